@@ -1,0 +1,104 @@
+"""Elementary functions as polynomials. A call into libm would keep a kernel's loop scalar."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numba.extending import intrinsic
+from numpy.polynomial import chebyshev
+
+from mlmc_dist.core.compiled import inline
+
+
+def _bit_cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
+
+
+def _reinterpret(typing: Any, value: Any, dtype: Any) -> Any:
+    return dtype.instance_type(value, dtype), _bit_cast
+
+
+def _horner(typing: Any, x: Any, coefficients: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        point, table = arguments
+        *lower, total = (builder.extract_value(table, k) for k in range(len(coefficients)))
+        for coefficient in reversed(lower):
+            product = builder.fmul(total, point, flags=["contract"])
+            total = builder.fadd(product, coefficient, flags=["contract"])
+        return total
+
+    return x(x, coefficients), emit
+
+
+reinterpret: Callable[[Any, Any], Any] = intrinsic(_reinterpret)
+"""The bits of a number as another type of the same size."""
+
+polynomial: Callable[[Any, tuple[Any, ...]], Any] = intrinsic(_horner)
+"""Σ coefficients[k] x^k, unrolled. `x` and the coefficients have one floating type."""
+
+_LN2 = math.log(2)
+_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
+_ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
+_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+
+
+@inline
+def exp(x: float) -> float:
+    """e^x to a relative 1e-13; 0 below −708, infinite above 709, and NaN for NaN."""
+    shifted = x * (1 / _LN2) + _ROUNDER
+    remainder = x - (shifted - _ROUNDER) * _LN2
+    power_of_two = reinterpret((reinterpret(shifted, np.int64) + 1023) << 52, np.float64)
+    value: float = polynomial(remainder, _EXP_SERIES) * power_of_two
+    value = 0.0 if x < -708.0 else value
+    return math.inf if x > 709.0 else value
+
+
+@inline
+def log(x: float) -> float:
+    """ln x to a relative 1e-15, for x of at least 1e-307; NaN for NaN and infinity."""
+    bits = reinterpret(x, np.int64)
+    exponent = (bits - _ROOT_HALF_BITS) >> 52
+    mantissa = reinterpret(bits - (exponent << 52), np.float64)
+    s = (mantissa - 1.0) / (mantissa + 1.0)
+    value: float = np.int32(exponent) * _LN2 + s * polynomial(s * s, _ATANH_SERIES)
+    return value + (x - x)
+
+
+@inline
+def positive_part(x: float) -> float:
+    """max(x, 0), except that a NaN stays one."""
+    return 0.0 if x < 0.0 else x
+
+
+def _fit_tail() -> tuple[float, ...]:
+    """Interpolate Φ(−z) e^(z²/2) (z + 4), which is smooth in u = (z − 3) / (z + 4) × 40/33.
+
+    u runs from −1 to 1 as z runs from about −0.16 to 36. The sums are exact, so that the
+    coefficients do not depend on the machine's linear algebra.
+    """
+    degree = 18
+    angles = [math.pi * (k + 0.5) / degree for k in range(degree)]
+    points = [(3 + 4 * t) / (1 - t) for t in (math.cos(angle) * 33 / 40 for angle in angles)]
+    values = [math.erfc(z / math.sqrt(2)) / 2 * math.exp(z * z / 2) * (z + 4) for z in points]
+    series = [
+        math.fsum(y * math.cos(n * angle) for y, angle in zip(values, angles, strict=True))
+        * (2 if n else 1)
+        / degree
+        for n in range(degree)
+    ]
+    return tuple(map(float, chebyshev.cheb2poly(series)))
+
+
+_TAIL_SERIES = _fit_tail()
+
+
+@inline
+def normal_cdf(z: float) -> float:
+    """Φ(z), to a relative 1e-11 in the lower tail; exactly 0 or 1 beyond 36 σ."""
+    distance = 36.0 if abs(z) > 36.0 else abs(z)
+    inverse = 1.0 / (distance + 4.0)
+    scaled = polynomial((distance - 3.0) * inverse * (40 / 33), _TAIL_SERIES) * inverse
+    tail: float = 0.0 if abs(z) > 36.0 else scaled * exp(-0.5 * distance * distance)
+    return 1.0 - tail if z > 0.0 else tail

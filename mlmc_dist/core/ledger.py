@@ -1,0 +1,62 @@
+"""The record of a run: what was asked for, and the moments of what has been sampled."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mlmc_dist.core.arrays import Arrays
+from mlmc_dist.core.moments import PRICE, Tally, TermMoments
+from mlmc_dist.core.terms import Series
+
+
+class Entry(NamedTuple):
+    """One series. `tally` covers its first `samples` samples, merged batch by batch in order."""
+
+    requested: int
+    sample_cost: float
+    tally: Tally
+
+    @property
+    def samples(self) -> int:
+        return self.output().correction.samples
+
+    @property
+    def cost(self) -> float:
+        return self.samples * self.sample_cost
+
+    def output(self, name: str = PRICE) -> TermMoments:
+        return self.tally.get(name, _NOTHING)
+
+    def plus(self, batch: Tally) -> "Entry":
+        merged = {name: self.output(name).merge(moments) for name, moments in batch.items()}
+        return self._replace(tally={**self.tally, **merged})
+
+
+_NOTHING = TermMoments()
+
+Ledger = Mapping[Series, Entry]
+"""All that one estimator knows. A ledger is replaced, never changed, so a copy is a snapshot."""
+
+
+@dataclass(frozen=True)
+class Books:
+    """All that a run must carry over an interruption: ledgers by lane, arrays by fitting."""
+
+    ledgers: dict[str, Ledger] = field(default_factory=dict)
+    fits: dict[str, Arrays] = field(default_factory=dict)
+
+    def ledger(self, lane: str) -> Ledger:
+        return self.ledgers.get(lane, {})
+
+    def snapshot(self) -> "Books":
+        return Books(dict(self.ledgers), dict(self.fits))
+
+    def differs(self, snapshot: "Books") -> bool:
+        return any(x is not snapshot.ledgers.get(name) for name, x in self.ledgers.items()) or any(
+            x is not snapshot.fits.get(name) for name, x in self.fits.items()
+        )
+
+
+def spent(ledger: Ledger) -> float:
+    """The cost of every sample taken, pilots included."""
+    return sum(entry.cost for entry in ledger.values())

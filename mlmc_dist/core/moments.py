@@ -1,0 +1,119 @@
+"""Mergeable moments: a count, a mean, and centred sums to the fourth order."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.compiled import inline, reduction
+
+_Sums = tuple[float, float, float, float]
+
+
+def _pool(m: float, a: _Sums, n: float, b: _Sums) -> _Sums:
+    """The mean and centred sums of two groups together (Pébay 2008, eqs. 2.1 and 3.1)."""
+    p, q = m / (m + n), n / (m + n)
+    gap = b[0] - a[0]
+    between = m * q * gap * gap
+    return (
+        a[0] + q * gap,
+        a[1] + b[1] + between,
+        a[2] + b[2] + gap * (between * (p - q) + 3 * (p * b[1] - q * a[1])),
+        a[3]
+        + b[3]
+        + gap * gap * (between * (p * p - p * q + q * q) + 6 * (p * p * b[1] + q * q * a[1]))
+        + 4 * gap * (p * b[2] - q * a[2]),
+    )
+
+
+class Moments(NamedTuple):
+    """`m2`, `m3` and `m4` are sums of powers of the distance from the mean."""
+
+    samples: int = 0
+    mean: float = 0.0
+    m2: float = 0.0
+    m3: float = 0.0
+    m4: float = 0.0
+
+    @classmethod
+    def of(cls, values: Doubles) -> Self:
+        running = np.zeros(5)
+        accumulate(np.ascontiguousarray(values, np.float64), len(values), running)
+        return cls.from_running(running)
+
+    @classmethod
+    def from_running(cls, running: Doubles) -> Self:
+        """Read the array that `accumulate` keeps."""
+        samples, *sums = running.tolist()
+        return cls(int(samples), *sums)
+
+    def merge(self, other: "Moments") -> "Moments":
+        if not (self.samples and other.samples):
+            return self if self.samples else other
+        sums = _pool(self.samples, self[1:], other.samples, other[1:])
+        return Moments(self.samples + other.samples, *sums)
+
+    @property
+    def variance(self) -> float:
+        """The unbiased variance of one sample."""
+        return self.m2 / (self.samples - 1) if self.samples > 1 else math.nan
+
+    @property
+    def kurtosis(self) -> float:
+        """3 for a normal distribution; NaN where the samples are all alike."""
+        return self.samples * (self.m4 / self.m2) / self.m2 if self.m2 > 0 else math.nan
+
+
+class TermMoments(NamedTuple):
+    """The moments of one output's P(fine) − P(coarse), and of each side of it."""
+
+    correction: Moments = Moments()
+    fine: Moments = Moments()
+    coarse: Moments = Moments()
+
+    def merge(self, other: "TermMoments") -> "TermMoments":
+        return TermMoments(*map(Moments.merge, self, other))
+
+
+Tally = Mapping[str, TermMoments]
+"""The moments of each named output of a sampler."""
+
+PRICE = "price"
+"""The output that every sampler has."""
+
+_compiled_pool = inline(_pool)
+
+
+@reduction
+def accumulate(values: Doubles, wanted: int, running: Doubles) -> None:
+    """Merge values into `running` (count, mean, m2, m3, m4) until it has `wanted` of them.
+
+    One pass sums powers of the distance from a value near the mean. That keeps the digits which
+    raw powers would lose, and gives exactly zero for values that are all alike.
+    """
+    samples = min(values.size, wanted - int(running[0]))
+    if samples <= 0:
+        return
+    centre = running[1] if running[0] > 0 else values[0]
+    s1 = s2 = s3 = s4 = 0.0
+    for i in range(samples):
+        d = values[i] - centre
+        square = d * d
+        s1 += d
+        s2 += square
+        s3 += square * d
+        s4 += square * square
+    shift = s1 / samples
+    sums = (
+        centre + shift,
+        s2 - shift * s1,
+        s3 - shift * (3 * s2 - 2 * shift * s1),
+        s4 - shift * (4 * s3 - shift * (6 * s2 - 3 * shift * s1)),
+    )
+    if running[0] > 0:
+        so_far = (running[1], running[2], running[3], running[4])
+        sums = _compiled_pool(running[0], so_far, float(samples), sums)
+    running[0] += samples
+    running[1], running[2], running[3], running[4] = sums

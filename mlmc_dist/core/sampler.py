@@ -1,0 +1,49 @@
+"""The contract between a problem and the estimators: a sampler, and what it knows in advance."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Protocol
+
+from mlmc_dist.core.moments import Tally
+from mlmc_dist.core.terms import Batch, Term
+
+
+class Sampler(Protocol):
+    """Samples any term of one problem. It is pickled to the workers."""
+
+    def cost(self, term: Term) -> float:
+        """The counted cost of one sample: fine time steps, where there are any."""
+
+    def batch_size(self, term: Term) -> int:
+        """How many samples make a full batch. It depends on the job alone."""
+
+    def sample(self, batch: Batch) -> Tally:
+        """The moments of each output. The same batch always gives the same bits."""
+
+
+@dataclass(frozen=True)
+class Hierarchy:
+    """What is known of a problem's levels before any of them is sampled."""
+
+    cost: Callable[[Term], float]
+    refinement: int = 2
+    first_level: int = 0
+    """The coarsest level that is stable enough to build on."""
+    last_level: int = 20
+    """The finest level that can be sampled."""
+    exact_level: int | None = None
+    """A level that has no bias, if there is one."""
+    weak_order: float | None = None
+    """In theory the bias falls like h to this power, at best."""
+    scale: float | None = None
+    """The size of a payoff that no sample has shown yet; 0 if the payoff is not random."""
+    certain: frozenset[Term] = frozenset()
+    """Terms that are not random, although the payoff is."""
+
+    def is_certain(self, term: Term) -> bool:
+        """Whether every sample of the term is known to be the same."""
+        both_exact = term.coarse is not None and self.is_exact(term.coarse)
+        return self.scale == 0 or term in self.certain or both_exact
+
+    def is_exact(self, level: int) -> bool:
+        return self.exact_level is not None and level >= self.exact_level

@@ -1,0 +1,87 @@
+"""The base of every table in a job: frozen, checked, and refused with one clear message."""
+
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.readers import Ambiguous, fold, nearest, show
+
+
+class Settings(BaseModel):
+    """A field's description completes the remedy "Give …"."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
+    section: ClassVar[str] = ""
+
+    def __init__(self, /, **values: Any) -> None:
+        values = tidy(values, self.section)
+        for name, value in values.items():
+            if name not in type(self).model_fields:
+                raise self._unknown(name, value)
+        try:
+            super().__init__(**values)
+        except ValidationError as error:
+            raise self._explain(error.errors()[0]) from None
+        self.check()
+
+    def check(self) -> None:
+        """Raise a JobError if keys that are each fine do not fit together."""
+
+    def refusal(self, name: str, complaint: str) -> JobError:
+        """The error for a key of this table. `complaint` continues "KEY is VALUE, "."""
+        value = getattr(self, name)
+        shown = "missing" if value is None else show(value)
+        return JobError(f"{self._key(name)} is {shown}, {complaint}")
+
+    def table(self, *, defaults: bool = True) -> dict[str, Any]:
+        """The keys that have values; without `defaults`, only the kind and those given."""
+        return {
+            name: getattr(self, name)
+            for name in type(self).model_fields
+            if getattr(self, name) is not None
+            and (defaults or name == "kind" or name in self.model_fields_set)
+        }
+
+    @classmethod
+    def _key(cls, name: str) -> str:
+        return f"{cls.section}.{name}" if cls.section else name
+
+    @classmethod
+    def _unknown(cls, name: str, value: Any) -> JobError:
+        kind = cls.model_fields.get("kind")
+        owner = f"the {kind.default} {cls.section}" if kind else "a job"
+        shown = "a table" if isinstance(value, Mapping) else show(value)
+        remedy = nearest(name, cls.model_fields)
+        return JobError(f"{cls._key(name)} is {shown}, but {owner} has no such key. {remedy}")
+
+    @classmethod
+    def _explain(cls, problem: Mapping[str, Any]) -> JobError:
+        cause = problem.get("ctx", {}).get("error")
+        if isinstance(cause, JobError):
+            return cause
+        name = problem["loc"][0]
+        description = cls.model_fields[name].description
+        remedy = f"Give {description}." if description else "Leave it out."
+        if problem["type"] == "missing":
+            return JobError(f"{cls._key(name)} is missing. {remedy}")
+        found = f"{cls._key(name)} is {show(problem['input'])}"
+        if isinstance(cause, Ambiguous):
+            return JobError(f"{found}, {cause}")
+        return JobError(f"{found}, {cause or 'which does not fit here'}. {remedy}")
+
+
+def tidy(table: Mapping[Any, Any], section: str) -> dict[str, Any]:
+    """A table with its keys folded, and without those that are None."""
+    tidied: dict[str, Any] = {}
+    for key, value in table.items():
+        name = ".".join(fold(part).replace("-", "_") for part in str(key).split("."))
+        if name in tidied:
+            raise JobError(
+                f"{f'{section}.{name}'.lstrip('.')} is given twice, as {show(tidied[name])} and "
+                f"{show(value)}. Remove one."
+            )
+        if value is not None:
+            tidied[name] = value
+    return tidied

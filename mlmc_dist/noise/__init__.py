@@ -1,0 +1,1 @@
+"""Keyed random streams, and the tiles of numbers that they fill."""
