@@ -1,0 +1,1 @@
+"""Models, schemes, contracts and reference prices. Together they make samplers."""

@@ -1,0 +1,101 @@
+"""Calls and puts on an average price."""
+
+import math
+from collections.abc import Mapping
+from typing import Annotated, ClassVar, Literal
+
+from pydantic import Field, PlainValidator
+
+from mlmc_dist.core.arrays import Doubles, Singles
+from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.elementary import positive_part
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.readers import choice
+from mlmc_dist.finance.bridge import bridge
+from mlmc_dist.finance.contracts.base import (
+    Monitoring,
+    OnUnderlying,
+    Outlook,
+    PathContract,
+    Scene,
+    Strike,
+)
+from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.noise.arithmetic import exponential, logarithm
+
+
+class Asian(OnUnderlying, PathContract):
+    """A call or a put, with a fixed strike, on the average over the monitoring dates."""
+
+    treatments: ClassVar = ("bridge", "plain")
+
+    kind: Literal["asian"] = "asian"
+    strike: Strike = Field(description="the strike, such as 100")
+    average: Annotated[
+        Literal["arithmetic", "geometric"], PlainValidator(choice("arithmetic", "geometric"))
+    ] = "arithmetic"
+    monitoring: Monitoring = "continuous"
+
+    def check_with(self, model: PathModel) -> None:
+        super().check_with(model)
+        if self.average == "geometric" and min(self.weights or [0]) < 0:
+            remedy = "Use an arithmetic average, or weights of at least 0."
+            raise self.refusal("weights", f"so the basket may have no logarithm. {remedy}")
+
+    def outlook(self, model: PathModel, treatment: str) -> Outlook:
+        normal = self.average == "geometric" and treatment == "bridge" and self.is_one_asset(model)
+        return Outlook(self.typical_move(model, self.strike), exact=normal or bool(self.dates()))
+
+    def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
+        tile, geometric = scene.noise.tile, self.average == "geometric"
+        if dates := self.dates():
+            seen, mean = self.written_on().observe(scene.assets, dates), tile.doubles()
+            tile.do(_average, logarithm(tile, seen) if geometric else seen, 1.0, mean)
+        else:
+            mean = self._time_average(scene, geometric)
+        average = exponential(tile, mean) if geometric else mean
+        return {PRICE: self.vanilla(scene, average, self.strike)}
+
+    def _time_average(self, scene: Scene, geometric: bool) -> Doubles:
+        """Trapezoids, plus b ΔI for each step, with ΔI ~ N(0, h³/12) (Giles 2008, §3.2)."""
+        noise, tile, mean = scene.noise, scene.noise.tile, scene.noise.tile.doubles()
+        path = self.written_on().follow(scene.assets, noise)
+        path = path.as_logs(noise.correlation) if geometric else path.as_prices(noise.correlation)
+        if scene.treatment == "plain":
+            tile.do(_average, path.values, 0.5, mean)
+            return mean
+        values, variance = bridge(path, noise)
+        tile.do(_average, values, 0.5, mean)
+        unit = math.sqrt(noise.step / 12) / noise.steps
+        tile.do(_add_areas, noise.areas, variance, unit, tile.doubles(), mean)
+        return mean
+
+
+@kernel
+def _average(values: Doubles, end_weight: float, mean: Doubles) -> None:
+    """The mean of the rows, where the first and the last count `end_weight` each."""
+    first, last = values[0], values[-1]
+    for i in range(mean.size):
+        mean[i] = (end_weight - 1) * (first[i] + last[i])
+    for k in range(len(values)):
+        row = values[k]
+        for i in range(mean.size):
+            mean[i] += row[i]
+    share = 1 / (len(values) + 2 * (end_weight - 1))
+    for i in range(mean.size):
+        mean[i] *= share
+
+
+@kernel
+def _add_areas(
+    areas: Singles, variance: Doubles, unit: float, spread: Doubles, mean: Doubles
+) -> None:
+    group = len(areas) // len(variance)
+    for k in range(len(variance)):
+        b2 = variance[k]
+        for i in range(mean.size):
+            spread[i] = unit * math.sqrt(positive_part(b2[i]))
+        for j in range(group):
+            z = areas[k * group + j]
+            for i in range(mean.size):
+                mean[i] += spread[i] * z[i]

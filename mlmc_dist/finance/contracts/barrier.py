@@ -1,0 +1,124 @@
+"""Calls and puts that a barrier ends, or brings to life."""
+
+from collections.abc import Mapping
+from typing import Annotated, Literal
+
+from pydantic import Field, PlainValidator
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.elementary import exp, positive_part
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.readers import choice, number
+from mlmc_dist.finance.bridge import bridge, extremum_of_rows, grid_extremum
+from mlmc_dist.finance.contracts.base import (
+    Monitoring,
+    OnUnderlying,
+    Outlook,
+    PathContract,
+    Scene,
+    Strike,
+)
+from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.noise.arithmetic import affine, elementwise, product
+
+
+class Barrier(OnUnderlying, PathContract):
+    """A European option that counts only if the price has (`in`) or has not (`out`) touched the
+    barrier. With discrete monitoring, time 0 is not a date. There is no rebate."""
+
+    kind: Literal["barrier"] = "barrier"
+    strike: Strike = Field(description="the strike, such as 100")
+    barrier: Annotated[float, PlainValidator(number(above=0))] = Field(
+        description="the barrier's level, such as 85"
+    )
+    knock: Annotated[
+        Literal["down-out", "down-in", "up-out", "up-in"],
+        PlainValidator(choice("down-out", "down-in", "up-out", "up-in")),
+    ] = Field(description='"down-out", "down-in", "up-out" or "up-in"')
+    monitoring: Monitoring = "continuous"
+
+    @property
+    def direction(self) -> float:
+        """1 if the barrier is touched from below, and −1 if from above."""
+        return 1.0 if self.knock.startswith("up") else -1.0
+
+    @property
+    def knocks_out(self) -> bool:
+        return self.knock.endswith("out")
+
+    def is_touched_at_once(self, model: PathModel) -> bool:
+        spots = model.spots()
+        if spots is None or self.dates():
+            return False
+        return self.direction * (self.written_on().of(spots) - self.barrier) >= 0
+
+    def outlook(self, model: PathModel, treatment: str) -> Outlook:
+        pays_only_beyond = self.sign == self.direction and (
+            self.direction * (self.strike - self.barrier) >= 0
+        )
+        if self.knocks_out and (pays_only_beyond or self.is_touched_at_once(model)):
+            return Outlook(0.0, exact=True)
+        discrete, move = bool(self.dates()), self.typical_move(model, self.strike, self.barrier)
+        return Outlook(
+            move and move + abs(self.barrier - self.strike),
+            exact=discrete or (treatment == "bridge" and self.is_one_asset(model)),
+            weak_order=0.5 if treatment == "plain" and not discrete else 1.0,
+        )
+
+    def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
+        tile, survival = scene.noise.tile, self._survival(scene)
+        (final,) = self.written_on().observe(scene.assets, 1)
+        alive = survival if self.knocks_out else affine(tile, survival, -1, 1)
+        return {PRICE: product(tile, self.vanilla(scene, final, self.strike), alive)}
+
+    def _survival(self, scene: Scene) -> Doubles:
+        """The chance, given the path at its dates, that the barrier was never touched."""
+        noise, tile, sign = scene.noise, scene.noise.tile, self.direction
+        path = self.written_on().follow(scene.assets, noise)
+        barrier = path.level(self.barrier)
+        if dates := self.dates():
+            stride, extremum = path.steps // dates, tile.doubles()
+            tile.do(extremum_of_rows, path.values[stride:], stride, sign, extremum)
+        elif scene.treatment == "bridge":
+            survival, scratch = tile.doubles(), tile.doubles()
+            values, variance = bridge(path, noise)
+            tile.do(
+                _bridge_survival, values, variance, noise.step, barrier, sign, scratch, survival
+            )
+            return survival
+        else:
+            extremum = grid_extremum(path, noise, sign, shifted=scene.treatment == "shifted")
+        return elementwise(tile, _is_short_of, extremum, barrier, sign)
+
+
+@kernel
+def _is_short_of(extremum: Doubles, barrier: float, sign: float, out: Doubles) -> None:
+    for i in range(out.size):
+        out[i] = 1.0 if sign * (barrier - extremum[i]) > 0.0 else 0.0
+
+
+@kernel
+def _bridge_survival(
+    values: Doubles,
+    variance: Doubles,
+    step: float,
+    barrier: float,
+    sign: float,
+    steepness: Doubles,
+    out: Doubles,
+) -> None:
+    """The product over steps of 1 − exp(−2 d d′ / (b² h)), for distances d (Giles 2008, eq. 9)."""
+    group = (len(values) - 1) // len(variance)
+    for i in range(out.size):
+        out[i] = 1.0
+    for k in range(len(variance)):
+        b2 = variance[k]
+        for i in range(out.size):
+            steepness[i] = -2 / (positive_part(b2[i]) * step + 1e-300)
+        for j in range(k * group, (k + 1) * group):
+            before, after = values[j], values[j + 1]
+            for i in range(out.size):
+                near = positive_part(sign * (barrier - before[i]))
+                far = positive_part(sign * (barrier - after[i]))
+                out[i] *= 1 - exp(steepness[i] * (near * far))

@@ -1,0 +1,1 @@
+"""Models: how prices move, and the schemes that step them."""

@@ -1,0 +1,152 @@
+"""Samples of a contract under a model: noise, then paths, then payoffs, then moments."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.moments import Tally, TermMoments
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.finance.contracts.base import PathContract, Scene
+from mlmc_dist.finance.models.base import PathModel, Scheme
+from mlmc_dist.finance.numerics import Numerics
+from mlmc_dist.finance.paths import Path
+from mlmc_dist.noise.arithmetic import weighted_sum
+from mlmc_dist.noise.brownian import Mirror, Noise
+from mlmc_dist.noise.tile import Tile, tile_width
+
+MOST_NUMBERS = 2**22
+"""Time steps × Brownian factors in one path."""
+
+_BATCH_NUMBERS = 2**24
+_INTERPRETED_BATCH_NUMBERS = 2**21
+
+_Outputs = Mapping[str, Doubles]
+
+
+def choose_scheme(model: PathModel, name: str | None) -> Scheme:
+    schemes = {scheme.name: scheme for scheme in model.schemes()}
+    if name is not None and name not in schemes:
+        raise JobError(
+            f'method.scheme is "{name}", which the {model.kind} model does not have. '
+            f"Use one of: {', '.join(schemes)}."
+        )
+    return schemes[name] if name else model.schemes()[0]
+
+
+@dataclass(frozen=True)
+class PathSampler:
+    """Level l has `base_steps` × `refinement`^l steps, so every grid holds the contract's dates."""
+
+    model: PathModel
+    contract: PathContract
+    scheme: Scheme
+    treatment: str
+    refinement: int
+    base_steps: int
+    correlation: Doubles
+
+    @classmethod
+    def of(cls, model: PathModel, contract: PathContract, numerics: Numerics) -> Self:
+        treatment, dates = numerics.treatment or contract.treatments[0], contract.dates() or 1
+        if treatment not in contract.treatments:
+            raise JobError(
+                f'method.treatment is "{treatment}", which the {contract.kind} contract does not '
+                f"have. Use one of: {', '.join(contract.treatments)}."
+            )
+        steps, correlation = numerics.steps or dates, model.factor_correlation()
+        if steps % dates:
+            raise JobError(
+                f"method.steps is {steps}, so the grid would miss some of the contract's {dates} "
+                f"dates. Give a multiple of {dates}."
+            )
+        if steps * len(correlation) > MOST_NUMBERS:
+            most = MOST_NUMBERS // len(correlation)
+            raise JobError(f"method.steps is {steps}, too many for one path. Give at most {most}.")
+        scheme = choose_scheme(model, numerics.scheme)
+        return cls(model, contract, scheme, treatment, numerics.refinement, steps, correlation)
+
+    def steps(self, level: int) -> int:
+        return int(self.base_steps * self.refinement**level)
+
+    def cost(self, term: Term) -> float:
+        """Fine time steps, those of an antithetic twin included."""
+        twin = self.scheme.antithetic and term.coarse is not None
+        return self.steps(term.fine) * (2.0 if twin else 1.0)
+
+    def batch_size(self, term: Term) -> int:
+        custom = self.contract.interpreted or self.model.is_custom
+        numbers = _INTERPRETED_BATCH_NUMBERS if custom else _BATCH_NUMBERS
+        return max(1, int(numbers / (self.cost(term) * len(self.correlation))))
+
+    def choices(self) -> dict[str, str]:
+        return {"scheme": self.scheme.name, "treatment": self.treatment}
+
+    def hierarchy(self) -> Hierarchy:
+        model, maturity = self.model, self.contract.maturity
+        outlook = self.contract.outlook(model, self.treatment)
+        last = 0
+        while self.steps(last + 1) * len(self.correlation) <= MOST_NUMBERS:
+            last += 1
+        first, longest = 0, model.longest_step(self.scheme, maturity)
+        while first < last - 3 and maturity / self.steps(first) > longest:
+            first += 1
+        frozen = maturity == 0 and model.spots() is not None
+        worthless = outlook.scale == 0 and outlook.exact and not self.contract.interpreted
+        exact = maturity == 0 or worthless or (self.scheme.exact and outlook.exact)
+        one_step = outlook.one_step_is_certain and self.base_steps == 1
+        return Hierarchy(
+            self.cost,
+            self.refinement,
+            first_level=0 if exact else first,
+            last_level=last,
+            exact_level=0 if exact else None,
+            weak_order=outlook.weak_order,
+            scale=0.0 if frozen or model.typical_volatility() == 0 else outlook.scale,
+            certain=frozenset([Term(0)] if one_step else []),
+        )
+
+    def sample(self, batch: Batch) -> Tally:
+        term = batch.series.term
+        steps = self.steps(term.fine)
+        interpreted = self.contract.interpreted or self.model.is_interpreted()
+        width = tile_width(batch.samples, steps * len(self.correlation), interpreted=interpreted)
+        tile = Tile(batch, width)
+        noise = Noise(tile, self.contract.maturity, steps, self.correlation)
+        if term.coarse is None:
+            return measure(tile, self._pay(noise, self.model.walk(noise, steps, self.scheme)))
+        coarse_steps = self.steps(term.coarse)
+        views = [noise, Mirror(noise, coarse_steps)] if self.scheme.antithetic else [noise]
+        fine = [self._pay(view, self.model.walk(view, steps, self.scheme)) for view in views]
+        coarse_paths = self.model.walk(noise, coarse_steps, self.scheme)
+        coarse = [self._pay(view, coarse_paths) for view in views]
+        return measure(tile, _mean(tile, fine), _mean(tile, coarse))
+
+    def _pay(self, noise: Noise, assets: Sequence[Path]) -> _Outputs:
+        discount = math.exp(-self.model.rate * self.contract.maturity)
+        return self.contract.outputs(Scene(assets, noise, self.treatment, discount))
+
+
+def _mean(tile: Tile, views: Sequence[_Outputs]) -> _Outputs:
+    if len(views) == 1:
+        return views[0]
+    return {name: weighted_sum(tile, [(0.5, view[name]) for view in views]) for name in views[0]}
+
+
+def measure(tile: Tile, fine: _Outputs, coarse: _Outputs | None = None) -> Tally:
+    """Run a tile, and return the moments of each output's two sides and their difference."""
+
+    def record(name: str) -> Callable[[], TermMoments]:
+        of_fine = tile.measure(fine[name])
+        if coarse is None:
+            return lambda: TermMoments(of_fine(), of_fine())
+        of_coarse = tile.measure(coarse[name])
+        of_gap = tile.measure(weighted_sum(tile, [(1, fine[name]), (-1, coarse[name])]))
+        return lambda: TermMoments(of_gap(), of_fine(), of_coarse())
+
+    readers = {name: record(name) for name in fine}
+    tile.run()
+    return {name: read() for name, read in readers.items()}

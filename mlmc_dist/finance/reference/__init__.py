@@ -1,0 +1,29 @@
+"""Exact prices, where a formula exists. They are shown beside an estimate, and never used in it."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.models.base import Model
+from mlmc_dist.finance.reference.black_scholes import gbm_price
+from mlmc_dist.finance.reference.fourier import heston_price
+
+_PRICERS: dict[str, Callable[[Any, Contract], float | None]] = {
+    "gbm": gbm_price,
+    "heston": heston_price,
+}
+
+
+def reference_price(model: Model, contract: Contract | None) -> float | None:
+    """The contract's exact price under the model, or None if no formula here gives it."""
+    if contract is None or model.kind not in _PRICERS:
+        return None
+    try:
+        with np.errstate(all="ignore"):
+            price = _PRICERS[model.kind](model, contract)
+    except ArithmeticError:  # parameters beyond the range of a double
+        return None
+    return max(0.0, float(price)) if price is not None and math.isfinite(price) else None
