@@ -1,0 +1,176 @@
+"""Adaptive MLMC: add samples until the variance is small enough, and levels until the bias is."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from mlmc_dist.core.lanes import Plan
+from mlmc_dist.core.ledger import Ledger, spent
+from mlmc_dist.core.terms import Series, Term, telescope
+from mlmc_dist.estimators.allocation import difficulty, for_variance
+from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate, estimate_bias, summarise
+from mlmc_dist.estimators.levels import Level, corrections, read_levels, series_of, tagged
+from mlmc_dist.estimators.rules import Rule
+
+HOPELESS_COST = 1e13
+"""Without a `max_cost`, a job that would cost more than this is refused."""
+
+_GROWTH = 64  # of a level's samples in one round, so that a poor first variance wastes little
+_THIN_GROWTH = 8
+_BLIND_COST = 2**24  # to spend on a level in search of any variance at all
+_MANY_SAMPLES = 2**20
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    rule: Rule
+    rmse: float
+    pilot: int
+    first_levels: tuple[int, ...]
+    """The levels to start with. Further ones follow the last, one by one."""
+    max_level: int
+    max_cost: float | None = None
+    """A cost to spend in full if need be, and never to pass."""
+    tag: str = ""
+    known_bias: float | None = None
+    """The finest level's bias, if it was measured elsewhere."""
+
+    def plan(self, ledger: Ledger) -> Plan:
+        levels = self._levels(ledger)
+        if not levels:
+            return self._within_budget(self._pilots(telescope(self.first_levels)), ledger)
+        if any(math.isnan(level.variance) for level in levels):
+            blind = (level for level in levels if level.samples * level.sample_cost < _BLIND_COST)
+            wanted = {self._series(level): _THIN_GROWTH * level.samples for level in blind}
+            return self._within_budget(wanted, ledger)
+        if self._is_hopeless(ledger):
+            return {}
+        wanted, finest = self._top_up(levels), levels[-1].term.fine
+        if self._can_refine(levels):
+            bias = self.rule.sure_bias(levels) if wanted else self._bias(levels)
+            if not bias <= self._tolerance(levels):
+                wanted |= self._pilots([Term(finest + 1, finest)])
+        return self._within_budget(wanted, ledger)
+
+    def forecast(self, ledger: Ledger) -> float:
+        return min(self._need(ledger), self.max_cost or math.inf)
+
+    def judge(self, ledger: Ledger) -> Estimate:
+        estimate = summarise(tagged(ledger, self.tag), self.rule, spent(ledger))
+        if estimate.status == UNRESOLVED:
+            return estimate
+        if self.known_bias is not None:
+            estimate = replace(estimate, bias=self.known_bias)
+        levels, target = estimate.levels, f"an rmse of {self.rmse:.3g}"
+        if estimate.rmse <= self.rmse:
+            return replace(estimate, status=CONVERGED)
+        if math.isnan(estimate.bias) and estimate.std_error <= self.rmse:
+            warning = "One level cannot show its own bias, so std_error leaves that out."
+            return replace(estimate, warnings=(warning,))
+        if self._is_hopeless(ledger):
+            return estimate.failing(
+                "too_costly",
+                f"Reaching {target} would cost about {self._need(ledger):.2g} steps, so the run "
+                "was refused after its pilot. Raise method.rmse, or set method.max_cost to go on.",
+            )
+        if levels and not self._can_refine(levels) and estimate.std_error <= self.rmse:
+            return estimate.failing(
+                "max_level",
+                f"Level {levels[-1].term.fine} is the finest allowed, and its bias of about "
+                f"{estimate.bias:.2g} rules out {target}. Allow finer ones, or raise method.rmse.",
+            )
+        need = self._need(ledger)
+        remedy = f" to about {need:.2g}" if need > (self.max_cost or 0) else ""
+        return estimate.failing(
+            "max_cost",
+            f"The run's cost ran out before it reached {target}. Raise method.max_cost{remedy}.",
+        )
+
+    def _levels(self, ledger: Ledger) -> list[Level]:
+        return read_levels(tagged(ledger, self.tag), self.rule.hierarchy)
+
+    def _series(self, level: Level) -> Series:
+        return Series(level.term, self.tag)
+
+    def _pilots(self, terms: Sequence[Term]) -> dict[Series, int]:
+        certain = self.rule.hierarchy.is_certain
+        return {s: 2 if certain(s.term) else self.pilot for s in series_of(terms, self.tag)}
+
+    def _bias(self, levels: Sequence[Level]) -> float:
+        return estimate_bias(levels, self.rule) if self.known_bias is None else self.known_bias
+
+    def _tolerance(self, levels: Sequence[Level]) -> float:
+        return math.sqrt(self.rule.bias_share(levels)) * self.rmse
+
+    def _can_refine(self, levels: Sequence[Level]) -> bool:
+        finest = levels[-1].term.fine
+        return finest < self.max_level and not self.rule.hierarchy.is_exact(finest)
+
+    def _variance_target(self, levels: Sequence[Level]) -> float:
+        """What the bias leaves of the mean square error."""
+        share, bias = self.rule.bias_share(levels), self._bias(levels)
+        if math.isnan(bias) or self.rule.hierarchy.is_exact(levels[-1].term.fine):
+            share = 0.0
+        elif not self._can_refine(levels) and bias < 0.85 * self.rmse:
+            share = max(share, (bias / self.rmse) ** 2)
+        return (1 - share) * self.rmse**2
+
+    def _weighted(self, levels: Sequence[Level], variances: Sequence[float]) -> list[float]:
+        return [w * w * v for w, v in zip(self.rule.weights(levels), variances, strict=True)]
+
+    def _costs(self, levels: Sequence[Level]) -> list[float]:
+        if math.isnan(gamma := self.rule.given.gamma):
+            return [level.sample_cost for level in levels]
+        return [math.pow(self.rule.hierarchy.refinement, gamma * one.term.fine) for one in levels]
+
+    def _top_up(self, levels: Sequence[Level]) -> dict[Series, int]:
+        variances = self._weighted(levels, self.rule.planning_variances(levels))
+        target = self._variance_target(levels)
+        if sum(v / level.samples for v, level in zip(variances, levels, strict=True)) < target:
+            return {}
+        # A hundredth to spare saves most last rounds.
+        optimal = for_variance(variances, self._costs(levels), 0.99 * target)
+        short = [(level, n) for level, n in zip(levels, optimal, strict=True) if n > level.samples]
+        growth = _THIN_GROWTH if any(level.is_thin for level, _ in short) else _GROWTH
+        return {self._series(one): math.ceil(min(n, growth * one.samples)) for one, n in short}
+
+    def _within_budget(self, wanted: dict[Series, int], ledger: Ledger) -> Plan:
+        """Cut a plan down to the cost that is left. A new level needs some samples, or none."""
+        room = (self.max_cost or math.inf) - spent(ledger)
+        have = {series: ledger[series].samples if series in ledger else 0 for series in wanted}
+        cost = {series: self.rule.hierarchy.cost(series.term) for series in wanted}
+        if sum((wanted[s] - have[s]) * cost[s] for s in wanted) <= room:
+            return wanted
+        if not tagged(ledger, self.tag):
+            each = int(room / sum(cost.values()))
+            return {s: min(n, each) for s, n in wanted.items()} if each > 1 else {}
+        if not all(have.values()):
+            return self._within_budget({s: n for s, n in wanted.items() if have[s]}, ledger)
+        fraction = room / sum((wanted[s] - have[s]) * cost[s] for s in wanted)
+        return {s: have[s] + int(fraction * (wanted[s] - have[s])) for s in wanted}
+
+    def _is_hopeless(self, ledger: Ledger) -> bool:
+        return self.max_cost is None and self._need(ledger) > HOPELESS_COST
+
+    def _need(self, ledger: Ledger) -> float:
+        """A hopeful estimate of the whole cost, with the levels that are surely still to come."""
+        if not (levels := self._levels(ledger)):
+            return math.nan
+        variances = self._weighted(levels, [one.moments.correction.variance for one in levels])
+        costs = [level.sample_cost for level in levels]
+        hierarchy, finest = self.rule.hierarchy, levels[-1].term.fine
+        if corrections(levels) and self._can_refine(levels):
+            rates, bias = self.rule.rates(levels), self.rule.sure_bias(levels)
+            beta = min(rates.beta, 4) if rates.beta > 1 else 1
+            while bias > self._tolerance(levels) and finest < self.max_level:
+                bias /= hierarchy.refinement ** (hierarchy.weak_order or 2)
+                variances.append(variances[-1] / hierarchy.refinement**beta)
+                costs.append(hierarchy.cost(Term(finest + 1, finest)))
+                finest += 1
+        need = difficulty(variances, costs) ** 2 / self._variance_target(levels)
+        # A level that stays thin needs samples until one unseen event would not matter.
+        for level in levels:
+            if level.samples >= _MANY_SAMPLES and level.allowance > 0:
+                need += math.sqrt(level.allowance * level.samples) / self.rmse * level.sample_cost
+        elsewhere = spent(ledger) - sum(one.samples * one.sample_cost for one in levels)
+        return max(elsewhere + need, spent(ledger))

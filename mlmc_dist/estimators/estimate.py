@@ -1,0 +1,88 @@
+"""An estimator's verdict: the telescoping sum, its errors, and whether they can be trusted."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from mlmc_dist.core.ledger import Entry
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.terms import Term
+from mlmc_dist.estimators.levels import Level, corrections, read_levels
+from mlmc_dist.estimators.rates import Rates
+from mlmc_dist.estimators.rules import Rule
+
+CONVERGED = "converged"
+COMPLETE = "complete"
+UNRESOLVED = "unresolved"
+
+
+class Total(NamedTuple):
+    value: float
+    std_error: float
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """Any number that is not known is NaN."""
+
+    status: str
+    cost: float
+    levels: Sequence[Level] = ()
+    price: float = math.nan
+    std_error: float = math.nan
+    bias: float = math.nan
+    rates: Rates = field(default_factory=Rates)
+    standard_cost: float = math.nan
+    """The cost of standard Monte Carlo with the same bias and variance."""
+    outputs: Mapping[str, Total] = field(default_factory=dict)
+    """The sampler's outputs beside the price."""
+    warnings: tuple[str, ...] = ()
+
+    @property
+    def rmse(self) -> float:
+        return math.sqrt(self.std_error**2 + self.bias**2)
+
+    def failing(self, status: str, warning: str) -> "Estimate":
+        return replace(self, status=status, warnings=(*self.warnings, warning))
+
+
+def total(levels: Sequence[Level], weights: Sequence[float]) -> Total:
+    pairs = list(zip(weights, levels, strict=True))
+    return Total(
+        math.fsum(weight * level.mean for weight, level in pairs),
+        math.sqrt(math.fsum((weight * level.std_error) ** 2 for weight, level in pairs)),
+    )
+
+
+def estimate_bias(levels: Sequence[Level], rule: Rule) -> float:
+    if rule.hierarchy.is_exact(levels[-1].term.fine):
+        return 0.0
+    return rule.bias(levels) if corrections(levels) else math.nan
+
+
+def summarise(entries: Sequence[tuple[Term, Entry]], rule: Rule, cost: float) -> Estimate:
+    """Add up the terms of one telescoping sum. It has no price until each has been sampled."""
+    hierarchy = rule.hierarchy
+    levels = read_levels(entries, hierarchy)
+    if not levels or len(levels) < len(entries):
+        return Estimate(COMPLETE, cost, levels)
+    weights, finest = rule.weights(levels), levels[-1]
+    price, std_error = total(levels, weights)
+    standard_cost = math.nan
+    if std_error > 0:
+        samples = finest.moments.fine.variance / std_error**2
+        standard_cost = samples * hierarchy.cost(Term(finest.term.fine))
+    others = [name for name in entries[0][1].tally if name != PRICE]
+    outputs = {name: total(read_levels(entries, hierarchy, name), weights) for name in others}
+    bias, rates = estimate_bias(levels, rule), rule.rates(levels)
+    estimate = Estimate(
+        COMPLETE, cost, levels, price, std_error, bias, rates, standard_cost, outputs
+    )
+    if math.isnan(std_error):
+        return estimate.failing(
+            UNRESOLVED,
+            "Every sample was the same, so the error is unknown: a rarer outcome may have been "
+            "missed. Give your part a scale: the size of such an outcome, or 0 if there is none.",
+        )
+    return estimate

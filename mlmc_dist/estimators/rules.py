@@ -1,0 +1,177 @@
+"""Rules for adaptive MLMC: how much bias is left, and what share of the error it may take."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.estimators.levels import Level, corrections
+from mlmc_dist.estimators.rates import Rates, bias_beyond, decay, fit
+
+
+@dataclass(frozen=True)
+class Rule(ABC):
+    hierarchy: Hierarchy
+    given: Rates = field(default_factory=Rates)
+
+    @abstractmethod
+    def bias(self, levels: Sequence[Level]) -> float:
+        """The size of the bias on the finest level. There is at least one correction."""
+
+    @abstractmethod
+    def bias_share(self, levels: Sequence[Level]) -> float:
+        """The part of the mean square error that is set aside for the bias."""
+
+    def sure_bias(self, levels: Sequence[Level]) -> float:
+        """A bias that is beyond doubt, however few the samples: grounds to add a level early."""
+        return 0.0
+
+    def first_corrections(self) -> int:
+        return 2
+
+    def weights(self, levels: Sequence[Level]) -> list[float]:
+        """Each level's factor in the estimate."""
+        return [1.0] * len(levels)
+
+    def planning_variances(self, levels: Sequence[Level]) -> list[float]:
+        return [level.variance for level in levels]
+
+    def rates(self, levels: Sequence[Level]) -> Rates:
+        return self.given.otherwise(fit(corrections(levels)[-4:], self.hierarchy.refinement))
+
+    def extrapolate(self, levels: Sequence[Level], sizes: Sequence[float], alpha: float) -> float:
+        """The largest bias that any of the last corrections, of these sizes, implies."""
+        refinement, finest = self.hierarchy.refinement, levels[-1].term.fine
+        return max(
+            bias_beyond(level, size, alpha, refinement)
+            * math.pow(refinement, alpha * (level.term.fine - finest))
+            for level, size in zip(levels[-len(sizes) :], sizes, strict=True)
+        )
+
+
+class Robust(Rule):
+    """Giles' 2015 rule, made wary of first levels that mislead.
+
+    It starts with more levels. It fits α only on means that stand clear of their noise, and only
+    on the finest of those, and never believes a higher order than theory gives. It does not take
+    noise for bias. Where fine levels are cheap it leaves the bias only a tenth of the error.
+    """
+
+    def first_corrections(self) -> int:
+        return 3 if self.hierarchy.refinement == 2 else 2
+
+    def bias_share(self, levels: Sequence[Level]) -> float:
+        rates = self.rates(levels)
+        return 0.1 if rates.beta > 1.25 * rates.gamma else 0.2
+
+    def bias(self, levels: Sequence[Level]) -> float:
+        last = corrections(levels)[-3:]
+        sizes = [math.sqrt(max(0, one.mean**2 - _noise(one) ** 2)) for one in last]
+        return self.extrapolate(levels, sizes, self._alpha(levels))
+
+    def sure_bias(self, levels: Sequence[Level]) -> float:
+        sizes = [max(0, abs(one.mean) - 3 * _noise(one)) for one in corrections(levels)[-3:]]
+        alpha = max(self._alpha(levels), self.hierarchy.weak_order or 1)
+        return self.extrapolate(levels, sizes, alpha)
+
+    def planning_variances(self, levels: Sequence[Level]) -> list[float]:
+        """Each variance plus its own standard error."""
+        return [
+            level.variance * (1 + math.sqrt(kurtosis / level.samples))
+            if (kurtosis := level.moments.correction.kurtosis) > 0
+            else level.variance
+            for level in levels
+        ]
+
+    def _alpha(self, levels: Sequence[Level]) -> float:
+        if not math.isnan(self.given.alpha):
+            return self.given.alpha
+        refinement, theory = self.hierarchy.refinement, self.hierarchy.weak_order
+        clear = [one for one in corrections(levels) if abs(one.mean) > 4 * _noise(one)][-3:]
+        if len(clear) < 2:
+            return theory or 1.0
+
+        def slope(chosen: Sequence[Level]) -> float:
+            def size(one: Level) -> float:
+                ceiling = abs(one.mean) + (0 if one in clear else 2 * _noise(one))
+                return bias_beyond(one, ceiling, theory or 1, refinement)
+
+            return decay(chosen, size, refinement)
+
+        # A finer mean that is lost in its noise still shows that the decay is at least so fast.
+        finer = (one for one in levels if one.term.fine > clear[-1].term.fine)
+        fitted = max([slope(clear), *(slope([clear[-1], one]) for one in finer)])
+        return min(max(fitted, 0.3), theory or 2.0)
+
+
+def _noise(level: Level) -> float:
+    return math.sqrt(level.moments.correction.variance / level.samples)
+
+
+class Giles2015(Rule):
+    """Giles (2015), section 3: rates by regression, at least ½, and a quarter for the bias."""
+
+    def bias_share(self, levels: Sequence[Level]) -> float:
+        return 0.25
+
+    def rates(self, levels: Sequence[Level]) -> Rates:
+        fitted = fit(corrections(levels), self.hierarchy.refinement)
+        floor = 0.5 / math.log2(self.hierarchy.refinement)  # his rates are powers of 2 a level
+        alpha, beta = (rate if rate > floor else floor for rate in fitted[:2])
+        return self.given.otherwise(Rates(alpha, beta, fitted.gamma))
+
+    def bias(self, levels: Sequence[Level]) -> float:
+        alpha = self.rates(levels).alpha
+        means = self._floored(levels, [abs(level.mean) for level in levels], alpha)
+        return self.extrapolate(levels, means[1:][-3:], alpha)
+
+    def planning_variances(self, levels: Sequence[Level]) -> list[float]:
+        return self._floored(levels, [level.variance for level in levels], self.rates(levels).beta)
+
+    def _floored(self, levels: Sequence[Level], sizes: list[float], rate: float) -> list[float]:
+        """No correction is taken for less than half of what the one before it predicts."""
+        for k in range(2, len(sizes)):
+            gap = levels[k].term.fine - levels[k - 1].term.fine
+            sizes[k] = max(sizes[k], sizes[k - 1] / self.hierarchy.refinement ** (rate * gap) / 2)
+        return sizes
+
+
+class Giles2008(Rule):
+    """Giles (2008): half for the bias, and max(|Y(L−1)| / M, |Y(L)|) < (M − 1) ε/√2.
+
+    That is Jain's eq. (2.10). Where the weak order α is not 1, M^α takes the place of M.
+    """
+
+    def bias_share(self, levels: Sequence[Level]) -> float:
+        return 0.5
+
+    def bias(self, levels: Sequence[Level]) -> float:
+        sizes = [abs(level.mean) for level in corrections(levels)[-2:]]
+        return self.extrapolate(levels, sizes, self.order())
+
+    def order(self) -> float:
+        return self.given.otherwise(Rates(self.hierarchy.weak_order or 1.0)).alpha
+
+
+class Richardson(Giles2008):
+    """Giles' 2008 rule with Y(L) / (M − 1) added, which cancels the first-order bias.
+
+    If E P(h) = P + a h + b h², what is left is M b h², and Y(L) − Y(L−1)/M is (M² − 1)(M − 1) b h².
+    So this is his test of that difference against (M² − 1) ε/√2, tightened by (M − 1)/M.
+    """
+
+    def weights(self, levels: Sequence[Level]) -> list[float]:
+        if len(levels) < 2 or self.hierarchy.is_exact(levels[-1].term.fine):
+            return super().weights(levels)
+        return [1.0] * (len(levels) - 1) + [self._ratio() / (self._ratio() - 1)]
+
+    def bias(self, levels: Sequence[Level]) -> float:
+        if len(levels) < 3:
+            return super().bias(levels)
+        ratio = self._ratio()
+        gap = abs(levels[-1].mean - levels[-2].mean / ratio)
+        return gap * ratio / ((ratio**2 - 1) * (ratio - 1))
+
+    def _ratio(self) -> float:
+        return math.pow(self.hierarchy.refinement, self.order())

@@ -1,0 +1,53 @@
+"""Standard Monte Carlo to an accuracy: find a grid that is fine enough, then sample it alone."""
+
+from dataclasses import dataclass, replace
+
+from mlmc_dist.core.lanes import Plan
+from mlmc_dist.core.ledger import Ledger
+from mlmc_dist.estimators.adaptive import Adaptive
+from mlmc_dist.estimators.estimate import Estimate
+from mlmc_dist.estimators.levels import tagged
+
+
+@dataclass(frozen=True)
+class Standard:
+    """One grid cannot show its own bias, so a multilevel `search` measures it first.
+
+    The search counts in the cost, and its samples are not in the price.
+    """
+
+    search: Adaptive
+
+    def plan(self, ledger: Ledger) -> Plan:
+        searched = self._searched(ledger)
+        plan = self.search.plan(ledger)
+        if any(
+            series not in searched or n > searched[series].samples for series, n in plan.items()
+        ):
+            return plan
+        return alone.plan(ledger) if (alone := self._alone(ledger)) else {}
+
+    def forecast(self, ledger: Ledger) -> float:
+        alone = self._alone(ledger)
+        return (alone if alone and tagged(ledger, alone.tag) else self.search).forecast(ledger)
+
+    def judge(self, ledger: Ledger) -> Estimate:
+        alone = self._alone(ledger)
+        return (alone if alone and tagged(ledger, alone.tag) else self.search).judge(ledger)
+
+    def _searched(self, ledger: Ledger) -> Ledger:
+        return {series: entry for series, entry in ledger.items() if series.tag == self.search.tag}
+
+    def _alone(self, ledger: Ledger) -> Adaptive | None:
+        """The estimator on the search's finest level, unless the search has failed."""
+        found = self.search.judge(self._searched(ledger))
+        if found.status not in ("converged", "max_level") or len(found.levels) == 1:
+            return None
+        finest = found.levels[-1].term.fine
+        return replace(
+            self.search,
+            first_levels=(finest,),
+            max_level=finest,
+            tag=f"standard {finest}",
+            known_bias=found.bias,
+        )

@@ -1,0 +1,102 @@
+"""Inui's (2018) modified MLMC: every subset of the levels, each at the same budget."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import accumulate, combinations, pairwise
+
+from mlmc_dist.core.lanes import Plan
+from mlmc_dist.core.ledger import Entry, Ledger, spent
+from mlmc_dist.core.terms import Series, Term, telescope
+from mlmc_dist.estimators.allocation import for_budget
+from mlmc_dist.estimators.estimate import Estimate, summarise
+from mlmc_dist.estimators.levels import read_levels, series_of
+from mlmc_dist.estimators.rules import Rule
+
+Subset = tuple[int, ...]
+
+_PILOT = "pilot"
+
+
+def subsets(coarsest: int, finest: int) -> list[Subset]:
+    """Every subset that keeps both ends, from the fewest levels to all of them."""
+    between = range(coarsest + 1, finest)
+    inner = (chosen for size in range(len(between) + 1) for chosen in combinations(between, size))
+    return [tuple(sorted({coarsest, *chosen, finest})) for chosen in inner]
+
+
+@dataclass(frozen=True)
+class Budgeted:
+    """A pilot on each term, then `budget` spent by eq. (8). The pilot is not in the estimate.
+
+    Several `members` share their samples. A term's samples are drawn in stretches that end where
+    some member's allocation ends, so each member gets exactly the count that it would have alone.
+    """
+
+    rule: Rule
+    members: tuple[Subset, ...]
+    budget: float
+    pilot: int
+
+    def plan(self, ledger: Ledger) -> Plan:
+        if not ledger:
+            return dict.fromkeys(series_of(self._terms(), _PILOT), self.pilot)
+        return {
+            Series(term, f"to {end}"): end - start
+            for term, ends in _ends(self._allocations(ledger)).items()
+            for start, end in pairwise([0, *ends])
+        }
+
+    def forecast(self, ledger: Ledger) -> float:
+        if len(self.members) == 1:
+            return self.pilot_cost() + self.budget
+        pilots = {series: entry for series, entry in ledger.items() if series.tag == _PILOT}
+        if not pilots or any(entry.samples < 2 for entry in pilots.values()):
+            return math.nan  # how much they share depends on the variances
+        cost = self.rule.hierarchy.cost
+        ends = _ends(self._allocations(pilots))
+        return self.pilot_cost() + sum(counts[-1] * cost(term) for term, counts in ends.items())
+
+    def pilot_cost(self) -> float:
+        return self.pilot * sum(map(self.rule.hierarchy.cost, self._terms()))
+
+    def judge(self, ledger: Ledger) -> list[Estimate]:
+        """An estimate for each member. One that is not fully sampled yet has no price."""
+        if all(series.tag == _PILOT for series in ledger):
+            return [summarise([], self.rule, 0.0) for _ in self.members]
+        allocations = self._allocations(ledger)
+        running = {term: _running(ledger, term, ends) for term, ends in _ends(allocations).items()}
+        estimates = []
+        for allocation in allocations:
+            entries = [(term, running[term][samples]) for term, samples in allocation.items()]
+            ready = all(entry.samples == allocation[term] for term, entry in entries)
+            own = {Series(term): entry for term, entry in entries}
+            estimates.append(summarise(entries if ready else [], self.rule, spent(own)))
+        return estimates
+
+    def _terms(self) -> list[Term]:
+        return list(dict.fromkeys(term for member in self.members for term in telescope(member)))
+
+    def _allocations(self, ledger: Ledger) -> list[dict[Term, int]]:
+        allocations = []
+        for terms in map(telescope, self.members):
+            pilots = [(term, ledger[Series(term, _PILOT)]) for term in terms]
+            levels = read_levels(pilots, self.rule.hierarchy)
+            variances, costs = [x.variance for x in levels], [x.sample_cost for x in levels]
+            counts = for_budget(variances, costs, self.budget)
+            allocations.append(dict(zip(terms, counts, strict=True)))
+        return allocations
+
+
+def _ends(allocations: Sequence[Mapping[Term, int]]) -> dict[Term, list[int]]:
+    ends: dict[Term, set[int]] = {}
+    for allocation in allocations:
+        for term, samples in allocation.items():
+            ends.setdefault(term, set()).add(samples)
+    return {term: sorted(counts) for term, counts in ends.items()}
+
+
+def _running(ledger: Ledger, term: Term, ends: Sequence[int]) -> dict[int, Entry]:
+    """The term's moments up to each end."""
+    stretches = (ledger[Series(term, f"to {end}")] for end in ends)
+    return dict(zip(ends, accumulate(stretches, lambda a, b: a.plus(b.tally)), strict=True))
