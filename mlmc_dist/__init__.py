@@ -1,0 +1,73 @@
+"""Multilevel Monte Carlo on Dask, with results in xarray and resumable zarr stores.
+
+The names in `__all__` are public. Every other name and module is internal.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mlmc_dist.version import __version__
+
+if TYPE_CHECKING:
+    from mlmc_dist.api import open, resume, run
+    from mlmc_dist.core.errors import ClusterError, JobError, SamplingError, StoreError
+    from mlmc_dist.finance.contracts.asian import Asian
+    from mlmc_dist.finance.contracts.barrier import Barrier
+    from mlmc_dist.finance.contracts.digital import Digital
+    from mlmc_dist.finance.contracts.european import European
+    from mlmc_dist.finance.contracts.exchange import Exchange
+    from mlmc_dist.finance.contracts.lookback import Lookback
+    from mlmc_dist.finance.contracts.payoff import Payoff
+    from mlmc_dist.finance.models.gbm import GBM
+    from mlmc_dist.finance.models.heston import Heston
+    from mlmc_dist.finance.models.levels import Levels
+    from mlmc_dist.finance.models.sde import SDE
+    from mlmc_dist.job.methods.auto import Auto
+    from mlmc_dist.job.methods.convergence import Convergence
+    from mlmc_dist.job.methods.mc import MC
+    from mlmc_dist.job.methods.mlmc import MLMC
+    from mlmc_dist.job.methods.sweep import Sweep
+    from mlmc_dist.job.schema import Job
+
+__all__ = [
+    "GBM",
+    "MC",
+    "MLMC",
+    "SDE",
+    "Asian",
+    "Auto",
+    "Barrier",
+    "ClusterError",
+    "Convergence",
+    "Digital",
+    "European",
+    "Exchange",
+    "Heston",
+    "Job",
+    "JobError",
+    "Levels",
+    "Lookback",
+    "Payoff",
+    "SamplingError",
+    "StoreError",
+    "Sweep",
+    "__version__",
+    "open",
+    "resume",
+    "run",
+]
+
+_HOMES = ("core.errors", "job.kinds", "job.schema", "api")
+
+
+def __getattr__(name: str) -> Any:
+    """Import on first use, so that `mlmc-dist --help` does not wait for Numba and Dask."""
+    if name in __all__:
+        for home in _HOMES:
+            if found := vars(importlib.import_module(f"mlmc_dist.{home}")).get(name):
+                return found
+    raise AttributeError(f"module 'mlmc_dist' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,66 @@
+"""The three entry points: run a job, resume a store, and open one."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+from distributed import Client
+
+from mlmc_dist.job.execution import Execution, Reporter, StorePath, open_store, stored_job
+from mlmc_dist.job.loading import JobSource, load_job
+from mlmc_dist.results.variables import DONE
+from mlmc_dist.runtime.clusters import Placement
+
+
+def run(
+    job: JobSource,
+    store: StorePath | None = None,
+    *,
+    client: Client | None = None,
+    cluster: str | None = None,
+    workers: int | None = None,
+    set: Mapping[str, Any] | None = None,
+    progress: Reporter | None = None,
+) -> xr.Dataset:
+    """Run a job, and return its result. A RuntimeWarning says if it stopped short of its target.
+
+    Args:
+        job: a Job, a dict, the path of a TOML file, or the name of an example.
+        store: a folder for checkpoints and the result. One that holds this job is resumed.
+        client: a Dask client. The default is Dask's current one, or else an embedded cluster.
+        cluster: the address of a running scheduler, in place of `client`.
+        workers: how many cores to use; by default, all that this process may.
+        set: changes to the job by dotted key, such as {"method.rmse": 0.001}.
+        progress: called a few times a second with `cost`, `expected_cost` and `note`.
+    """
+    execution = Execution(load_job(job, set), store)
+    return _checked(execution.complete(Placement(client, cluster, workers), progress))
+
+
+def resume(
+    store: StorePath,
+    *,
+    client: Client | None = None,
+    cluster: str | None = None,
+    workers: int | None = None,
+    set: Mapping[str, Any] | None = None,
+    progress: Reporter | None = None,
+) -> xr.Dataset:
+    """Carry a stored run on to its end. The arguments are those of `run`.
+
+    `set` may change the accuracy and the limits, and every stored sample is then reused.
+    """
+    execution = Execution(load_job(stored_job(store), set), store)
+    return _checked(execution.complete(Placement(client, cluster, workers), progress))
+
+
+def open(store: StorePath) -> xr.Dataset:
+    """A stored run's result; or its estimate so far, with the status "unfinished"."""
+    return open_store(store)
+
+
+def _checked(result: xr.Dataset) -> xr.Dataset:
+    if (status := result.attrs["status"]) not in DONE:
+        warnings.warn(f"Status {status}. {result.attrs['warnings']}", RuntimeWarning, stacklevel=3)
+    return result

@@ -1,0 +1,106 @@
+"""What `run`, `resume` and `show` do once their arguments are read."""
+
+import contextlib
+import itertools
+import json
+import math
+import os
+import shlex
+import signal
+import sys
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from types import FrameType
+
+import typer
+import xarray as xr
+
+from mlmc_dist.cli.progress import progress_display
+from mlmc_dist.job.execution import Execution, open_store, stored_job
+from mlmc_dist.job.loading import load_job, parse_changes
+from mlmc_dist.results import report
+from mlmc_dist.results.variables import DONE, lines
+from mlmc_dist.runtime.clusters import Placement
+
+STOPPED_SHORT = 3
+
+
+@dataclass(frozen=True)
+class Options:
+    workers: int | None
+    cluster: str | None
+    json: bool
+    dry_run: bool = False
+
+
+def run(job: str, store: str | None, changes: Sequence[str], options: Options) -> None:
+    _execute(Execution(load_job(job, parse_changes(changes)), store), options, Path(job).stem)
+
+
+def resume(store: str, changes: Sequence[str], options: Options) -> None:
+    job = load_job(stored_job(store), parse_changes(changes))
+    _execute(Execution(job, store), options, Path(store).stem)
+
+
+def show(store: str, as_json: bool) -> None:
+    _print(open_store(store), as_json)
+
+
+def _execute(execution: Execution, options: Options, name: str) -> None:
+    placement = Placement(cluster=options.cluster, workers=options.workers)
+    if options.dry_run:
+        _print_plan(execution.planned_cost(), options.json)
+        return
+    try:
+        with _interruptible(), progress_display() as display:
+            result = execution.complete(placement, display)
+    except KeyboardInterrupt:
+        if execution.path is None:
+            execution.keep(_free_path(name))
+        result = execution.dataset("interrupted")
+        where = ["--cluster", options.cluster] if options.cluster else []
+        command = shlex.join(["mlmc-dist", "resume", str(execution.path), *where])
+        print(f"Interrupted, and saved. To carry on: {command}", file=sys.stderr)
+    _print(result, options.json)
+    if result.attrs["status"] not in DONE:
+        raise typer.Exit(STOPPED_SHORT)
+
+
+def _print(result: xr.Dataset, as_json: bool) -> None:
+    for warning in lines(result.attrs["warnings"]):
+        print(f"warning: {warning}", file=sys.stderr)
+    print(json.dumps(report.record(result), allow_nan=False) if as_json else report.summary(result))
+
+
+def _print_plan(cost: float, as_json: bool) -> None:
+    if as_json:
+        known = round(cost) if math.isfinite(cost) else None
+        print(json.dumps({"status": "planned", "cost": known, "warnings": []}))
+    elif math.isfinite(cost):
+        print(f"Planned cost: about {cost:.3g} fine time steps.")
+    else:
+        print("Planned cost: not known until the run has fitted its policy.")
+
+
+def _free_path(name: str) -> Path:
+    names = itertools.chain([name], (f"{name}-{k}" for k in itertools.count(2)))
+    return next(Path(f"{one}.zarr") for one in names if not os.path.lexists(f"{one}.zarr"))
+
+
+@contextlib.contextmanager
+def _interruptible() -> Iterator[None]:
+    """SIGTERM acts like Ctrl-C. A second signal kills the process, which a store survives."""
+    numbers = signal.SIGINT, signal.SIGTERM
+
+    def interrupt(number: int, frame: FrameType | None) -> None:
+        for one in numbers:
+            signal.signal(one, signal.SIG_DFL)
+        raise KeyboardInterrupt
+
+    previous = [signal.signal(number, interrupt) for number in numbers]
+    try:
+        yield
+    finally:
+        for number, handler in zip(numbers, previous, strict=True):
+            signal.signal(number, handler)

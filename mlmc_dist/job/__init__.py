@@ -1,0 +1,1 @@
+"""Reading and checking a job, and pairing its sampler with its estimator."""

@@ -1,0 +1,110 @@
+"""Finding a job wherever the user has it: an object, a dict, a file, or an example's name."""
+
+import codecs
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any
+
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.examples import examples
+from mlmc_dist.core.readers import fold, nearest, show
+from mlmc_dist.core.settings import tidy
+from mlmc_dist.job.schema import Job
+from mlmc_dist.job.tables import assign
+
+JobSource = Job | Mapping[str, Any] | str | os.PathLike[str]
+
+MOST_BYTES = 2**22
+
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+)
+
+
+def load_job(source: JobSource, changes: Mapping[str, Any] | None = None) -> Job:
+    """`changes` sets dotted keys, such as "method.rmse"."""
+    if isinstance(source, Job):
+        return _build(source.table(defaults=False), changes) if changes else source
+    if isinstance(source, Mapping):
+        return _build(source, changes)
+    if not isinstance(source, str | os.PathLike):
+        remedy = "Give a Job, a dict, a file's path or an example's name."
+        raise JobError(f"The job is {show(source)}, which is none. {remedy}")
+    path = _find(os.fspath(source))
+    try:
+        return _build(_parse(read_text(path)), changes)
+    except JobError as error:
+        raise JobError(f"{os.fspath(source)}: {error}") from None
+
+
+def parse_changes(settings: Iterable[str]) -> dict[str, Any]:
+    """KEY=VALUE pairs. A value is read as TOML or else as text, and `none` removes the key."""
+    changes: dict[str, Any] = {}
+    for setting in settings:
+        key, equals, text = (part.strip() for part in setting.partition("="))
+        if not (key and equals):
+            remedy = "Write KEY=VALUE, such as method.rmse=0.01."
+            raise JobError(f"--set is {show(setting)}, which sets nothing. {remedy}")
+        try:
+            (value,) = tomllib.loads(f"value = {text}").values()
+        except (ValueError, RecursionError):
+            value = None if fold(text) == "none" else text
+        changes[key.replace('"', "")] = value
+    return changes
+
+
+def read_text(path: Path) -> str:
+    """A text file in whichever encoding it was saved, with plain line ends and spaces."""
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise JobError(f"it cannot be read ({error.strerror}). Check the path.") from None
+    if len(raw) > MOST_BYTES:
+        raise JobError(f"it is larger than {MOST_BYTES // 2**20} MB. Check the path.")
+    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
+        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
+    # Keys and choices are ASCII, so bytes of a legacy code page can only matter in a comment.
+    text = raw.decode(encoding, errors="replace").removesuffix("\x1a")
+    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ")
+
+
+def _build(table: Mapping[str, Any], changes: Mapping[str, Any] | None) -> Job:
+    job = Job(**assign(table, changes or {}))
+    for key in tidy(changes or {}, ""):
+        if key in (job.grid or {}):
+            raise JobError(f"{key} is set, but the grid decides it. Set grid.{key} instead.")
+    return job
+
+
+def _find(name: str) -> Path:
+    path, shipped = Path(os.path.expanduser(name)), examples()
+    if os.path.exists(path) and not os.path.isdir(path):
+        return path
+    if fold(name) in shipped:
+        return shipped[fold(name)]
+    if os.path.isdir(path):
+        raise JobError(f"{name} is a folder, not a job. To continue a store, use resume.")
+    raise JobError(f"{name} is neither a file nor an example. {nearest(name, shipped)}")
+
+
+def _parse(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except RecursionError:
+        raise JobError("its lists are nested too deeply. Check its brackets.") from None
+    except ValueError as error:
+        lines = text.split("\n")
+        place = re.search(r"at line (\d+)", str(error))
+        line = (lines[int(place[1]) - 1] if place else text.rstrip().split("\n")[-1]).strip()
+        remedy = "Write key = value, with text and percentages in straight quotes."
+        if re.search(r"=\s*[-+]?\d+,\d", line):
+            remedy = "Write numbers with a decimal point, and no comma."
+        raise JobError(f"{show(line)} is not valid TOML: {error}. {remedy}") from None

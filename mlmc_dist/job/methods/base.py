@@ -1,0 +1,153 @@
+"""The keys and checks that methods share."""
+
+from abc import abstractmethod
+from statistics import NormalDist
+from typing import Annotated, ClassVar, Protocol
+
+from pydantic import Field, PlainValidator
+
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.lanes import Estimator
+from mlmc_dist.core.ledger import Ledger
+from mlmc_dist.core.readers import choice, count, number
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.settings import Settings
+from mlmc_dist.core.terms import telescope
+from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
+from mlmc_dist.estimators.estimate import Estimate
+from mlmc_dist.finance.contracts.base import TREATMENTS
+from mlmc_dist.finance.models.base import SCHEMES
+from mlmc_dist.finance.numerics import LevelSampler, Numerics
+from mlmc_dist.job.study import Problem, Study
+from mlmc_dist.results.price import price_dataset
+
+LevelNumber = Annotated[int, PlainValidator(count(0, 30))]
+Samples = Annotated[int, PlainValidator(count(2, 2**53))]
+Accuracy = Annotated[float, PlainValidator(number(1e-50, above=0))]
+
+
+class Judge(Estimator, Protocol):
+    """An estimator of one price."""
+
+    def judge(self, ledger: Ledger) -> Estimate: ...
+
+
+class Method(Settings):
+    """The `method` table of a job."""
+
+    section: ClassVar[str] = "method"
+    adjustable: ClassVar[tuple[str, ...]] = ("max_cost",)
+    """The keys that may change when a run resumes. None of them changes what a sample is."""
+
+    kind: str
+    scheme: Annotated[str, PlainValidator(choice(*SCHEMES))] | None = None
+    treatment: Annotated[str, PlainValidator(choice(*TREATMENTS))] | None = None
+    refinement: Annotated[int, PlainValidator(count(2, 1024))] = Field(
+        default=2, description="how many times more steps each level has than the last, such as 2"
+    )
+    max_cost: Annotated[float, PlainValidator(number(1, 1e18))] | None = Field(
+        default=None, description="the most fine time steps to spend, such as 1e10"
+    )
+
+    @abstractmethod
+    def study(self, problem: Problem) -> Study:
+        """Raises a JobError if the method does not suit the problem."""
+
+    def sampler(self, problem: Problem, steps: int | None = None) -> LevelSampler:
+        return problem.sampler(Numerics(self.refinement, self.scheme, self.treatment, steps))
+
+    def check_level(self, key: str, level: int, hierarchy: Hierarchy) -> None:
+        if level > hierarchy.last_level:
+            raise self.refusal(
+                key,
+                f"but with a refinement of {self.refinement} one path on level {level} is too long "
+                f"to hold. Stay at or below level {hierarchy.last_level}.",
+            )
+
+    def check_cost(self, key: str, cost: float) -> None:
+        """Refuse a job whose cost is known in advance, and is more than is allowed."""
+        if cost > (limit := self.max_cost or HOPELESS_COST):
+            raise self.refusal(
+                key,
+                f"so the job would cost {cost:.3g} steps, above the limit of {limit:.3g}. "
+                "Lower it, or raise method.max_cost.",
+            )
+
+
+class OverLevels(Method):
+    """A method that is told its range of levels."""
+
+    coarsest_level: LevelNumber = Field(default=0, description="the first level, such as 0")
+    finest_level: LevelNumber = Field(default=8, description="the last level, such as 8")
+
+    def check(self) -> None:
+        if self.finest_level < self.coarsest_level:
+            raise self.refusal("finest_level", "which is below method.coarsest_level. Raise it.")
+
+
+class ToAccuracy(Method):
+    """A method that samples until its error is small enough."""
+
+    adjustable: ClassVar = ("rmse", "half_width", "confidence", "max_level", "max_cost")
+
+    rmse: Accuracy | None = Field(
+        default=None, description="the root mean square error to reach, such as 0.01"
+    )
+    half_width: Accuracy | None = Field(
+        default=None, description="half the width of the confidence interval, such as 0.01"
+    )
+    confidence: Annotated[float, PlainValidator(number(0.5, 0.999999))] = Field(
+        default=0.95, description="the interval's confidence as a fraction, such as 0.95"
+    )
+    pilot: Samples = Field(default=2000, description="the first samples on a level, such as 2000")
+    coarsest_level: LevelNumber | None = Field(
+        default=None, description="the level to build on, such as 2"
+    )
+    max_level: LevelNumber | None = Field(
+        default=None, description="the finest level that may be added, such as 12"
+    )
+
+    def check(self) -> None:
+        if self.rmse is not None and self.half_width is not None:
+            raise self.refusal("half_width", "and method.rmse is given too. Keep one of them.")
+        if self.max_level is not None and (self.coarsest_level or 0) > self.max_level:
+            raise self.refusal("coarsest_level", "which is above method.max_level. Lower it.")
+
+    def target(self) -> float:
+        """The rmse to reach. A half-width is the normal quantile times that."""
+        if self.half_width is not None:
+            return self.half_width / NormalDist().inv_cdf((1 + self.confidence) / 2)
+        if self.rmse is None:
+            raise JobError("method.rmse is missing. Give the error to reach, such as 0.01.")
+        return self.rmse
+
+    def check_pilot(self, estimator: Adaptive) -> None:
+        hierarchy = estimator.rule.hierarchy
+        one_each = sum(map(hierarchy.cost, telescope(estimator.first_levels)))
+        if self.max_cost is None:
+            self.check_cost("pilot", self.pilot * one_each)
+        elif self.max_cost < 2 * one_each:
+            remedy = f"Give at least {2 * one_each:.0f}."
+            raise self.refusal("max_cost", f"which buys no pilot of the first levels. {remedy}")
+
+    def level_range(self, hierarchy: Hierarchy, corrections: int) -> tuple[tuple[int, ...], int]:
+        """The levels to start with, and the finest that may follow."""
+        last = hierarchy.last_level
+        last = last if self.max_level is None else min(last, self.max_level)
+        first = min(hierarchy.first_level, max(0, last - corrections))
+        if self.coarsest_level is not None:
+            self.check_level("coarsest_level", first := self.coarsest_level, hierarchy)
+        finest = min(first + corrections, last)
+        if hierarchy.exact_level is not None:
+            finest = max(first, min(finest, hierarchy.exact_level))
+        return tuple(range(first, finest + 1)), last
+
+
+def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Study:
+    lane = problem.lane("price", estimator, sampler)
+    return Study(
+        [lane],
+        lambda books: price_dataset(
+            estimator.judge(books.ledger(lane.name)), problem.context(sampler)
+        ),
+    )

@@ -1,0 +1,26 @@
+"""The test of convergence."""
+
+from typing import Literal
+
+from pydantic import Field
+
+from mlmc_dist.estimators import fixed
+from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.job.methods.base import OverLevels, Samples, one_price
+from mlmc_dist.job.study import Problem, Study
+
+
+class Convergence(OverLevels):
+    """The same number of samples on every level: rates, kurtosis and consistency."""
+
+    kind: Literal["convergence"] = "convergence"
+    samples: Samples = Field(default=100_000, description="the samples on each level, such as 1e5")
+
+    def study(self, problem: Problem) -> Study:
+        sampler = self.sampler(problem)
+        hierarchy = sampler.hierarchy()
+        self.check_level("finest_level", self.finest_level, hierarchy)
+        levels = tuple(range(self.coarsest_level, self.finest_level + 1))
+        estimator = fixed.Convergence(Robust(hierarchy), levels, self.samples)
+        self.check_cost("samples", estimator.forecast({}))
+        return one_price(problem, sampler, estimator)

@@ -1,0 +1,49 @@
+"""Standard Monte Carlo."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field, PlainValidator
+
+from mlmc_dist.core.readers import count
+from mlmc_dist.estimators.adaptive import Adaptive
+from mlmc_dist.estimators.fixed import Fixed
+from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.estimators.standard import Standard
+from mlmc_dist.job.methods.base import Samples, ToAccuracy, one_price
+from mlmc_dist.job.study import Problem, Study
+
+
+class MC(ToAccuracy):
+    """One grid: `steps` and `samples` as given, or either or both found for an accuracy."""
+
+    kind: Literal["mc"] = "mc"
+    steps: Annotated[int, PlainValidator(count(1, 2**30))] | None = Field(
+        default=None, description="the time steps in a path, such as 256"
+    )
+    samples: Samples | None = Field(default=None, description="the number of paths, such as 1e6")
+
+    def check(self) -> None:
+        super().check()
+        if self.samples is None:
+            self.target()
+        elif self.rmse is not None or self.half_width is not None:
+            raise self.refusal("samples", "and an accuracy is given too. Keep one of them.")
+        elif self.steps is None:
+            raise self.refusal("steps", "and method.samples needs it. Give one, such as 256.")
+        for key in ("coarsest_level", "max_level"):
+            if self.steps is not None and getattr(self, key) is not None:
+                raise self.refusal(key, "but method.steps fixes the grid. Keep one of them.")
+
+    def study(self, problem: Problem) -> Study:
+        sampler = self.sampler(problem, self.steps)
+        rule = Robust(sampler.hierarchy())
+        if self.samples is not None:
+            fixed = Fixed(rule, (0,), self.samples)
+            self.check_cost("samples", fixed.forecast({}))
+            return one_price(problem, sampler, fixed)
+        first, last = self.level_range(rule.hierarchy, rule.first_corrections())
+        if self.steps is not None:
+            first, last = (0,), 0
+        search = Adaptive(rule, self.target(), self.pilot, first, last, self.max_cost)
+        self.check_pilot(search)
+        return one_price(problem, sampler, Standard(search))

@@ -1,0 +1,67 @@
+"""Inui's sweep over every subset of the levels."""
+
+from typing import Annotated, Literal
+
+import xarray as xr
+from pydantic import Field, PlainValidator
+
+from mlmc_dist.core.ledger import Books, spent
+from mlmc_dist.core.readers import flag, number
+from mlmc_dist.core.terms import Term, telescope
+from mlmc_dist.estimators.fixed import Fixed
+from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.estimators.sweep import Budgeted, subsets
+from mlmc_dist.job.methods.base import OverLevels, Samples
+from mlmc_dist.job.study import Problem, Study
+from mlmc_dist.results.sweep import label, sweep_dataset
+
+_WIDEST_SPAN = 13
+
+
+class Sweep(OverLevels):
+    """Every MMLMC estimator between two levels, and standard Monte Carlo, at one budget each."""
+
+    kind: Literal["sweep"] = "sweep"
+    budget: Annotated[float, PlainValidator(number(above=0))] = Field(
+        description="the fine time steps that each estimator may spend, such as 2.56e8"
+    )
+    pilot: Samples = Field(default=100_000, description="the pilot samples a term, such as 1e5")
+    share_samples: Annotated[bool, PlainValidator(flag)] = Field(
+        default=False, description="true to draw each distinct term once"
+    )
+
+    def check(self) -> None:
+        super().check()
+        if (span := self.finest_level - self.coarsest_level) > _WIDEST_SPAN:
+            raise self.refusal(
+                "finest_level",
+                f"which makes {2 ** (span - 1):,} estimators, and a sweep may have "
+                f"{2 ** (_WIDEST_SPAN - 1):,}. Give at most {self.coarsest_level + _WIDEST_SPAN}.",
+            )
+
+    def study(self, problem: Problem) -> Study:
+        sampler = self.sampler(problem)
+        rule = Robust(hierarchy := sampler.hierarchy())
+        self.check_level("finest_level", self.finest_level, hierarchy)
+        members = subsets(self.coarsest_level, self.finest_level)
+        if self.budget < (least := 2 * sum(map(sampler.cost, telescope(members[-1])))):
+            remedy = f"Give at least {least:.0f}."
+            raise self.refusal("budget", f"which buys fewer than two samples a level. {remedy}")
+        alone = {label(one): Budgeted(rule, (one,), self.budget, self.pilot) for one in members}
+        shared = {"shared": Budgeted(rule, tuple(members), self.budget, self.pilot)}
+        groups = shared if self.share_samples else alone
+        finest = Term(self.finest_level)
+        standard = Fixed(rule, (finest.fine,), int(self.budget / sampler.cost(finest)))
+        most = self.budget * (1 + len(members)) + sum(x.pilot_cost() for x in groups.values())
+        self.check_cost("budget", most)
+        lanes = [problem.lane(stream, group, sampler) for stream, group in groups.items()]
+        lanes.append(problem.lane("standard", standard, sampler))
+
+        def report(books: Books) -> xr.Dataset:
+            *ledgers, last = (books.ledger(lane.name) for lane in lanes)
+            judged = map(Budgeted.judge, groups.values(), ledgers)
+            estimates = dict(zip(members, (one for group in judged for one in group), strict=True))
+            cost, context = sum(map(spent, [*ledgers, last])), problem.context(sampler)
+            return sweep_dataset(estimates, standard.judge(last), cost, self.share_samples, context)
+
+        return Study(lanes, report)

@@ -1,0 +1,49 @@
+"""A job made ready to run: lanes for the runtime, and a way from their books to a dataset."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import xarray as xr
+
+from mlmc_dist.core.lanes import Estimator, Fitted, Lane
+from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.finance.contracts.base import Contract, PathContract
+from mlmc_dist.finance.models.base import Model, PathModel
+from mlmc_dist.finance.models.levels import Levels, UserSampler
+from mlmc_dist.finance.numerics import LevelSampler, Numerics
+from mlmc_dist.finance.path_sampler import PathSampler
+from mlmc_dist.finance.reference import reference_price
+from mlmc_dist.results.variables import Described, context
+
+
+@dataclass(frozen=True)
+class Study:
+    lanes: Sequence[Lane]
+    report: Callable[[Books], xr.Dataset]
+    """Works on the books of an unfinished run too, and calls no user's function."""
+
+
+@dataclass(frozen=True)
+class Problem:
+    """What is to be priced at one point of a job's grid."""
+
+    model: Model
+    contract: Contract | None
+    seed: int
+    prefix: str = ""
+    """Sets the point's lanes apart. Their random numbers are those of the point run alone."""
+
+    def sampler(self, numerics: Numerics) -> LevelSampler:
+        match self.model, self.contract:
+            case Levels() as levels, None:
+                return UserSampler.of(levels, numerics)
+            case PathModel() as model, PathContract() as contract:
+                return PathSampler.of(model, contract, numerics)
+        raise TypeError(f"no sampler pairs {self.model!r} with {self.contract!r}")
+
+    def lane(self, stream: str, estimator: Estimator, sampler: Sampler | Fitted) -> Lane:
+        return Lane(self.prefix + stream, self.seed, stream, estimator, sampler)
+
+    def context(self, sampler: LevelSampler) -> dict[str, Described]:
+        return context(sampler.choices(), reference_price(self.model, self.contract))

@@ -1,0 +1,119 @@
+"""The result of one estimator: a price, its errors, and the levels behind it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from mlmc_dist.estimators.estimate import Estimate
+from mlmc_dist.estimators.fixed import consistency
+from mlmc_dist.results import text
+from mlmc_dist.results.variables import NO_LEVEL, Described, dataset, outcome, rows, scalars
+
+VIEW = "price"
+
+_SCALARS = (
+    *("price", "std_error", "bias", "rmse", "reference", "standard_mc_cost"),
+    *("alpha", "beta", "gamma", "scheme", "treatment"),
+)
+_LEVEL_COLUMNS = {
+    "fine": "level",
+    "coarse": "coarse",
+    "samples": "samples",
+    "mean": "level_mean",
+    "variance": "level_variance",
+    "kurtosis": "level_kurtosis",
+    "sample_cost": "sample_cost",
+    "fine_mean": "fine_mean",
+    "fine_variance": "fine_variance",
+    "consistency": "consistency",
+}
+
+
+def price_dataset(estimate: Estimate, context: Mapping[str, Described]) -> xr.Dataset:
+    levels = estimate.levels
+
+    def by_level(long_name: str, values: list[Any], dtype: type = np.float64) -> Described:
+        return Described(long_name, np.array(values, dtype), ("level",))
+
+    coarse = [NO_LEVEL if one.term.coarse is None else one.term.coarse for one in levels]
+    variables = {
+        "price": Described("estimated price", estimate.price),
+        "std_error": Described("standard error of the price", estimate.std_error),
+        "bias": Described("estimated size of the discretisation bias", estimate.bias),
+        "rmse": Described("estimated root mean square error", estimate.rmse),
+        **outcome(VIEW, estimate.status, estimate.cost, estimate.warnings),
+        **context,
+        "standard_mc_cost": Described(
+            "cost of standard Monte Carlo at equal bias and variance", estimate.standard_cost
+        ),
+        "alpha": Described("a correction's mean falls like h^alpha", estimate.rates.alpha),
+        "beta": Described("a correction's variance falls like h^beta", estimate.rates.beta),
+        "gamma": Described("a sample's cost grows like h^-gamma", estimate.rates.gamma),
+        "coarse": by_level("coarse level of the term; -1 for none", coarse, np.int64),
+        "samples": by_level("samples of the term", [x.samples for x in levels], np.int64),
+        "sample_cost": by_level("cost of one sample", [x.sample_cost for x in levels]),
+        "level_mean": by_level("mean of the term", [x.mean for x in levels]),
+        "level_variance": by_level("variance of one sample", [x.variance for x in levels]),
+        "level_kurtosis": by_level(
+            "kurtosis of the term", [x.moments.correction.kurtosis for x in levels]
+        ),
+        "fine_mean": by_level("mean of the fine payoff", [x.moments.fine.mean for x in levels]),
+        "fine_variance": by_level(
+            "variance of the fine payoff", [x.moments.fine.variance for x in levels]
+        ),
+        "consistency": by_level(
+            "standard errors between the coarse level's means as coarse and as fine",
+            consistency(levels),
+        ),
+    }
+    coords = {"level": by_level("fine level", [x.term.fine for x in levels], np.int64)}
+    if estimate.outputs:
+        values, errors = zip(*estimate.outputs.values(), strict=True)
+        coords["output"] = Described("output beside the price", list(estimate.outputs), ("output",))
+        variables["output_value"] = Described("estimated output", values, ("output",))
+        variables["output_std_error"] = Described(
+            "standard error of the output", errors, ("output",)
+        )
+    return dataset(variables, coords)
+
+
+def record(data: xr.Dataset) -> dict[str, Any]:
+    levels = [level for level in rows(data, _LEVEL_COLUMNS) if level["samples"]]
+    for level in levels:
+        level["coarse"] = None if level["coarse"] == NO_LEVEL else level["coarse"]
+    found = {**scalars(data, _SCALARS), "levels": levels}
+    if "output" in data.dims:
+        columns = {"name": "output", "value": "output_value", "std_error": "output_std_error"}
+        outputs = rows(data, columns)
+        found["outputs"] = {row.pop("name"): row for row in outputs if row["value"] is not None}
+    return found
+
+
+def summary(result: Mapping[str, Any]) -> str:
+    header = ["level", "coarse", "samples", "mean", "variance", "kurtosis", "consistency"]
+    body = [
+        [str(level["fine"]), text.figure(level["coarse"]), f"{level['samples']:,}"]
+        + [text.figure(level[key]) for key in header[3:]]
+        for level in result["levels"]
+    ]
+    error = result["std_error"]
+    facts = [("price", f"{text.with_error(result['price'], error)} (standard error)")]
+    facts += [
+        (name, text.with_error(output["value"], output["std_error"]))
+        for name, output in result.get("outputs", {}).items()
+    ]
+    if result["reference"] is not None:
+        facts.append(("exact", text.to_error(result["reference"], error)))
+    if result["bias"] is not None:
+        facts.append(
+            ("bias", f"{result['bias']:.2g}, so an rmse of {text.figure(result['rmse'], 2)}")
+        )
+    if len(body) > 2:
+        rates = (f"{name} {text.figure(result[name])}" for name in ("alpha", "beta", "gamma"))
+        facts.append(("rates", ", ".join(rates)))
+    if len(body) > 1 and result["standard_mc_cost"]:
+        saving = result["standard_mc_cost"] / result["cost"]
+        facts.append(("saving", f"standard Monte Carlo would cost {saving:,.1f} times as much"))
+    return f"{text.table(header, body)}\n\n{text.facts(facts)}"

@@ -1,0 +1,38 @@
+"""Numbers and tables as plain text."""
+
+import math
+from collections.abc import Sequence
+
+
+def figure(value: float | None, digits: int = 3) -> str:
+    return "-" if value is None else f"{value:.{digits}g}"
+
+
+def to_error(value: float | None, error: float | None) -> str:
+    """A value with as many decimals as show its error to two digits."""
+    if value is None or not error or not 1e-12 < error < 1e12:
+        return figure(value, 10)
+    return f"{value:.{max(0, 1 - math.floor(math.log10(error)))}f}"
+
+
+def with_error(value: float | None, error: float | None) -> str:
+    return f"{to_error(value, error)} ± {to_error(error, error)}"
+
+
+def table(header: Sequence[str], body: Sequence[Sequence[str]], left: Sequence[int] = ()) -> str:
+    """Columns are set to the right, but for those listed in `left`."""
+    widths = [max(map(len, column)) for column in zip(header, *body, strict=True)]
+
+    def line(row: Sequence[str]) -> str:
+        cells = (
+            cell.ljust(width) if k in left else cell.rjust(width)
+            for k, (cell, width) in enumerate(zip(row, widths, strict=True))
+        )
+        return "  ".join(cells).rstrip()
+
+    return "\n".join(map(line, [header, *body]))
+
+
+def facts(pairs: Sequence[tuple[str, str]]) -> str:
+    width = max(len(name) for name, _ in pairs)
+    return "\n".join(f"{name.ljust(width)}  {value}" for name, value in pairs)

@@ -1,0 +1,124 @@
+"""A checkpoint: a run's books as one zipped zarr group, sealed by a checksum."""
+
+import hashlib
+import io
+import json
+import zipfile
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import zarr
+from numpy.typing import NDArray
+from zarr.core.buffer import Buffer
+from zarr.storage import MemoryStore
+
+from mlmc_dist.core.errors import StoreError
+from mlmc_dist.core.ledger import Books, Entry
+from mlmc_dist.core.moments import PRICE, Moments, TermMoments
+from mlmc_dist.core.terms import Series, Term
+from mlmc_dist.runtime.zarr_files import METADATA, as_files, memory_store
+
+FORMAT_VERSION = 1
+
+_SEAL = 64  # a SHA-256 in hexadecimal, as the zip file's comment, of all the bytes before it
+_DIMENSIONS = {
+    "requested": ("row",),
+    "sample_cost": ("row",),
+    "samples": ("row", "side"),
+    "sums": ("row", "side", "order"),
+}
+
+
+class Damaged(StoreError):
+    """The bytes are not those that were written."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    job: Mapping[str, Any]
+    versions: Mapping[str, str]
+    books: Books = field(default_factory=Books)
+    sequence: int = 0
+    published: Mapping[str, str] = field(default_factory=dict)
+    """The SHA-256 of each file of the result. It is empty until the run has finished."""
+
+
+def encode(checkpoint: Checkpoint) -> bytes:
+    books = checkpoint.books
+    rows = [
+        ([lane, series.tag, *series.term, output], entry, entry.output(output))
+        for lane, ledger in books.ledgers.items()
+        for series, entry in ledger.items()
+        for output in entry.tally or [PRICE]
+    ]
+    sides = [side for _, _, moments in rows for side in moments]
+    fits = [(fit, name) for fit, arrays in books.fits.items() for name in arrays]
+    arrays: dict[str, NDArray[Any]] = {
+        "requested": np.array([entry.requested for _, entry, _ in rows], np.int64),
+        "sample_cost": np.array([entry.sample_cost for _, entry, _ in rows], np.float64),
+        "samples": np.array([side.samples for side in sides], np.int64).reshape(-1, 3),
+        "sums": np.array([side[1:] for side in sides], np.float64).reshape(-1, 3, 4),
+        **{f"fit_{k}": np.asarray(books.fits[fit][name]) for k, (fit, name) in enumerate(fits)},
+    }
+    buffers: dict[str, Buffer] = {}
+    store = MemoryStore(buffers)
+    for name, data in arrays.items():
+        chunks = tuple(max(1, length) for length in data.shape)
+        names = _DIMENSIONS.get(name) or [f"{name}_{axis}" for axis in range(data.ndim)]
+        zarr.create_array(
+            store, name=name, data=data, chunks=chunks, compressors=None, dimension_names=names
+        )
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "job": checkpoint.job,
+        "versions": checkpoint.versions,
+        "sequence": checkpoint.sequence,
+        "published": checkpoint.published,
+        "rows": [label for label, _, _ in rows],
+        "fits": fits,
+    }
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    return _seal({**as_files(buffers), METADATA: json.dumps(group).encode()})
+
+
+def decode(content: bytes) -> Checkpoint:
+    if hashlib.sha256(content[:-_SEAL]).hexdigest().encode() != content[-_SEAL:]:
+        raise Damaged("its checksum does not match")
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        files = {name: archive.read(name) for name in archive.namelist()}
+    attributes = json.loads(files[METADATA])["attributes"]
+    if attributes["format_version"] != FORMAT_VERSION:
+        raise StoreError(
+            f"The store has format {attributes['format_version']}, and this release of mlmc_dist "
+            f"reads format {FORMAT_VERSION}. Upgrade mlmc_dist."
+        )
+
+    def array(name: str) -> NDArray[Any]:
+        return np.asarray(zarr.open_array(memory_store(files), path=name, mode="r")[...])
+
+    ledgers: dict[str, dict[Series, Entry]] = {}
+    columns = (array(name).tolist() for name in _DIMENSIONS)
+    for label, requested, cost, samples, sums in zip(attributes["rows"], *columns, strict=True):
+        lane, tag, fine, coarse, output = label
+        ledger, series = ledgers.setdefault(lane, {}), Series(Term(fine, coarse), tag)
+        moments = TermMoments(*(Moments(n, *rest) for n, rest in zip(samples, sums, strict=True)))
+        tally = {**ledger[series].tally} if series in ledger else {}
+        ledger[series] = Entry(requested, cost, {**tally, output: moments} if samples[0] else {})
+    fits: dict[str, dict[str, NDArray[Any]]] = {}
+    for k, (fit, name) in enumerate(attributes["fits"]):
+        fits.setdefault(fit, {})[name] = array(f"fit_{k}")
+    books = Books(dict(ledgers), dict(fits))
+    sequence, published = attributes["sequence"], attributes["published"]
+    return Checkpoint(attributes["job"], attributes["versions"], books, sequence, published)
+
+
+def _seal(files: Mapping[str, bytes]) -> bytes:
+    buffer = io.BytesIO()
+    with zipfile.ZipFile(buffer, "w") as archive:
+        archive.comment = bytes(_SEAL)
+        for name, content in files.items():
+            archive.writestr(zipfile.ZipInfo(name), content)
+    body = buffer.getvalue()[:-_SEAL]
+    return body + hashlib.sha256(body).hexdigest().encode()

@@ -1,0 +1,74 @@
+"""The one loop: submit what the estimators ask for, merge what comes back, save, and repeat."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import NamedTuple
+
+from mlmc_dist.core.ledger import Books
+from mlmc_dist.runtime.agenda import Agenda
+from mlmc_dist.runtime.clusters import Cluster
+from mlmc_dist.runtime.pool import Pool
+
+_TEND_SECONDS = 1.0
+_POLL_SECONDS = 0.2
+_SAVE_SECONDS = (1.0, 4.0)  # the least and the most between checkpoints
+_SAVE_SHARE = 0.01  # of the time, within those bounds
+
+
+class Progress(NamedTuple):
+    """Costs are in fine time steps."""
+
+    cost: float
+    expected_cost: float
+    note: str
+    """What the run is doing or waiting for, other than sampling."""
+
+
+def drive(
+    agenda: Agenda,
+    cluster: Cluster,
+    save: Callable[[Books], None],
+    report: Callable[[Progress], None],
+) -> None:
+    """Run the agenda to its end. However this returns, the books are fit to be saved."""
+    pool, capacity, tended = Pool(cluster.client), cluster.tend(), time.monotonic()
+    with ThreadPoolExecutor(1, "mlmc-checkpoint") as background:
+        saver = _Saver(save, background)
+        try:
+            while not agenda.is_done:
+                note = capacity.note or ("fitting" if agenda.is_fitting else "")
+                report(Progress(agenda.spent, agenda.forecast, note))
+                pool.fill(agenda, capacity.slots)
+                pool.collect(_POLL_SECONDS)
+                saver.offer(agenda.books)
+                if time.monotonic() - tended > (_TEND_SECONDS if capacity.slots else 0):
+                    capacity, tended = cluster.tend(), time.monotonic()
+        finally:
+            pool.abandon()
+    report(Progress(agenda.spent, agenda.spent, ""))
+
+
+class _Saver:
+    """Checkpoints by the clock, on another thread, and only when something has changed."""
+
+    def __init__(self, save: Callable[[Books], None], background: ThreadPoolExecutor) -> None:
+        self._save = save
+        self._background = background
+        self._saving: Future[None] | None = None
+        self._saved = Books()
+        self._due = time.monotonic() + _SAVE_SECONDS[0]
+
+    def offer(self, books: Books) -> None:
+        if self._saving is not None and self._saving.done():
+            self._saving.result()
+            self._saving = None
+        if self._saving is None and time.monotonic() > self._due and books.differs(self._saved):
+            self._saved = books.snapshot()
+            self._saving = self._background.submit(self._timed, self._saved)
+
+    def _timed(self, books: Books) -> None:
+        start = time.monotonic()
+        self._save(books)
+        end, (least, most) = time.monotonic(), _SAVE_SECONDS
+        self._due = end + min(max((end - start) / _SAVE_SHARE, least), most)

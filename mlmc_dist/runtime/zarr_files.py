@@ -1,0 +1,59 @@
+"""Zarr hierarchies as bytes in memory, so that the store alone decides how they reach the disk."""
+
+import json
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import xarray as xr
+from zarr.codecs import Crc32cCodec
+from zarr.core.buffer import Buffer, cpu
+from zarr.storage import MemoryStore
+
+from mlmc_dist.runtime.files import Files
+
+METADATA = "zarr.json"
+
+
+def memory_store(files: Files) -> MemoryStore:
+    buffers = {name: cpu.Buffer.from_bytes(content) for name, content in files.items()}
+    return MemoryStore(dict[str, Buffer](buffers), read_only=True)
+
+
+def as_files(buffers: Mapping[str, Buffer]) -> dict[str, bytes]:
+    return {name: buffers[name].to_bytes() for name in sorted(buffers)}
+
+
+def empty_group(attributes: Mapping[str, Any]) -> bytes:
+    """Its consolidated metadata lists nothing, so a reader sees no array that lies in it."""
+    nothing = {"kind": "inline", "must_understand": False, "metadata": {}}
+    group = {"zarr_format": 3, "node_type": "group", "consolidated_metadata": nothing}
+    return json.dumps({**group, "attributes": attributes}, indent=2).encode()
+
+
+def dataset_files(dataset: xr.Dataset) -> Files:
+    """One checksummed chunk a variable, written even where it equals the fill value."""
+    buffers: dict[str, Buffer] = {}
+    encoding = {
+        name: {"compressors": [Crc32cCodec()], "chunks": tuple(max(1, n) for n in variable.shape)}
+        for name, variable in dataset.variables.items()
+    }
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        dataset.to_zarr(
+            MemoryStore(buffers),
+            mode="w",
+            encoding=encoding,
+            zarr_format=3,
+            consolidated=True,
+            write_empty_chunks=True,
+        )
+    return as_files(buffers)
+
+
+def read_dataset(files: Files) -> xr.Dataset:
+    dataset: xr.Dataset = xr.open_zarr(memory_store(files), chunks=None).load().drop_encoding()
+    for name, variable in dataset.variables.items():
+        if variable.dtype.kind == "T":  # NumPy's string type, which netCDF cannot hold
+            dataset[name] = variable.astype(object)
+    return dataset
