@@ -34,7 +34,7 @@ def reference_job(name, **method):
 
 
 def solve(source, changes=None):
-    """What md.run returns, without a cluster: for tests of the mathematics, which need many runs."""
+    """What md.run returns, without a cluster: for tests of the mathematics."""
     execution = Execution(load_job(source, changes))
     agenda = Agenda(execution.job.study().lanes, execution.books)
     while pieces := agenda.take(1):
