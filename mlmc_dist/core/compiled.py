@@ -5,11 +5,13 @@ only 1.3 times as fast as one. So a call is bound to its arrays once, and `repea
 list of such calls in compiled code. Kernels still compile one at a time, and compose freely.
 """
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, ParamSpec, TypeVar, cast
 
+import llvmlite.binding
 import numba
 import numpy as np
 from numpy.typing import NDArray
@@ -75,9 +77,26 @@ class Kernel(Generic[Arguments]):
         dispatcher = numba.njit(entry, **_OPTIONS)
         if self._cache:
             dispatcher._cache = KernelCache(self._function, variant)
-        dispatcher.compile(ENTRY)
+        with _checking_overlap_by_row():
+            dispatcher.compile(ENTRY)
         (compiled,) = dispatcher.overloads.values()
         return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name), dispatcher
+
+
+@contextlib.contextmanager
+def _checking_overlap_by_row() -> Iterator[None]:
+    """From version 18, LLVM tests whether arrays overlap once for a whole nest of loops.
+
+    A loop that reads one row of a path and writes the next then always takes its scalar branch.
+    """
+    hoists = llvmlite.binding.llvm_version_info >= (18,)
+    if hoists:
+        llvmlite.binding.set_option("", "-hoist-runtime-checks=false")
+    try:
+        yield
+    finally:
+        if hoists:
+            llvmlite.binding.set_option("", "-hoist-runtime-checks=true")
 
 
 def kernel(function: Callable[Arguments, None]) -> Kernel[Arguments]:

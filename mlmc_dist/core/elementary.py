@@ -39,6 +39,7 @@ polynomial: Callable[[Any, tuple[Any, ...]], Any] = intrinsic(_horner)
 
 _LN2 = math.log(2)
 _EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
+_SHORT_EXP_SERIES = tuple(map(np.float32, _EXP_SERIES[:8]))
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
@@ -53,6 +54,22 @@ def exp(x: float) -> float:
     value: float = polynomial(remainder, _EXP_SERIES) * power_of_two
     value = 0.0 if x < -708.0 else value
     return math.inf if x > 709.0 else value
+
+
+@inline
+def decay(x: np.float32) -> np.float32:
+    """e^−x for x ≥ 0, in single precision and so twice as fast; 0 beyond 87."""
+    halvings = np.rint(x * np.float32(1 / _LN2))
+    remainder = halvings * np.float32(_LN2) - x
+    power_of_two = reinterpret(np.int32((127 - np.int32(halvings)) << 23), np.float32)
+    value: np.float32 = polynomial(remainder, _SHORT_EXP_SERIES) * power_of_two
+    return np.float32(0) if x > np.float32(87) else value
+
+
+@inline
+def root(x: float) -> np.float32:
+    """√x to single precision, for a coefficient of noise that has no more; 0 below zero."""
+    return np.sqrt(np.float32(positive_part(x)))
 
 
 @inline

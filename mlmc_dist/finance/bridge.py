@@ -10,8 +10,7 @@ from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.elementary import positive_part
-from mlmc_dist.finance.paths import Path, local_variance
+from mlmc_dist.finance.paths import Path, local_spread
 from mlmc_dist.noise.brownian import Noise
 
 SHIFT = 0.5826
@@ -21,30 +20,30 @@ SHIFT = 0.5826
 class Bridge(NamedTuple):
     values: Doubles
     """X at every fine date."""
-    variance: Doubles
-    """b² on each of the path's own steps."""
+    spread: Doubles
+    """±b on each of the path's own steps."""
 
 
 def bridge(path: Path, noise: Noise) -> Bridge:
     tile = noise.tile
-    variance = local_variance(tile, path.loadings, noise.correlation)
+    spread = local_spread(tile, path.loadings, noise.correlation)
     if path.steps == noise.steps:
-        return Bridge(path.values, variance)
+        return Bridge(path.values, spread)
     filled, excursion = tile.doubles(noise.steps + 1), tile.doubles()
     tile.do(_interpolate, path.values, filled)
     totals = noise.increments(path.steps)
     for k, b in path.loadings.items():
         tile.do(_add_excursions, noise.shocks[k], totals[k], b, noise.root_step, excursion, filled)
-    return Bridge(filled, variance)
+    return Bridge(filled, spread)
 
 
 def grid_extremum(path: Path, noise: Noise, sign: float, *, shifted: bool) -> Doubles:
     """The maximum (`sign` 1) or minimum (−1) of X over the path's own dates, 0 included."""
     tile, extremum = noise.tile, noise.tile.doubles()
     if shifted:
-        variance = local_variance(tile, path.loadings, noise.correlation)
-        shift = SHIFT**2 * noise.maturity / path.steps
-        tile.do(_shifted_extremum, path.values, variance, shift, sign, extremum)
+        spread = local_spread(tile, path.loadings, noise.correlation)
+        shift = SHIFT * math.sqrt(noise.maturity / path.steps)
+        tile.do(_shifted_extremum, path.values, spread, shift, sign, extremum)
     else:
         tile.do(extremum_of_rows, path.values, 1, sign, extremum)
     return extremum
@@ -64,12 +63,12 @@ def extremum_of_rows(values: Doubles, stride: int, sign: float, out: Doubles) ->
 
 @kernel
 def _shifted_extremum(
-    values: Doubles, variance: Doubles, shift: float, sign: float, out: Doubles
+    values: Doubles, spread: Doubles, shift: float, sign: float, out: Doubles
 ) -> None:
     for k in range(len(values) - 1, -1, -1):
-        row, b2, first = values[k], variance[min(k, len(variance) - 1)], k == len(variance)
+        row, b, first = values[k], spread[min(k, len(spread) - 1)], k == len(spread)
         for i in range(out.size):
-            reach = row[i] + sign * math.sqrt(shift * positive_part(b2[i]))
+            reach = row[i] + sign * shift * abs(b[i])
             out[i] = reach if first | (sign * reach > sign * out[i]) else out[i]
 
 

@@ -21,7 +21,7 @@ from mlmc_dist.noise.tile import Tile, tile_width
 MOST_NUMBERS = 2**22
 """Time steps × Brownian factors in one path."""
 
-_BATCH_NUMBERS = 2**24
+_BATCH_NUMBERS = 2**25
 _INTERPRETED_BATCH_NUMBERS = 2**21
 
 _Outputs = Mapping[str, Doubles]

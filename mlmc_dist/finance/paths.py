@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.elementary import positive_part
 from mlmc_dist.noise.arithmetic import elementwise, exponential, logarithm, product
 from mlmc_dist.noise.tile import Tile
 
@@ -101,6 +102,19 @@ def local_variance(tile: Tile, loadings: Loadings, correlation: Doubles) -> Doub
             if weight := float(correlation[j, k]) * (1 if j == k else 2):
                 tile.do(_add_product, weight, b.reshape(-1), other.reshape(-1), total.reshape(-1))
     return total
+
+
+def local_spread(tile: Tile, loadings: Loadings, correlation: Doubles) -> Doubles:
+    """b, by step and path, up to its sign."""
+    if len(loadings) == 1:
+        return next(iter(loadings.values()))
+    return elementwise(tile, _square_root, local_variance(tile, loadings, correlation))
+
+
+@kernel
+def _square_root(x: Doubles, out: Doubles) -> None:
+    for i in range(out.size):
+        out[i] = math.sqrt(positive_part(x[i]))
 
 
 @kernel

@@ -8,7 +8,6 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.elementary import positive_part
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.readers import choice
 from mlmc_dist.finance.bridge import bridge
@@ -64,10 +63,10 @@ class Asian(OnUnderlying, PathContract):
         if scene.treatment == "plain":
             tile.do(_average, path.values, 0.5, mean)
             return mean
-        values, variance = bridge(path, noise)
+        values, spread = bridge(path, noise)
         tile.do(_average, values, 0.5, mean)
         unit = math.sqrt(noise.step / 12) / noise.steps
-        tile.do(_add_areas, noise.areas, variance, unit, tile.doubles(), mean)
+        tile.do(_add_areas, noise.areas, spread, unit, mean)
         return mean
 
 
@@ -87,15 +86,9 @@ def _average(values: Doubles, end_weight: float, mean: Doubles) -> None:
 
 
 @kernel
-def _add_areas(
-    areas: Singles, variance: Doubles, unit: float, spread: Doubles, mean: Doubles
-) -> None:
-    group = len(areas) // len(variance)
-    for k in range(len(variance)):
-        b2 = variance[k]
+def _add_areas(areas: Singles, spread: Doubles, unit: float, mean: Doubles) -> None:
+    group = len(areas) // len(spread)
+    for k in range(len(areas)):
+        z, b = areas[k], spread[k // group]
         for i in range(mean.size):
-            spread[i] = unit * math.sqrt(positive_part(b2[i]))
-        for j in range(group):
-            z = areas[k * group + j]
-            for i in range(mean.size):
-                mean[i] += spread[i] * z[i]
+            mean[i] += unit * b[i] * z[i]

@@ -3,11 +3,12 @@
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field, PlainValidator
 
-from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.elementary import exp, positive_part
+from mlmc_dist.core.elementary import decay, positive_part
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.readers import choice, number
 from mlmc_dist.finance.bridge import bridge, extremum_of_rows, grid_extremum
@@ -81,11 +82,9 @@ class Barrier(OnUnderlying, PathContract):
             stride, extremum = path.steps // dates, tile.doubles()
             tile.do(extremum_of_rows, path.values[stride:], stride, sign, extremum)
         elif scene.treatment == "bridge":
-            survival, scratch = tile.doubles(), tile.doubles()
-            values, variance = bridge(path, noise)
-            tile.do(
-                _bridge_survival, values, variance, noise.step, barrier, sign, scratch, survival
-            )
+            crossings, survival = tile.singles(noise.steps), tile.doubles()
+            tile.do(_crossing_exponents, *bridge(path, noise), noise.step, barrier, sign, crossings)
+            tile.do(_bridge_survival, crossings, survival)
             return survival
         else:
             extremum = grid_extremum(path, noise, sign, shifted=scene.treatment == "shifted")
@@ -99,26 +98,28 @@ def _is_short_of(extremum: Doubles, barrier: float, sign: float, out: Doubles) -
 
 
 @kernel
-def _bridge_survival(
-    values: Doubles,
-    variance: Doubles,
-    step: float,
-    barrier: float,
-    sign: float,
-    steepness: Doubles,
-    out: Doubles,
+def _crossing_exponents(
+    values: Doubles, spread: Doubles, step: float, barrier: float, sign: float, out: Singles
 ) -> None:
-    """The product over steps of 1 − exp(−2 d d′ / (b² h)), for distances d (Giles 2008, eq. 9)."""
-    group = (len(values) - 1) // len(variance)
+    """A step at distances d, d′ crosses with chance exp(−2 d d′ / (b² h)) (Giles 2008, eq. 9)."""
+    group = len(out) // len(spread)
+    unit = 1 / (abs(barrier) + abs(barrier - values[0, 0]) or 1.0)  # to fit single precision
+    towards, half_step = sign * unit, step * unit * unit / 2
+    for k in range(len(out)):
+        before, after, b, exponent = values[k], values[k + 1], spread[k // group], out[k]
+        for i in range(b.size):
+            near = positive_part(towards * (barrier - before[i]))
+            far = positive_part(towards * (barrier - after[i]))
+            exponent[i] = np.float32(near * far) / np.float32(b[i] * b[i] * half_step + 1e-37)
+
+
+@kernel
+def _bridge_survival(exponents: Singles, out: Doubles) -> None:
     for i in range(out.size):
         out[i] = 1.0
-    for k in range(len(variance)):
-        b2 = variance[k]
+    for k in range(len(exponents)):
+        crossing = exponents[k]
+        for i in range(out.size):  # by itself this loop is all single precision, and twice as wide
+            crossing[i] = decay(crossing[i])
         for i in range(out.size):
-            steepness[i] = -2 / (positive_part(b2[i]) * step + 1e-300)
-        for j in range(k * group, (k + 1) * group):
-            before, after = values[j], values[j + 1]
-            for i in range(out.size):
-                near = positive_part(sign * (barrier - before[i]))
-                far = positive_part(sign * (barrier - after[i]))
-                out[i] *= 1 - exp(steepness[i] * (near * far))
+            out[i] -= out[i] * crossing[i]

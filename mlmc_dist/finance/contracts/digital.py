@@ -1,6 +1,5 @@
 """Cash-or-nothing calls and puts."""
 
-import math
 from collections.abc import Mapping
 from typing import Annotated, ClassVar, Literal
 
@@ -13,7 +12,7 @@ from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.readers import number
 from mlmc_dist.finance.contracts.base import OnUnderlying, Outlook, PathContract, Scene, Strike
 from mlmc_dist.finance.models.base import PathModel
-from mlmc_dist.finance.paths import last_step, local_variance
+from mlmc_dist.finance.paths import last_step, local_spread
 from mlmc_dist.noise.arithmetic import elementwise, weighted_sum
 
 
@@ -56,9 +55,9 @@ class Digital(OnUnderlying, PathContract):
         if (group := noise.steps // path.steps) > 1:
             for k, b in loadings.items():
                 tile.do(_advance, noise.shocks[k][-group:-1], b[0], noise.root_step, mean)
-        (variance,) = local_variance(tile, loadings, noise.correlation)
+        (spread,) = local_spread(tile, loadings, noise.correlation)
         strike = path.level(self.strike)
-        return elementwise(tile, _chance, mean, variance, noise.step, strike, self.sign, cash)
+        return elementwise(tile, _chance, mean, spread, noise.root_step, strike, self.sign, cash)
 
 
 @inline
@@ -83,13 +82,13 @@ def _advance(shocks: Singles, loading: Doubles, unit: float, mean: Doubles) -> N
 @kernel
 def _chance(
     mean: Doubles,
-    variance: Doubles,
-    step: float,
+    spread: Doubles,
+    root_step: float,
     strike: float,
     sign: float,
     cash: float,
     out: Doubles,
 ) -> None:
     for i in range(out.size):
-        gap, left = sign * (mean[i] - strike), variance[i] * step
-        out[i] = cash * (_step_function(gap) if left <= 0.0 else normal_cdf(gap / math.sqrt(left)))
+        gap, left = sign * (mean[i] - strike), abs(spread[i]) * root_step
+        out[i] = cash * (_step_function(gap) if left <= 0.0 else normal_cdf(gap / left))

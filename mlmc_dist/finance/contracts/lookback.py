@@ -70,17 +70,17 @@ class Lookback(OnUnderlying, PathContract):
 
 @kernel
 def _bridge_extremum(
-    values: Doubles, variance: Doubles, depths: Singles, step: float, sign: float, out: Doubles
+    values: Doubles, spread: Doubles, depths: Singles, step: float, sign: float, out: Doubles
 ) -> None:
     """A step's extremum is ½ (X + X′ ± √((X′ − X)² − 2 b² h ln U)) (Giles 2008, eq. 6)."""
-    group, last = len(depths) // len(variance), values[-1]
+    group, last = len(depths) // len(spread), values[-1]
     for i in range(out.size):
         out[i] = sign * last[i]
     for k in range(len(depths)):
-        before, after, b2, depth = values[k], values[k + 1], variance[k // group], depths[k]
+        before, after, b, depth = values[k], values[k + 1], spread[k // group], depths[k]
         for i in range(out.size):
             gap = after[i] - before[i]
-            reach = math.sqrt(positive_part(gap * gap + 2 * step * b2[i] * depth[i]))
+            reach = math.sqrt(positive_part(gap * gap + 2 * step * b[i] * b[i] * depth[i]))
             peak = 0.5 * (sign * (before[i] + after[i]) + reach)
             out[i] = peak if peak > out[i] else out[i]
     for i in range(out.size):

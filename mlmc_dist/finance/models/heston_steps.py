@@ -7,7 +7,7 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.elementary import log, normal_cdf, positive_part
+from mlmc_dist.core.elementary import log, normal_cdf, positive_part, root
 from mlmc_dist.finance.paths import Loadings, Path
 from mlmc_dist.noise.arithmetic import affine, elementwise, product
 from mlmc_dist.noise.brownian import Noise
@@ -40,7 +40,9 @@ def full_truncation(asset: HestonAsset, noise: Noise, steps: int) -> Walk:
     tile.do(_full_truncation, dw, dz, noise.root_step, *rates, prices, v)
 
     def loadings() -> Loadings:
-        return {asset.w: product(tile, elementwise(tile, _root, v[:-1], 1.0, 0.0), prices[:-1])}
+        return {
+            asset.w: product(tile, elementwise(tile, _volatility, v[:-1], 1.0, 0.0), prices[:-1])
+        }
 
     return Walk(
         Path(tile, prices, False, loadings, lambda: affine(tile, prices[-2], asset.growth)), v
@@ -90,16 +92,16 @@ def _log_walk(
         tile,
         logs,
         True,
-        lambda: {asset.w: elementwise(tile, _root, v[:-1], slope, level)},
+        lambda: {asset.w: elementwise(tile, _volatility, v[:-1], slope, level)},
         lambda: affine(tile, v[-2], -slope / 2, asset.growth - level / 2),
     )
     return Walk(path, v)
 
 
 @kernel
-def _root(v: Doubles, slope: float, level: float, out: Doubles) -> None:
+def _volatility(v: Doubles, slope: float, level: float, out: Doubles) -> None:
     for i in range(out.size):
-        out[i] = math.sqrt(positive_part(slope * v[i] + level))
+        out[i] = root(slope * v[i] + level)
 
 
 @kernel
@@ -119,7 +121,7 @@ def _full_truncation(
         next_s, next_v = prices[k + 1], variance[k + 1]
         for i in range(w.size):
             floored = positive_part(v[i])
-            spread = unit * math.sqrt(floored)
+            spread = unit * root(floored)
             next_s[i] = s[i] * (1 + growth + spread * w[i])
             next_v[i] = v[i] + pull * (theta - floored) + xi * spread * z[i]
 
@@ -144,9 +146,11 @@ def _log_milstein(
         next_x, next_v = logs[k + 1], variance[k + 1]
         for i in range(x.size):
             w, z, floored = unit * ws[i], unit * zs[i], positive_part(v[i])
-            root, slope = math.sqrt(floored), xi / 4 if floored > 0.0 else 0.0
-            next_x[i] = x[i] + (growth - floored / 2) * h + root * w + slope * (w * z - rho * h)
-            next_v[i] = damping * (v[i] + kappa * theta * h + xi * (root * z + slope * (z * z - h)))
+            spread, slope = root(floored), xi / 4 if floored > 0.0 else 0.0
+            next_x[i] = x[i] + (growth - floored / 2) * h + spread * w + slope * (w * z - rho * h)
+            next_v[i] = damping * (
+                v[i] + kappa * theta * h + xi * (spread * z + slope * (z * z - h))
+            )
 
 
 @kernel
@@ -177,21 +181,23 @@ def _quadratic_exponential(
         next_x, next_v = logs[k + 1], variance[k + 1]
         for i in range(x.size):  # v′ = (√q + ξ √g Z)²
             z, m, s = standard * zs[i], m0 + decay * v[i], s0 + s1 * v[i]
-            q = math.sqrt(positive_part(m * m - xi * xi * s / 2))
-            g = s / (2 * (m + q) + 1e-300)
-            surprise[i] = 2 * math.sqrt(q * g) * z + xi * g * (z * z - 1)
+            q = root(m * m - xi * xi * s / 2)
+            g = np.float32(s) / np.float32(2 * (m + q) + 1e-30)
+            surprise[i] = 2 * np.sqrt(q * g) * z + xi * g * (z * z - 1)
         if xi * xi > 3 * kappa * theta:  # otherwise ψ = ξ² s / m² never passes 1.5
             per_xi = 1 / xi
+            for i in range(x.size):  # borrows the next row, to keep each loop short
+                next_v[i] = normal_cdf(-standard * zs[i])
             for i in range(x.size):  # v′ is 0 or exponential, by the quantile of Z
                 m, s = m0 + decay * v[i], xi * xi * (s0 + s1 * v[i])
                 chance = 2 * m * m / (m * m + s + 1e-300) + 1e-300
-                height = positive_part(log(chance / normal_cdf(-standard * zs[i])))
+                height = positive_part(log(chance / next_v[i]))
                 jump = (height / chance - 1) * m * per_xi
                 surprise[i] = jump if s > 1.5 * m * m else surprise[i]
         for i in range(x.size):
             after = positive_part(m0 + decay * v[i] + xi * surprise[i])
             integral = c * (v[i] + after) + rest
             along = rho * (1 + kappa * c) * surprise[i]
-            across = math.sqrt(integral) * standard * (np.float64(ws[i]) - rho * zs[i])
+            across = root(integral) * standard * (np.float64(ws[i]) - rho * zs[i])
             next_x[i] = x[i] + growth * h - integral / 2 + along + across
             next_v[i] = after
