@@ -10,7 +10,7 @@ from distributed import Client
 from mlmc_dist.job.execution import Execution, Reporter, StorePath, open_store, stored_job
 from mlmc_dist.job.loading import JobSource, load_job
 from mlmc_dist.results.variables import DONE
-from mlmc_dist.runtime.clusters import Placement
+from mlmc_dist.runtime.clusters import ClusterSource, Placement
 
 
 def run(
@@ -18,7 +18,7 @@ def run(
     store: StorePath | None = None,
     *,
     client: Client | None = None,
-    cluster: str | None = None,
+    cluster: ClusterSource | None = None,
     workers: int | None = None,
     set: Mapping[str, Any] | None = None,
     progress: Reporter | None = None,
@@ -29,10 +29,10 @@ def run(
         job: a Job, a dict, the path of a TOML file, or the name of an example.
         store: a folder for checkpoints and the result. One that holds this job is resumed.
         client: a Dask client. The default is Dask's current one, or else an embedded cluster.
-        cluster: the address of a running scheduler, in place of `client`.
-        workers: how many cores to use; by default, all that this process may.
+        cluster: a cluster file, or the address of a running scheduler, in place of `client`.
+        workers: how many cores to use; by default, all that this process may, or one SLURM job.
         set: changes to the job by dotted key, such as {"method.rmse": 0.001}.
-        progress: called a few times a second with `cost`, `expected_cost` and `note`.
+        progress: called a few times a second with `cost`, `expected_cost`, `note` and `dashboard`.
     """
     execution = Execution(load_job(job, set), store)
     return _checked(execution.complete(Placement(client, cluster, workers), progress))
@@ -42,7 +42,7 @@ def resume(
     store: StorePath,
     *,
     client: Client | None = None,
-    cluster: str | None = None,
+    cluster: ClusterSource | None = None,
     workers: int | None = None,
     set: Mapping[str, Any] | None = None,
     progress: Reporter | None = None,

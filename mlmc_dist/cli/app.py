@@ -1,6 +1,8 @@
 """The commands and their arguments. Heavy imports wait until a command needs them."""
 
 import sys
+from collections.abc import Mapping
+from pathlib import Path
 from typing import Annotated
 
 import typer
@@ -10,6 +12,8 @@ from mlmc_dist.core.examples import examples as shipped
 from mlmc_dist.version import __version__
 
 BAD_INPUT = 2
+
+_CONFIGS = "scheduler_configs"
 
 app = typer.Typer(
     add_completion=False,
@@ -25,10 +29,12 @@ Changes = Annotated[
     typer.Option("--set", metavar="KEY=VALUE", help="Change a key, as in method.rmse=0.001."),
 ]
 Workers = Annotated[
-    int | None, typer.Option(metavar="N", help="Cores to use. By default, all that are allowed.")
+    int | None,
+    typer.Option(metavar="N", help="Cores to use. By default all allowed here, or one SLURM job."),
 ]
 Cluster = Annotated[
-    str | None, typer.Option(metavar="ADDRESS", help="The address of a running Dask scheduler.")
+    str | None,
+    typer.Option(metavar="FILE|ADDRESS", help="A cluster file, or a running Dask scheduler."),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, not a table.")]
 
@@ -61,7 +67,9 @@ def run(
     changes: Changes = None,
     workers: Workers = None,
     cluster: Cluster = None,
-    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the cost, and stop.")] = False,
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Print the cost and any job script, and stop.")
+    ] = False,
     json: Json = False,
 ) -> None:
     """Run a job, and print its result."""
@@ -97,17 +105,34 @@ def examples(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="One to print.")] = None,
 ) -> None:
     """List the example jobs, or print one to start your own from."""
-    texts = {key: path.read_text(encoding="utf-8") for key, path in shipped().items()}
+    _print_shipped(shipped(), name, "example")
+
+
+@app.command()
+def clusters(
+    name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="One to print.")] = None,
+) -> None:
+    """List the cluster files, or print one to start your own from."""
+    package = Path(__file__).parent.parent  # a wheel has them inside it, and a checkout beside it
+    folder = next(x for home in (package, package.parent) if (x := home / _CONFIGS).is_dir())
+    files = {path.stem: path for path in sorted(folder.iterdir())}
+    _print_shipped(files, name and Path(name).stem, "cluster file")
+
+
+def _print_shipped(files: Mapping[str, Path], name: str | None, kind: str) -> None:
+    """A file's first comment says what it is."""
+    texts = {key: path.read_text(encoding="utf-8") for key, path in files.items()}
     if name is None:
         width = max(map(len, texts))
         for key, text in texts.items():
-            print(f"{key.ljust(width)}  {text.splitlines()[0].removeprefix('# ')}")
+            title = next(line for line in text.splitlines() if line.startswith("# "))
+            print(f"{key.ljust(width)}  {title.removeprefix('# ')}")
     elif name.strip().lower() in texts:
         print(texts[name.strip().lower()], end="")
     else:
         from mlmc_dist.core.readers import nearest
 
-        raise JobError(f"There is no example {name}. {nearest(name, texts)}")
+        raise JobError(f"There is no {kind} {name}. {nearest(name, texts)}")
 
 
 def main() -> None:

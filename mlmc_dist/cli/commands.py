@@ -17,6 +17,7 @@ import typer
 import xarray as xr
 
 from mlmc_dist.cli.progress import progress_display
+from mlmc_dist.core.errors import ClusterError
 from mlmc_dist.job.execution import Execution, open_store, stored_job
 from mlmc_dist.job.loading import load_job, parse_changes
 from mlmc_dist.results import report
@@ -50,21 +51,32 @@ def show(store: str, as_json: bool) -> None:
 def _execute(execution: Execution, options: Options, name: str) -> None:
     placement = Placement(cluster=options.cluster, workers=options.workers)
     if options.dry_run:
-        _print_plan(execution.planned_cost(), options.json)
+        _print_plan(execution.planned_cost(), placement.submission(), options.json)
         return
     try:
         with _interruptible(), progress_display() as display:
             result = execution.complete(placement, display)
     except KeyboardInterrupt:
-        if execution.path is None:
-            execution.keep(_free_path(name))
+        command = _keep(execution, options, name)
         result = execution.dataset("interrupted")
-        where = ["--cluster", options.cluster] if options.cluster else []
-        command = shlex.join(["mlmc-dist", "resume", str(execution.path), *where])
         print(f"Interrupted, and saved. To carry on: {command}", file=sys.stderr)
+    except ClusterError as error:
+        if not execution.has_work:
+            raise
+        command = _keep(execution, options, name)
+        raise ClusterError(f"{error}\nThe work so far is saved. To carry on: {command}") from error
     _print(result, options.json)
     if result.attrs["status"] not in DONE:
         raise typer.Exit(STOPPED_SHORT)
+
+
+def _keep(execution: Execution, options: Options, name: str) -> str:
+    """See that a store holds the run, and return the command that resumes it."""
+    execution.keep(execution.path or _free_path(name))
+    words = ["mlmc-dist", "resume", str(execution.path)]
+    for flag, value in (("--cluster", options.cluster), ("--workers", options.workers)):
+        words += [] if value is None else [flag, str(value)]
+    return shlex.join(words)
 
 
 def _print(result: xr.Dataset, as_json: bool) -> None:
@@ -73,14 +85,18 @@ def _print(result: xr.Dataset, as_json: bool) -> None:
     print(json.dumps(report.record(result), allow_nan=False) if as_json else report.summary(result))
 
 
-def _print_plan(cost: float, as_json: bool) -> None:
+def _print_plan(cost: float, submission: tuple[int, str] | None, as_json: bool) -> None:
     if as_json:
         known = round(cost) if math.isfinite(cost) else None
-        print(json.dumps({"status": "planned", "cost": known, "warnings": []}))
-    elif math.isfinite(cost):
+        queue = dict(zip(("jobs", "job_script"), submission, strict=True)) if submission else {}
+        print(json.dumps({"status": "planned", "cost": known, "warnings": [], **queue}))
+        return
+    if math.isfinite(cost):
         print(f"Planned cost: about {cost:.3g} fine time steps.")
     else:
         print("Planned cost: not known until the run has fitted its policy.")
+    if submission:
+        print("SLURM jobs to keep alive: {}, each with this script.\n\n{}".format(*submission))
 
 
 def _free_path(name: str) -> Path:
@@ -90,12 +106,17 @@ def _free_path(name: str) -> Path:
 
 @contextlib.contextmanager
 def _interruptible() -> Iterator[None]:
-    """SIGTERM acts like Ctrl-C. A second signal kills the process, which a store survives."""
-    numbers = signal.SIGINT, signal.SIGTERM
+    """SIGTERM and a hang-up act like Ctrl-C. A second Ctrl-C kills, which a store survives.
+
+    A second SIGTERM does not, since SLURM and a batch script may each send one.
+    """
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # nohup
+        numbers.append(signal.SIGHUP)
 
     def interrupt(number: int, frame: FrameType | None) -> None:
         for one in numbers:
-            signal.signal(one, signal.SIG_DFL)
+            signal.signal(one, signal.SIG_DFL if one == signal.SIGINT else signal.SIG_IGN)
         raise KeyboardInterrupt
 
     previous = [signal.signal(number, interrupt) for number in numbers]
@@ -103,4 +124,5 @@ def _interruptible() -> Iterator[None]:
         yield
     finally:
         for number, handler in zip(numbers, previous, strict=True):
-            signal.signal(number, handler)
+            if signal.getsignal(number) is interrupt:
+                signal.signal(number, handler)

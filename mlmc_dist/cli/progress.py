@@ -16,7 +16,7 @@ _LINE_SECONDS = (2.0, 60.0)  # the least and the most between plain lines
 @contextlib.contextmanager
 def progress_display() -> Iterator[Callable[[Progress], None]]:
     if not sys.stderr.isatty():
-        yield _Lines()
+        yield _announcing(_Lines())
         return
     from rich import console, progress
 
@@ -27,12 +27,25 @@ def progress_display() -> Iterator[Callable[[Progress], None]]:
     terminal, clock = console.Console(stderr=True), _Clock()
     with progress.Progress(*columns, console=terminal, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("starting", total=None)
-        yield lambda now: bar.update(
-            task,
-            description=clock.describe(now),
-            completed=now.cost,
-            total=now.expected_cost or None,
-        )
+
+        def update(now: Progress) -> None:
+            total = now.expected_cost or None
+            bar.update(task, description=clock.describe(now), completed=now.cost, total=total)
+
+        yield _announcing(update)
+
+
+def _announcing(display: Callable[[Progress], None]) -> Callable[[Progress], None]:
+    """Also print the dashboard's link, once."""
+    announced = {""}
+
+    def show(now: Progress) -> None:
+        if now.dashboard not in announced:
+            announced.add(now.dashboard)
+            print(f"Dashboard: {now.dashboard}", file=sys.stderr, flush=True)
+        display(now)
+
+    return show
 
 
 class _Clock:

@@ -2,13 +2,15 @@
 
 import contextlib
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
+from threadpoolctl import threadpool_limits
 
 from mlmc_dist.core.errors import StoreError
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import Books, spent
 from mlmc_dist.job.schema import Job
 from mlmc_dist.results.report import finish, with_status, with_warnings
 from mlmc_dist.runtime import store
@@ -50,27 +52,17 @@ class Execution:
         self._study = job.study()
         self._stored = job.stored()
 
+    @property
+    def has_work(self) -> bool:
+        return bool(self.books.fits) or any(map(spent, self.books.ledgers.values()))
+
     def complete(self, placement: Placement, report: Reporter | None = None) -> xr.Dataset:
-        if self.path is None:
+        placement.check_machine()
+        with threadpool_limits(1):  # as on workers, since a threaded BLAS may round differently
+            if self.path is not None:
+                return self._complete_stored(self.path, placement, report)
             self._sample(Agenda(self._study.lanes, self.books), placement, lambda _: None, report)
             return self.dataset()
-        if self._existing() is None:
-            self.job.check_runnable()
-        with store.Writer.hold(self.path, self._stored) as (writer, contents):
-            self.job.check_continues(contents.checkpoint.job, self.path)
-            unchanged = contents.checkpoint.job == self._stored
-            if unchanged and contents.result is not None and not contents.damage:
-                return contents.result
-            self.books = contents.checkpoint.books.snapshot()
-            agenda = Agenda(self._study.lanes, self.books)
-            if not agenda.is_done:
-                self.job.check_runnable()
-            writer.reopen(self._stored)
-            with self._saving(writer):
-                self._sample(agenda, placement, writer.save, report)
-            result = self.dataset()
-            writer.publish(result)
-        return with_warnings(result, contents.damage)
 
     def dataset(self, status: str | None = None) -> xr.Dataset:
         """The result so far. `status` says why the run has not ended, if it has not."""
@@ -79,36 +71,43 @@ class Execution:
         return finish(data, store.stamp(self._stored, self.versions))
 
     def keep(self, path: Path) -> None:
-        """Put the books of a run that had no store into a new one."""
-        with store.Writer.hold(path, self._stored) as (writer, _):
-            writer.save(self.books)
+        """Put the books into a new store, if the run had none or was stopped before making it."""
+        if store.is_vacant(path):
+            with store.Writer.hold(path, self._stored) as (writer, _):
+                writer.save(self.books)
         self.path = path
 
     def planned_cost(self) -> float:
         """The whole run's expected cost, whatever of it a store holds. Nothing is written."""
-        return expected_cost(self._study.lanes, self._existing() or Books())
+        found = self._existing()
+        return expected_cost(self._study.lanes, found.checkpoint.books if found else Books())
 
-    def _existing(self) -> Books | None:
-        """The books in the store, if there is one. A different job is refused without a write."""
+    def _complete_stored(
+        self, path: Path, placement: Placement, report: Reporter | None
+    ) -> xr.Dataset:
+        if (found := self._existing()) is None:
+            self.job.check_runnable()
+        elif found.result is not None and found.checkpoint.job == self._stored and not found.damage:
+            return found.result
+        with store.Writer.hold(path, self._stored) as (writer, contents):
+            self.job.check_continues(contents.checkpoint.job, path)
+            self.books = contents.checkpoint.books.snapshot()
+            agenda = Agenda(self._study.lanes, self.books)
+            if not agenda.is_done:
+                self.job.check_runnable()
+            writer.reopen(self._stored)
+            self._sample(agenda, placement, writer.save, report)
+            result = self.dataset()
+            writer.publish(result, self.books)
+        return with_warnings(result, contents.damage)
+
+    def _existing(self) -> store.Contents | None:
+        """What the store holds, if there is one. A different job is refused without a write."""
         if self.path is None or store.is_vacant(self.path):
             return None
-        checkpoint = store.read(self.path).checkpoint
-        self.job.check_continues(checkpoint.job, self.path)
-        return checkpoint.books
-
-    @contextlib.contextmanager
-    def _saving(self, writer: store.Writer) -> Iterator[None]:
-        """Save on the way out, whatever happens, without hiding what did."""
-        try:
-            yield
-        except Exception:
-            with contextlib.suppress(StoreError):
-                writer.save(self.books)
-            raise
-        except BaseException:
-            writer.save(self.books)
-            raise
-        writer.save(self.books)
+        contents = store.read(self.path)
+        self.job.check_continues(contents.checkpoint.job, self.path)
+        return contents
 
     def _sample(
         self,
@@ -117,7 +116,24 @@ class Execution:
         save: Callable[[Books], None],
         report: Reporter | None,
     ) -> None:
-        if not agenda.is_done:
-            self.job.check_runnable()
-            with placement.start() as cluster:
+        """The last save comes before the cluster is closed, which a second signal may cut short."""
+        if agenda.is_done:
+            return
+        self.job.check_runnable()
+        with placement.start(interpreted=_has_function(self._stored)) as cluster:
+            try:
                 drive(agenda, cluster, save, report or (lambda _: None))
+            except Exception:
+                with contextlib.suppress(StoreError):  # which would hide what went wrong first
+                    save(self.books)
+                raise
+            except BaseException:
+                save(self.books)
+                raise
+            save(self.books)
+
+
+def _has_function(stored: Any) -> bool:
+    if isinstance(stored, dict):
+        return "digest" in stored or any(map(_has_function, stored.values()))
+    return isinstance(stored, list) and any(map(_has_function, stored))

@@ -1,6 +1,5 @@
 """Finding a job wherever the user has it: an object, a dict, a file, or an example's name."""
 
-import codecs
 import os
 import re
 import tomllib
@@ -12,19 +11,11 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.examples import examples
 from mlmc_dist.core.readers import fold, nearest, show
 from mlmc_dist.core.settings import tidy
+from mlmc_dist.core.text_files import read_text
 from mlmc_dist.job.schema import Job
 from mlmc_dist.job.tables import assign
 
 JobSource = Job | Mapping[str, Any] | str | os.PathLike[str]
-
-MOST_BYTES = 2**22
-
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
 
 
 def load_job(source: JobSource, changes: Mapping[str, Any] | None = None) -> Job:
@@ -57,23 +48,6 @@ def parse_changes(settings: Iterable[str]) -> dict[str, Any]:
             value = None if fold(text) == "none" else text
         changes[key.replace('"', "")] = value
     return changes
-
-
-def read_text(path: Path) -> str:
-    """A text file in whichever encoding it was saved, with plain line ends and spaces."""
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise JobError(f"it cannot be read ({error.strerror}). Check the path.") from None
-    if len(raw) > MOST_BYTES:
-        raise JobError(f"it is larger than {MOST_BYTES // 2**20} MB. Check the path.")
-    encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in raw[:2]:
-        encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"
-    # Keys and choices are ASCII, so bytes of a legacy code page can only matter in a comment.
-    text = raw.decode(encoding, errors="replace").removesuffix("\x1a")
-    return re.sub(r"\r+\n?", "\n", text).replace("\xa0", " ")
 
 
 def _build(table: Mapping[str, Any], changes: Mapping[str, Any] | None) -> Job:

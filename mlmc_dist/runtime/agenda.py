@@ -57,6 +57,11 @@ class Agenda:
         return bool(self._fitting)
 
     @property
+    def held(self) -> int:
+        """How many results are waiting for an earlier batch, and so are in no checkpoint yet."""
+        return len(self._early)
+
+    @property
     def forecast(self) -> float:
         return max(self.spent, math.fsum(self._forecasts.values()))
 

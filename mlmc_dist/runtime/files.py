@@ -28,7 +28,12 @@ def write_tree(root: Path, files: Files) -> None:
 
 def replace(path: Path, content: bytes, aside: Path) -> None:
     """Write at `aside`, on the same file system, and rename that over `path`."""
-    write(aside, content)
+    try:
+        write(aside, content)
+    except OSError:
+        with contextlib.suppress(OSError):  # on a full disk, give back the room that it took
+            aside.unlink()
+        raise
     move(aside, path)
 
 

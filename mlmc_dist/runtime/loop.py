@@ -1,5 +1,6 @@
 """The one loop: submit what the estimators ask for, merge what comes back, save, and repeat."""
 
+import math
 import time
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -23,6 +24,8 @@ class Progress(NamedTuple):
     expected_cost: float
     note: str
     """What the run is doing or waiting for, other than sampling."""
+    dashboard: str = ""
+    """The link to Dask's dashboard, once there is one."""
 
 
 def drive(
@@ -34,19 +37,22 @@ def drive(
     """Run the agenda to its end. However this returns, the books are fit to be saved."""
     pool, capacity, tended = Pool(cluster.client), cluster.tend(), time.monotonic()
     with ThreadPoolExecutor(1, "mlmc-checkpoint") as background:
-        saver = _Saver(save, background)
+        saver, reported = _Saver(save, background), -math.inf
         try:
             while not agenda.is_done:
-                note = capacity.note or ("fitting" if agenda.is_fitting else "")
-                report(Progress(agenda.spent, agenda.forecast, note))
+                note = capacity.note or pool.note or ("fitting" if agenda.is_fitting else "")
+                if time.monotonic() - reported > _POLL_SECONDS:
+                    report(Progress(agenda.spent, agenda.forecast, note, capacity.dashboard))
+                    reported = time.monotonic()
                 pool.fill(agenda, capacity.slots)
                 pool.collect(_POLL_SECONDS)
                 saver.offer(agenda.books)
                 if time.monotonic() - tended > (_TEND_SECONDS if capacity.slots else 0):
                     capacity, tended = cluster.tend(), time.monotonic()
+                    pool.watch(capacity)
         finally:
             pool.abandon()
-    report(Progress(agenda.spent, agenda.spent, ""))
+    report(Progress(agenda.spent, agenda.spent, "", capacity.dashboard))
 
 
 class _Saver:

@@ -1,89 +1,172 @@
 """Dask's side of the loop: pack pieces into delayed tasks, and keep a bounded number in flight."""
 
+import asyncio
+import concurrent.futures
 import contextlib
 import itertools
 import math
+import pickle
 import queue
+import time
 import uuid
-from typing import Any
+from typing import Any, NamedTuple
 
 import cloudpickle
 from dask.delayed import delayed
-from distributed import Client, Future
+from distributed import Client, Future, KilledWorker
 
 from mlmc_dist.core.errors import ClusterError, JobError, SamplingError
 from mlmc_dist.runtime.agenda import Agenda, Piece
+from mlmc_dist.runtime.clusters import Capacity
+from mlmc_dist.runtime.clusters.base import event_loop
 from mlmc_dist.runtime.tasks import run_pieces
+from mlmc_dist.version import __version__
 
-_LONGEST_TASK = 0.8  # seconds: Dask's few milliseconds a task vanish, and a crash loses little
+_TASK_SECONDS = (0.8, 5.0)  # of a full task: Dask's milliseconds vanish, and a crash loses little
+_TASK_RATE = 60  # full tasks a second, beyond which they grow longer within those bounds
 _SHORTEST_TASK = 0.02
+_PEAK_RATE = 250  # of the shortest tasks, as a run ends
 _TASKS_PER_SLOT = 2  # one running, and one ready for when it ends
+_MOST_HELD = 500_000  # results that wait for an earlier one, as behind a frozen worker
+_MOST_LOSSES = 3  # of one task, each after Dask's own attempts
+_MOST_GENERATIONS = 4  # of workers that come and go while no task ends
+_QUIET_SECONDS = 60
+
+_Answer = concurrent.futures.Future[tuple[bytes, float]]
+
+
+class _Task(NamedTuple):
+    pieces: list[Piece]
+    losses: int = 0
 
 
 class Pool:
-    """How pieces are packed depends on the clock. What they return does not."""
+    """How pieces are packed depends on the clock. What they return does not.
+
+    Nothing here waits on Dask: a result that was lost with its worker comes only once the loop
+    has tended the cluster and another worker has joined.
+    """
 
     def __init__(self, client: Client) -> None:
         self._client = client
         self._keys = (f"mlmc-{run}-{k}" for run in [uuid.uuid4().hex] for k in itertools.count())
-        self._running: dict[Future[Any], list[Piece]] = {}
-        self._ended: queue.SimpleQueue[Future[Any]] = queue.SimpleQueue()
+        self._running: dict[_Answer, tuple[Future[Any], _Task]] = {}
+        self._ended: queue.SimpleQueue[_Answer] = queue.SimpleQueue()
+        self._lost: list[_Task] = []
         self._batch_seconds: float | None = None
+        self._heard = time.monotonic()
+        self._fruitless: set[str] = set()
+        self._most_workers = 1
+
+    @property
+    def note(self) -> str:
+        quiet = time.monotonic() - self._heard
+        return f"no task has ended for {quiet // 60:.0f} min" if quiet > _QUIET_SECONDS else ""
+
+    def watch(self, capacity: Capacity) -> None:
+        """Raise a ClusterError if workers keep leaving before any of them has done a task."""
+        self._fruitless.update(capacity.threads)
+        self._most_workers = max(self._most_workers, len(capacity.threads))
+        gone = len(self._fruitless) - len(capacity.threads)
+        if gone > _MOST_GENERATIONS * self._most_workers:
+            raise ClusterError(
+                f"{gone} workers in a row left without finishing a task. "
+                "Give them more wall time or memory; their logs say why they stopped."
+            )
 
     def fill(self, agenda: Agenda, slots: int) -> None:
         """Submit tasks until each slot has its share. They shrink as the backlog does."""
-        groups: list[list[Piece]] = []
-        while len(self._running) + len(groups) < _TASKS_PER_SLOT * slots:
+        if not slots or self._client.status != "running":
+            return
+        tasks, self._lost = self._lost, []
+        room = _TASKS_PER_SLOT * slots
+        while len(self._running) + len(tasks) < room and agenda.held < _MOST_HELD:
             if not (pieces := agenda.take(self._task_weight(agenda.backlog, slots))):
                 break
-            groups.append(pieces)
-        if groups:
-            tasks = [
-                delayed(run_pieces)(_pickled(g), dask_key_name=next(self._keys)) for g in groups
-            ]
-            futures = self._client.compute(tasks, optimize_graph=False)
-            for future, pieces in zip(futures, groups, strict=True):
-                self._running[future] = pieces
-                future.add_done_callback(self._ended.put)
+            tasks.append(_Task(pieces))
+        if tasks:
+            self._submit(tasks)
 
     def collect(self, timeout: float) -> None:
         """Wait for a task to end, record the results of all that have, and release them."""
-        ended: list[Future[Any]] = []
+        ended: list[_Answer] = []
         with contextlib.suppress(queue.Empty):
             while True:
                 ended.append(self._ended.get(block=not ended, timeout=timeout))
-        for future, (results, seconds) in zip(ended, self._fetch(ended), strict=True):
-            pieces = self._running.pop(future)
+        for answer in ended:
+            future, task = self._running.pop(answer)
             future.release()
-            self._learn(seconds, sum(piece.weight for piece in pieces))
-            for piece, result in zip(pieces, results, strict=True):
-                piece.record(result)
+            try:
+                results, seconds = answer.result()
+            except (KilledWorker, concurrent.futures.CancelledError, _Unfetched) as error:
+                self._lose(task, error)
+            except (SamplingError, ClusterError):
+                raise
+            except Exception as error:
+                raise ClusterError(
+                    f"A task failed with {type(error).__name__}: {error}. "
+                    f"The scheduler and every worker need mlmc_dist {__version__}."
+                ) from error
+            else:
+                self._learn(seconds, sum(piece.weight for piece in task.pieces))
+                for piece, result in zip(task.pieces, pickle.loads(results), strict=True):
+                    piece.record(result)
 
     def abandon(self) -> None:
-        for future in self._running:
+        for answer, (future, _) in self._running.items():
+            answer.cancel()
             future.release()
         self._running.clear()
 
-    def _fetch(self, ended: list[Future[Any]]) -> Any:
+    def _submit(self, tasks: list[_Task]) -> None:
+        run = delayed(run_pieces, name="run_pieces")
+        calls = [
+            run(__version__, _pickled(x.pieces), dask_key_name=next(self._keys)) for x in tasks
+        ]
         try:
-            return self._client.gather(ended) if ended else []
-        except SamplingError:
-            raise
+            futures = self._client.compute(calls, optimize_graph=False)
+            for future, task in zip(futures, tasks, strict=True):
+                answer = asyncio.run_coroutine_threadsafe(
+                    self._fetch(future), event_loop(self._client)
+                )
+                self._running[answer] = future, task
+                answer.add_done_callback(self._ended.put)
         except Exception as error:
-            raise ClusterError(f"A task failed with {type(error).__name__}: {error}") from error
+            raise ClusterError(f"The Dask scheduler was lost: {error}") from error
+
+    async def _fetch(self, future: Future[Any]) -> Any:
+        try:
+            return await self._client.gather(future, asynchronous=True)
+        except Exception as error:
+            if future.status == "error":
+                raise
+            raise _Unfetched(error) from error
+
+    def _lose(self, task: _Task, error: Exception) -> None:
+        if task.losses + 1 >= _MOST_LOSSES:
+            raise ClusterError(
+                f"A task was lost {_MOST_LOSSES} times. It may crash its worker, or need more "
+                f"memory or wall time than one has. Dask says: {error or 'it was cancelled'}"
+            ) from error
+        self._lost.append(task._replace(losses=task.losses + 1))
 
     def _task_weight(self, backlog: float, slots: int) -> float:
-        share = backlog / (_TASKS_PER_SLOT * slots)
         if self._batch_seconds is None:
             return 0.5
-        return min(
-            max(share, _SHORTEST_TASK / self._batch_seconds), _LONGEST_TASK / self._batch_seconds
-        )
+        longest = min(max(slots / _TASK_RATE, _TASK_SECONDS[0]), _TASK_SECONDS[1])
+        share = backlog * self._batch_seconds / (_TASKS_PER_SLOT * slots)
+        return min(max(share, _SHORTEST_TASK, slots / _PEAK_RATE), longest) / self._batch_seconds
 
     def _learn(self, seconds: float, weight: float) -> None:
+        self._heard = time.monotonic()
+        self._fruitless.clear()
         if math.isfinite(weight):
             latest = max(seconds / weight, 1e-6)
             self._batch_seconds = max(latest, (latest + (self._batch_seconds or 0)) / 2)
+
+
+class _Unfetched(Exception):
+    """The task itself did not fail, but its result did not arrive."""
 
 
 def _pickled(pieces: list[Piece]) -> bytes:

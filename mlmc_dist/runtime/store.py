@@ -9,6 +9,7 @@ import json
 import os
 import shutil
 import sys
+import threading
 import uuid
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -64,6 +65,11 @@ def is_vacant(path: Path) -> bool:
 
 def read(path: Path) -> Contents:
     """Needs no lock: each file is replaced whole, and the checkpoint vouches for the result."""
+    contents = _read_once(path)
+    return _read_once(path) if contents.damage else contents  # a writer may have been midway
+
+
+def _read_once(path: Path) -> Contents:
     with _reporting(path, "read"):
         if is_vacant(path):
             raise JobError(f"There is no store at {path}. Check the path, or start a run there.")
@@ -75,10 +81,17 @@ def read(path: Path) -> Contents:
         for slot in _SLOTS:
             try:
                 found.append(decode((path / slot).read_bytes()))
-            except (Damaged, FileNotFoundError) as error:
-                damage.append(f"{slot} is {'damaged' if isinstance(error, Damaged) else 'missing'}")
+            except FileNotFoundError:
+                damage.append(f"{slot} is missing")
+            except (Damaged, OSError) as error:
+                if isinstance(error, PermissionError):
+                    raise
+                damage.append(f"{slot} is damaged")
         if not found:
-            raise StoreError(f"The store {path} is beyond repair: {', and '.join(damage)}.")
+            raise StoreError(
+                f"The store {path} is beyond repair: {', and '.join(damage)}. "
+                "Restore it from a copy, or run the job again in another."
+            )
         checkpoint = max(found, key=lambda one: one.sequence)
         damage = [f"In the store, {fault}; the other checkpoint was used." for fault in damage]
         result = _read_result(path, checkpoint.published)
@@ -103,6 +116,7 @@ class Writer:
     def __init__(self, path: Path, last: Checkpoint) -> None:
         self._path = path
         self._last = last
+        self._saving = threading.Lock()  # an interruption may leave a periodic save running
 
     @classmethod
     @contextlib.contextmanager
@@ -116,14 +130,7 @@ class Writer:
                 (path / LEDGER).mkdir(exist_ok=True)
             else:
                 read(path)  # refuses a folder that is not ours before anything is put in it
-            lock = filelock.FileLock(path / _LOCK, timeout=0)
-            try:
-                lock.acquire()
-            except filelock.Timeout:
-                raise StoreError(
-                    f"The store {path} is locked: another run is writing to it. "
-                    "Wait for that one, or give another path."
-                ) from None
+            lock = _lock(path)
         try:
             with _reporting(path, "written"):
                 if is_vacant(path):
@@ -145,11 +152,11 @@ class Writer:
             self._discard(withdrawn - {METADATA, LEDGER})
 
     def save(self, books: Books) -> None:
-        self._last = replace(self._last, books=books.snapshot())
-        with _reporting(self._path, "written"):
+        with self._saving, _reporting(self._path, "written"):
+            self._last = replace(self._last, books=books.snapshot())
             self._write()
 
-    def publish(self, dataset: xr.Dataset) -> None:
+    def publish(self, dataset: xr.Dataset, books: Books) -> None:
         """Each array appears whole, and the root's metadata names them only once all are there."""
         contents = dataset_files(dataset)
         arrays = {name.split("/")[0] for name in contents} - {METADATA}
@@ -159,7 +166,7 @@ class Writer:
             for name in [*sorted(arrays), METADATA]:
                 files.move(self._path / _STAGE / name, self._path / name)
             (self._path / _STAGE).rmdir()
-            self._last = replace(self._last, published=_digests(contents))
+            self._last = replace(self._last, books=books.snapshot(), published=_digests(contents))
             self._write_both()
 
     def _write(self) -> None:
@@ -183,6 +190,22 @@ class Writer:
             if os.path.lexists(self._path / name):
                 files.move(self._path / name, stage / uuid.uuid4().hex)
         shutil.rmtree(stage)
+
+
+def _lock(path: Path) -> filelock.BaseFileLock:
+    lock = filelock.FileLock(path / _LOCK, timeout=0)
+    try:
+        lock.acquire()
+    except filelock.Timeout:
+        raise StoreError(
+            f"The store {path} is locked: another run is writing to it. "
+            "Wait for that one, or give another path."
+        ) from None
+    except NotImplementedError:
+        raise StoreError(
+            f"The store {path} is on a file system without locks. Give a path on another."
+        ) from None
+    return lock
 
 
 def _first_files(job: Mapping[str, Any]) -> dict[str, bytes]:

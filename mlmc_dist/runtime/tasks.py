@@ -2,15 +2,19 @@
 
 import math
 import pickle
+import socket
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from mlmc_dist.core.errors import SamplingError
+from distributed import get_worker
+
+from mlmc_dist.core.errors import ClusterError, SamplingError
 from mlmc_dist.core.moments import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
+from mlmc_dist.version import __version__
 
 
 @dataclass(frozen=True)
@@ -34,12 +38,17 @@ class SampleBatch:
         return tally
 
 
-def run_pieces(pickled: bytes) -> tuple[list[Any], float]:
+def run_pieces(version: str, pickled: bytes) -> tuple[bytes, float]:
     """Each piece's result, and the seconds that all took.
 
-    They travel as bytes, so that the scheduler need not load a user's code.
+    They travel as bytes, so that the scheduler need not load a user's code. Every release must
+    keep this function's name and arguments, or it could not say that it is the wrong release.
     """
-    start = time.perf_counter()
+    if version != __version__:
+        raise ClusterError(
+            f"The worker {get_worker().name} on {socket.gethostname()} has mlmc_dist "
+            f"{__version__}, and this run has {version}. Install the same version on both."
+        )
     try:
         pieces: Sequence[Callable[[], Any]] = pickle.loads(pickled)
     except Exception as error:
@@ -47,4 +56,6 @@ def run_pieces(pickled: bytes) -> tuple[list[Any], float]:
             f"A worker could not load the job ({type(error).__name__}: {error}). "
             "Every module that your functions use must be importable on the workers."
         ) from error
-    return [piece() for piece in pieces], time.perf_counter() - start
+    start = time.perf_counter()
+    results = [piece() for piece in pieces]
+    return pickle.dumps(results), time.perf_counter() - start

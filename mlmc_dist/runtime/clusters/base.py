@@ -1,0 +1,88 @@
+"""What the loop needs of a cluster, and the simplest one: a client that is already connected."""
+
+import asyncio
+import contextlib
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple, Protocol
+
+import dask.config
+from distributed import Client
+
+from mlmc_dist.core.errors import ClusterError
+
+_ANSWER_SECONDS = 60
+
+
+class Capacity(NamedTuple):
+    threads: Mapping[str, int]
+    """Of each worker that can take tasks now, by its address."""
+    note: str = ""
+    """What the run is waiting for, if anything."""
+    dashboard: str = ""
+
+    @property
+    def slots(self) -> int:
+        return sum(self.threads.values())
+
+
+class Cluster(Protocol):
+    @property
+    def client(self) -> Client: ...
+
+    def tend(self) -> Capacity:
+        """Called about once a second. Raises a ClusterError if the work can never be done."""
+
+
+@dataclass(frozen=True)
+class Attached:
+    """A cluster whose workers come and go by another's hand."""
+
+    client: Client
+
+    def tend(self) -> Capacity:
+        if self.client.status == "connecting":
+            return Capacity({}, "reconnecting to the scheduler")
+        if self.client.status != "running":
+            raise ClusterError("The Dask scheduler was lost, or its client was closed.")
+        try:
+            asking = asyncio.run_coroutine_threadsafe(self._threads(), event_loop(self.client))
+            threads = asking.result(_ANSWER_SECONDS)
+        except Exception as error:
+            cause = str(error) or f"it gave no answer for {_ANSWER_SECONDS} s"
+            raise ClusterError(f"The Dask scheduler was lost: {cause}.") from error
+        return Capacity(threads, "" if threads else "waiting for a worker to join the scheduler")
+
+    async def _threads(self) -> dict[str, int]:
+        return dict(await self.client.nthreads())
+
+
+def event_loop(client: Client) -> asyncio.AbstractEventLoop:
+    """Calls that are awaited here cannot block the driver, as a client's plain calls may."""
+    loop: Any = client.loop
+    running: asyncio.AbstractEventLoop = loop.asyncio_loop
+    return running
+
+
+@contextlib.contextmanager
+def configured(*layers: Mapping[str, Any]) -> Iterator[None]:
+    """Dask's configuration with these nested settings on top, the last one uppermost."""
+    merged = dask.config.merge(dask.config.config, *layers)
+    keys = {dask.config.canonical_name(key, merged) for layer in layers for key in layer}
+    with dask.config.set({key: merged[key] for key in keys}):
+        yield
+
+
+@contextlib.contextmanager
+def connect(address: str, settings: Mapping[str, Any]) -> Iterator[Cluster]:
+    with configured(settings):
+        try:
+            client = Client(address, set_as_default=False, timeout="10s")
+        except (OSError, RuntimeError, TypeError, ValueError) as error:
+            cause = f" ({error.__cause__})" if error.__cause__ else ""
+            raise ClusterError(
+                f"No Dask scheduler accepts this client at {address}: {error}{cause}. "
+                "Check the address, and the certificates if it uses TLS."
+            ) from error
+        with client:
+            yield Attached(client)

@@ -1,0 +1,95 @@
+"""Where the user asked for a run to go. It is checked before anything starts."""
+
+import contextlib
+import os
+from pathlib import Path
+
+from dask.system import cpu_count
+from distributed import Client, default_client
+
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.readers import count, show
+from mlmc_dist.runtime.clusters import local, slurm
+from mlmc_dist.runtime.clusters.base import Attached, Cluster, connect
+from mlmc_dist.runtime.clusters.cluster_file import ClusterFile, read_cluster_file
+from mlmc_dist.runtime.clusters.sections import Local, Slurm, read_address
+
+ClusterSource = str | os.PathLike[str]
+
+
+class Placement:
+    def __init__(
+        self,
+        client: Client | None = None,
+        cluster: ClusterSource | None = None,
+        workers: int | None = None,
+    ) -> None:
+        if client is not None and cluster is not None:
+            raise JobError(f"cluster is {show(cluster)}, and a client is given too. Keep one.")
+        if client is not None and (not isinstance(client, Client) or client.asynchronous):
+            raise JobError(f"client is {show(client)}, but must be a synchronous Dask Client.")
+        try:
+            self._cores = None if workers is None else count(1, 2**16)(workers)
+        except ValueError as error:
+            remedy = "Give the number of cores to use."
+            raise JobError(f"workers is {show(workers)}, {error}. {remedy}") from None
+        self._client = client or (_current() if cluster is None and workers is None else None)
+        self._source = cluster
+        self._file = None if cluster is None else _read(cluster)
+
+    def check_machine(self) -> None:
+        """Raise a JobError unless the cluster can be started from here."""
+        if self._file and isinstance(self._file.target, Slurm):
+            try:
+                slurm.check_machine(self._file.target)
+            except JobError as error:
+                raise JobError(f"{self._source}: {error}") from None
+
+    def submission(self) -> tuple[int, str] | None:
+        """How many jobs would go to a queue, and their script."""
+        match self._file:
+            case ClusterFile(Slurm() as queue, settings):
+                return slurm.job_count(queue, self._cores), slurm.example_script(queue, settings)
+        return None
+
+    def start(self, *, interpreted: bool = False) -> contextlib.AbstractContextManager[Cluster]:
+        """`interpreted` says that tasks call users' functions."""
+        if self._client is not None:
+            return contextlib.nullcontext(Attached(self._client))
+        target, settings = self._file or ClusterFile(Local(), {})
+        if isinstance(target, str):
+            return connect(target, settings)
+        if isinstance(target, Slurm):
+            return slurm.start(target, slurm.job_count(target, self._cores), settings)
+        cores = self._cores or target.cores or cpu_count()
+        processes = target.processes or local.process_count(cores, interpreted)
+        return local.start(cores, processes, settings)
+
+
+def _current() -> Client | None:
+    try:
+        client: Client = default_client()
+    except ValueError:
+        return None
+    return None if client.asynchronous else client
+
+
+def _read(source: ClusterSource) -> ClusterFile:
+    if not isinstance(source, str | os.PathLike):
+        remedy = "Give a cluster file or a scheduler's address, or pass a Client as client."
+        raise JobError(f"cluster is {show(source)}, which is no path. {remedy}")
+    name = os.fspath(source)
+    if os.path.exists(path := os.path.expanduser(name)):
+        try:
+            return read_cluster_file(Path(path))
+        except JobError as error:
+            raise JobError(f"{name}: {error}") from None
+    if ":" not in name:
+        raise JobError(
+            f"cluster is {show(name)}, which is no file and no address. Give a scheduler's "
+            "address, such as tcp://127.0.0.1:8786, or a file: `mlmc-dist clusters` lists some."
+        )
+    try:
+        return ClusterFile(read_address(name), {})
+    except ValueError as error:
+        raise JobError(f"cluster is {show(name)}, {error}") from None
