@@ -1,0 +1,1 @@
+"""Early exercise: fit a rule to stop by, freeze it, and bound the price from both sides."""

@@ -1,0 +1,139 @@
+"""Both bounds from the same paths, with the martingale of the fitted value function V.
+
+    M(k) − M(k − 1) = V(k, X(k)) − Ê[V(k, X(k)) | X(k − 1)]
+
+is a martingale whatever V is, because the inner estimate Ê is unbiased. So gain(τ) − M(τ) has the
+mean of the policy τ, a lower bound, and the largest gain(k) − M(k) has a mean above the price
+(Rogers 2002; Jain, eq. 4.8). If V were exact, both would be the price on every path. That leaves
+so little variance that coarser levels have none to take away, and there is only one level.
+"""
+
+import math
+from dataclasses import dataclass
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.moments import PRICE, Tally
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.finance.exercise.european import european_now
+from mlmc_dist.finance.exercise.expectation import rule_size
+from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
+from mlmc_dist.finance.exercise.stopping import GAP, HALVING, UPPER, Stopping
+from mlmc_dist.finance.exercise.value import Valuation, ValueFunction
+from mlmc_dist.finance.path_sampler import measure
+from mlmc_dist.noise.arithmetic import weighted_sum
+
+_PATH_POINTS = 2**11  # where dates are few, inner samples make up for the longer steps
+_BATCH_NUMBERS = 2**21
+
+
+@dataclass(frozen=True)
+class Nesting:
+    """The size of the inner estimate, and what follows from it before anything is fitted."""
+
+    stopping: Stopping
+    inner_samples: int | None = None
+
+    def rules(self) -> int:
+        points = self.inner_samples or _PATH_POINTS / self.stopping.steps
+        return math.ceil(points / rule_size(self.stopping.factors))
+
+    def cost(self, term: Term) -> float:
+        """The path's own steps, and every inner step."""
+        return self.stopping.steps * (2.0 + self.rules() * rule_size(self.stopping.factors))
+
+    def hierarchy(self) -> Hierarchy:
+        scale = self.stopping.scale()
+        if self.stopping.is_black_scholes:
+            scale = min(scale, self.stopping.carry() if self.stopping.steps > 1 else 0.0)
+        return Hierarchy(self.cost, last_level=0, exact_level=0, scale=scale)
+
+
+@dataclass(frozen=True)
+class BoundsSampler:
+    """Its price is the lower bound."""
+
+    nesting: Nesting
+    function: ValueFunction
+
+    def cost(self, term: Term) -> float:
+        return self.nesting.cost(term)
+
+    def batch_size(self, term: Term) -> int:
+        paths = _BATCH_NUMBERS / (self.cost(term) * self.function.stopping.factors)
+        return WIDTH * round(paths / WIDTH) or WIDTH // 2
+
+    def sample(self, batch: Batch) -> Tally:
+        function, stopping = self.function, self.function.stopping
+        tile = LoopTile(batch, min(WIDTH, batch.samples))
+        state = tile.doubles(stopping.factors)
+        for row, start in zip(state, stopping.dynamics.start(), strict=True):
+            tile.reset(row, start)
+        control = european_now(stopping) if stopping.is_black_scholes else 0.0
+        martingale, upper = tile.reset(tile.doubles(), -control), tile.doubles()
+        tile.reset(upper, -math.inf)
+        policies = [_Policy(tile, function.dates(s)) for s in (1, 2)[: 1 + stopping.is_american]]
+        with tile.over(range(1, stopping.steps + 1)) as date:
+            expected = function.expected(tile, state, date, self.nesting.rules())
+            after = stopping.dynamics.advance(tile, state, tile.normals(stopping.factors))
+            tile.copy(after, state)
+            now = function.at(tile, state, date)
+            tile.do(_hedge, now.value, expected, martingale)
+            tile.do(_foresee, policies[0].dates, date, now.gain, martingale, upper)
+            for policy in policies:
+                policy.decide(date, now, martingale)
+        lower = policies[0].paid
+        outputs = {PRICE: lower, UPPER: upper, GAP: weighted_sum(tile, [(1, upper), (-1, lower)])}
+        if stopping.is_american:
+            outputs[HALVING] = weighted_sum(tile, [(1, lower), (-1, policies[1].paid)])
+        return measure(tile, outputs)
+
+
+class _Policy:
+    """Stops at the first of its dates where the gain beats the fitted continuation value."""
+
+    def __init__(self, tile: LoopTile, dates: Doubles) -> None:
+        self._tile = tile
+        self._alive = tile.reset(tile.doubles(), 1.0)
+        self.dates = dates
+        self.paid = tile.doubles()
+
+    def decide(self, date: Counter, now: Valuation, martingale: Doubles) -> None:
+        choice = now.gain, now.continuation, martingale
+        self._tile.do(_stop, self.dates, date, *choice, self._alive, self.paid)
+
+
+@kernel
+def _hedge(value: Doubles, expected: Doubles, martingale: Doubles) -> None:
+    for i in range(value.size):
+        martingale[i] += value[i] - expected[i]
+
+
+@kernel
+def _foresee(
+    dates: Doubles, date: Counter, gain: Doubles, martingale: Doubles, best: Doubles
+) -> None:
+    """Waiting is worth at least 0, so a date before maturity counts only with a gain above that."""
+    if dates[date[0]]:
+        floor = -math.inf if date[0] == len(dates) - 1 else 0.0
+        for i in range(best.size):
+            hedged, so_far = gain[i] - martingale[i], best[i]
+            best[i] = so_far if (gain[i] <= floor) | (hedged <= so_far) else hedged
+
+
+@kernel
+def _stop(
+    dates: Doubles,
+    date: Counter,
+    gain: Doubles,
+    continuation: Doubles,
+    martingale: Doubles,
+    alive: Doubles,
+    paid: Doubles,
+) -> None:
+    if dates[date[0]]:
+        for i in range(paid.size):
+            living, hedged, before = alive[i], gain[i] - martingale[i], paid[i]
+            paid[i] = hedged if living else before
+            alive[i] = 0.0 if gain[i] > continuation[i] else living

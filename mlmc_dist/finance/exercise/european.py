@@ -1,0 +1,42 @@
+"""The discounted Black-Scholes value of the European option: a martingale known in closed form."""
+
+import math
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.elementary import normal_cdf
+from mlmc_dist.finance.exercise.stopping import Stopping
+
+
+def european_terms(stopping: Stopping) -> Doubles:
+    """What `european` needs to know of each date."""
+    model, contract = stopping.model, stopping.contract
+    left, discount = contract.maturity - stopping.times, stopping.discounts()[-1]
+    growth = model.growth()[0] * left
+    spread = (model.typical_volatility() * np.sqrt(left)).clip(min=1e-150)
+    columns = (
+        discount * np.exp(growth),
+        discount * contract.strike,
+        growth - math.log(max(contract.strike, 1e-300)),
+        spread,
+        contract.sign,
+    )
+    return np.column_stack(np.broadcast_arrays(*columns))
+
+
+def european_now(stopping: Stopping) -> float:
+    spots, value = stopping.model.spots(), np.empty(1)
+    european(european_terms(stopping)[0], np.log(spots), spots, value)
+    return float(value[0])
+
+
+@kernel
+def european(terms: Doubles, logs: Doubles, prices: Doubles, value: Doubles) -> None:
+    shares, cash, shift, spread, sign = terms[0], terms[1], terms[2], terms[3], terms[4]
+    slope, half = sign / spread, sign * spread / 2
+    for i in range(value.size):  # two loops, since one would be too long to vectorise well
+        value[i] = shares * prices[i] * normal_cdf((logs[i] + shift) * slope + half)
+    for i in range(value.size):
+        value[i] = sign * (value[i] - cash * normal_cdf((logs[i] + shift) * slope - half))

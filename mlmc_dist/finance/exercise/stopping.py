@@ -1,0 +1,136 @@
+"""A contract and a model as a problem of optimal stopping on a grid of dates."""
+
+import math
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.finance.contracts.american import EarlyExercise
+from mlmc_dist.finance.contracts.base import MOST_DATES
+from mlmc_dist.finance.exercise.dynamics import Dynamics, Lognormal, StochasticVariance
+from mlmc_dist.finance.models.base import MarketModel, Model
+from mlmc_dist.finance.models.gbm import GBM
+from mlmc_dist.finance.models.heston import Heston
+from mlmc_dist.finance.models.base import QE
+
+UPPER = "upper"
+GAP = "gap"
+HALVING = "halving"
+"""Outputs beside the price: an upper bound from the same paths, its distance from the price, and
+what the price loses when every other date is taken away."""
+
+_ONE_FACTOR_STEPS = 1024
+_STEPS = 256
+_LEAST_INEXACT_STEPS = 64
+_STEPS_IN_THE_LONGEST = 16
+
+
+@dataclass(frozen=True)
+class Stopping:
+    model: MarketModel
+    contract: EarlyExercise
+    dynamics: Dynamics
+
+    @classmethod
+    def of(cls, model: Model, contract: EarlyExercise, steps: int | None = None) -> Self:
+        if not isinstance(model, GBM | Heston):
+            raise JobError(
+                f'model.kind is "{model.kind}", under which the {contract.kind} contract cannot '
+                'be priced. Use "gbm" or "heston".'
+            )
+        dates = contract.exercise_dates()
+        if steps is None:
+            steps = _default_steps(model, contract)
+        elif steps % (dates or 1):
+            raise JobError(
+                f"method.steps is {steps}, so the grid would miss some of the contract's {dates} "
+                f"dates. Give a multiple of {dates}."
+            )
+        elif not (least := 1 if dates else 2) <= steps <= 2 * MOST_DATES:
+            remedy = f"Give from {least} to {2 * MOST_DATES}."
+            raise JobError(f"method.steps is {steps}, which early exercise cannot use. {remedy}")
+        if isinstance(model, GBM):  # exact steps gain nothing from stops between the dates
+            return cls(model, contract, Lognormal(model, _times(contract, dates or steps)))
+        return cls(model, contract, StochasticVariance(model, _times(contract, steps)))
+
+    @property
+    def times(self) -> Doubles:
+        return self.dynamics.times
+
+    @property
+    def steps(self) -> int:
+        return len(self.times) - 1
+
+    @property
+    def factors(self) -> int:
+        return len(self.dynamics.start())
+
+    @property
+    def is_american(self) -> bool:
+        return self.contract.exercise_dates() is None
+
+    @property
+    def is_black_scholes(self) -> bool:
+        return isinstance(self.model, GBM) and self.contract.is_one_asset(self.model)
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether the payoff is a convex function of the prices."""
+        concave = "min" if self.contract.right == "call" else "max"
+        return self.model.asset_count() == 1 or self.contract.underlying != concave
+
+    def discounts(self) -> Doubles:
+        return np.exp(-self.model.rate * self.times)
+
+    def dates(self, stride: int = 1) -> Doubles:
+        """1 at every `stride`-th exercise date, counted back from maturity, and 0 elsewhere."""
+        between = self.steps // (self.contract.exercise_dates() or self.steps)
+        allowed = np.zeros(self.steps + 1)
+        allowed[: 0 : -stride * between] = 1
+        return allowed
+
+    def payoff_now(self) -> float | None:
+        """What exercise pays at time 0, if the contract allows it."""
+        price = self.contract.written_on().of(self.model.spots())
+        paid = max(0.0, self.contract.sign * (price - self.contract.strike))
+        return paid if self.is_american else None
+
+    def carry(self) -> float:
+        """Roughly the most that early exercise can earn in interest and dividends.
+
+        It is 0 only if waiting is never worse: by Jensen's inequality the discounted payoff is
+        then a submartingale.
+        """
+        if not self.is_convex:
+            return math.inf
+        contract, model = self.contract, self.model
+        held = contract.sign * model.spots() * (contract.weights or 1.0)
+        flows = [*held * model.each(model.dividend), -contract.sign * contract.strike * model.rate]
+        return contract.maturity * math.fsum(max(0.0, flow) for flow in flows)
+
+    def scale(self) -> float:
+        """The size of a payoff that no sample has shown yet; 0 if nothing is random."""
+        return self.contract.typical_move(self.model, self.contract.strike) or 0.0
+
+    def halvings(self) -> float:
+        """The bias from finitely many dates, as a multiple of the loss from halving them.
+
+        It falls like h, or like √h where it pays to exercise on a ridge of the payoff.
+        """
+        return 1.0 if self.is_convex else 1 / (math.sqrt(2) - 1)
+
+
+def _times(contract: EarlyExercise, steps: int) -> Doubles:
+    return np.linspace(0, contract.maturity, steps + 1)
+
+
+def _default_steps(model: GBM | Heston, contract: EarlyExercise) -> int:
+    dates = contract.exercise_dates()
+    if isinstance(model, GBM):
+        return dates or (_ONE_FACTOR_STEPS if model.asset_count() == 1 else _STEPS)
+    needed = _STEPS_IN_THE_LONGEST * contract.maturity / model.longest_step(QE, contract.maturity)
+    steps = min(max(needed, _LEAST_INEXACT_STEPS if dates else _STEPS), 4 * _ONE_FACTOR_STEPS)
+    return (dates or 2) * math.ceil(steps / (dates or 2))

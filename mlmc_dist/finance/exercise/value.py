@@ -1,0 +1,80 @@
+"""The fitted value function: V(k, x) = max(gain, continuation), discounted to time 0.
+
+The gain is what exercise pays. Under Black-Scholes the European value is taken off it, so that
+only the premium for early exercise is fitted and sampled: the European value at the stopping time
+is a control with a known mean.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.elementary import positive_part
+from mlmc_dist.finance.exercise.european import european, european_terms
+from mlmc_dist.finance.exercise.expectation import expectation
+from mlmc_dist.finance.exercise.features import describe
+from mlmc_dist.finance.exercise.loops import Counter, LoopTile
+from mlmc_dist.finance.exercise.splines import Basis
+from mlmc_dist.finance.exercise.stopping import Stopping
+
+
+class Valuation(NamedTuple):
+    price: Doubles
+    gain: Doubles
+    continuation: Doubles
+    value: Doubles
+
+
+@dataclass(frozen=True)
+class ValueFunction:
+    stopping: Stopping
+    knots: Doubles
+    """By date."""
+    coefficients: Doubles
+    """Of the continuation value, by date; all 0 at maturity."""
+
+    def dates(self, stride: int = 1) -> Doubles:
+        """1 at the dates where exercise is allowed and may pay, and 0 elsewhere."""
+        return self.stopping.dates(stride if self.stopping.carry() else self.stopping.steps)
+
+    def at(self, tile: LoopTile, state: Doubles, date: Counter) -> Valuation:
+        stopping, contract = self.stopping, self.stopping.contract
+        price, features = describe(tile, stopping, state, date)
+        basis = Basis.at(tile, tile.row(self.knots, date), price, features)
+        continuation = basis.combine(tile, tile.row(self.coefficients, date))
+        control = tile.constant(0.0)
+        if stopping.is_black_scholes:
+            tile.do(european, tile.row(european_terms(stopping), date), state[0], price, control)
+        terms = np.column_stack([contract.sign * stopping.discounts(), self.dates()])
+        found = Valuation(price, tile.doubles(), continuation, tile.doubles())
+        tile.do(_choose, tile.row(terms, date), contract.strike, control, *found)
+        return found
+
+    def expected(self, tile: LoopTile, before: Doubles, date: Counter, rules: int) -> Doubles:
+        """Record an unbiased estimate of the value at a date, given the state one step before."""
+
+        def value(shocks: Doubles) -> Doubles:
+            return self.at(tile, self.stopping.dynamics.advance(tile, before, shocks), date).value
+
+        return expectation(tile, value, len(before), rules)
+
+
+@kernel
+def _choose(
+    terms: Doubles,
+    strike: float,
+    control: Doubles,
+    price: Doubles,
+    gain: Doubles,
+    continuation: Doubles,
+    value: Doubles,
+) -> None:
+    factor, allowed = terms[0], terms[1]
+    for i in range(value.size):
+        paid = positive_part(factor * (price[i] - strike)) - control[i]
+        held = positive_part(continuation[i])
+        gain[i], continuation[i] = paid, held
+        value[i] = paid if allowed * paid > held else held

@@ -1,0 +1,137 @@
+"""Fitting the value function by backward induction, in three rounds of tasks.
+
+The first places the knots. In the second, each task goes back through the dates: it scatters
+fresh states, estimates the next date's value from each, and regresses that on the basis
+(Tsitsiklis and Van Roy's value iteration). No path is kept, so a task needs a few hundred states
+of memory. The tasks' coefficients are averaged. The third round traces the exercise boundary.
+"""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Arrays, Doubles
+from mlmc_dist.core.terms import Batch
+from mlmc_dist.finance.exercise.boundary import BOUNDARY, find_boundary
+from mlmc_dist.finance.exercise.expectation import rule_size
+from mlmc_dist.finance.exercise.features import Features, describe
+from mlmc_dist.finance.exercise.loops import WIDTH, LoopTile
+from mlmc_dist.finance.exercise.shares import one_pass, shares
+from mlmc_dist.finance.exercise.splines import Basis, Regression
+from mlmc_dist.finance.exercise.stopping import Stopping
+from mlmc_dist.finance.exercise.value import ValueFunction
+
+_ONE_FACTOR_CELLS = 48
+_CELLS = 20
+_STATES_PER_UNKNOWN = 16
+_TASK_STATES = 2**17  # over all dates: where dates are few, each can afford more
+_SHORT_STEPS = 64  # from here on a step is short enough for one rule
+_MOST_RULES = 8
+_SURVEY = 512
+_OUTLIERS = 3  # of the survey, on each side
+
+
+@dataclass(frozen=True)
+class ValueFit:
+    stopping: Stopping
+    seed: int
+    samples: int | None = None
+    """States at each date, over all tasks."""
+
+    def tasks(self, fitted: Arrays) -> Sequence[Callable[[], Arrays]]:
+        if "knots" not in fitted:
+            return [self._place_knots]
+        if "coefficients" not in fitted:
+            return [functools.partial(self._induct, fitted["knots"], b) for b in self._shares()]
+        if BOUNDARY not in fitted and self.stopping.contract.is_one_asset(self.stopping.model):
+            return [functools.partial(self._trace, fitted)]
+        return []
+
+    def absorb(self, fitted: Arrays, results: Sequence[Arrays]) -> Arrays:
+        means = {name: np.mean([one[name] for one in results], axis=0) for name in results[0]}
+        return {**fitted, **means}
+
+    def function(self, fitted: Arrays) -> ValueFunction:
+        return ValueFunction(self.stopping, fitted["knots"], fitted["coefficients"])
+
+    def cost(self) -> float:
+        states = sum(WIDTH * math.ceil(batch.samples / WIDTH) for batch in self._shares())
+        points = 1 + self._rules() * rule_size(self.stopping.factors)
+        return float(states * points * (self.stopping.steps - 1))
+
+    def _cells(self) -> int:
+        return _ONE_FACTOR_CELLS if self.stopping.factors == 1 else _CELLS
+
+    def _rules(self) -> int:
+        return min(math.ceil(_SHORT_STEPS / self.stopping.steps), _MOST_RULES)
+
+    def _shares(self) -> list[Batch]:
+        unknowns = (self._cells() + 2) * Features.of(self.stopping).size
+        each = max(_STATES_PER_UNKNOWN * unknowns, _TASK_STATES // self.stopping.steps)
+        return shares(self.seed, "value", 0, self.samples or 4 * each, each)
+
+    def _tile(self, width: int) -> LoopTile:
+        return LoopTile(one_pass(shares(self.seed, "survey", 0, 1, 1)[0]), width)
+
+    def _place_knots(self) -> Arrays:
+        stopping, tile = self.stopping, self._tile(_SURVEY)
+        shocks, prices = tile.normals(stopping.factors), tile.doubles(stopping.steps + 1)
+        with tile.over(range(stopping.steps + 1)) as date:
+            state = stopping.dynamics.scatter(tile, shocks, date)
+            tile.put(describe(tile, stopping, state, date)[0], prices, date)
+        tile.run()
+        prices.sort()
+        return {"knots": _knots(stopping, prices[:, [_OUTLIERS, -1 - _OUTLIERS]], self._cells())}
+
+    def _induct(self, knots: Doubles, batch: Batch) -> Arrays:
+        stopping, tile = self.stopping, LoopTile(one_pass(batch), WIDTH)
+        features = Features.of(stopping).size
+        coefficients = np.zeros((stopping.steps + 1, self._cells() + 2, features))
+        function = ValueFunction(stopping, knots, coefficients)
+        with tile.over(range(stopping.steps, 1, -1)) as date:
+            earlier = tile.row(knots, date, -1)
+            regression = Regression(tile, earlier, features)
+            with tile.over(range(math.ceil(batch.samples / WIDTH))):
+                state = stopping.dynamics.scatter(tile, tile.normals(stopping.factors), date, -1)
+                basis = Basis.at(tile, earlier, *describe(tile, stopping, state, date, -1))
+                regression.observe(basis, function.expected(tile, state, date, self._rules()))
+            tile.put(regression.coefficients(), coefficients, date, -1)
+        tile.run()
+        return {"coefficients": coefficients}
+
+    def _trace(self, fitted: Arrays) -> Arrays:
+        """Where the variance is random, the boundary is that at a typical variance."""
+        stopping, function, tile = self.stopping, self.function(fitted), self._tile(WIDTH)
+        shocks = tile.constant(0.0, stopping.factors)
+        shocks[0] = np.linspace(-2.5, 2.5, WIDTH)
+        prices, gains, held = tile.doubles(3, stopping.steps + 1)
+        with tile.over(range(stopping.steps + 1)) as date:
+            state = stopping.dynamics.scatter(tile, tile.constant(0.0, stopping.factors), date)
+            tile.copy(stopping.dynamics.scatter(tile, shocks, date)[0], state[0])
+            found = function.at(tile, state, date)
+            for values, table in zip(found[:3], (prices, gains, held), strict=True):
+                tile.put(values, table, date)
+        tile.run()
+        margins = gains * function.dates()[:, None] - held
+        return {BOUNDARY: find_boundary(stopping, prices, margins)}
+
+
+def _knots(stopping: Stopping, ranges: Doubles, cells: int) -> Doubles:
+    """Knots over each date's range of prices, closest near the strike, where the value bends."""
+    contract, model = stopping.contract, stopping.model
+    strike = np.clip(contract.strike, ranges[:, :1], ranges[:, 1:])
+    if positive := bool(ranges.min() > 0):
+        ranges, strike = np.log(ranges), np.log(strike)
+    spread = max(float(ranges[-1, 1] - ranges[-1, 0]) / 7, 1e-9)
+    left = np.linspace(1, 0, stopping.steps + 1)[:, None] + 1 / 256
+    # A strong drift confines the bend to within σ² / |r − q| of the strike.
+    drift = abs(model.growth()).max() * math.sqrt(contract.maturity)
+    confinement = min(drift / max(model.typical_volatility(), 1e-9), 16)
+    focus = spread / (1 / np.sqrt(left) + confinement)
+    ends = np.arcsinh((ranges - strike) / focus)
+    length = np.diff(ends).clip(min=1e-6)
+    knots: Doubles = strike + focus * np.sinh(ends[:, :1] + length * np.arange(-1, cells + 2) / cells)
+    return np.exp(knots) if positive else knots
