@@ -11,6 +11,7 @@ from mlmc_dist.version import __version__
 if TYPE_CHECKING:
     from mlmc_dist.api import open, resume, run
     from mlmc_dist.core.errors import ClusterError, JobError, SamplingError, StoreError
+    from mlmc_dist.finance.contracts.american import American, Bermudan
     from mlmc_dist.finance.contracts.asian import Asian
     from mlmc_dist.finance.contracts.barrier import Barrier
     from mlmc_dist.finance.contracts.digital import Digital
@@ -34,9 +35,11 @@ __all__ = [
     "MC",
     "MLMC",
     "SDE",
+    "American",
     "Asian",
     "Auto",
     "Barrier",
+    "Bermudan",
     "ClusterError",
     "Convergence",
     "Digital",

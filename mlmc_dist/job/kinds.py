@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.readers import choice, show
 from mlmc_dist.core.settings import Settings, tidy
+from mlmc_dist.finance.contracts.american import American, Bermudan
 from mlmc_dist.finance.contracts.asian import Asian
 from mlmc_dist.finance.contracts.barrier import Barrier
 from mlmc_dist.finance.contracts.base import Contract
@@ -58,5 +59,7 @@ class Kinds(Generic[Table]):
 
 
 MODELS = Kinds(Model, GBM, Heston, SDE, Levels)
-CONTRACTS = Kinds(Contract, European, Digital, Asian, Lookback, Barrier, Exchange, Payoff)
+CONTRACTS = Kinds(
+    Contract, European, Digital, Asian, Lookback, Barrier, Exchange, American, Bermudan, Payoff
+)
 METHODS = Kinds(Method, Auto, MLMC, MC, Convergence, Sweep, default="auto")  # type: ignore[type-abstract]

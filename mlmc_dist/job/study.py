@@ -5,9 +5,11 @@ from dataclasses import dataclass
 
 import xarray as xr
 
+from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.lanes import Estimator, Fitted, Lane
 from mlmc_dist.core.ledger import Books
 from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.finance.contracts.american import EarlyExercise
 from mlmc_dist.finance.contracts.base import Contract, PathContract
 from mlmc_dist.finance.models.base import Model, PathModel
 from mlmc_dist.finance.models.levels import Levels, UserSampler
@@ -40,6 +42,12 @@ class Problem:
                 return UserSampler.of(levels, numerics)
             case PathModel() as model, PathContract() as contract:
                 return PathSampler.of(model, contract, numerics)
+            case _, EarlyExercise() as early:
+                raise JobError(
+                    f'contract.kind is "{early.kind}", which this method.kind cannot price: it '
+                    "samples levels of one payoff, and early exercise has two bounds and a fit. "
+                    'Use "auto", "mlmc" or "mc".'
+                )
         raise TypeError(f"no sampler pairs {self.model!r} with {self.contract!r}")
 
     def lane(self, stream: str, estimator: Estimator, sampler: Sampler | Fitted) -> Lane:

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mlmc_dist.core.readers import show
-from mlmc_dist.results import price, sweep, text
+from mlmc_dist.results import bounds, price, sweep, text
 from mlmc_dist.results.variables import DONE, lines
 
 
@@ -22,7 +22,7 @@ class View(Protocol):
         """That JSON as a short table."""
 
 
-VIEWS: Mapping[str, View] = {price.VIEW: price, sweep.VIEW: sweep}
+VIEWS: Mapping[str, View] = {price.VIEW: price, sweep.VIEW: sweep, bounds.VIEW: bounds}
 
 _MOST_WARNINGS = 20
 

@@ -19,7 +19,7 @@ from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.exercise.european import european_now
 from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
-from mlmc_dist.finance.exercise.stopping import GAP, HALVING, UPPER, Stopping
+from mlmc_dist.finance.exercise.stopping import HALVING, UPPER, Stopping
 from mlmc_dist.finance.exercise.value import Valuation, ValueFunction
 from mlmc_dist.finance.path_sampler import measure
 from mlmc_dist.noise.arithmetic import weighted_sum
@@ -84,7 +84,7 @@ class BoundsSampler:
             for policy in policies:
                 policy.decide(date, now, martingale)
         lower = policies[0].paid
-        outputs = {PRICE: lower, UPPER: upper, GAP: weighted_sum(tile, [(1, upper), (-1, lower)])}
+        outputs = {PRICE: lower, UPPER: upper}
         if stopping.is_american:
             outputs[HALVING] = weighted_sum(tile, [(1, lower), (-1, policies[1].paid)])
         return measure(tile, outputs)

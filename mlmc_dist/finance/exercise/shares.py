@@ -4,13 +4,12 @@ import math
 
 from mlmc_dist.core.terms import Batch, Series, Term
 
-_FEWEST_SHARES = 4
 _MOST_SHARES = 256
 
 
 def shares(seed: int, stream: str, level: int, samples: int, largest: int) -> list[Batch]:
     """Equal batches of up to about `largest`, on a stream that no price is sampled from."""
-    count = min(max(math.ceil(samples / largest), _FEWEST_SHARES), _MOST_SHARES)
+    count = min(math.ceil(samples / largest), _MOST_SHARES)
     size, series = math.ceil(samples / count), Series(Term(level))
     return [Batch(seed, f"fit {stream}", series, k * size, size) for k in range(count)]
 

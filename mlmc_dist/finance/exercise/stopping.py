@@ -11,16 +11,14 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.finance.contracts.american import EarlyExercise
 from mlmc_dist.finance.contracts.base import MOST_DATES
 from mlmc_dist.finance.exercise.dynamics import Dynamics, Lognormal, StochasticVariance
-from mlmc_dist.finance.models.base import MarketModel, Model
+from mlmc_dist.finance.models.base import QE, MarketModel, Model
 from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.heston import Heston
-from mlmc_dist.finance.models.base import QE
 
 UPPER = "upper"
-GAP = "gap"
 HALVING = "halving"
-"""Outputs beside the price: an upper bound from the same paths, its distance from the price, and
-what the price loses when every other date is taken away."""
+"""Outputs beside the price: an upper bound from the same paths, and what the price loses when
+every other date is taken away."""
 
 _ONE_FACTOR_STEPS = 1024
 _STEPS = 256

@@ -16,6 +16,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Arrays, Doubles
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.finance.exercise.boundary import BOUNDARY, find_boundary
+from mlmc_dist.finance.exercise.bounds_sampler import BoundsSampler, Nesting
 from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.exercise.features import Features, describe
 from mlmc_dist.finance.exercise.loops import WIDTH, LoopTile
@@ -28,6 +29,7 @@ _ONE_FACTOR_CELLS = 48
 _CELLS = 20
 _STATES_PER_UNKNOWN = 16
 _TASK_STATES = 2**17  # over all dates: where dates are few, each can afford more
+_TASKS = 4
 _SHORT_STEPS = 64  # from here on a step is short enough for one rule
 _MOST_RULES = 8
 _SURVEY = 512
@@ -36,10 +38,14 @@ _OUTLIERS = 3  # of the survey, on each side
 
 @dataclass(frozen=True)
 class ValueFit:
-    stopping: Stopping
+    nesting: Nesting
     seed: int
     samples: int | None = None
     """States at each date, over all tasks."""
+
+    @property
+    def stopping(self) -> Stopping:
+        return self.nesting.stopping
 
     def tasks(self, fitted: Arrays) -> Sequence[Callable[[], Arrays]]:
         if "knots" not in fitted:
@@ -53,6 +59,9 @@ class ValueFit:
     def absorb(self, fitted: Arrays, results: Sequence[Arrays]) -> Arrays:
         means = {name: np.mean([one[name] for one in results], axis=0) for name in results[0]}
         return {**fitted, **means}
+
+    def sampler(self, fitted: Arrays) -> BoundsSampler:
+        return BoundsSampler(self.nesting, self.function(fitted))
 
     def function(self, fitted: Arrays) -> ValueFunction:
         return ValueFunction(self.stopping, fitted["knots"], fitted["coefficients"])
@@ -71,7 +80,7 @@ class ValueFit:
     def _shares(self) -> list[Batch]:
         unknowns = (self._cells() + 2) * Features.of(self.stopping).size
         each = max(_STATES_PER_UNKNOWN * unknowns, _TASK_STATES // self.stopping.steps)
-        return shares(self.seed, "value", 0, self.samples or 4 * each, each)
+        return shares(self.seed, "value", 0, self.samples or _TASKS * each, each)
 
     def _tile(self, width: int) -> LoopTile:
         return LoopTile(one_pass(shares(self.seed, "survey", 0, 1, 1)[0]), width)
@@ -133,5 +142,7 @@ def _knots(stopping: Stopping, ranges: Doubles, cells: int) -> Doubles:
     focus = spread / (1 / np.sqrt(left) + confinement)
     ends = np.arcsinh((ranges - strike) / focus)
     length = np.diff(ends).clip(min=1e-6)
-    knots: Doubles = strike + focus * np.sinh(ends[:, :1] + length * np.arange(-1, cells + 2) / cells)
+    knots: Doubles = strike + focus * np.sinh(
+        ends[:, :1] + length * np.arange(-1, cells + 2) / cells
+    )
     return np.exp(knots) if positive else knots

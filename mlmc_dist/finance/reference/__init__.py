@@ -6,13 +6,23 @@ from typing import Any
 
 import numpy as np
 
+from mlmc_dist.finance.contracts.american import EarlyExercise
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.models.base import Model
+from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.reference.black_scholes import gbm_price
+from mlmc_dist.finance.reference.finite_difference import early_exercise_price
 from mlmc_dist.finance.reference.fourier import heston_price
 
+
+def _gbm_price(model: GBM, contract: Contract) -> float | None:
+    if isinstance(contract, EarlyExercise) and contract.is_one_asset(model):
+        return early_exercise_price(model, contract)
+    return gbm_price(model, contract)
+
+
 _PRICERS: dict[str, Callable[[Any, Contract], float | None]] = {
-    "gbm": gbm_price,
+    "gbm": _gbm_price,
     "heston": heston_price,
 }
 

@@ -15,7 +15,15 @@ _REACH = 6.5  # standard deviations at maturity, on each side of the spot
 
 
 def early_exercise_price(model: GBM, contract: EarlyExercise, steps: int = _STEPS) -> float:
-    """The error falls like 1/steps.
+    """An American price is extrapolated from two grids, since its error falls like 1/steps."""
+    fine = _grid_price(model, contract, steps)
+    if contract.exercise_dates():
+        return fine
+    return fine + (fine - _grid_price(model, contract, steps // 4)) / 3
+
+
+def _grid_price(model: GBM, contract: EarlyExercise, steps: int) -> float:
+    """The price with exercise at the contract's dates, or else at every step.
 
     The grid moves with the drift of ln S, which leaves the heat equation. At Δx² = 3σ²Δt its
     explicit scheme has the weights 1/6, 2/3 and 1/6, and is of the fourth order in Δx. Black's

@@ -2,12 +2,12 @@
 
 from typing import Literal
 
-from mlmc_dist.job.methods.base import ToAccuracy
+from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.methods.mlmc import MLMC
 from mlmc_dist.job.study import Problem, Study
 
 
-class Auto(ToAccuracy):
+class Auto(Bounding):
     """Chooses the estimator: at present, adaptive MLMC with its defaults."""
 
     kind: Literal["auto"] = "auto"

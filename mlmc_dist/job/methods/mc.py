@@ -1,25 +1,25 @@
 """Standard Monte Carlo."""
 
-from typing import Annotated, Literal
+from typing import ClassVar, Literal
 
-from pydantic import Field, PlainValidator
+from pydantic import Field
 
-from mlmc_dist.core.readers import count
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.fixed import Fixed
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.estimators.standard import Standard
-from mlmc_dist.job.methods.base import Samples, ToAccuracy, one_price
+from mlmc_dist.finance.contracts.american import EarlyExercise
+from mlmc_dist.job.methods.base import Samples, one_price
+from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.study import Problem, Study
 
 
-class MC(ToAccuracy):
+class MC(Bounding):
     """One grid: `steps` and `samples` as given, or either or both found for an accuracy."""
 
+    is_multilevel: ClassVar = False
+
     kind: Literal["mc"] = "mc"
-    steps: Annotated[int, PlainValidator(count(1, 2**30))] | None = Field(
-        default=None, description="the time steps in a path, such as 256"
-    )
     samples: Samples | None = Field(default=None, description="the number of paths, such as 1e6")
 
     def check(self) -> None:
@@ -28,13 +28,16 @@ class MC(ToAccuracy):
             self.target()
         elif self.rmse is not None or self.half_width is not None:
             raise self.refusal("samples", "and an accuracy is given too. Keep one of them.")
-        elif self.steps is None:
-            raise self.refusal("steps", "and method.samples needs it. Give one, such as 256.")
         for key in ("coarsest_level", "max_level"):
             if self.steps is not None and getattr(self, key) is not None:
                 raise self.refusal(key, "but method.steps fixes the grid. Keep one of them.")
 
     def study(self, problem: Problem) -> Study:
+        if isinstance(problem.contract, EarlyExercise):
+            return self.bounds(problem, problem.contract, self.samples)
+        self.check_unbounded()
+        if self.samples is not None and self.steps is None:
+            raise self.refusal("steps", "and method.samples needs it. Give one, such as 256.")
         sampler = self.sampler(problem, self.steps)
         rule = Robust(sampler.hierarchy())
         if self.samples is not None:

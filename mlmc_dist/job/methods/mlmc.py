@@ -11,14 +11,16 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rules import Giles2008, Giles2015, Richardson, Robust, Rule
-from mlmc_dist.job.methods.base import ToAccuracy, one_price
+from mlmc_dist.finance.contracts.american import EarlyExercise
+from mlmc_dist.job.methods.base import one_price
+from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.study import Problem, Study
 
 _RULES: dict[str, type[Rule]] = {"robust": Robust, "giles-2015": Giles2015, "giles-2008": Giles2008}
 _Rate = Annotated[float, PlainValidator(number(0.05, 8))]
 
 
-class MLMC(ToAccuracy):
+class MLMC(Bounding):
     """Adds samples and levels until the error is below `rmse`."""
 
     kind: Literal["mlmc"] = "mlmc"
@@ -53,6 +55,9 @@ class MLMC(ToAccuracy):
                 raise self.refusal(key, "but method.levels fixes the levels. Keep one of them.")
 
     def study(self, problem: Problem) -> Study:
+        if isinstance(problem.contract, EarlyExercise):
+            return self.bounds(problem, problem.contract)
+        self.check_unbounded("steps")
         sampler = self.sampler(problem)
         hierarchy = sampler.hierarchy()
         rule = self._rule(hierarchy)

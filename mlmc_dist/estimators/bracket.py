@@ -1,0 +1,77 @@
+"""A price between a lower and an upper bound, each estimated by sampling."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mlmc_dist.core.lanes import Estimator, Plan
+from mlmc_dist.core.ledger import Ledger
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.terms import Series
+from mlmc_dist.estimators.estimate import Total
+
+UNKNOWN = Total(math.nan, math.nan)
+
+_BEYOND_DOUBT = 4  # standard errors
+
+
+def as_price(ledger: Ledger, output: str) -> Ledger:
+    """The ledger with one of its outputs in the place of the price."""
+    return {
+        series: entry._replace(tally={**entry.tally, PRICE: entry.output(output)})
+        for series, entry in ledger.items()
+    }
+
+
+@dataclass(frozen=True)
+class Jointly:
+    """Samples until the estimator is content with each of several outputs."""
+
+    estimator: Estimator
+    outputs: tuple[str, ...]
+
+    def plan(self, ledger: Ledger) -> Plan:
+        wanted: dict[Series, int] = {}
+        for output in self.outputs:
+            for series, samples in self.estimator.plan(as_price(ledger, output)).items():
+                wanted[series] = max(samples, wanted.get(series, 0))
+        return wanted
+
+    def forecast(self, ledger: Ledger) -> float:
+        return max(self.estimator.forecast(as_price(ledger, output)) for output in self.outputs)
+
+
+class Bracket(NamedTuple):
+    """A bound that was not sampled is UNKNOWN."""
+
+    lower: Total
+    upper: Total
+
+    def widened(self, allowance: float) -> "Bracket":
+        """With room for a value that both bounds leave out."""
+        return Bracket(self.lower, self.upper._replace(value=self.upper.value + allowance))
+
+    def at_least(self, floor: float) -> "Bracket":
+        """For the larger of the price and a known value."""
+
+        def raised(bound: Total) -> Total:
+            if floor > bound.value + _BEYOND_DOUBT * bound.std_error:
+                return Total(floor, 0.0)
+            return bound._replace(value=floor) if floor > bound.value else bound
+
+        return Bracket(raised(self.lower), raised(self.upper))
+
+    def point(self, share: float, *, same_paths: bool) -> Total:
+        """The value `share` of the way from the lower bound to the upper one."""
+        if share in (0, 1):
+            return self.upper if share else self.lower
+        pool: Callable[..., float] = (lambda a, b: a + b) if same_paths else math.hypot
+        return Total(
+            self.lower.value + share * (self.upper.value - self.lower.value),
+            pool((1 - share) * self.lower.std_error, share * self.upper.std_error),
+        )
+
+    def bias(self, share: float) -> float:
+        """The furthest that the price can lie from that point, if it lies between the bounds."""
+        return max(share, 1 - share) * abs(self.upper.value - self.lower.value)

@@ -1,0 +1,140 @@
+"""From the books of an early-exercise job to its dataset."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Protocol
+
+import xarray as xr
+
+from mlmc_dist.core.arrays import Arrays
+from mlmc_dist.core.lanes import Fitting, Lane
+from mlmc_dist.core.ledger import Books, spent
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.estimators.bracket import UNKNOWN, Bracket, as_price
+from mlmc_dist.estimators.estimate import Estimate, Total
+from mlmc_dist.finance.exercise.boundary import BOUNDARY
+from mlmc_dist.finance.exercise.stopping import HALVING, UPPER, Stopping
+from mlmc_dist.finance.reference import reference_price
+from mlmc_dist.job.methods.base import Judge
+from mlmc_dist.results.bounds import bounds_dataset, with_boundary, with_upper_levels
+from mlmc_dist.results.variables import DONE, Described, context
+
+FITTED = "fitted"
+"""The default policy and martingale. One lane samples both."""
+
+
+class Fit(Fitting, Protocol):
+    def sampler(self, fitted: Arrays) -> Sampler: ...
+
+    def cost(self) -> float:
+        """In time steps."""
+
+
+class Source(NamedTuple):
+    """Where a bound comes from. Its lane and its fit have the same name."""
+
+    lane: Lane
+    fit: Fit
+    estimator: Judge
+    output: str
+
+    def judge(self, books: Books, output: str | None = None) -> Estimate:
+        return self.estimator.judge(as_price(books.ledger(self.lane.name), output or self.output))
+
+
+@dataclass(frozen=True)
+class BoundsReport:
+    stopping: Stopping
+    sources: Mapping[str, Source]
+    """Of "lower", of "upper", or of both in that order."""
+    target: float | None
+
+    def __call__(self, books: Books) -> xr.Dataset:
+        judged = {side: source.judge(books) for side, source in self.sources.items()}
+        dates_bias = self._dates_bias(books)
+        bracket = Bracket(*(self._bound(books, side) for side in Bracket._fields))
+        if (now := self.stopping.payoff_now()) is not None:
+            bracket = bracket.widened(dates_bias).at_least(now)
+        estimate = self._estimate(books, list(judged.values()), bracket)
+        shown = Bracket(
+            *(x if side in judged else UNKNOWN for side, x in bracket._asdict().items())
+        )
+        data = bounds_dataset(estimate, shown, dates_bias, self._context())
+        if len(self._lanes()) > 1:
+            data = with_upper_levels(data, judged["upper"].levels)
+        for name in self._lanes():
+            if (boundary := books.fits.get(name, {}).get(BOUNDARY)) is not None:
+                dates = self.stopping.dates() > 0
+                return with_boundary(data, self.stopping.times[dates], boundary[dates])
+        return data
+
+    def _lanes(self) -> dict[str, Source]:
+        return {source.lane.name: source for source in self.sources.values()}
+
+    def _best(self) -> Source:
+        """The source that is nearest the price: a fitted one, or else a policy."""
+        return min(self.sources.values(), key=lambda source: source.lane.stream != FITTED)
+
+    def _bound(self, books: Books, side: str) -> Total:
+        """A fitted lane has both bounds, even if the job asked for one."""
+        if side in self.sources:
+            estimate = self.sources[side].judge(books)
+        elif self._best().lane.stream == FITTED:
+            estimate = self._best().judge(books, PRICE if side == "lower" else UPPER)
+        else:
+            return UNKNOWN
+        return Total(estimate.price, estimate.std_error)
+
+    def _dates_bias(self, books: Books) -> float:
+        """It errs on the high side: the policy for all dates loses more than the best would on
+        half of them. One standard error is added for its own noise."""
+        if not self.stopping.is_american:
+            return 0.0
+        loss, noise = self._best().judge(books).outputs.get(HALVING, UNKNOWN)
+        return self.stopping.halvings() * (abs(loss) + (noise if noise > 0 else 0.0))
+
+    def _estimate(self, books: Books, judged: list[Estimate], bracket: Bracket) -> Estimate:
+        lanes, first = self._lanes(), judged[0]
+        near = [side == "upper" for side, x in self.sources.items() if x.lane is self._best().lane]
+        share = sum(near) / len(near)
+        price, std_error = bracket.point(share, same_paths=len(lanes) == 1)
+        fitting = (one.fit.cost() for name, one in lanes.items() if books.ledger(name))
+        estimate = replace(
+            first,
+            status=max((one.status for one in judged), key=lambda status: status not in DONE),
+            cost=sum(fitting) + sum(spent(books.ledger(name)) for name in lanes),
+            price=price,
+            std_error=std_error,
+            bias=bracket.bias(share),
+            standard_cost=math.nan,
+            outputs={name: x for name, x in first.outputs.items() if name not in (UPPER, HALVING)},
+            warnings=tuple(warning for one in judged for warning in one.warnings),
+        )
+        return replace(estimate, warnings=(*estimate.warnings, *self._cautions(estimate)))
+
+    def _cautions(self, estimate: Estimate) -> list[str]:
+        if math.isnan(estimate.bias) and not math.isnan(estimate.price):
+            return [
+                'One bound cannot show how far the price is from it. Give method.bound = "both".'
+            ]
+        if self.target is None or not (estimate.rmse > self.target and estimate.bias > 0):
+            return []
+        keys = ["fit_samples", "inner_samples", *(["steps"] if self.stopping.is_american else [])]
+        remedy = f"To narrow it, raise method.{' or method.'.join(keys)}."
+        if any(source.lane.stream != FITTED for source in self.sources.values()):
+            remedy = "The default policy and martingale narrow it."
+        return [
+            "method.rmse governs the sampling error of each bound, and not the gap between them, "
+            f"which leaves the price an rmse of {estimate.rmse:.2g}. {remedy}"
+        ]
+
+    def _context(self) -> dict[str, Described]:
+        stopping, keys = self.stopping, {"lower": "policy", "upper": "martingale"}
+        choices = {keys[side]: source.lane.stream for side, source in self.sources.items()}
+        reference = reference_price(stopping.model, stopping.contract)
+        return {
+            **context({"scheme": stopping.dynamics.scheme, **choices}, reference),
+            "steps": Described("time steps on the finest grid", stopping.steps),
+        }

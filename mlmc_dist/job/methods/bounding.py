@@ -1,0 +1,123 @@
+"""The keys for early exercise, and the lanes that they call for."""
+
+from dataclasses import replace
+from typing import Annotated, ClassVar
+
+from pydantic import Field, PlainValidator
+
+from mlmc_dist.core.lanes import Fitted
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.readers import choice, count
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.estimators.adaptive import Adaptive
+from mlmc_dist.estimators.bracket import Jointly
+from mlmc_dist.estimators.fixed import Fixed
+from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.finance.contracts.american import EarlyExercise
+from mlmc_dist.finance.exercise.bounds_sampler import Nesting
+from mlmc_dist.finance.exercise.ladder import Ladder
+from mlmc_dist.finance.exercise.longstaff_schwartz import PolicyFit
+from mlmc_dist.finance.exercise.rogers import WeightFit
+from mlmc_dist.finance.exercise.stopping import UPPER, Stopping
+from mlmc_dist.finance.exercise.value_fit import ValueFit
+from mlmc_dist.job.bounds import FITTED, BoundsReport, Fit, Source
+from mlmc_dist.job.methods.base import Judge, ToAccuracy
+from mlmc_dist.job.study import Problem, Study
+
+_OWN_KEYS = ("bound", "policy", "martingale", "fit_samples", "inner_samples")
+_UNUSED_KEYS = (
+    *("treatment", "coarsest_level", "max_level", "levels"),
+    *("algorithm", "richardson", "alpha", "beta", "gamma"),
+)
+_LEVELLED = ("longstaff-schwartz", "rogers")
+
+
+class Bounding(ToAccuracy):
+    """A method that can also price early exercise, between a lower and an upper bound."""
+
+    is_multilevel: ClassVar[bool] = True
+
+    bound: Annotated[str, PlainValidator(choice("lower", "upper", "both"))] | None = None
+    policy: Annotated[str, PlainValidator(choice(FITTED, "longstaff-schwartz"))] | None = None
+    martingale: Annotated[str, PlainValidator(choice(FITTED, "rogers"))] | None = None
+    steps: Annotated[int, PlainValidator(count(1, 2**30))] | None = Field(
+        default=None, description="the time steps in a path, such as 256"
+    )
+    fit_samples: Annotated[int, PlainValidator(count(16, 2**26))] | None = Field(
+        default=None, description="the samples at each date of a fit, such as 50000"
+    )
+    inner_samples: Annotated[int, PlainValidator(count(2, 2**16))] | None = Field(
+        default=None, description="the inner samples at each step of a path, such as 64"
+    )
+
+    def check_unbounded(self, *others: str) -> None:
+        """For a contract without early exercise, refuse the keys that only that would use."""
+        for key in (*_OWN_KEYS, *others):
+            if getattr(self, key) is not None:
+                raise self.refusal(key, "but the contract has no early exercise. Remove it.")
+
+    def bounds(
+        self, problem: Problem, contract: EarlyExercise, samples: int | None = None
+    ) -> Study:
+        """With `samples`, each lane takes that many instead of aiming at an accuracy."""
+        stopping = Stopping.of(problem.model, contract, self.steps)
+        names = {
+            side: getattr(self, key) or FITTED
+            for side, key in (("lower", "policy"), ("upper", "martingale"))
+            if self.bound in (None, "both", side)
+        }
+        self._check_keys(stopping, names)
+        fits = {name: self._fit(name, stopping, problem.seed) for name in names.values()}
+        self.check_cost("fit_samples", fitting := sum(fit.cost() for fit, _ in fits.values()))
+        budget = self.max_cost and (self.max_cost - fitting) / len(fits)
+        sources: dict[str, Source] = {}
+        for name, (fit, hierarchy) in fits.items():
+            estimator = self._estimator(hierarchy, samples, budget)
+            outputs = {s: UPPER if (s, name) == ("upper", FITTED) else PRICE for s in names}
+            outputs = {side: output for side, output in outputs.items() if names[side] == name}
+            sampler = Fitted(problem.prefix + name, fit, fit.sampler)
+            lane = problem.lane(name, Jointly(estimator, tuple(outputs.values())), sampler)
+            sources |= {s: Source(lane, fit, estimator, output) for s, output in outputs.items()}
+        report = BoundsReport(stopping, sources, None if samples else self.target())
+        return Study(list({one.lane.name: one.lane for one in sources.values()}.values()), report)
+
+    def _fit(self, name: str, stopping: Stopping, seed: int) -> tuple[Fit, Hierarchy]:
+        if name == FITTED:
+            nesting = Nesting(stopping, self.inner_samples)
+            return ValueFit(nesting, seed, self.fit_samples), nesting.hierarchy()
+        ladder = Ladder(stopping, self.refinement)
+        if name == "rogers":
+            return WeightFit(ladder, seed, self.fit_samples), ladder.hierarchy()
+        levels = self._levels(ladder.hierarchy())
+        return PolicyFit(ladder, levels, seed, self.fit_samples), ladder.hierarchy()
+
+    def _levels(self, hierarchy: Hierarchy) -> tuple[int, ...]:
+        last = hierarchy.last_level
+        return tuple(range(0 if self.is_multilevel else last, last + 1))
+
+    def _estimator(self, hierarchy: Hierarchy, samples: int | None, budget: float | None) -> Judge:
+        rule, levels = Robust(hierarchy), self._levels(hierarchy)
+        fixed = Fixed(rule, levels, samples or self.pilot)
+        least = replace(fixed, samples=samples or 2).forecast({})
+        if budget is not None and budget < least:
+            remedy = "Raise it, or lower method.fit_samples."
+            raise self.refusal("max_cost", f"which the fit and the first samples pass. {remedy}")
+        if budget is None:
+            self.check_cost("samples" if samples else "pilot", fixed.forecast({}))
+        if samples:
+            return fixed
+        return Adaptive(rule, self.target(), self.pilot, levels, levels[-1], budget)
+
+    def _check_keys(self, stopping: Stopping, names: dict[str, str]) -> None:
+        fields = type(self).model_fields
+        for key in _UNUSED_KEYS:
+            if key in fields and getattr(self, key) != fields[key].default:
+                remedy = "Remove it; method.steps sets the finest grid."
+                raise self.refusal(key, f"but early exercise has no use for it. {remedy}")
+        if self.scheme not in (None, scheme := stopping.dynamics.scheme):
+            remedy = f'Give "{scheme}", or leave it out.'
+            raise self.refusal("scheme", f"which early exercise does not have. {remedy}")
+        for side, key in (("lower", "policy"), ("upper", "martingale")):
+            if names.get(side) in _LEVELLED and not stopping.is_black_scholes:
+                remedy = f'Use "{FITTED}", the default.'
+                raise self.refusal(key, f"which serves one asset of the gbm model only. {remedy}")
