@@ -61,7 +61,7 @@ AWKWARD = {
     "up-out-call": (_GBM, {**_BARRIER, "barrier": 120, "knock": "up-out"}, 0.005),
     "call-volatile": ({**_GBM, "volatility": 0.8}, {**_CALL, "maturity": 3}, 0.5),
     "heston-stiff": ({**_HESTON, "kappa": 40, "v0": 0.2, "xi": 1}, _CALL, 0.1),
-    "heston-digital": (CASES["heston-feller-broken"]["model"], _DIGITAL, 0.3),
+    "heston-digital": (CASES["heston-feller-broken"]["model"], _DIGITAL, 1.0),
 }
 
 

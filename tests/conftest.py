@@ -14,6 +14,11 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_configure(config):
+    # Dask's threads draw from `random` while Hypothesis is generating.
+    config.addinivalue_line("filterwarnings", "ignore:Do not use the `random` module")
+
+
 @pytest.fixture(scope="session")
 def client():
     """One real two-thread cluster for the tests that do not care which."""

@@ -61,6 +61,9 @@ class Adaptive:
             return estimate
         if self.known_bias is not None:
             estimate = replace(estimate, bias=self.known_bias)
+        elif not math.isnan(estimate.bias):  # noise may explain the excess, but not the rest
+            tested, tolerance = self._bias(estimate.levels), self._tolerance(estimate.levels)
+            estimate = replace(estimate, bias=max(tested, min(estimate.bias, tolerance)))
         levels, target = estimate.levels, f"an rmse of {self.rmse:.3g}"
         if estimate.rmse <= self.rmse:
             return replace(estimate, status=CONVERGED)
@@ -97,7 +100,10 @@ class Adaptive:
         return {s: 2 if certain(s.term) else self.pilot for s in series_of(terms, self.tag)}
 
     def _bias(self, levels: Sequence[Level]) -> float:
-        return estimate_bias(levels, self.rule) if self.known_bias is None else self.known_bias
+        if self.known_bias is not None:
+            return self.known_bias
+        bias = estimate_bias(levels, self.rule)
+        return self.rule.tested_bias(levels) if bias > 0 else bias
 
     def _tolerance(self, levels: Sequence[Level]) -> float:
         return math.sqrt(self.rule.bias_share(levels)) * self.rmse

@@ -9,7 +9,7 @@ from mlmc_dist.core.moments import PRICE, Moments, TermMoments
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
 
-_FEWEST_EVENTS = 10
+_FEWEST_EVENTS = 25
 
 
 class Level(NamedTuple):
@@ -46,9 +46,9 @@ def read_levels(
 ) -> list[Level]:
     """The levels, coarsest first, that have samples enough for a variance.
 
-    samples / kurtosis is about the number of samples that carry the variance. With fewer than ten
-    the next sample could change it altogether, so one more such event is allowed for. Its size is
-    that of the events on the last level that had enough, or else the problem's own scale.
+    samples / kurtosis is about the number of samples that carry the variance. With fewer than 25
+    the variance is mostly too low, so one more such event is allowed for. Its size is that of
+    the events on the last level that had enough, or else the problem's own scale.
     """
     seen = sorted((pair for pair in entries if pair[1].samples > 1), key=lambda pair: pair[0].fine)
     sizes = (_event_size(entry.output(output).fine) for _, entry in seen)

@@ -23,6 +23,10 @@ class Rule(ABC):
     def bias_share(self, levels: Sequence[Level]) -> float:
         """The part of the mean square error that is set aside for the bias."""
 
+    def tested_bias(self, levels: Sequence[Level]) -> float:
+        """The bias that decides whether to add a level."""
+        return self.bias(levels)
+
     def sure_bias(self, levels: Sequence[Level]) -> float:
         """A bias that is beyond doubt, however few the samples: grounds to add a level early."""
         return 0.0
@@ -55,7 +59,7 @@ class Robust(Rule):
 
     It starts with more levels. It fits α only on means that stand clear of their noise, and only
     on the finest of those, and never believes a higher order than theory gives. It does not take
-    noise for bias. Where fine levels are cheap it leaves the bias only a tenth of the error.
+    noise for bias. Where fine levels are cheap it leaves the bias a twentieth of the square error.
     """
 
     def first_corrections(self) -> int:
@@ -63,9 +67,13 @@ class Robust(Rule):
 
     def bias_share(self, levels: Sequence[Level]) -> float:
         rates = self.rates(levels)
-        return 0.1 if rates.beta > 1.25 * rates.gamma else 0.2
+        return 0.05 if rates.beta > 1.25 * rates.gamma else 0.2
 
     def bias(self, levels: Sequence[Level]) -> float:
+        sizes = [abs(level.mean) for level in corrections(levels)[-3:]]
+        return self.extrapolate(levels, sizes, self._alpha(levels))
+
+    def tested_bias(self, levels: Sequence[Level]) -> float:
         last = corrections(levels)[-3:]
         sizes = [math.sqrt(max(0, one.mean**2 - _noise(one) ** 2)) for one in last]
         return self.extrapolate(levels, sizes, self._alpha(levels))

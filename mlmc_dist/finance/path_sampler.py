@@ -127,7 +127,7 @@ class PathSampler:
 
     def _pay(self, noise: Noise, assets: Sequence[Path]) -> _Outputs:
         discount = math.exp(-self.model.rate * self.contract.maturity)
-        return self.contract.outputs(Scene(assets, noise, self.treatment, discount))
+        return self.contract.outputs(Scene(self.model, assets, noise, self.treatment, discount))
 
 
 def _mean(tile: Tile, views: Sequence[_Outputs]) -> _Outputs:

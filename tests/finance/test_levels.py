@@ -24,6 +24,7 @@ CONTRACTS = {
     "lookback-shifted": (LOOKBACK, "shifted"),
     "lookback-dates": ({**LOOKBACK, "monitoring": 3}, "bridge"),
     "barrier": (BARRIER, "bridge"),
+    "barrier-far": ({**BARRIER, "barrier": 85}, "bridge"),
     "barrier-up-in": ({**BARRIER, "barrier": 120, "knock": "up-in"}, "bridge"),
     "barrier-shifted": (BARRIER, "shifted"),
     "barrier-plain": (BARRIER, "plain"),
@@ -130,3 +131,9 @@ def test_the_shift_removes_most_of_a_grids_bias(name):
         for treatment in ("plain", "shifted")
     )
     assert abs(shifted.mean - case["price"]) < abs(plain.mean - case["price"]) / 4
+
+
+def test_the_corrections_of_a_near_barrier_do_not_come_back_on_fine_levels():
+    near = {**BARRIER, "barrier": 99}
+    correction = sample(GBM, near, Term(9, 8), 50_000).correction
+    assert abs(correction.mean) < 3e-4  # a bridge in the price itself gives 2.4e-3

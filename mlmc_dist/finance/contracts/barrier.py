@@ -1,5 +1,6 @@
 """Calls and puts that a barrier ends, or brings to life."""
 
+import math
 from collections.abc import Mapping
 from typing import Annotated, Literal
 
@@ -20,8 +21,10 @@ from mlmc_dist.finance.contracts.base import (
     Scene,
     Strike,
 )
-from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.finance.models.base import MarketModel, PathModel
 from mlmc_dist.noise.arithmetic import affine, elementwise, product
+
+_NEAR = 0.6  # standard deviations at maturity
 
 
 class Barrier(OnUnderlying, PathContract):
@@ -73,10 +76,23 @@ class Barrier(OnUnderlying, PathContract):
         alive = survival if self.knocks_out else affine(tile, survival, -1, 1)
         return {PRICE: product(tile, self.vanilla(scene, final, self.strike), alive)}
 
+    def _is_near(self, model: PathModel) -> bool:
+        """Whether to bridge the logarithm, because the barrier is within a coarse step of the spot.
+
+        A bridge in the price itself then has a bias that seems to vanish, and returns with the
+        other sign on the level whose steps are as short as the distance.
+        """
+        if not isinstance(model, MarketModel) or min(self.weights or [1]) <= 0:
+            return False
+        distance = abs(math.log(self.barrier / self.written_on().of(model.spots())))
+        return distance < _NEAR * model.typical_volatility() * math.sqrt(self.maturity)
+
     def _survival(self, scene: Scene) -> Doubles:
         """The chance, given the path at its dates, that the barrier was never touched."""
         noise, tile, sign = scene.noise, scene.noise.tile, self.direction
         path = self.written_on().follow(scene.assets, noise)
+        if scene.treatment == "bridge" and not self.dates() and self._is_near(scene.model):
+            path = path.as_logs(noise.correlation)
         barrier = path.level(self.barrier)
         if dates := self.dates():
             stride, extremum = path.steps // dates, tile.doubles()

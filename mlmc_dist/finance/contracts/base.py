@@ -43,6 +43,7 @@ Strike = Annotated[float, PlainValidator(number(0))]
 class Scene:
     """What a contract sees of one side of a term: the assets on that side's own grid."""
 
+    model: PathModel
     assets: Sequence[Path]
     noise: Noise
     treatment: str
