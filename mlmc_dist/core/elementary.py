@@ -31,6 +31,12 @@ def _horner(typing: Any, x: Any, coefficients: Any) -> Any:
     return x(x, coefficients), emit
 
 
+def _reversed(typing: Any, word: Any) -> Any:
+    return word(word), lambda context, builder, signature, words: builder.bitreverse(words[0])
+
+
+reverse_bits: Callable[[Any], Any] = intrinsic(_reversed)
+
 reinterpret: Callable[[Any, Any], Any] = intrinsic(_reinterpret)
 """The bits of a number as another type of the same size."""
 
@@ -69,7 +75,8 @@ def decay(x: np.float32) -> np.float32:
 @inline
 def root(x: float) -> np.float32:
     """√x to single precision, for a coefficient of noise that has no more; 0 below zero."""
-    return np.sqrt(np.float32(positive_part(x)))
+    value: np.float32 = np.sqrt(np.float32(positive_part(x)))
+    return value
 
 
 @inline
@@ -89,26 +96,25 @@ def positive_part(x: float) -> float:
     return 0.0 if x < 0.0 else x
 
 
-def _fit_tail() -> tuple[float, ...]:
-    """Interpolate Φ(−z) e^(z²/2) (z + 4), which is smooth in u = (z − 3) / (z + 4) × 40/33.
+def interpolating_series(function: Callable[[float], float], terms: int) -> tuple[float, ...]:
+    """The polynomial through a function's values at Chebyshev's points in [−1, 1].
 
-    u runs from −1 to 1 as z runs from about −0.16 to 36. The sums are exact, so that the
-    coefficients do not depend on the machine's linear algebra.
+    The sums are exact, so that the coefficients do not depend on the machine's linear algebra.
     """
-    degree = 18
-    angles = [math.pi * (k + 0.5) / degree for k in range(degree)]
-    points = [(3 + 4 * t) / (1 - t) for t in (math.cos(angle) * 33 / 40 for angle in angles)]
-    values = [math.erfc(z / math.sqrt(2)) / 2 * math.exp(z * z / 2) * (z + 4) for z in points]
-    series = [
-        math.fsum(y * math.cos(n * angle) for y, angle in zip(values, angles, strict=True))
-        * (2 if n else 1)
-        / degree
-        for n in range(degree)
-    ]
+    angles = [math.pi * (k + 0.5) / terms for k in range(terms)]
+    points = [(angle, function(math.cos(angle))) for angle in angles]
+    sums = (math.fsum(y * math.cos(n * angle) for angle, y in points) for n in range(terms))
+    series = [total * (2 if n else 1) / terms for n, total in enumerate(sums)]
     return tuple(map(float, chebyshev.cheb2poly(series)))
 
 
-_TAIL_SERIES = _fit_tail()
+def _scaled_tail(u: float) -> float:
+    """Φ(−z) e^(z²/2) (z + 4), which is smooth in u = (z − 3) / (z + 4) × 40/33 for z up to 36."""
+    z = (3 + 4 * u * 33 / 40) / (1 - u * 33 / 40)
+    return math.erfc(z / math.sqrt(2)) / 2 * math.exp(z * z / 2) * (z + 4)
+
+
+_TAIL_SERIES = interpolating_series(_scaled_tail, 18)
 
 
 @inline

@@ -60,3 +60,7 @@ class Books:
 def spent(ledger: Ledger) -> float:
     """The cost of every sample taken, pilots included."""
     return sum(entry.cost for entry in ledger.values())
+
+
+def asks_for_more(plan: Mapping[Series, int], ledger: Ledger) -> bool:
+    return any(n > (ledger[s].samples if s in ledger else 0) for s, n in plan.items())

@@ -35,6 +35,8 @@ class Hierarchy:
     """A level that has no bias, if there is one."""
     weak_order: float | None = None
     """In theory the bias falls like h to this power, at best."""
+    variance_order: float | None = None
+    """In theory a correction's variance falls like h to this power, at best."""
     scale: float | None = None
     """The size of a payoff that no sample has shown yet; 0 if the payoff is not random."""
     certain: frozenset[Term] = frozenset()

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, spent
@@ -23,6 +24,9 @@ _MANY_SAMPLES = 2**20
 
 @dataclass(frozen=True)
 class Adaptive:
+    granule: ClassVar[int] = 2
+    """The fewest samples of a level, and what a count that is cut short is a multiple of."""
+
     rule: Rule
     rmse: float
     pilot: int
@@ -43,7 +47,7 @@ class Adaptive:
             blind = (level for level in levels if level.samples * level.sample_cost < _BLIND_COST)
             wanted = {self._series(level): _THIN_GROWTH * level.samples for level in blind}
             return self._within_budget(wanted, ledger)
-        if self._is_hopeless(ledger):
+        if self.is_hopeless(ledger):
             return {}
         wanted, finest = self._top_up(levels), levels[-1].term.fine
         if self._can_refine(levels):
@@ -59,18 +63,18 @@ class Adaptive:
         estimate = summarise(tagged(ledger, self.tag), self.rule, spent(ledger))
         if estimate.status == UNRESOLVED:
             return estimate
+        levels, target = self._levels(ledger), f"an rmse of {self.rmse:.3g}"
         if self.known_bias is not None:
             estimate = replace(estimate, bias=self.known_bias)
         elif not math.isnan(estimate.bias):  # noise may explain the excess, but not the rest
-            tested, tolerance = self._bias(estimate.levels), self._tolerance(estimate.levels)
+            tested, tolerance = self._bias(levels), self._tolerance(levels)
             estimate = replace(estimate, bias=max(tested, min(estimate.bias, tolerance)))
-        levels, target = estimate.levels, f"an rmse of {self.rmse:.3g}"
         if estimate.rmse <= self.rmse:
             return replace(estimate, status=CONVERGED)
         if math.isnan(estimate.bias) and estimate.std_error <= self.rmse:
             warning = "One level cannot show its own bias, so std_error leaves that out."
             return replace(estimate, warnings=(warning,))
-        if self._is_hopeless(ledger):
+        if self.is_hopeless(ledger):
             return estimate.failing(
                 "too_costly",
                 f"Reaching {target} would cost about {self._need(ledger):.2g} steps, so the run "
@@ -89,6 +93,17 @@ class Adaptive:
             f"The run's cost ran out before it reached {target}. Raise method.max_cost{remedy}.",
         )
 
+    def is_hopeless(self, ledger: Ledger) -> bool:
+        return self.max_cost is None and self._need(ledger) > HOPELESS_COST
+
+    def least_cost(self) -> float:
+        """Of the smallest pilot that gives a variance."""
+        return self.granule * sum(map(self.rule.hierarchy.cost, telescope(self.first_levels)))
+
+    def foreseen_level(self, ledger: Ledger) -> int:
+        levels = self._levels(ledger)
+        return max(self._coming(levels), default=levels[-1].term.fine)
+
     def _levels(self, ledger: Ledger) -> list[Level]:
         return read_levels(tagged(ledger, self.tag), self.rule.hierarchy)
 
@@ -97,7 +112,9 @@ class Adaptive:
 
     def _pilots(self, terms: Sequence[Term]) -> dict[Series, int]:
         certain = self.rule.hierarchy.is_certain
-        return {s: 2 if certain(s.term) else self.pilot for s in series_of(terms, self.tag)}
+        return {
+            s: self.granule if certain(s.term) else self.pilot for s in series_of(terms, self.tag)
+        }
 
     def _bias(self, levels: Sequence[Level]) -> float:
         if self.known_bias is not None:
@@ -121,21 +138,13 @@ class Adaptive:
             share = max(share, (bias / self.rmse) ** 2)
         return (1 - share) * self.rmse**2
 
-    def _weighted(self, levels: Sequence[Level], variances: Sequence[float]) -> list[float]:
-        return [w * w * v for w, v in zip(self.rule.weights(levels), variances, strict=True)]
-
-    def _costs(self, levels: Sequence[Level]) -> list[float]:
-        if math.isnan(gamma := self.rule.given.gamma):
-            return [level.sample_cost for level in levels]
-        return [math.pow(self.rule.hierarchy.refinement, gamma * one.term.fine) for one in levels]
-
     def _top_up(self, levels: Sequence[Level]) -> dict[Series, int]:
-        variances = self._weighted(levels, self.rule.planning_variances(levels))
+        variances = self.rule.planning_variances(self.rule.weighted(levels))
         target = self._variance_target(levels)
         if sum(v / level.samples for v, level in zip(variances, levels, strict=True)) < target:
             return {}
         # A hundredth to spare saves most last rounds.
-        optimal = for_variance(variances, self._costs(levels), 0.99 * target)
+        optimal = for_variance(variances, self.rule.costs(levels), 0.99 * target)
         short = [(level, n) for level, n in zip(levels, optimal, strict=True) if n > level.samples]
         growth = _THIN_GROWTH if any(level.is_thin for level, _ in short) else _GROWTH
         return {self._series(one): math.ceil(min(n, growth * one.samples)) for one, n in short}
@@ -148,35 +157,46 @@ class Adaptive:
         if sum((wanted[s] - have[s]) * cost[s] for s in wanted) <= room:
             return wanted
         if not tagged(ledger, self.tag):
-            each = int(room / sum(cost.values()))
-            return {s: min(n, each) for s, n in wanted.items()} if each > 1 else {}
+            each = self._whole(room / sum(cost.values()))
+            return {s: min(n, each) for s, n in wanted.items()} if each > 0 else {}
         if not all(have.values()):
             return self._within_budget({s: n for s, n in wanted.items() if have[s]}, ledger)
         fraction = room / sum((wanted[s] - have[s]) * cost[s] for s in wanted)
-        return {s: have[s] + int(fraction * (wanted[s] - have[s])) for s in wanted}
+        return {s: have[s] + self._whole(fraction * (wanted[s] - have[s])) for s in wanted}
 
-    def _is_hopeless(self, ledger: Ledger) -> bool:
-        return self.max_cost is None and self._need(ledger) > HOPELESS_COST
+    def _whole(self, samples: float) -> int:
+        return int(samples // self.granule) * self.granule
 
     def _need(self, ledger: Ledger) -> float:
         """A hopeful estimate of the whole cost, with the levels that are surely still to come."""
         if not (levels := self._levels(ledger)):
             return math.nan
-        variances = self._weighted(levels, [one.moments.correction.variance for one in levels])
-        costs = [level.sample_cost for level in levels]
-        hierarchy, finest = self.rule.hierarchy, levels[-1].term.fine
-        if corrections(levels) and self._can_refine(levels):
-            rates, bias = self.rule.rates(levels), self.rule.sure_bias(levels)
-            beta = min(rates.beta, 4) if rates.beta > 1 else 1
-            while bias > self._tolerance(levels) and finest < self.max_level:
-                bias /= hierarchy.refinement ** (hierarchy.weak_order or 2)
-                variances.append(variances[-1] / hierarchy.refinement**beta)
-                costs.append(hierarchy.cost(Term(finest + 1, finest)))
-                finest += 1
-        need = difficulty(variances, costs) ** 2 / self._variance_target(levels)
+        variances = [level.observed for level in self.rule.weighted(levels)]
+        costs, have = [x.sample_cost for x in levels], [x.samples for x in levels]
+        elsewhere = spent(ledger) - sum(n * cost for n, cost in zip(have, costs, strict=True))
+        if coming := self._coming(levels):
+            beta, hierarchy = self.rule.rates(levels).beta, self.rule.hierarchy
+            for fine in coming:
+                variances.append(variances[-1] / hierarchy.refinement ** (beta if beta > 1 else 1))
+                costs.append(hierarchy.cost(Term(fine, fine - 1)))
+                have.append(self.pilot)
+        need = self._cost_to_reach(self._variance_target(levels), variances, costs, have)
         # A level that stays thin needs samples until one unseen event would not matter.
         for level in levels:
             if level.samples >= _MANY_SAMPLES and level.allowance > 0:
                 need += math.sqrt(level.allowance * level.samples) / self.rmse * level.sample_cost
-        elsewhere = spent(ledger) - sum(one.samples * one.sample_cost for one in levels)
         return max(elsewhere + need, spent(ledger))
+
+    def _cost_to_reach(
+        self, target: float, variances: Sequence[float], costs: Sequence[float], have: Sequence[int]
+    ) -> float:
+        return difficulty(variances, costs) ** 2 / target
+
+    def _coming(self, levels: Sequence[Level]) -> range:
+        """The levels that the bias will surely call for."""
+        hierarchy, finest = self.rule.hierarchy, levels[-1].term.fine
+        if not (corrections(levels) and self._can_refine(levels)):
+            return range(0)
+        excess = max(1.0, self.rule.sure_bias(levels) / self._tolerance(levels))
+        more = math.ceil(math.log(excess, hierarchy.refinement) / (hierarchy.weak_order or 2))
+        return range(finest + 1, min(finest + more, self.max_level) + 1)

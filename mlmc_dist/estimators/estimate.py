@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry
 from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.replicates import is_replicate
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.levels import Level, corrections, read_levels
 from mlmc_dist.estimators.rates import Rates
@@ -29,6 +30,7 @@ class Estimate:
     status: str
     cost: float
     levels: Sequence[Level] = ()
+    """The terms as they enter the price, with any weights applied."""
     price: float = math.nan
     std_error: float = math.nan
     bias: float = math.nan
@@ -44,15 +46,12 @@ class Estimate:
         return math.sqrt(self.std_error**2 + self.bias**2)
 
     def failing(self, status: str, warning: str) -> "Estimate":
-        return replace(self, status=status, warnings=(*self.warnings, warning))
+        return replace(self, status=status, warnings=(warning,))
 
 
-def total(levels: Sequence[Level], weights: Sequence[float]) -> Total:
-    pairs = list(zip(weights, levels, strict=True))
-    return Total(
-        math.fsum(weight * level.mean for weight, level in pairs),
-        math.sqrt(math.fsum((weight * level.std_error) ** 2 for weight, level in pairs)),
-    )
+def total(levels: Sequence[Level]) -> Total:
+    variance = math.fsum(level.std_error**2 for level in levels)
+    return Total(math.fsum(level.mean for level in levels), math.sqrt(variance))
 
 
 def estimate_bias(levels: Sequence[Level], rule: Rule) -> float:
@@ -67,17 +66,17 @@ def summarise(entries: Sequence[tuple[Term, Entry]], rule: Rule, cost: float) ->
     levels = read_levels(entries, hierarchy)
     if not levels or len(levels) < len(entries):
         return Estimate(COMPLETE, cost, levels)
-    weights, finest = rule.weights(levels), levels[-1]
-    price, std_error = total(levels, weights)
+    terms, finest = rule.weighted(levels), levels[-1]
+    price, std_error = total(terms)
     standard_cost = math.nan
     if std_error > 0:
         samples = finest.moments.fine.variance / std_error**2
         standard_cost = samples * hierarchy.cost(Term(finest.term.fine))
-    others = [name for name in entries[0][1].tally if name != PRICE]
-    outputs = {name: total(read_levels(entries, hierarchy, name), weights) for name in others}
+    others = [name for name in entries[0][1].tally if name != PRICE and not is_replicate(name)]
+    outputs = {name: total(rule.weighted(read_levels(entries, hierarchy, name))) for name in others}
     bias, rates = estimate_bias(levels, rule), rule.rates(levels)
     estimate = Estimate(
-        COMPLETE, cost, levels, price, std_error, bias, rates, standard_cost, outputs
+        COMPLETE, cost, terms, price, std_error, bias, rates, standard_cost, outputs
     )
     if math.isnan(std_error):
         return estimate.failing(

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry, Ledger
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
+from mlmc_dist.core.replicates import replicate_names
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
 
@@ -16,6 +17,9 @@ class Level(NamedTuple):
     term: Term
     sample_cost: float
     moments: TermMoments
+    mean: float
+    observed: float
+    """The variance of one sample; for quasi-random ones, that of the mean times their number."""
     allowance: float
     """What one unseen event would add to the variance: 0 unless the samples are thin, and NaN if
     nothing tells how large such an event might be."""
@@ -25,12 +29,8 @@ class Level(NamedTuple):
         return self.moments.correction.samples
 
     @property
-    def mean(self) -> float:
-        return self.moments.correction.mean
-
-    @property
     def variance(self) -> float:
-        return self.moments.correction.variance + self.allowance
+        return self.observed + self.allowance
 
     @property
     def std_error(self) -> float:
@@ -40,6 +40,21 @@ class Level(NamedTuple):
     def is_thin(self) -> bool:
         return self.allowance != 0
 
+    @property
+    def covariance(self) -> float:
+        """Of the correction with the coarse payoff."""
+        correction, fine, coarse = self.moments
+        return (fine.variance - correction.variance - coarse.variance) / 2
+
+    def weighted(self, fine: float, coarse: float) -> "Level":
+        """The term `fine` × P(fine) − `coarse` × P(coarse)."""
+        mean, observed = fine * self.mean, fine * fine * self.observed
+        if self.term.coarse is not None and (left := fine - coarse):
+            mean += left * self.moments.coarse.mean
+            observed += left * (left * self.moments.coarse.variance + 2 * fine * self.covariance)
+        allowance = fine * fine * self.allowance
+        return self._replace(mean=mean, observed=max(0.0, observed), allowance=allowance)
+
 
 def read_levels(
     entries: Iterable[tuple[Term, Entry]], hierarchy: Hierarchy, output: str = PRICE
@@ -48,23 +63,33 @@ def read_levels(
 
     samples / kurtosis is about the number of samples that carry the variance. With fewer than 25
     the variance is mostly too low, so one more such event is allowed for. Its size is that of
-    the events on the last level that had enough, or else the problem's own scale.
+    the events on the last level that had enough, or else the problem's own scale. From one
+    correction to a finer one its square shrinks like the coarse step.
+
+    Quasi-random samples always get the allowance. Their error comes from the few cells that hold
+    a kink or a tail, however many samples there are.
     """
     seen = sorted((pair for pair in entries if pair[1].samples > 1), key=lambda pair: pair[0].fine)
     sizes = (_event_size(entry.output(output).fine) for _, entry in seen)
     scale = hierarchy.scale if output == PRICE else None
     event = scale**2 if scale else max(sizes, default=0.0) or math.nan
-    levels = []
+    levels, resolved = [], None
     for term, entry in seen:
         moments, allowance = entry.output(output), 0.0
-        correction = moments.correction
+        correction, scatter = moments.correction, _scatter(entry, output)
         if hierarchy.is_certain(term):
             pass
         elif 0 < correction.kurtosis <= correction.samples / _FEWEST_EVENTS:
-            event = _event_size(correction)
+            event, resolved = _event_size(correction), term.coarse
+            allowance = 0.0 if scatter is None else event / correction.samples
         else:
-            allowance = max(event, _event_size(correction)) / correction.samples
-        levels.append(Level(term, entry.sample_cost, moments, allowance))
+            finer = 0 if resolved is None else (term.coarse or 0) - resolved
+            allowance = (
+                max(event / hierarchy.refinement**finer, _event_size(correction))
+                / correction.samples
+            )
+        observed = correction.variance if scatter is None else scatter
+        levels.append(Level(term, entry.sample_cost, moments, correction.mean, observed, allowance))
     return levels
 
 
@@ -78,6 +103,16 @@ def series_of(terms: Iterable[Term], tag: str = "") -> list[Series]:
 
 def corrections(levels: Sequence[Level]) -> list[Level]:
     return [level for level in levels if level.term.coarse is not None]
+
+
+def _scatter(entry: Entry, output: str) -> float | None:
+    """The variance of the mean of independent randomisations, times the number of samples."""
+    if (names := replicate_names(output))[0] not in entry.tally:
+        return None
+    means = [entry.output(name).correction.mean for name in names]
+    centre = means[0] + math.fsum(mean - means[0] for mean in means) / len(means)
+    squares = math.fsum((mean - centre) ** 2 for mean in means)
+    return entry.samples * squares / len(means) / (len(means) - 3)  # as for Student's t
 
 
 def _event_size(moments: Moments) -> float:

@@ -2,10 +2,11 @@
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.levels import Level, corrections
 from mlmc_dist.estimators.rates import Rates, bias_beyond, decay, fit
 
@@ -14,6 +15,10 @@ from mlmc_dist.estimators.rates import Rates, bias_beyond, decay, fit
 class Rule(ABC):
     hierarchy: Hierarchy
     given: Rates = field(default_factory=Rates)
+    weights: Mapping[int, float] = field(default_factory=dict)
+    """The factor on each level's payoff, where it is not 1."""
+    work: Callable[[Term], float] | None = None
+    """The cost by which samples are shared out, if not the counted one."""
 
     @abstractmethod
     def bias(self, levels: Sequence[Level]) -> float:
@@ -34,9 +39,15 @@ class Rule(ABC):
     def first_corrections(self) -> int:
         return 2
 
-    def weights(self, levels: Sequence[Level]) -> list[float]:
-        """Each level's factor in the estimate."""
-        return [1.0] * len(levels)
+    def weighted(self, levels: Sequence[Level]) -> list[Level]:
+        """The terms as they enter the estimate."""
+        weight = self.weights.get
+        return [x.weighted(weight(x.term.fine, 1), weight(x.term.coarse or 0, 1)) for x in levels]
+
+    def costs(self, levels: Sequence[Level]) -> list[float]:
+        if not math.isnan(gamma := self.given.gamma):
+            return [math.pow(self.hierarchy.refinement, gamma * one.term.fine) for one in levels]
+        return [self.work(one.term) if self.work else one.sample_cost for one in levels]
 
     def planning_variances(self, levels: Sequence[Level]) -> list[float]:
         return [level.variance for level in levels]
@@ -114,7 +125,7 @@ class Robust(Rule):
 
 
 def _noise(level: Level) -> float:
-    return math.sqrt(level.moments.correction.variance / level.samples)
+    return math.sqrt(level.observed / level.samples)
 
 
 class Giles2015(Rule):
@@ -169,10 +180,11 @@ class Richardson(Giles2008):
     So this is his test of that difference against (M² − 1) ε/√2, tightened by (M − 1)/M.
     """
 
-    def weights(self, levels: Sequence[Level]) -> list[float]:
+    def weighted(self, levels: Sequence[Level]) -> list[Level]:
         if len(levels) < 2 or self.hierarchy.is_exact(levels[-1].term.fine):
-            return super().weights(levels)
-        return [1.0] * (len(levels) - 1) + [self._ratio() / (self._ratio() - 1)]
+            return list(levels)
+        factor = self._ratio() / (self._ratio() - 1)
+        return [*levels[:-1], levels[-1].weighted(factor, factor)]
 
     def bias(self, levels: Sequence[Level]) -> float:
         if len(levels) < 3:

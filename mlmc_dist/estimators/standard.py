@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 from mlmc_dist.core.lanes import Plan
-from mlmc_dist.core.ledger import Ledger
+from mlmc_dist.core.ledger import Ledger, asks_for_more
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.estimators.levels import tagged
@@ -19,11 +19,7 @@ class Standard:
     search: Adaptive
 
     def plan(self, ledger: Ledger) -> Plan:
-        searched = self._searched(ledger)
-        plan = self.search.plan(ledger)
-        if any(
-            series not in searched or n > searched[series].samples for series, n in plan.items()
-        ):
+        if asks_for_more(plan := self.search.plan(ledger), ledger):
             return plan
         return alone.plan(ledger) if (alone := self._alone(ledger)) else {}
 

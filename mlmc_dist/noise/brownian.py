@@ -27,7 +27,7 @@ class Noise:
     def shocks(self) -> Singles:
         """Correlated standard normals, by factor and fine step."""
         factors = len(self.correlation)
-        independent = self.tile.normals(factors, self.steps)
+        independent = self.tile.increments(factors, self.steps)
         if np.count_nonzero(self.correlation) == factors:
             return independent
         mixed = self.tile.singles(factors, self.steps)

@@ -13,9 +13,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmc_dist.core.arrays import Doubles, Singles
-from mlmc_dist.core.compiled import Call, Kernel, repeat
+from mlmc_dist.core.compiled import Call, Kernel, kernel, repeat
 from mlmc_dist.core.moments import Moments, accumulate
+from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
 from mlmc_dist.core.terms import Batch
+from mlmc_dist.noise import sobol
+from mlmc_dist.noise.bisection import bisections, build_increments
 from mlmc_dist.noise.generator import BLOCK, fill_exponentials, fill_normals, new_state
 from mlmc_dist.noise.streams import seed_sequence
 
@@ -25,28 +28,35 @@ _ALIGNMENT = 64
 _COMPILED_NUMBERS = 2**11
 _INTERPRETED_NUMBERS = 2**17  # enough to outweigh calls from Python
 _MOST_NUMBERS = 2**21
+_ROWS_OF_POINTS = 128  # of one array: later ones matter little, and cost four times as much
 
 
 def tile_width(samples: int, numbers: int, *, interpreted: bool = False) -> int:
     """Paths in a tile, for a batch of `samples` paths that each draw `numbers` variates."""
     usual = max(64, (_INTERPRETED_NUMBERS if interpreted else _COMPILED_NUMBERS) // numbers)
     widest = max(1, min(usual, _MOST_NUMBERS // numbers))
-    even = math.ceil(samples / math.ceil(samples / widest))
-    return min(widest, 32 * math.ceil(even / 32))
+    if widest < REPLICATES:
+        return min(widest, samples)
+    even = samples / math.ceil(samples / (widest - widest % REPLICATES))
+    return REPLICATES * math.ceil(even / REPLICATES)
 
 
 class Tile:
+    """In a quasi-random series, the first variates that a path asks for come from Sobol points."""
+
     def __init__(self, batch: Batch, width: int) -> None:
-        self.width = width
-        self._samples = batch.samples
+        self._quasi = is_quasi_random(batch.series)
+        self.width = REPLICATES * math.ceil(width / REPLICATES) if self._quasi else width
+        self._batch = batch
         self._state = new_state(seed_sequence(batch))
         self._steps: list[Callable[[], None]] = []
+        self._dimensions = 0
 
     def doubles(self, *shape: int) -> Doubles:
-        return _aligned(math.prod(shape) * self.width, np.float64).reshape(*shape, self.width)
+        return self._array(shape, np.float64)
 
     def singles(self, *shape: int) -> Singles:
-        return _aligned(math.prod(shape) * self.width, np.float32).reshape(*shape, self.width)
+        return self._array(shape, np.float32)
 
     def constant(self, value: float, *shape: int) -> Doubles:
         array = self.doubles(*shape)
@@ -55,11 +65,21 @@ class Tile:
 
     def normals(self, *shape: int) -> Singles:
         """Standard normals, new on each pass."""
-        return self._variates(fill_normals, shape)
+        return self._variates(fill_normals, sobol.to_normals, shape)
 
     def exponentials(self, *shape: int) -> Singles:
         """Standard exponentials, that is −ln U, new on each pass."""
-        return self._variates(fill_exponentials, shape)
+        return self._variates(fill_exponentials, sobol.to_exponentials, shape)
+
+    def increments(self, factors: int, steps: int) -> Singles:
+        """Standard normals that drive independent Brownian motions, by factor and step."""
+        if not self._quasi or steps == 1:
+            return self.normals(factors, steps)
+        normals, out = self.normals(steps, factors), self.singles(factors, steps)
+        order, path = bisections(steps), self.doubles(steps + 1)
+        for factor in range(factors):
+            self.do(build_increments, normals, factor, order, path, out[factor])
+        return out
 
     def do(
         self, kernel: Kernel[Arguments], /, *arguments: Arguments.args, **none: Arguments.kwargs
@@ -74,11 +94,19 @@ class Tile:
     def measure(self, values: Doubles) -> Callable[[], Moments]:
         """Record that the moments of `values` are wanted; call the result after `run`."""
         running = np.zeros(5)
-        self.do(accumulate, values, self._samples, running)
+        self.do(accumulate, values, self._batch.samples, running)
         return lambda: Moments.from_running(running)
 
+    def measure_replicates(self, values: Doubles) -> Callable[[], list[Moments]]:
+        """Likewise for each randomisation's count and mean; there are none unless quasi-random."""
+        if not self._quasi:
+            return list
+        sums, seen, points = np.zeros(REPLICATES), np.zeros(1, np.int64), self._points()
+        self.do(_add_lanes, values.reshape(-1, REPLICATES), points, seen, sums)
+        return lambda: [Moments(points, total / points) for total in sums.tolist()]
+
     def run(self) -> None:
-        passes = math.ceil(self._samples / self.width)
+        passes = math.ceil(self._batch.samples / self.width)
         calls = [step for step in self._steps if isinstance(step, Call)]
         if len(calls) == len(self._steps):
             repeat(calls, passes)
@@ -88,14 +116,46 @@ class Tile:
                 for step in self._steps:
                     step()
 
-    def _variates(self, fill: Kernel[Any], shape: tuple[int, ...]) -> Singles:
-        size = math.prod(shape) * self.width
-        padded = _aligned(BLOCK * math.ceil(size / BLOCK), np.float32)
-        self.do(fill, self._state, padded)
-        return padded[:size].reshape(*shape, self.width)
+    def _points(self) -> int:
+        if self._batch.start % REPLICATES or self._batch.samples % REPLICATES:
+            raise ValueError(f"a quasi-random batch must hold whole points, of {REPLICATES} each")
+        return self._batch.samples // REPLICATES
+
+    def _array(self, shape: tuple[int, ...], dtype: type[np.generic]) -> NDArray[Any]:
+        return _aligned(math.prod(shape) * self.width, dtype).reshape(*shape, self.width)
+
+    def _variates(self, fill: Kernel[Any], convert: Kernel[Any], shape: tuple[int, ...]) -> Singles:
+        rows = math.prod(shape)
+        even = min(rows, _ROWS_OF_POINTS, sobol.DIMENSIONS - self._dimensions) * self._quasi
+        split, blocks = even * self.width, math.ceil((rows - even) * self.width / BLOCK)
+        padded = _aligned(split + BLOCK * blocks, np.float32)
+        if even:
+            self.do(convert, self._coordinates(even).reshape(-1), padded[:split])
+        if blocks:
+            self.do(fill, self._state, padded[split:])
+        return padded[: rows * self.width].reshape(*shape, self.width)
+
+    def _coordinates(self, count: int) -> NDArray[np.uint32]:
+        """The next dimensions of the points. Every batch of a series scrambles them alike."""
+        first, batch = self._dimensions, self._batch
+        self._dimensions += count
+        seed = seed_sequence(batch._replace(stream=f"{batch.stream} scrambling", start=first))
+        keys = np.random.default_rng(seed).integers(2**32, size=(count, 3, REPLICATES), dtype="u4")
+        numbers, out = sobol.directions()[first : first + count], self._array((count,), np.uint32)
+        self.do(sobol.fill_points, numbers, keys, np.array([batch.start // REPLICATES]), out)
+        return out
 
 
-def _aligned(size: int, dtype: type[np.floating[Any]]) -> NDArray[Any]:
+@kernel
+def _add_lanes(values: Doubles, wanted: int, seen: NDArray[np.int64], sums: Doubles) -> None:
+    for k in range(min(len(values), wanted - seen[0])):
+        row = values[k]
+        for i in range(sums.size):
+            sums[i] += row[i]
+    seen[0] += len(values)
+
+
+def _aligned(size: int, dtype: type[np.generic]) -> NDArray[Any]:
     length = size * np.dtype(dtype).itemsize
     raw = np.empty(length + _ALIGNMENT, np.uint8)
     start = -raw.__array_interface__["data"][0] % _ALIGNMENT

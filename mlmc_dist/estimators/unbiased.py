@@ -1,0 +1,210 @@
+"""Rhee and Glynn's (2015) randomised levels, in the stratified form of Vihola (2018).
+
+Level l gets λ(l) samples on average, and adds the sum of its samples over λ(l), whose mean is
+the level's own. Where λ is large the count is simply λ. Where it is small the count is Poisson,
+so that every level, however fine, has a chance of being sampled, and no bias is left.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_dist.core.lanes import Plan
+from mlmc_dist.core.ledger import Entry, Ledger, spent
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.terms import Batch, Series, Term, telescope
+from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, Estimate, Total
+from mlmc_dist.estimators.levels import Level, corrections, read_levels, tagged
+from mlmc_dist.estimators.rates import fit
+from mlmc_dist.estimators.survey import SURVEY, Surveyed
+from mlmc_dist.noise.streams import seed_sequence
+
+TAIL_ORDER = 1.25
+"""λ falls like the cost to this power. Above 1 the expected cost is finite; so is the variance, if
+a correction's own falls faster still."""
+
+_STRATIFIED = 100  # from this λ up
+_NEGLIGIBLE = 1e-3  # of the rmse
+
+
+class _Size(NamedTuple):
+    variance: float
+    mean: float
+
+
+@dataclass(frozen=True)
+class Unbiased(Surveyed):
+    seed: int
+
+    def plan_after_survey(self, ledger: Ledger) -> Plan:
+        if self._slow_decay(ledger) is not None:
+            return {}
+        shares, sizes, target = self._shares(ledger), self._sizes(ledger, PRICE), self.main.rmse**2
+        now = scale = self._scale(ledger)
+        while (variance := sum(self._variances(sizes, shares, scale).values())) > target:
+            scale *= 1.02 * variance / target
+        room = (self.main.max_cost or math.inf) - spent(ledger)
+        while self._added_cost(plan := self._counts(shares, scale), ledger) > room:
+            if (scale := 0.95 * scale) < now:
+                return {}
+        return plan
+
+    def judge(self, ledger: Ledger) -> Estimate:
+        surveyed, cost = self.on_survey.judge(ledger), spent(ledger)
+        entries = dict(tagged(ledger, self.main.tag))
+        if not entries:
+            if surveyed.std_error >= 0 and (beta := self._slow_decay(ledger)) is not None:
+                return surveyed.failing("slow_decay", slow_decay(f"about {beta:.2f}"))
+            return surveyed.failing("max_cost", _NO_ROOM) if surveyed.status in _DONE else surveyed
+        if any(entry.samples < entry.requested for entry in entries.values()):
+            return Estimate(COMPLETE, cost)
+        levels, (price, std_error) = self._sum(ledger, entries, PRICE)
+        names = [name for name in next(iter(entries.values())).tally if name != PRICE]
+        outputs = {name: self._sum(ledger, entries, name)[1] for name in names}
+        bias = self._truncation(ledger)
+        estimate = Estimate(
+            CONVERGED, cost, levels, price, std_error, bias, surveyed.rates, outputs=outputs
+        )
+        if std_error > self.main.rmse:
+            return estimate.failing("max_cost", _NO_ROOM)
+        if bias > 0.2 * self.main.rmse:
+            warning = f"Levels end at {self.main.max_level}, which leaves a bias of {bias:.2g}."
+            return estimate.failing("max_level", warning)
+        return estimate
+
+    def _surveyed(self, ledger: Ledger) -> list[Level]:
+        return read_levels(tagged(ledger, SURVEY), self.main.rule.hierarchy)
+
+    def _terms(self) -> tuple[Term, ...]:
+        first, exact = self.main.first_levels[0], self.main.rule.hierarchy.exact_level
+        last = self.main.max_level if exact is None else max(first, exact)
+        return telescope(range(first, last + 1))
+
+    def _slow_decay(self, ledger: Ledger) -> float | None:
+        """β / γ on the finest levels of the survey, if it is too small beyond doubt."""
+        hierarchy, finest = self.main.rule.hierarchy, corrections(self._surveyed(ledger))[-3:]
+        if hierarchy.exact_level is not None or len(finest) < 3:
+            return None
+        rates = fit(finest, hierarchy.refinement)
+        noise = sum(level.moments.correction.kurtosis / level.samples for level in finest[::2])
+        doubt = math.sqrt(noise) / math.log(hierarchy.refinement)  # two standard errors
+        return rates.beta / rates.gamma if rates.beta + doubt < TAIL_ORDER * rates.gamma else None
+
+    def _shares(self, ledger: Ledger) -> dict[Term, float]:
+        """λ up to a factor: √(E Δ² / C) where the survey has been, and then ever less."""
+        cost, shares = self.main.rule.hierarchy.cost, dict[Term, float]()
+        surveyed = {level.term: level for level in self._surveyed(ledger)}
+        before = None
+        for term in self._terms():
+            share = 0.0
+            if level := surveyed.get(term):
+                square = level.variance + (0 if term.coarse is None else level.mean**2)
+                share = math.sqrt(square / cost(term))
+            if before and before.coarse is not None and not share:
+                share = shares[before] * (cost(before) / cost(term)) ** TAIL_ORDER
+            shares[before := term] = share
+        return shares if any(shares.values()) else {next(iter(shares)): 1.0}
+
+    def _scale(self, ledger: Ledger) -> float:
+        """λ / share, which the most sampled level's count records."""
+        term, share = max(self._shares(ledger).items(), key=lambda pair: pair[1])
+        entry = ledger.get(Series(term, self.main.tag))
+        return (entry.requested if entry else self.main.pilot + _STRATIFIED) / share
+
+    def _rates(self, shares: Mapping[Term, float], scale: float) -> dict[Term, float]:
+        most = max(shares.values())
+        count = math.ceil(scale * most * (1 - 1e-12))
+        return {term: count * (share / most) for term, share in shares.items()}
+
+    def _counts(self, shares: Mapping[Term, float], scale: float) -> dict[Series, int]:
+        return {
+            Series(term, self.main.tag): self._arrivals(term, rate)
+            if _is_random(term, rate)
+            else max(2, math.ceil(rate))
+            for term, rate in self._rates(shares, scale).items()
+        }
+
+    def _arrivals(self, term: Term, rate: float) -> int:
+        """A Poisson process read at `rate`, so that a count only grows with it."""
+        rng = np.random.default_rng(seed_sequence(Batch(self.seed, "arrivals", Series(term), 0, 0)))
+        return int((rng.standard_exponential(3 * _STRATIFIED).cumsum() <= rate).sum())
+
+    def _added_cost(self, plan: Plan, ledger: Ledger) -> float:
+        have = {series: entry.samples for series, entry in ledger.items()}
+        cost = self.main.rule.hierarchy.cost
+        return sum(max(0, n - have.get(s, 0)) * cost(s.term) for s, n in plan.items())
+
+    def _sizes(self, ledger: Ledger, output: str) -> dict[Term, _Size]:
+        """From all the samples of a level where there are enough, and by extrapolation beyond."""
+        hierarchy, pooled = self.main.rule.hierarchy, dict(tagged(ledger, SURVEY))
+        for term, entry in tagged(ledger, self.main.tag):
+            if term in pooled or entry.samples >= self.main.pilot:
+                pooled[term] = pooled[term].plus(entry.tally) if term in pooled else entry
+        levels = read_levels(pooled.items(), hierarchy, output)
+        known = {level.term: _Size(level.variance, level.mean) for level in levels}
+        beta, gamma = fit(corrections(levels)[-3:], hierarchy.refinement)[1:]
+        order = min(beta / gamma, 2) if beta > 1.4 * gamma else 1.4
+        sizes, before = dict[Term, _Size](), Term(0)
+        for term in self._terms():
+            if term in known:
+                sizes[term] = known[term]
+            else:
+                fall = (hierarchy.cost(before) / hierarchy.cost(term)) ** order
+                sizes[term] = _Size(sizes[before].variance * fall, sizes[before].mean * fall**0.5)
+            before = term
+        return sizes
+
+    def _variances(
+        self, sizes: Mapping[Term, _Size], shares: Mapping[Term, float], scale: float
+    ) -> dict[Term, float]:
+        """Each level's part of the estimator's variance."""
+        return {
+            term: (sizes[term].variance + _is_random(term, rate) * sizes[term].mean ** 2) / rate
+            for term, rate in self._rates(shares, scale).items()
+            if rate
+        }
+
+    def _sum(
+        self, ledger: Ledger, entries: Mapping[Term, Entry], output: str
+    ) -> tuple[list[Level], Total]:
+        shares, scale = self._shares(ledger), self._scale(ledger)
+        rates = self._rates(shares, scale)
+        variances = self._variances(self._sizes(ledger, output), shares, scale)
+        levels = []
+        for term, entry in sorted(entries.items(), key=lambda pair: pair[0].fine):
+            moments, rate = entry.output(output), rates[term]
+            samples, mean, m2, *_ = moments.correction
+            if _is_random(term, rate):  # a rare large sample must show in the error too
+                variances[term] = max(variances[term], (m2 + samples * mean**2) / rate**2)
+                mean *= samples / rate
+            observed = variances.get(term, 0.0) * samples
+            levels.append(Level(term, entry.sample_cost, moments, mean, observed, 0.0))
+        price = math.fsum(level.mean for level in levels)
+        return levels, Total(price, math.sqrt(math.fsum(variances.values())))
+
+    def _truncation(self, ledger: Ledger) -> float:
+        """The bias of the levels whose paths are too long to hold; 0 if it could not show."""
+        hierarchy, levels = self.main.rule.hierarchy, self._surveyed(ledger)
+        if hierarchy.exact_level is not None or not corrections(levels):
+            return 0.0 if hierarchy.exact_level is not None else math.nan
+        further = (self.main.max_level - levels[-1].term.fine) * (hierarchy.weak_order or 1)
+        bias = self.main.rule.bias(levels) / math.pow(hierarchy.refinement, further)
+        return bias if bias > _NEGLIGIBLE * self.main.rmse else 0.0
+
+
+_DONE = (CONVERGED, COMPLETE, "max_level")
+_NO_ROOM = "The run's cost ran out before it reached its rmse. Raise method.max_cost."
+
+
+def slow_decay(order: str) -> str:
+    return (
+        f"A correction's variance falls like its cost to the power {order}, and randomised levels "
+        f'need more than {TAIL_ORDER} for a finite variance and cost. Use method.kind "mlmc".'
+    )
+
+
+def _is_random(term: Term, rate: float) -> bool:
+    return term.coarse is not None and rate < _STRATIFIED

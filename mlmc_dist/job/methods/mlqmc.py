@@ -1,0 +1,44 @@
+"""Multilevel quasi-Monte Carlo."""
+
+import math
+from dataclasses import replace
+from typing import Literal
+
+from pydantic import Field
+
+from mlmc_dist.core.replicates import REPLICATES, SOBOL, InWholePoints
+from mlmc_dist.core.terms import Term
+from mlmc_dist.estimators.quasi import Quasi
+from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.finance.models.levels import Levels
+from mlmc_dist.job.methods.base import Samples, ToAccuracy, one_price
+from mlmc_dist.job.study import Problem, Study
+
+_LONGEST_PATH = 2**17  # time steps: a tile holds a path for each randomisation
+
+
+class MLQMC(ToAccuracy):
+    """Adaptive MLMC on scrambled Sobol points."""
+
+    kind: Literal["mlqmc"] = "mlqmc"
+    pilot: Samples = Field(default=512, description="the first samples on a level, such as 512")
+
+    def check(self) -> None:
+        super().check()
+        self.target()
+
+    def study(self, problem: Problem) -> Study:
+        if isinstance(problem.model, Levels):
+            remedy = 'Use "mlmc".'
+            raise self.refusal("kind", f"but your sampler draws its own random numbers. {remedy}")
+        sampler = self.sampler(problem)
+        rule = Robust(sampler.hierarchy())
+        first, last = self.level_range(rule.hierarchy, rule.first_corrections())
+        while last > first[-1] and sampler.cost(Term(last)) > _LONGEST_PATH:
+            last -= 1
+        pilot = REPLICATES * 2 ** max(0, math.ceil(math.log2(self.pilot / REPLICATES)))
+        estimator = Quasi(rule, self.target(), pilot, first, last, self.max_cost, SOBOL)
+        self.check_pilot(estimator)
+        study = one_price(problem, sampler, estimator)
+        lanes = [replace(lane, sampler=InWholePoints(sampler)) for lane in study.lanes]
+        return replace(study, lanes=lanes)

@@ -1,0 +1,35 @@
+"""Randomised levels."""
+
+import math
+from typing import Literal
+
+from mlmc_dist.estimators import unbiased
+from mlmc_dist.estimators.adaptive import Adaptive
+from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.job.methods.base import ToAccuracy, one_price
+from mlmc_dist.job.study import Problem, Study
+
+_SURVEYED_STEPS = 64  # times those of the first level: far enough to see the variance's order
+
+
+class Unbiased(ToAccuracy):
+    """Rhee and Glynn's estimator, which has no discretisation bias."""
+
+    kind: Literal["unbiased"] = "unbiased"
+
+    def check(self) -> None:
+        super().check()
+        self.target()
+
+    def study(self, problem: Problem) -> Study:
+        sampler = self.sampler(problem)
+        hierarchy = sampler.hierarchy()
+        order = hierarchy.variance_order
+        if hierarchy.exact_level is None and order is not None and order <= unbiased.TAIL_ORDER:
+            used = " and ".join(f'the {key} "{name}"' for key, name in sampler.choices().items())
+            raise self.refusal("kind", f"with {used}. {unbiased.slow_decay(f'{order:g}')}")
+        corrections = max(3, round(math.log(_SURVEYED_STEPS, self.refinement)))
+        first, last = self.level_range(hierarchy, corrections)
+        main = Adaptive(Robust(hierarchy), self.target(), self.pilot, first, last, self.max_cost)
+        self.check_pilot(main)
+        return one_price(problem, sampler, unbiased.Unbiased(main, problem.seed))

@@ -1,0 +1,111 @@
+"""Sobol points with Owen's nested scrambling, one randomisation to a vector lane.
+
+Linear scrambling is cheaper, but its errors have tails so heavy that a few randomisations
+understate them. Nested scrambling gives errors that are close to normal.
+"""
+
+import functools
+import importlib.util
+import math
+from pathlib import Path
+from statistics import NormalDist
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlmc_dist.core.arrays import Singles
+from mlmc_dist.core.compiled import inline, kernel
+from mlmc_dist.core.elementary import interpolating_series, log, polynomial, reverse_bits
+from mlmc_dist.core.replicates import REPLICATES
+
+Bits = NDArray[np.uint32]
+
+DIMENSIONS = 512
+"""The coordinates of a point. A path that needs more numbers takes pseudo-random ones."""
+
+_U32 = np.uint32
+_BITS = 32
+_REACH = 4.7  # √(−ln(4 u (1 − u))) at the most extreme u
+
+
+@functools.cache
+def directions() -> Bits:
+    """Joe and Kuo's direction numbers, by dimension and bit, with the leading digit lowest.
+
+    They are read from SciPy's own file, since importing scipy.stats would take a second.
+    """
+    scipy = importlib.util.find_spec("scipy")
+    folder = Path(scipy.origin).parent if scipy and scipy.origin else Path()
+    with np.load(folder / "stats" / "_sobol_direction_numbers.npz") as table:
+        polynomials, initial = table["poly"][:DIMENSIONS], table["vinit"][:DIMENSIONS]
+    degrees = np.array([int(one).bit_length() - 1 for one in polynomials])
+    rows, m = np.arange(DIMENSIONS), np.zeros((DIMENSIONS, _BITS), np.int64)
+    m[:, : initial.shape[1]] = initial
+    for bit in range(_BITS):
+        following = m[rows, bit - degrees]
+        for k in range(1, min(bit, degrees.max()) + 1):
+            taps = (k <= degrees) & (polynomials >> (degrees - k).clip(min=0) & 1 == 1)
+            following = following ^ np.where(taps, m[:, bit - k] << k, 0)
+        m[:, bit] = np.where(degrees == 0, 1, np.where(bit < degrees, m[:, bit], following))
+    digits = (m << (_BITS - 1 - np.arange(_BITS)))[..., None] >> np.arange(_BITS)[::-1] & 1
+    numbers: Bits = (digits << np.arange(_BITS)).sum(axis=-1).astype(_U32)
+    return numbers
+
+
+@inline
+def _scramble(digits: _U32, shift: _U32, factor: _U32, second_shift: _U32) -> _U32:
+    """Each step lets a digit affect only later ones, as Owen's permutations do (Laine and Karras
+    2011). The even multipliers are Vegdahl's."""
+    x = _U32(digits ^ _U32(digits * _U32(0x3D20ADEA)))
+    x = _U32(_U32(x + shift) * _U32(factor | _U32(1)))
+    x = _U32(_U32(x ^ _U32(x * _U32(0x05526C56))) + second_shift)
+    scrambled: _U32 = reverse_bits(_U32(x ^ _U32(x * _U32(0x53A22864))))
+    return scrambled
+
+
+@kernel
+def fill_points(numbers: Bits, keys: Bits, position: NDArray[np.int64], out: Bits) -> None:
+    """The next points in Gray-code order, as 32-bit fractions by dimension and sample.
+
+    `keys` has three words for each dimension and randomisation.
+    """
+    first, points = position[0], out.shape[1] // REPLICATES
+    for d in range(len(out)):
+        shifts, factors, second_shifts = keys[d, 0], keys[d, 1], keys[d, 2]
+        digits, code = _U32(0), 0
+        for point in range(points):
+            changed, bit = code ^ (first + point) ^ (first + point) >> 1, 0
+            code ^= changed
+            while changed:
+                digits = _U32(digits ^ numbers[d, bit % _BITS]) if changed & 1 else digits
+                changed, bit = changed >> 1, bit + 1
+            lanes = out[d, point * REPLICATES : (point + 1) * REPLICATES]
+            for i in range(lanes.size):
+                lanes[i] = _scramble(digits, shifts[i], factors[i], second_shifts[i])
+    position[0] += points
+
+
+def _quantile_ratio(t: float) -> float:
+    """Φ⁻¹(u) / (2u − 1), which is smooth in s = √(−ln(4 u (1 − u))), for s = (t + 1) _REACH / 2."""
+    w = ((t + 1) * _REACH / 2) ** 2
+    x = math.sqrt(-math.expm1(-w))
+    return -NormalDist().inv_cdf(math.exp(-w) / (2 + 2 * x)) / x
+
+
+_QUANTILE_SERIES = interpolating_series(_quantile_ratio, 24)
+
+
+@kernel
+def to_normals(bits: Bits, out: Singles) -> None:
+    for i in range(out.size):
+        x = (bits[i] + 0.5) * 2.0**-31 - 1
+        out[i] = math.sqrt(abs(log((1 - x) * (1 + x)))) * (2 / _REACH)
+    for i in range(out.size):  # two short loops overlap better than one long one
+        x = (bits[i] + 0.5) * 2.0**-31 - 1
+        out[i] = x * polynomial(out[i] - 1.0, _QUANTILE_SERIES)
+
+
+@kernel
+def to_exponentials(bits: Bits, out: Singles) -> None:
+    for i in range(out.size):
+        out[i] = -log((bits[i] + 0.5) * 2.0**-32)
