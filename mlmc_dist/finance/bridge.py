@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.finance.paths import Path, local_spread
+from mlmc_dist.finance.jumps import Pieces
+from mlmc_dist.finance.paths import Jumping, Path, local_spread
+from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Noise
 
 SHIFT = 0.5826
@@ -35,6 +37,17 @@ def bridge(path: Path, noise: Noise) -> Bridge:
     for k, b in path.loadings.items():
         tile.do(_add_excursions, noise.shocks[k], totals[k], b, noise.root_step, excursion, filled)
     return Bridge(filled, spread)
+
+
+def adapted_bridge(path: Path, parts: Jumping, noise: Noise) -> tuple[Bridge, Pieces]:
+    """The fine steps that hold no jump, and the pieces of those that do."""
+    values = path.values
+    if path.steps != noise.steps:
+        filled = bridge(parts.diffusion, noise).values
+        jumped = parts.jumps.running_total(noise.steps)
+        values = weighted_sum(noise.tile, [(1, filled), (1, jumped)])
+    spread, pieces = parts.jumps.cut(values, parts.volatility, noise.step)
+    return Bridge(values, spread), pieces
 
 
 def grid_extremum(path: Path, noise: Noise, sign: float, *, shifted: bool) -> Doubles:

@@ -21,6 +21,7 @@ from mlmc_dist.noise.tile import Tile, tile_width
 MOST_NUMBERS = 2**22
 """Time steps × Brownian factors in one path."""
 
+_MOST_JUMPS = 2**18
 _BATCH_NUMBERS = 2**25
 _INTERPRETED_BATCH_NUMBERS = 2**21
 
@@ -66,16 +67,23 @@ class PathSampler:
         if steps * len(correlation) > MOST_NUMBERS:
             most = MOST_NUMBERS // len(correlation)
             raise JobError(f"method.steps is {steps}, too many for one path. Give at most {most}.")
+        if (jumps := model.jump_rate() * contract.maturity) > _MOST_JUMPS:
+            remedy = f"Keep intensity × maturity below {_MOST_JUMPS}."
+            raise model.refusal("intensity", f"so one path has {jumps:.3g} jumps. {remedy}")
         scheme = choose_scheme(model, numerics.scheme)
         return cls(model, contract, scheme, treatment, numerics.refinement, steps, correlation)
 
     def steps(self, level: int) -> int:
         return int(self.base_steps * self.refinement**level)
 
+    def jumps(self) -> float:
+        """The mean number of jumps on a path."""
+        return self.model.jump_rate() * self.contract.maturity
+
     def cost(self, term: Term) -> float:
-        """Fine time steps, those of an antithetic twin included."""
+        """Fine time steps, with those of an antithetic twin and those that jumps add."""
         twin = self.scheme.antithetic and term.coarse is not None
-        return self.steps(term.fine) * (2.0 if twin else 1.0)
+        return self.steps(term.fine) * (2.0 if twin else 1.0) + self.jumps()
 
     def batch_size(self, term: Term) -> int:
         custom = self.contract.interpreted or self.model.is_custom
@@ -113,8 +121,8 @@ class PathSampler:
         term = batch.series.term
         steps = self.steps(term.fine)
         interpreted = self.contract.interpreted or self.model.is_interpreted()
-        width = tile_width(batch.samples, steps * len(self.correlation), interpreted=interpreted)
-        tile = Tile(batch, width)
+        numbers = steps * len(self.correlation) + math.ceil(self.jumps())
+        tile = Tile(batch, tile_width(batch.samples, numbers, interpreted=interpreted))
         noise = Noise(tile, self.contract.maturity, steps, self.correlation)
         if term.coarse is None:
             return measure(tile, self._pay(noise, self.model.walk(noise, steps, self.scheme)))

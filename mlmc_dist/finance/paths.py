@@ -4,15 +4,25 @@ import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import positive_part
+from mlmc_dist.finance.jumps import Jumps
 from mlmc_dist.noise.arithmetic import elementwise, exponential, logarithm, product
 from mlmc_dist.noise.tile import Tile
 
 Loadings = Mapping[int, Doubles]
 """For each Brownian factor k that moves X, the b in dX = a dt + Σ b dW(k), by step and path."""
+
+
+class Jumping(NamedTuple):
+    """One asset's log price, as the sum of a diffusion of constant volatility and its jumps."""
+
+    diffusion: "Path"
+    volatility: float
+    jumps: Jumps
 
 
 @dataclass(frozen=True)
@@ -27,6 +37,8 @@ class Path:
     log: bool
     find_loadings: Callable[[], Loadings]
     find_last_drift: Callable[[], Doubles]
+    parts: Jumping | None = None
+    """Without them, a jump is spread over its step, which leaves a bias of order h."""
 
     @property
     def steps(self) -> int:

@@ -59,6 +59,7 @@ class Asian(OnUnderlying, PathContract):
         """Trapezoids, plus b ΔI for each step, with ΔI ~ N(0, h³/12) (Giles 2008, §3.2)."""
         noise, tile, mean = scene.noise, scene.noise.tile, scene.noise.tile.doubles()
         path = self.written_on().follow(scene.assets, noise)
+        parts = path.parts
         path = path.as_logs(noise.correlation) if geometric else path.as_prices(noise.correlation)
         if scene.treatment == "plain":
             tile.do(_average, path.values, 0.5, mean)
@@ -67,6 +68,8 @@ class Asian(OnUnderlying, PathContract):
         tile.do(_average, values, 0.5, mean)
         unit = math.sqrt(noise.step / 12) / noise.steps
         tile.do(_add_areas, noise.areas, spread, unit, mean)
+        if parts:
+            parts.jumps.retime(path.values, mean, log=geometric)
         return mean
 
 

@@ -9,10 +9,10 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.elementary import decay, positive_part
+from mlmc_dist.core.elementary import decay, exp, positive_part
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.readers import choice, number
-from mlmc_dist.finance.bridge import bridge, extremum_of_rows, grid_extremum
+from mlmc_dist.finance.bridge import Bridge, adapted_bridge, bridge, extremum_of_rows, grid_extremum
 from mlmc_dist.finance.contracts.base import (
     Monitoring,
     OnUnderlying,
@@ -23,6 +23,8 @@ from mlmc_dist.finance.contracts.base import (
 )
 from mlmc_dist.finance.models.base import MarketModel, PathModel
 from mlmc_dist.noise.arithmetic import affine, elementwise, product
+from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.poisson import Indices
 
 _NEAR = 0.6  # standard deviations at maturity
 
@@ -97,14 +99,23 @@ class Barrier(OnUnderlying, PathContract):
         if dates := self.dates():
             stride, extremum = path.steps // dates, tile.doubles()
             tile.do(extremum_of_rows, path.values[stride:], stride, sign, extremum)
-        elif scene.treatment == "bridge":
-            crossings, survival = tile.singles(noise.steps), tile.doubles()
-            tile.do(_crossing_exponents, *bridge(path, noise), noise.step, barrier, sign, crossings)
-            tile.do(_bridge_survival, crossings, survival)
+        elif scene.treatment == "bridge" and path.parts:
+            whole, pieces = adapted_bridge(path, path.parts, noise)
+            survival = _survive(whole, noise, barrier, sign)
+            tile.do(_survive_pieces, *pieces, barrier, sign, survival)
             return survival
+        elif scene.treatment == "bridge":
+            return _survive(bridge(path, noise), noise, barrier, sign)
         else:
             extremum = grid_extremum(path, noise, sign, shifted=scene.treatment == "shifted")
         return elementwise(tile, _is_short_of, extremum, barrier, sign)
+
+
+def _survive(steps: Bridge, noise: Noise, barrier: float, sign: float) -> Doubles:
+    crossings, survival = noise.tile.singles(noise.steps), noise.tile.doubles()
+    noise.tile.do(_crossing_exponents, *steps, noise.step, barrier, sign, crossings)
+    noise.tile.do(_bridge_survival, crossings, survival)
+    return survival
 
 
 @kernel
@@ -139,3 +150,22 @@ def _bridge_survival(exponents: Singles, out: Doubles) -> None:
             crossing[i] = decay(crossing[i])
         for i in range(out.size):
             out[i] -= out[i] * crossing[i]
+
+
+@kernel
+def _survive_pieces(
+    found: Indices,
+    owners: Indices,
+    starts: Doubles,
+    ends: Doubles,
+    variances: Doubles,
+    barrier: float,
+    sign: float,
+    survival: Doubles,
+) -> None:
+    for n in range(found[0]):  # apart from the scattering, so that it is vectorised
+        near = positive_part(sign * (barrier - starts[n]))
+        far = positive_part(sign * (barrier - ends[n]))
+        ends[n] = 1 - exp(-2 * near * far / (variances[n] + 1e-300))
+    for n in range(found[0]):
+        survival[owners[n]] *= ends[n]

@@ -32,7 +32,7 @@ class Digital(OnUnderlying, PathContract):
         return Outlook(
             self.cash,
             exact=not smooth or self.is_one_asset(model),
-            one_step_is_certain=smooth and model.spots() is not None,
+            one_step_is_certain=smooth and model.spots() is not None and not model.jump_rate(),
         )
 
     def outputs(self, scene: Scene) -> Mapping[str, Doubles]:

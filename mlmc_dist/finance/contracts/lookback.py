@@ -7,10 +7,10 @@ from typing import Literal
 from pydantic import Field
 
 from mlmc_dist.core.arrays import Doubles, Singles
-from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import positive_part
 from mlmc_dist.core.moments import PRICE
-from mlmc_dist.finance.bridge import bridge, extremum_of_rows, grid_extremum
+from mlmc_dist.finance.bridge import adapted_bridge, bridge, extremum_of_rows, grid_extremum
 from mlmc_dist.finance.contracts.base import (
     Monitoring,
     OnUnderlying,
@@ -21,6 +21,7 @@ from mlmc_dist.finance.contracts.base import (
 )
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.noise.arithmetic import exponential, weighted_sum
+from mlmc_dist.noise.poisson import Indices
 
 
 class Lookback(OnUnderlying, PathContract):
@@ -59,6 +60,10 @@ class Lookback(OnUnderlying, PathContract):
         path, extremum = self.written_on().follow(scene.assets, noise), tile.doubles()
         if dates := self.dates():
             tile.do(extremum_of_rows, path.values, path.steps // dates, sign, extremum)
+        elif scene.treatment == "bridge" and path.parts:
+            whole, pieces = adapted_bridge(path, path.parts, noise)
+            tile.do(_bridge_extremum, *whole, noise.depths, noise.step, sign, extremum)
+            tile.do(_extremum_of_pieces, *pieces, path.parts.jumps.depths(), sign, extremum)
         elif scene.treatment == "bridge":
             tile.do(
                 _bridge_extremum, *bridge(path, noise), noise.depths, noise.step, sign, extremum
@@ -68,20 +73,40 @@ class Lookback(OnUnderlying, PathContract):
         return exponential(tile, extremum) if path.log else extremum
 
 
+@inline
+def _peak(start: float, end: float, variance: float, depth: float, sign: float) -> float:
+    """A step's extremum is ½ (X + X′ ± √((X′ − X)² − 2 b² h ln U)) (Giles 2008, eq. 6)."""
+    gap = end - start
+    return 0.5 * (sign * (start + end) + math.sqrt(positive_part(gap * gap + 2 * variance * depth)))
+
+
 @kernel
 def _bridge_extremum(
     values: Doubles, spread: Doubles, depths: Singles, step: float, sign: float, out: Doubles
 ) -> None:
-    """A step's extremum is ½ (X + X′ ± √((X′ − X)² − 2 b² h ln U)) (Giles 2008, eq. 6)."""
     group, last = len(depths) // len(spread), values[-1]
     for i in range(out.size):
         out[i] = sign * last[i]
     for k in range(len(depths)):
         before, after, b, depth = values[k], values[k + 1], spread[k // group], depths[k]
         for i in range(out.size):
-            gap = after[i] - before[i]
-            reach = math.sqrt(positive_part(gap * gap + 2 * step * b[i] * b[i] * depth[i]))
-            peak = 0.5 * (sign * (before[i] + after[i]) + reach)
+            peak = _peak(before[i], after[i], step * b[i] * b[i], depth[i], sign)
             out[i] = peak if peak > out[i] else out[i]
     for i in range(out.size):
         out[i] *= sign
+
+
+@kernel
+def _extremum_of_pieces(
+    found: Indices,
+    owners: Indices,
+    starts: Doubles,
+    ends: Doubles,
+    variances: Doubles,
+    depths: Singles,
+    sign: float,
+    out: Doubles,
+) -> None:
+    for n in range(found[0]):
+        peak, so_far = _peak(starts[n], ends[n], variances[n], depths[n], sign), out[owners[n]]
+        out[owners[n]] = sign * peak if peak > sign * so_far else so_far

@@ -86,6 +86,10 @@ class PathModel(Model):
         """A rough yearly volatility, to size a rare payoff. Zero only if nothing is random."""
         return 1.0
 
+    def jump_rate(self) -> float:
+        """The mean number of jumps in a year, over all the assets."""
+        return 0.0
+
     def longest_step(self, scheme: Scheme, maturity: float) -> float:
         """The longest time step at which the scheme resembles the model."""
         return maturity
