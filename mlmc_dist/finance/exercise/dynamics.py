@@ -7,13 +7,14 @@ Brownian factor for each row.
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from typing import Any, ClassVar, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.elementary import exp, positive_part
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.models.base import MarketModel
 from mlmc_dist.finance.models.gbm import GBM
@@ -25,6 +26,7 @@ Shocks = NDArray[Any]
 """Independent standard normals by factor and path, in either precision."""
 
 _HEAD_START = 0.2  # of the maturity: the first dates too need states on both sides of the spot
+_VARIANCE_REACH = 4
 _INFLATION = 1.25
 _LEAST_SPREAD = 1e-4
 
@@ -32,7 +34,6 @@ _LEAST_SPREAD = 1e-4
 @dataclass(frozen=True)
 class Dynamics(ABC):
     scheme: ClassVar[str]
-    exact: ClassVar[bool]
 
     model: MarketModel
     times: Doubles
@@ -55,18 +56,14 @@ class Dynamics(ABC):
         spread = self.moments(self.times + _HEAD_START * self.times[-1])[1]
         table = np.stack([centre, _INFLATION * spread + _LEAST_SPREAD], axis=1)
         state, assets = tile.doubles(len(shocks)), self.model.asset_count()
-        mixed = _mixed(tile, self.design_correlation(), shocks)
-        tile.do(_scatter, tile.row(table, date, offset), mixed, assets, state)
+        mixed = _mixed(tile, self.model.factor_correlation()[:assets, :assets], shocks[:assets])
+        tile.do(_scatter, tile.row(table, date, offset), mixed, state[:assets])
         return state
-
-    def design_correlation(self) -> Doubles:
-        return self.model.factor_correlation()
 
 
 @dataclass(frozen=True)
 class Lognormal(Dynamics):
     scheme: ClassVar = "exact"
-    exact: ClassVar = True
 
     model: GBM
 
@@ -87,10 +84,17 @@ class Lognormal(Dynamics):
         return self.start() + np.outer(times, drift), np.outer(np.sqrt(times), sigma)
 
 
+class VarianceRange(NamedTuple):
+    """ln(v + floor) seldom lies further than `radius` from `middle`."""
+
+    floor: float
+    middle: float
+    radius: float
+
+
 @dataclass(frozen=True)
 class StochasticVariance(Dynamics):
     scheme: ClassVar = "qe"
-    exact: ClassVar = False
 
     model: Heston
 
@@ -125,10 +129,19 @@ class StochasticVariance(Dynamics):
         logs = np.log(model.spots()) + model.growth() * t - integral / 2
         return np.hstack([logs, np.sqrt(a_squared)]), np.sqrt(np.hstack([integral, b_squared]))
 
-    def design_correlation(self) -> Doubles:
-        """Over time a price and its variance drift further apart than their shocks do."""
-        correlation = self.model.factor_correlation()
-        return 0.7 * correlation + 0.3 * np.eye(len(correlation))
+    def scatter(self, tile: LoopTile, shocks: Shocks, date: Counter, offset: int = 0) -> Doubles:
+        """Variances fill their whole range at every price, so no polynomial is extrapolated."""
+        state, assets = super().scatter(tile, shocks, date, offset), self.model.asset_count()
+        tile.do(_fill_range, *self.variance_range(), shocks[assets:], state[assets:])
+        return state
+
+    def variance_range(self) -> VarianceRange:
+        times = np.linspace(0, self.times[-1], 17)
+        centre, spread = (x[:, self.model.asset_count() :] for x in self.moments(times))
+        floor = self.model.typical_volatility() ** 2 / 4 + 1e-12
+        low = math.log(max(0, (centre - _VARIANCE_REACH * spread).min()) ** 2 + floor)
+        high = math.log((centre + _VARIANCE_REACH * spread).max() ** 2 + floor)
+        return VarianceRange(floor, (low + high) / 2, (high - low) / 2 + 1e-3)
 
 
 def _root(correlation: Doubles) -> Doubles:
@@ -166,9 +179,19 @@ def _add_mixed(loadings: Doubles, shocks: Shocks, total: Doubles) -> None:
 
 
 @kernel
-def _scatter(place: Doubles, mixed: Doubles, assets: int, state: Doubles) -> None:
-    for j in range(len(state)):
-        centre, spread, z, out = place[0, j], place[1, j], mixed[j], state[j]
+def _scatter(place: Doubles, mixed: Doubles, logs: Doubles) -> None:
+    for j in range(len(logs)):
+        centre, spread, z, out = place[0, j], place[1, j], mixed[j], logs[j]
         for i in range(out.size):
-            x = centre + spread * z[i]
-            out[i] = x if j < assets else x * x
+            out[i] = centre + spread * z[i]
+
+
+@kernel
+def _fill_range(
+    floor: float, middle: float, radius: float, shocks: Shocks, variances: Doubles
+) -> None:
+    for j in range(len(variances)):
+        z, out = shocks[j], variances[j]
+        for i in range(out.size):
+            place = min(max(0.6 * z[i], -1.0), 1.0)
+            out[i] = positive_part(exp(middle + radius * place) - floor)

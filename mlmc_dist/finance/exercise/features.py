@@ -12,7 +12,8 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.elementary import exp
+from mlmc_dist.core.elementary import exp, log
+from mlmc_dist.finance.exercise.dynamics import StochasticVariance
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.noise.arithmetic import exponential
@@ -21,7 +22,7 @@ _MOST_OWN_POWERS = 16  # over all assets; higher powers enter only as sums over 
 _LEADER_DEGREE = 4
 _BASKET_DEGREE = 2
 _CROWD_DEGREE = 3
-_VOLATILITY_DEGREE = 4
+_VOLATILITY_DEGREE = 7
 
 
 class Features(NamedTuple):
@@ -61,9 +62,9 @@ def describe(
     if counts.crowd:
         tile.do(_crowd, says, crowd[0])
         tile.do(_powers, crowd)
-    if counts.volatility:
-        typical = max(stopping.model.typical_volatility(), 1e-8)
-        tile.do(_volatility, says, state[counts.assets :], typical, tile.doubles(), volatility[0])
+    if isinstance(stopping.dynamics, StochasticVariance):
+        variances, limits = state[counts.assets :], stopping.dynamics.variance_range()
+        tile.do(_volatility, says, variances, *limits, tile.doubles(), volatility[0])
         tile.do(_powers, volatility)
     return price, features
 
@@ -164,7 +165,13 @@ def _crowd(says: Doubles, out: Doubles) -> None:
 
 @kernel
 def _volatility(
-    says: Doubles, variances: Doubles, typical: float, total: Doubles, out: Doubles
+    says: Doubles,
+    variances: Doubles,
+    floor: float,
+    middle: float,
+    radius: float,
+    total: Doubles,
+    out: Doubles,
 ) -> None:
     """The volatility of the assets that have a say, mapped to between −1 and 1."""
     for i in range(out.size):
@@ -175,7 +182,7 @@ def _volatility(
             out[i] += say[i] * variance[i]
             total[i] += say[i]
     for i in range(out.size):
-        out[i] = 1 - 2 * typical / (typical + math.sqrt(out[i] / total[i] + typical**2 / 16) / 2)
+        out[i] = min(max((log(out[i] / total[i] + floor) - middle) / radius, -1.0), 1.0)
 
 
 @kernel

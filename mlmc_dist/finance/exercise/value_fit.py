@@ -25,8 +25,8 @@ from mlmc_dist.finance.exercise.splines import Basis, Regression
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.finance.exercise.value import ValueFunction
 
-_ONE_FACTOR_CELLS = 48
-_CELLS = 20
+_CELLS = 24
+_ONE_ASSET_CELLS = 128
 _STATES_PER_UNKNOWN = 16
 _TASK_STATES = 2**17  # over all dates: where dates are few, each can afford more
 _TASKS = 4
@@ -72,7 +72,9 @@ class ValueFit:
         return float(states * points * (self.stopping.steps - 1))
 
     def _cells(self) -> int:
-        return _ONE_FACTOR_CELLS if self.stopping.factors == 1 else _CELLS
+        """A cell much wider than one step's move blurs the small gain from exercising now."""
+        most = _CELLS if self.stopping.model.asset_count() > 1 else _ONE_ASSET_CELLS
+        return min(max(round(3 * math.sqrt(self.stopping.steps)), _CELLS), most)
 
     def _rules(self) -> int:
         return min(math.ceil(_SHORT_STEPS / self.stopping.steps), _MOST_RULES)
@@ -112,13 +114,13 @@ class ValueFit:
         return {"coefficients": coefficients}
 
     def _trace(self, fitted: Arrays) -> Arrays:
-        """Where the variance is random, the boundary is that at a typical variance."""
+        """Where the variance is random, the boundary is that at the variance now."""
         stopping, function, tile = self.stopping, self.function(fitted), self._tile(WIDTH)
         shocks = tile.constant(0.0, stopping.factors)
         shocks[0] = np.linspace(-2.5, 2.5, WIDTH)
+        state = np.repeat(stopping.dynamics.start()[:, None], WIDTH, axis=1)
         prices, gains, held = tile.doubles(3, stopping.steps + 1)
         with tile.over(range(stopping.steps + 1)) as date:
-            state = stopping.dynamics.scatter(tile, tile.constant(0.0, stopping.factors), date)
             tile.copy(stopping.dynamics.scatter(tile, shocks, date)[0], state[0])
             found = function.at(tile, state, date)
             for values, table in zip(found[:3], (prices, gains, held), strict=True):
