@@ -48,9 +48,10 @@ class Bracket(NamedTuple):
     lower: Total
     upper: Total
 
-    def widened(self, allowance: float) -> "Bracket":
-        """With room for a value that both bounds leave out."""
-        return Bracket(self.lower, self.upper._replace(value=self.upper.value + allowance))
+    def widened(self, below: float, above: float) -> "Bracket":
+        """With room for errors that both bounds share."""
+        (low, low_error), (high, high_error) = self
+        return Bracket(Total(low - below, low_error), Total(high + above, high_error))
 
     def at_least(self, floor: float) -> "Bracket":
         """For the larger of the price and a known value."""

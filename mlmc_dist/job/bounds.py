@@ -15,7 +15,7 @@ from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.estimators.bracket import UNKNOWN, Bracket, as_price
 from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.finance.exercise.boundary import BOUNDARY
-from mlmc_dist.finance.exercise.stopping import HALVING, UPPER, Stopping
+from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping
 from mlmc_dist.finance.reference import reference_price
 from mlmc_dist.job.methods.base import Judge
 from mlmc_dist.results.bounds import bounds_dataset, with_boundary, with_upper_levels
@@ -23,6 +23,8 @@ from mlmc_dist.results.variables import DONE, Described, context
 
 FITTED = "fitted"
 """The default policy and martingale. One lane samples both."""
+
+_OWN_OUTPUTS = (UPPER, HALVING, COARSENING)
 
 
 class Fit(Fitting, Protocol):
@@ -53,15 +55,16 @@ class BoundsReport:
 
     def __call__(self, books: Books) -> xr.Dataset:
         judged = {side: source.judge(books) for side, source in self.sources.items()}
-        dates_bias = self._dates_bias(books)
+        outputs = self._best().judge(books).outputs
+        dates_bias, scheme_bias = self._dates_bias(outputs), self._scheme_bias(outputs)
         bracket = Bracket(*(self._bound(books, side) for side in Bracket._fields))
-        if (now := self.stopping.payoff_now()) is not None:
-            bracket = bracket.widened(dates_bias).at_least(now)
+        bracket = bracket.widened(scheme_bias, scheme_bias + dates_bias)
+        bracket = bracket.at_least(self.stopping.payoff_now())
         estimate = self._estimate(books, list(judged.values()), bracket)
         shown = Bracket(
             *(x if side in judged else UNKNOWN for side, x in bracket._asdict().items())
         )
-        data = bounds_dataset(estimate, shown, dates_bias, self._context())
+        data = bounds_dataset(estimate, shown, dates_bias, scheme_bias, self._context())
         if len(self._lanes()) > 1:
             data = with_upper_levels(data, judged["upper"].levels)
         for name in self._lanes():
@@ -87,13 +90,18 @@ class BoundsReport:
             return UNKNOWN
         return Total(estimate.price, estimate.std_error)
 
-    def _dates_bias(self, books: Books) -> float:
+    def _dates_bias(self, outputs: Mapping[str, Total]) -> float:
         """It errs on the high side: the policy for all dates loses more than the best would on
         half of them. One standard error is added for its own noise."""
         if not self.stopping.is_american:
             return 0.0
-        loss, noise = self._best().judge(books).outputs.get(HALVING, UNKNOWN)
+        loss, noise = outputs.get(HALVING, UNKNOWN)
         return self.stopping.halvings() * (abs(loss) + (noise if noise > 0 else 0.0))
+
+    def _scheme_bias(self, outputs: Mapping[str, Total]) -> float:
+        """At weak order 1 it is the move from doubling the step. Noise is not taken for bias."""
+        move, noise = outputs.get(COARSENING, Total(0.0, 0.0))
+        return math.sqrt(max(0.0, move**2 - noise**2))
 
     def _estimate(self, books: Books, judged: list[Estimate], bracket: Bracket) -> Estimate:
         lanes, first = self._lanes(), judged[0]
@@ -109,7 +117,7 @@ class BoundsReport:
             std_error=std_error,
             bias=bracket.bias(share),
             standard_cost=math.nan,
-            outputs={name: x for name, x in first.outputs.items() if name not in (UPPER, HALVING)},
+            outputs={name: x for name, x in first.outputs.items() if name not in _OWN_OUTPUTS},
             warnings=tuple(warning for one in judged for warning in one.warnings),
         )
         return replace(estimate, warnings=(*estimate.warnings, *self._cautions(estimate)))
@@ -121,8 +129,9 @@ class BoundsReport:
             ]
         if self.target is None or not (estimate.rmse > self.target and estimate.bias > 0):
             return []
-        keys = ["fit_samples", "inner_samples", *(["steps"] if self.stopping.is_american else [])]
-        remedy = f"To narrow it, raise method.{' or method.'.join(keys)}."
+        remedy = "To narrow it, raise method.inner_samples and method.fit_samples"
+        on_a_grid = self.stopping.is_american or not self.stopping.dynamics.exact
+        remedy += f", or method.steps from {self.stopping.steps}." if on_a_grid else "."
         if any(source.lane.stream != FITTED for source in self.sources.values()):
             remedy = "The default policy and martingale narrow it."
         return [

@@ -1,6 +1,5 @@
 """The result for early exercise: a price, the bounds around it, and the exercise boundary."""
 
-import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -17,7 +16,7 @@ from mlmc_dist.results.variables import Described, dataset, plain, rows, scalars
 VIEW = "bounds"
 
 _BOUNDS = ("lower", "upper")
-_SCALARS = ("dates_bias", "steps", "policy", "martingale")
+_SCALARS = ("dates_bias", "scheme_bias", "steps", "policy", "martingale")
 _UPPER_COLUMNS = {
     "fine": "upper_level",
     "samples": "upper_samples",
@@ -27,12 +26,17 @@ _UPPER_COLUMNS = {
 
 
 def bounds_dataset(
-    estimate: Estimate, bracket: Bracket, dates_bias: float, context: Mapping[str, Described]
+    estimate: Estimate,
+    bracket: Bracket,
+    dates_bias: float,
+    scheme_bias: float,
+    context: Mapping[str, Described],
 ) -> xr.Dataset:
     variables = {
         "view": Described("which kind of result this is", VIEW),
         "bias": Described("furthest that the bounds allow the price to be off", estimate.bias),
         "dates_bias": Described("estimated worth of exercise between the dates", dates_bias),
+        "scheme_bias": Described("estimated size of the scheme's bias", scheme_bias),
     }
     for name, bound in zip(_BOUNDS, bracket, strict=True):
         variables[name] = Described(f"{name} bound on the price", bound.value)
@@ -84,7 +88,7 @@ def summary(result: Mapping[str, Any]) -> str:
         for name, bound in bounds.items()
     ]
     if len(bounds) == len(_BOUNDS):
-        gap = math.fsum([result["upper"]["price"], -result["lower"]["price"]])
+        gap = result["upper"]["price"] - result["lower"]["price"]
         facts.append(("gap", f"{gap:.2g}; method.rmse governs each bound's sampling error alone"))
     if result["dates_bias"]:
         worth = f"exercise between them may add {result['dates_bias']:.2g}"

@@ -9,6 +9,7 @@ so little variance that coarser levels have none to take away, and there is only
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mlmc_dist.core.arrays import Doubles
@@ -19,7 +20,7 @@ from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.exercise.european import european_now
 from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
-from mlmc_dist.finance.exercise.stopping import HALVING, UPPER, Stopping
+from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping
 from mlmc_dist.finance.exercise.value import Valuation, ValueFunction
 from mlmc_dist.finance.path_sampler import measure
 from mlmc_dist.noise.arithmetic import weighted_sum
@@ -40,8 +41,9 @@ class Nesting:
         return math.ceil(points / rule_size(self.stopping.factors))
 
     def cost(self, term: Term) -> float:
-        """The path's own steps, and every inner step."""
-        return self.stopping.steps * (2.0 + self.rules() * rule_size(self.stopping.factors))
+        """The path's own steps and every inner step, with those that measure a scheme's bias."""
+        steps = self.stopping.steps * (1 if self.stopping.dynamics.exact else 1.5)
+        return steps * (2.0 + self.rules() * rule_size(self.stopping.factors))
 
     def hierarchy(self) -> Hierarchy:
         scale = self.stopping.scale()
@@ -65,29 +67,39 @@ class BoundsSampler:
         return WIDTH * round(paths / WIDTH) or WIDTH // 2
 
     def sample(self, batch: Batch) -> Tally:
-        function, stopping = self.function, self.function.stopping
-        tile = LoopTile(batch, min(WIDTH, batch.samples))
+        tile, stopping = LoopTile(batch, min(WIDTH, batch.samples)), self.function.stopping
+        strides = (1, 2) if stopping.is_american else (1,)
+        lower, upper = self._bounds(tile, self.function, strides)
+        outputs = {PRICE: lower[0], UPPER: upper}
+        if stopping.is_american:
+            outputs[HALVING] = weighted_sum(tile, [(1, lower[0]), (-1, lower[1])])
+        if not stopping.dynamics.exact:  # the same dates and policy, on steps twice as long
+            (coarse,), _ = self._bounds(tile, self.function.coarsened(), (1,))
+            outputs[COARSENING] = weighted_sum(tile, [(1, lower[-1]), (-1, coarse)])
+        return measure(tile, outputs)
+
+    def _bounds(
+        self, tile: LoopTile, function: ValueFunction, strides: Sequence[int]
+    ) -> tuple[list[Doubles], Doubles]:
+        """Record a lower bound on every `stride`-th date for each stride, and the upper bound."""
+        stopping = function.stopping
         state = tile.doubles(stopping.factors)
         for row, start in zip(state, stopping.dynamics.start(), strict=True):
             tile.reset(row, start)
         control = european_now(stopping) if stopping.is_black_scholes else 0.0
-        martingale, upper = tile.reset(tile.doubles(), -control), tile.doubles()
-        tile.reset(upper, -math.inf)
-        policies = [_Policy(tile, function.dates(s)) for s in (1, 2)[: 1 + stopping.is_american]]
+        martingale = tile.reset(tile.doubles(), -control)
+        upper = tile.reset(tile.doubles(), -math.inf)
+        policies = [_Policy(tile, function.dates(stride)) for stride in strides]
         with tile.over(range(1, stopping.steps + 1)) as date:
             expected = function.expected(tile, state, date, self.nesting.rules())
             after = stopping.dynamics.advance(tile, state, tile.normals(stopping.factors))
             tile.copy(after, state)
             now = function.at(tile, state, date)
             tile.do(_hedge, now.value, expected, martingale)
-            tile.do(_foresee, policies[0].dates, date, now.gain, martingale, upper)
+            tile.do(_foresee, function.dates(), date, now.gain, martingale, upper)
             for policy in policies:
                 policy.decide(date, now, martingale)
-        lower = policies[0].paid
-        outputs = {PRICE: lower, UPPER: upper}
-        if stopping.is_american:
-            outputs[HALVING] = weighted_sum(tile, [(1, lower), (-1, policies[1].paid)])
-        return measure(tile, outputs)
+        return [policy.paid for policy in policies], upper
 
 
 class _Policy:
@@ -96,12 +108,12 @@ class _Policy:
     def __init__(self, tile: LoopTile, dates: Doubles) -> None:
         self._tile = tile
         self._alive = tile.reset(tile.doubles(), 1.0)
-        self.dates = dates
+        self._dates = dates
         self.paid = tile.doubles()
 
     def decide(self, date: Counter, now: Valuation, martingale: Doubles) -> None:
         choice = now.gain, now.continuation, martingale
-        self._tile.do(_stop, self.dates, date, *choice, self._alive, self.paid)
+        self._tile.do(_stop, self._dates, date, *choice, self._alive, self.paid)
 
 
 @kernel

@@ -34,6 +34,7 @@ _LEAST_SPREAD = 1e-4
 @dataclass(frozen=True)
 class Dynamics(ABC):
     scheme: ClassVar[str]
+    exact: ClassVar[bool] = False
 
     model: MarketModel
     times: Doubles
@@ -64,6 +65,7 @@ class Dynamics(ABC):
 @dataclass(frozen=True)
 class Lognormal(Dynamics):
     scheme: ClassVar = "exact"
+    exact: ClassVar = True
 
     model: GBM
 

@@ -18,7 +18,7 @@ from mlmc_dist.finance.exercise.loops import LoopTile
 Cells = NDArray[np.uint32]
 
 _STIFFNESS = 0.03  # in samples: it matters only in cells that have next to none
-_RIDGE = 1e-7
+_RIDGE = 1e-9
 
 
 class Basis(NamedTuple):

@@ -16,9 +16,11 @@ from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.heston import Heston
 
 UPPER = "upper"
+"""An output beside the price: the upper bound from the same paths."""
 HALVING = "halving"
-"""Outputs beside the price: an upper bound from the same paths, and what the price loses when
-every other date is taken away."""
+"""An output: what the price loses when every other exercise date is taken away."""
+COARSENING = "coarsening"
+"""An output: how the price moves when an inexact scheme takes steps twice as long."""
 
 _ONE_FACTOR_STEPS = 1024
 _STEPS = 256
@@ -40,16 +42,15 @@ class Stopping:
                 'be priced. Use "gbm" or "heston".'
             )
         dates = contract.exercise_dates()
+        unit = (dates or 1) * (1 if dates and isinstance(model, GBM) else 2)
         if steps is None:
-            steps = _default_steps(model, contract)
-        elif steps % (dates or 1):
+            steps = unit * math.ceil(_default_steps(model, contract) / unit)
+        elif steps % unit or steps > 2 * MOST_DATES:
             raise JobError(
-                f"method.steps is {steps}, so the grid would miss some of the contract's {dates} "
-                f"dates. Give a multiple of {dates}."
+                f"method.steps is {steps}, but the grid must hold the contract's dates, also when "
+                f"it is halved to measure its bias. Give a multiple of {unit} up to "
+                f"{2 * MOST_DATES}."
             )
-        elif not (least := 1 if dates else 2) <= steps <= 2 * MOST_DATES:
-            remedy = f"Give from {least} to {2 * MOST_DATES}."
-            raise JobError(f"method.steps is {steps}, which early exercise cannot use. {remedy}")
         if isinstance(model, GBM):  # exact steps gain nothing from stops between the dates
             return cls(model, contract, Lognormal(model, _times(contract, dates or steps)))
         return cls(model, contract, StochasticVariance(model, _times(contract, steps)))
@@ -90,11 +91,11 @@ class Stopping:
         allowed[: 0 : -stride * between] = 1
         return allowed
 
-    def payoff_now(self) -> float | None:
-        """What exercise pays at time 0, if the contract allows it."""
+    def payoff_now(self) -> float:
+        """What exercise pays at time 0; nothing, if the contract does not allow it."""
         price = self.contract.written_on().of(self.model.spots())
         paid = max(0.0, self.contract.sign * (price - self.contract.strike))
-        return paid if self.is_american else None
+        return paid if self.is_american else 0.0
 
     def carry(self) -> float:
         """Roughly the most that early exercise can earn in interest and dividends.
@@ -125,10 +126,9 @@ def _times(contract: EarlyExercise, steps: int) -> Doubles:
     return np.linspace(0, contract.maturity, steps + 1)
 
 
-def _default_steps(model: GBM | Heston, contract: EarlyExercise) -> int:
+def _default_steps(model: GBM | Heston, contract: EarlyExercise) -> float:
     dates = contract.exercise_dates()
     if isinstance(model, GBM):
         return dates or (_ONE_FACTOR_STEPS if model.asset_count() == 1 else _STEPS)
     needed = _STEPS_IN_THE_LONGEST * contract.maturity / model.longest_step(QE, contract.maturity)
-    steps = min(max(needed, _LEAST_INEXACT_STEPS if dates else _STEPS), 4 * _ONE_FACTOR_STEPS)
-    return (dates or 2) * math.ceil(steps / (dates or 2))
+    return min(max(needed, _LEAST_INEXACT_STEPS if dates else _STEPS), _ONE_FACTOR_STEPS)

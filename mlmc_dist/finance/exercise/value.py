@@ -5,7 +5,7 @@ only the premium for early exercise is fitted and sampled: the European value at
 is a control with a known mean.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,12 @@ class ValueFunction:
     def dates(self, stride: int = 1) -> Doubles:
         """1 at the dates where exercise is allowed and may pay, and 0 elsewhere."""
         return self.stopping.dates(stride if self.stopping.carry() else self.stopping.steps)
+
+    def coarsened(self) -> "ValueFunction":
+        """On every other step."""
+        dynamics = replace(self.stopping.dynamics, times=self.stopping.times[::2])
+        stopping = replace(self.stopping, dynamics=dynamics)
+        return ValueFunction(stopping, self.knots[::2].copy(), self.coefficients[::2].copy())
 
     def at(self, tile: LoopTile, state: Doubles, date: Counter) -> Valuation:
         stopping, contract = self.stopping, self.stopping.contract

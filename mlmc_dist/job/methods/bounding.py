@@ -68,7 +68,9 @@ class Bounding(ToAccuracy):
         }
         self._check_keys(stopping, names)
         fits = {name: self._fit(name, stopping, problem.seed) for name in names.values()}
-        self.check_cost("fit_samples", fitting := sum(fit.cost() for fit, _ in fits.values()))
+        fitting = sum(fit.cost() for fit, _ in fits.values())
+        if self.max_cost is None:
+            self.check_cost("fit_samples", fitting)
         budget = self.max_cost and (self.max_cost - fitting) / len(fits)
         sources: dict[str, Source] = {}
         for name, (fit, hierarchy) in fits.items():
@@ -101,7 +103,9 @@ class Bounding(ToAccuracy):
         least = replace(fixed, samples=samples or 2).forecast({})
         if budget is not None and budget < least:
             remedy = "Raise it, or lower method.fit_samples."
-            raise self.refusal("max_cost", f"which the fit and the first samples pass. {remedy}")
+            raise self.refusal(
+                "max_cost", f"which does not cover the fit and the first samples. {remedy}"
+            )
         if budget is None:
             self.check_cost("samples" if samples else "pilot", fixed.forecast({}))
         if samples:
