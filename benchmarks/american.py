@@ -140,7 +140,7 @@ def quantlib():
     return result["lower_std_error"] < error and ours <= theirs / 10
 
 
-def workers(rmse=2e-6):
+def workers(rmse=8e-7):
     (one, slow), (two, fast) = (timed(PUT, workers=n, repeats=2, rmse=rmse) for n in (1, 2))
     print(f"1 worker {slow:.2f} s, 2 workers {fast:.2f} s: {slow / fast:.2f} times as fast")
     return slow >= 1.7 * fast and one.identical(two)

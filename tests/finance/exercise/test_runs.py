@@ -39,7 +39,7 @@ def test_killed_while_fitting_and_while_pricing_it_resumes_to_the_same_bits(tmp_
         with subprocess.Popen([*CLI, *arguments, "--workers", "1"], stderr=subprocess.PIPE) as run:
             while not (path.exists() and has_begun(books := store.read(path).checkpoint.books)):
                 assert run.poll() is None, run.communicate()
-                time.sleep(0.02)
+                time.sleep(0.2)
             run.kill()
         assert md.open(path).attrs["status"] == "unfinished"
         return books
