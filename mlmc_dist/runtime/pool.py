@@ -9,6 +9,7 @@ import pickle
 import queue
 import time
 import uuid
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -23,10 +24,11 @@ from mlmc_dist.runtime.tasks import run_pieces
 from mlmc_dist.version import __version__
 
 _TASK_SECONDS = (0.8, 5.0)  # of a full task: Dask's milliseconds vanish, and a crash loses little
-_TASK_RATE = 60  # full tasks a second, beyond which they grow longer within those bounds
+_TASK_RATE = 100  # full tasks a second, beyond which they grow longer within those bounds
 _SHORTEST_TASK = 0.02
-_PEAK_RATE = 250  # of the shortest tasks, as a run ends
+_PEAK_RATE = 250  # tasks a second, which sets the shortest while many are in flight
 _TASKS_PER_SLOT = 2  # one running, and one ready for when it ends
+_MOST_AT_ONCE = 32  # submitted or recorded, so that neither keeps the other waiting
 _MOST_HELD = 500_000  # results that wait for an earlier one, as behind a frozen worker
 _MOST_LOSSES = 3  # of one task, each after Dask's own attempts
 _MOST_GENERATIONS = 4  # of workers that come and go while no task ends
@@ -36,7 +38,9 @@ _Answer = concurrent.futures.Future[tuple[bytes, float]]
 
 
 class _Task(NamedTuple):
-    pieces: list[Piece]
+    pickled: bytes
+    records: list[Callable[[Any], None]]
+    weight: float
     losses: int = 0
 
 
@@ -53,6 +57,7 @@ class Pool:
         self._running: dict[_Answer, tuple[Future[Any], _Task]] = {}
         self._ended: queue.SimpleQueue[_Answer] = queue.SimpleQueue()
         self._lost: list[_Task] = []
+        self._is_filling = False
         self._batch_seconds: float | None = None
         self._heard = time.monotonic()
         self._fruitless: set[str] = set()
@@ -76,23 +81,25 @@ class Pool:
 
     def fill(self, agenda: Agenda, slots: int) -> None:
         """Submit tasks until each slot has its share. They shrink as the backlog does."""
+        self._is_filling = False
         if not slots or self._client.status != "running":
             return
         tasks, self._lost = self._lost, []
-        room = _TASKS_PER_SLOT * slots
-        while len(self._running) + len(tasks) < room and agenda.held < _MOST_HELD:
-            if not (pieces := agenda.take(self._task_weight(agenda.backlog, slots))):
+        room = min(_TASKS_PER_SLOT * slots, len(self._running) + _MOST_AT_ONCE)
+        while (flying := len(self._running) + len(tasks)) < room and agenda.held < _MOST_HELD:
+            if not (pieces := agenda.take(self._task_weight(agenda.backlog, slots, flying))):
                 break
-            tasks.append(_Task(pieces))
+            tasks.append(_packed(pieces))
+        self._is_filling = flying == room < _TASKS_PER_SLOT * slots
         if tasks:
             self._submit(tasks)
 
     def collect(self, timeout: float) -> None:
-        """Wait for a task to end, record the results of all that have, and release them."""
+        """Wait for a task to end, record the results of those that have, and release them."""
         ended: list[_Answer] = []
         with contextlib.suppress(queue.Empty):
-            while True:
-                ended.append(self._ended.get(block=not ended, timeout=timeout))
+            while len(ended) < _MOST_AT_ONCE:
+                ended.append(self._ended.get(not (ended or self._is_filling), timeout))
         for answer in ended:
             future, task = self._running.pop(answer)
             future.release()
@@ -108,9 +115,9 @@ class Pool:
                     f"The scheduler and every worker need mlmc_dist {__version__}."
                 ) from error
             else:
-                self._learn(seconds, sum(piece.weight for piece in task.pieces))
-                for piece, result in zip(task.pieces, pickle.loads(results), strict=True):
-                    piece.record(result)
+                self._learn(seconds, task.weight)
+                for record, result in zip(task.records, pickle.loads(results), strict=True):
+                    record(result)
 
     def abandon(self) -> None:
         for answer, (future, _) in self._running.items():
@@ -120,11 +127,10 @@ class Pool:
 
     def _submit(self, tasks: list[_Task]) -> None:
         run = delayed(run_pieces, name="run_pieces")
-        calls = [
-            run(__version__, _pickled(x.pieces), dask_key_name=next(self._keys)) for x in tasks
-        ]
+        calls = [run(__version__, x.pickled, dask_key_name=next(self._keys)) for x in tasks]
         try:
-            futures = self._client.compute(calls, optimize_graph=False)
+            # Oldest first, or the results of newer tasks would pile up behind them.
+            futures = self._client.compute(calls, optimize_graph=False, fifo_timeout="0ms")
             for future, task in zip(futures, tasks, strict=True):
                 answer = asyncio.run_coroutine_threadsafe(
                     self._fetch(future), event_loop(self._client)
@@ -150,12 +156,15 @@ class Pool:
             ) from error
         self._lost.append(task._replace(losses=task.losses + 1))
 
-    def _task_weight(self, backlog: float, slots: int) -> float:
+    def _task_weight(self, backlog: float, slots: int, flying: int) -> float:
         if self._batch_seconds is None:
             return 0.5
         longest = min(max(slots / _TASK_RATE, _TASK_SECONDS[0]), _TASK_SECONDS[1])
         share = backlog * self._batch_seconds / (_TASKS_PER_SLOT * slots)
-        return min(max(share, _SHORTEST_TASK, slots / _PEAK_RATE), longest) / self._batch_seconds
+        return (
+            min(max(share, _SHORTEST_TASK, min(flying, slots) / _PEAK_RATE), longest)
+            / self._batch_seconds
+        )
 
     def _learn(self, seconds: float, weight: float) -> None:
         self._heard = time.monotonic()
@@ -169,11 +178,12 @@ class _Unfetched(Exception):
     """The task itself did not fail, but its result did not arrive."""
 
 
-def _pickled(pieces: list[Piece]) -> bytes:
+def _packed(pieces: list[Piece]) -> _Task:
     try:
-        return bytes(cloudpickle.dumps([piece.work for piece in pieces]))
+        pickled = cloudpickle.dumps([piece.work for piece in pieces])
     except Exception as error:
         raise JobError(
             f"The job cannot be sent to workers ({error}). "
             "Keep open files, locks and connections out of your functions' reach."
         ) from error
+    return _Task(pickled, [x.record for x in pieces], sum(x.weight for x in pieces))

@@ -4,6 +4,7 @@ docs/store.md gives the layout, and why each order of operations is safe.
 """
 
 import contextlib
+import errno
 import hashlib
 import json
 import os
@@ -193,7 +194,8 @@ class Writer:
 
 
 def _lock(path: Path) -> filelock.BaseFileLock:
-    lock = filelock.FileLock(path / _LOCK, timeout=0)
+    # A soft lock is a marker file, which a crash would leave stuck.
+    lock = filelock.FileLock(path / _LOCK, timeout=0, fallback_to_soft=False)
     try:
         lock.acquire()
     except filelock.Timeout:
@@ -201,7 +203,9 @@ def _lock(path: Path) -> filelock.BaseFileLock:
             f"The store {path} is locked: another run is writing to it. "
             "Wait for that one, or give another path."
         ) from None
-    except NotImplementedError:
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
         raise StoreError(
             f"The store {path} is on a file system without locks. Give a path on another."
         ) from None

@@ -1,0 +1,197 @@
+"""Local and attached clusters, and what the loop does when their parts fail."""
+
+import contextlib
+import json
+import os
+import shlex
+import signal
+import subprocess
+import sys
+import time
+import urllib.request
+
+import dask.config
+import psutil
+import pytest
+import xarray as xr
+from distributed import Future, Security
+
+import mlmc_dist as md
+from mlmc_dist.runtime import pool
+from mlmc_dist.runtime.clusters import Capacity, Placement, local, scheduler
+from mlmc_dist.runtime.clusters.worker import Worker
+from tests.runtime.watching import listeners, running, saved_cost, until
+from tests.support import ROOT, SMALL_SWEEP, job, solve, strict_json
+
+SMALL = job(kind="mlmc", rmse=0.05)
+LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+
+UNGUARDED = """
+import os, pathlib, time
+import mlmc_dist as md
+from tests.runtime.watching import listeners
+
+print("started")
+driver, mark = os.getpid(), pathlib.Path("elsewhere")
+
+def sample(fine, coarse, samples, rng):
+    if os.getpid() != driver:
+        mark.write_text(os.environ["OMP_NUM_THREADS"])
+    while not mark.exists():
+        time.sleep(0.05)
+    return rng.normal(size=samples), None
+
+found = set()
+job = md.Job(model=md.Levels(sample=sample, batch=10), method=md.MC(steps=1, samples=200))
+result = md.run(job, workers=2, progress=lambda _: found.update(listeners(driver)))
+print(result.attrs["status"], mark.read_text(), len(found), *{one.ip for one in found})
+"""
+
+
+def python(script, **options):
+    environment = {**os.environ, "PYTHONPATH": str(ROOT)}
+    command = [sys.executable, *script]
+    return subprocess.check_output(command, text=True, env=environment, timeout=300, **options)
+
+
+@contextlib.contextmanager
+def own_scheduler(**options):
+    workers = {"only": {"cls": Worker, "options": {"nthreads": 1, "host": "127.0.0.1", **options}}}
+    with scheduler.host({**LOOPBACK, **options}, [], float("inf"), workers) as cluster:
+        yield cluster
+
+
+def test_processes_need_no_main_guard_and_listen_on_loopback_alone(tmp_path):
+    (tmp_path / "script.py").write_text(UNGUARDED)
+    assert python(["script.py"], cwd=tmp_path).split() == [
+        *("started", "complete", "1"),
+        *("6", "127.0.0.1"),  # a port and an HTTP port each, for the scheduler and two workers
+    ]
+
+
+@pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs an affinity mask")
+def test_a_plain_start_heeds_the_affinity_mask_and_imports_no_extras():
+    script = """
+import os, sys
+os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
+from mlmc_dist.api import Placement
+with Placement().start() as cluster:
+    print(cluster.tend().slots, *{"bokeh", "cryptography", "dask_jobqueue"} & set(sys.modules))
+"""
+    assert python(["-c", script]).split() == ["1"]
+
+
+def test_many_cores_and_users_functions_get_several_processes():
+    assert [local.process_count(cores, False) for cores in (1, 8, 9, 128)] == [1, 1, 2, 16]
+    assert local.process_count(8, True) == 8
+
+
+def test_a_killed_process_is_replaced_and_changes_no_bit():
+    with local.start(3, 2, {}) as cluster:
+
+        def other_process():
+            cluster.tend()
+            return set(cluster.client.run(os.getpid, on_error="ignore").values()) - {os.getpid()}
+
+        (first,) = until(other_process)
+        assert cluster.tend().slots == 3
+
+        def kill(progress):
+            if not progress.cost and psutil.pid_exists(first):
+                os.kill(first, signal.SIGSTOP)  # so that it dies with tasks in hand
+            elif psutil.pid_exists(first):
+                os.kill(first, signal.SIGKILL)
+
+        result = md.run("inui-put", set=SMALL_SWEEP, client=cluster.client, progress=kill)
+        (second,) = until(lambda: other_process() - {first})
+    xr.testing.assert_identical(result, solve("inui-put", SMALL_SWEEP))
+    assert not psutil.pid_exists(second)
+
+
+def test_cancelled_tasks_are_sent_again(client):
+    def sample(fine, coarse, samples, rng):
+        time.sleep(0.1)
+        return rng.normal(size=samples), None
+
+    slow = md.Job(model=md.Levels(sample=sample, batch=10), method=md.MC(steps=1, samples=100))
+    cancelled = []
+
+    def cancel_once(progress):
+        if not cancelled and (keys := list(client.futures)):
+            cancelled.extend(keys)
+            client.cancel([Future(key, client) for key in keys], force=True)
+
+    xr.testing.assert_identical(md.run(slow, client=client, progress=cancel_once), solve(slow))
+    assert cancelled
+
+
+def test_workers_that_never_finish_a_task_end_the_run(client):
+    tasks = pool.Pool(client)
+    tasks.watch(Capacity({f"pre-empted {k}": 1 for k in range(100)}))
+    tasks.watch(Capacity({}))
+    tasks = pool.Pool(client)
+    for k in range(5):
+        tasks.watch(Capacity({f"worker {k}": 1}))
+    with pytest.raises(md.ClusterError, match="5 workers in a row left without finishing"):
+        tasks.watch(Capacity({}))
+
+
+def test_a_worker_of_another_version_is_refused_by_name(monkeypatch):
+    monkeypatch.setattr(pool, "__version__", "99.0")
+    message = f"worker driver on .* has mlmc_dist {md.__version__}, and this run has 99.0"
+    with pytest.raises(md.ClusterError, match=message):
+        md.run(SMALL, workers=1)
+
+
+def test_a_lost_scheduler_ends_the_run_with_its_work_saved(tmp_path):
+    arguments = "run", "asian-call", "--set", "method.rmse=2e-5", "--store", tmp_path / "run.zarr"
+    with contextlib.ExitStack() as stack:
+        with own_scheduler() as cluster:
+            address = cluster.scheduler.address
+            run = stack.enter_context(running(*arguments, "--cluster", address))
+            until(lambda: saved_cost(tmp_path / "run.zarr"))
+        errors = run.communicate(timeout=180)[1]
+    assert run.returncode == 1
+    assert "scheduler was lost" in errors
+    assert f"resume {tmp_path / 'run.zarr'} --cluster {address}" in errors
+    assert "Traceback" not in errors
+
+
+def test_a_scheduler_with_tls_takes_the_certificate_from_a_file_and_refuses_others(tmp_path):
+    security = Security.temporary()
+    (tmp_path / "key.pem").write_text(security.tls_client_key + security.tls_client_cert)
+    key = str(tmp_path / "key.pem")
+    with own_scheduler(security=security, protocol="tls") as cluster:
+        address = cluster.scheduler.address
+        tls = {"ca-file": key, "client": {"cert": key, "key": key}}
+        file = {"scheduler-address": address, "distributed": {"comm": {"tls": tls}}}
+        (tmp_path / "cluster.yaml").write_text(json.dumps(file))
+        xr.testing.assert_identical(md.run(SMALL, cluster=tmp_path / "cluster.yaml"), solve(SMALL))
+        assert dask.config.get("distributed.comm.tls.ca-file") is None
+        with pytest.raises(md.ClusterError, match="certificates"):
+            md.run(SMALL, cluster=address)
+
+
+def test_sigterm_saves_and_prints_a_command_that_keeps_the_placement(tmp_path):
+    where = ["--cluster", str(ROOT / "scheduler_configs/laptop.yaml"), "--workers", "1"]
+    arguments = "run", "asian-call", "--set", "method.rmse=2e-5", "--store", "my run", "--json"
+    with running(*arguments, *where, cwd=tmp_path) as run:
+        until(lambda: saved_cost(tmp_path / "my run"))
+        assert {one.ip for one in listeners(run.pid)} == {"127.0.0.1"}
+        while run.poll() is None:
+            run.terminate()  # as often as SLURM and a batch script like
+            time.sleep(0.05)
+        output, errors = run.communicate()
+    assert (run.returncode, strict_json(output)["status"]) == (3, "interrupted")
+    assert shlex.join(["mlmc-dist", "resume", "my run", *where]) in errors
+
+
+@pytest.mark.dashboard
+@pytest.mark.filterwarnings("default")
+def test_the_dashboard_opens_on_loopback_once_a_run_has_lasted():
+    pytest.importorskip("bokeh")
+    with Placement(workers=1).start() as cluster:
+        link = until(lambda: cluster.tend().dashboard)
+        assert link.startswith("http://127.0.0.1:")
+        direct = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+        assert b"bokeh" in direct.open(link).read().lower()
