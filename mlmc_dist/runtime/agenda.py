@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from mlmc_dist.core.arrays import Arrays
@@ -12,7 +12,7 @@ from mlmc_dist.core.ledger import Books, Entry, spent
 from mlmc_dist.core.moments import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series
-from mlmc_dist.runtime.tasks import SampleBatch
+from mlmc_dist.runtime.tasks import SampleStretch
 
 _LEAST_WEIGHT = 0.02  # what it takes to set up a batch, however small
 
@@ -26,6 +26,10 @@ class Piece(NamedTuple):
     """Its size in full batches; infinite for one that must be a task by itself."""
 
 
+_Cutter = Callable[[float], Piece | None]
+"""Gives the next piece of some work, of about this weight, until there is none."""
+
+
 class Agenda:
     """Keeps `books` up to date. At any instant they are a state that a run can resume from."""
 
@@ -33,11 +37,13 @@ class Agenda:
         self.books = books
         self.backlog = 0.0
         """The weight of the batches not yet taken."""
+        self.held = 0
+        """How many batches are done, but wait for an earlier one and so are in no checkpoint."""
         self.spent = sum(spent(books.ledger(lane.name)) for lane in lanes)
         self._open = {lane.name for lane in lanes}
         self._forecasts: dict[str, float] = {}
-        self._queue: deque[Iterator[Piece]] = deque()
-        self._early: dict[tuple[str, Series, int], Tally] = {}
+        self._queue: deque[_Cutter] = deque()
+        self._early: dict[tuple[str, Series, int], list[Tally]] = {}
         self._awaited: dict[str, int] = {}
         self._fitting: dict[str, list[tuple[Lane, Fitted]]] = {}
         for lane in lanes:
@@ -57,11 +63,6 @@ class Agenda:
         return bool(self._fitting)
 
     @property
-    def held(self) -> int:
-        """How many results are waiting for an earlier batch, and so are in no checkpoint yet."""
-        return len(self._early)
-
-    @property
     def forecast(self) -> float:
         return max(self.spent, math.fsum(self._forecasts.values()))
 
@@ -69,7 +70,7 @@ class Agenda:
         """The next pieces, up to about this weight; at least one if there is any."""
         pieces: list[Piece] = []
         while self._queue and (weight > 0 or not pieces):
-            if (piece := next(self._queue[0], None)) is None:
+            if (piece := self._queue[0](weight)) is None:
                 self._queue.popleft()
                 continue
             pieces.append(piece)
@@ -91,30 +92,40 @@ class Agenda:
         forecast = lane.estimator.forecast(ledger) if short else math.nan
         self._forecasts[lane.name] = forecast if forecast > requested else requested
         self._awaited[lane.name] = len(short)
-        for series, entry in short.items():
-            size = sampler.batch_size(series.term)
-            self.backlog += (entry.requested - entry.samples) / size
-            self._queue.append(self._batches(lane, sampler, series, entry, size))
+        self._queue.extend(self._cutter(lane, sampler, *one) for one in short.items())
         if not short:
             self._open.remove(lane.name)
 
-    def _batches(
-        self, lane: Lane, sampler: Sampler, series: Series, entry: Entry, size: int
-    ) -> Iterator[Piece]:
-        for start in range(entry.samples, entry.requested, size):
-            batch = Batch(lane.seed, lane.stream, series, start, min(size, entry.requested - start))
-            self.backlog -= batch.samples / size
-            record = functools.partial(self._merge, lane, sampler, batch)
-            yield Piece(SampleBatch(sampler, batch), record, batch.samples / size + _LEAST_WEIGHT)
+    def _cutter(self, lane: Lane, sampler: Sampler, series: Series, entry: Entry) -> _Cutter:
+        """A piece is a stretch of whole batches, so that the driver handles few objects."""
+        start, size = entry.samples, sampler.batch_size(series.term)
+        self.backlog += (entry.requested - start) / size
 
-    def _merge(self, lane: Lane, sampler: Sampler, batch: Batch, tally: Tally) -> None:
+        def cut(weight: float) -> Piece | None:
+            nonlocal start
+            if not (left := entry.requested - start):
+                return None
+            samples = min(left, size * max(1, math.ceil(min(weight, left))))
+            stretch = Batch(lane.seed, lane.stream, series, start, samples)
+            start += samples
+            self.backlog -= samples / size
+            record = functools.partial(self._merge, lane, sampler, stretch)
+            return Piece(
+                SampleStretch(sampler, stretch, size), record, samples / size + _LEAST_WEIGHT
+            )
+
+        return cut
+
+    def _merge(self, lane: Lane, sampler: Sampler, stretch: Batch, tallies: list[Tally]) -> None:
         """Rounding depends on the order of merging, so a batch waits for those before it."""
-        ledger, series = self.books.ledger(lane.name), batch.series
+        ledger, series = self.books.ledger(lane.name), stretch.series
         entry = ledger[series]
-        self.spent += batch.samples * entry.sample_cost
-        self._early[lane.name, series, batch.start] = tally
-        while (following := self._early.pop((lane.name, series, entry.samples), None)) is not None:
-            entry = entry.plus(following)
+        self.spent += stretch.samples * entry.sample_cost
+        self.held += len(tallies)
+        self._early[lane.name, series, stretch.start] = tallies
+        while following := self._early.pop((lane.name, series, entry.samples), None):
+            entry = functools.reduce(Entry.plus, following, entry)
+            self.held -= len(following)
         self.books.ledgers[lane.name] = {**ledger, series: entry}
         if entry.samples == entry.requested:
             self._awaited[lane.name] -= 1
@@ -137,6 +148,5 @@ class Agenda:
                 self.books.fits[name] = fitting.absorb(fitted, ordered)
                 self._fit(name)
 
-        self._queue.append(
-            Piece(task, functools.partial(record, k), math.inf) for k, task in enumerate(tasks)
-        )
+        pieces = (Piece(x, functools.partial(record, k), math.inf) for k, x in enumerate(tasks))
+        self._queue.append(lambda weight: next(pieces, None))

@@ -1,8 +1,10 @@
 """The one loop: submit what the estimators ask for, merge what comes back, save, and repeat."""
 
+import contextlib
+import gc
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import NamedTuple
 
@@ -36,7 +38,7 @@ def drive(
 ) -> None:
     """Run the agenda to its end. However this returns, the books are fit to be saved."""
     pool, capacity, tended = Pool(cluster.client), cluster.tend(), time.monotonic()
-    with ThreadPoolExecutor(1, "mlmc-checkpoint") as background:
+    with _settled_heap(), ThreadPoolExecutor(1, "mlmc-checkpoint") as background:
         saver, reported = _Saver(save, background), -math.inf
         try:
             while not agenda.is_done:
@@ -53,6 +55,19 @@ def drive(
         finally:
             pool.abandon()
     report(Progress(agenda.spent, agenda.spent, "", capacity.dashboard))
+
+
+@contextlib.contextmanager
+def _settled_heap() -> Iterator[None]:
+    """Spare the garbage collector the libraries' objects: scanning them stalls the scheduler."""
+    if gc.get_freeze_count():
+        yield
+        return
+    gc.freeze()
+    try:
+        yield
+    finally:
+        gc.unfreeze()
 
 
 class _Saver:

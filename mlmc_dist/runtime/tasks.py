@@ -38,6 +38,23 @@ class SampleBatch:
         return tally
 
 
+@dataclass(frozen=True)
+class SampleStretch:
+    """Consecutive batches of `size` samples, the last perhaps shorter, each with its own tally."""
+
+    sampler: Sampler
+    stretch: Batch
+    size: int
+
+    def __call__(self) -> list[Tally]:
+        end = self.stretch.start + self.stretch.samples
+        batches = (
+            self.stretch._replace(start=start, samples=min(self.size, end - start))
+            for start in range(self.stretch.start, end, self.size)
+        )
+        return [SampleBatch(self.sampler, batch)() for batch in batches]
+
+
 def run_pieces(version: str, pickled: bytes) -> tuple[bytes, float]:
     """Each piece's result, and the seconds that all took.
 
