@@ -2,13 +2,17 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: sweep test lint bench clean
+.PHONY: sweep test test-slurm lint bench clean
 
 sweep: $(VENV)/.installed  ## Inui's 128 estimators at full size; run it again to resume
 	$(BIN)/mlmc-dist run inui-put --store runs/inui-put.zarr
 
 test: $(VENV)/.dev
 	$(BIN)/pytest
+
+test-slurm: $(VENV)/.dev  ## needs a one-node SLURM to itself, as .ci/run starts
+	$(BIN)/python -m pip install --quiet --editable '.[dashboard]'
+	MLMC_DIST_TEST_SLURM=1 $(BIN)/pytest -m "slurm or dashboard"
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -19,6 +23,7 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.dev  ## needs the machine to itself
 	$(BIN)/python -m benchmarks.sweep
 	$(BIN)/python -m benchmarks.kernels
+	$(BIN)/python -m benchmarks.driver
 
 clean:
 	rm -rf $(VENV) build dist

@@ -120,9 +120,10 @@ class Execution:
         if agenda.is_done:
             return
         self.job.check_runnable()
-        with placement.start(interpreted=_has_function(self._stored)) as cluster:
+        functions = _functions(self.job)
+        with placement.start(interpreted=bool(functions)) as cluster:
             try:
-                drive(agenda, cluster, save, report or (lambda _: None))
+                drive(agenda, cluster, save, report or (lambda _: None), functions)
             except Exception:
                 with contextlib.suppress(StoreError):  # which would hide what went wrong first
                     save(self.books)
@@ -133,7 +134,6 @@ class Execution:
             save(self.books)
 
 
-def _has_function(stored: Any) -> bool:
-    if isinstance(stored, dict):
-        return "digest" in stored or any(map(_has_function, stored.values()))
-    return isinstance(stored, list) and any(map(_has_function, stored))
+def _functions(job: Job) -> list[Callable[..., Any]]:
+    parts = (part for point in job.points() for part in (point.model, point.contract) if part)
+    return list({id(x): x for part in parts for x in part.table().values() if callable(x)}.values())

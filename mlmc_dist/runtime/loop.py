@@ -4,14 +4,15 @@ import contextlib
 import gc
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from mlmc_dist.core.ledger import Books
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.pool import Pool
+from mlmc_dist.runtime.same_code import SameCode
 
 _TEND_SECONDS = 1.0
 _POLL_SECONDS = 0.2
@@ -35,9 +36,14 @@ def drive(
     cluster: Cluster,
     save: Callable[[Books], None],
     report: Callable[[Progress], None],
+    functions: Collection[Callable[..., Any]] = (),
 ) -> None:
-    """Run the agenda to its end. However this returns, the books are fit to be saved."""
-    pool, capacity, tended = Pool(cluster.client), cluster.tend(), time.monotonic()
+    """Run the agenda to its end. However this returns, the books are fit to be saved.
+
+    `functions` are those of the user's that the tasks call.
+    """
+    pool = Pool(cluster.client, SameCode.of(functions))
+    capacity, tended = cluster.tend(), time.monotonic()
     with _settled_heap(), ThreadPoolExecutor(1, "mlmc-checkpoint") as background:
         saver, reported = _Saver(save, background), -math.inf
         try:

@@ -51,8 +51,10 @@ class Pool:
     has tended the cluster and another worker has joined.
     """
 
-    def __init__(self, client: Client) -> None:
+    def __init__(self, client: Client, prelude: Callable[[], None]) -> None:
+        """Each task begins with `prelude`."""
         self._client = client
+        self._prelude = prelude
         self._keys = (f"mlmc-{run}-{k}" for run in [uuid.uuid4().hex] for k in itertools.count())
         self._running: dict[_Answer, tuple[Future[Any], _Task]] = {}
         self._ended: queue.SimpleQueue[_Answer] = queue.SimpleQueue()
@@ -89,7 +91,7 @@ class Pool:
         while (flying := len(self._running) + len(tasks)) < room and agenda.held < _MOST_HELD:
             if not (pieces := agenda.take(self._task_weight(agenda.backlog, slots, flying))):
                 break
-            tasks.append(_packed(pieces))
+            tasks.append(_packed(self._prelude, pieces))
         self._is_filling = flying == room < _TASKS_PER_SLOT * slots
         if tasks:
             self._submit(tasks)
@@ -120,8 +122,7 @@ class Pool:
                     record(result)
 
     def abandon(self) -> None:
-        for answer, (future, _) in self._running.items():
-            answer.cancel()
+        for future, _ in self._running.values():
             future.release()
         self._running.clear()
 
@@ -178,9 +179,9 @@ class _Unfetched(Exception):
     """The task itself did not fail, but its result did not arrive."""
 
 
-def _packed(pieces: list[Piece]) -> _Task:
+def _packed(prelude: Callable[[], None], pieces: list[Piece]) -> _Task:
     try:
-        pickled = cloudpickle.dumps([piece.work for piece in pieces])
+        pickled = cloudpickle.dumps((prelude, [piece.work for piece in pieces]))
     except Exception as error:
         raise JobError(
             f"The job cannot be sent to workers ({error}). "

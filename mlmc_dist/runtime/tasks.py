@@ -4,9 +4,7 @@ import math
 import pickle
 import socket
 import time
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
 
 from distributed import get_worker
 
@@ -67,12 +65,13 @@ def run_pieces(version: str, pickled: bytes) -> tuple[bytes, float]:
             f"{__version__}, and this run has {version}. Install the same version on both."
         )
     try:
-        pieces: Sequence[Callable[[], Any]] = pickle.loads(pickled)
+        prelude, pieces = pickle.loads(pickled)
     except Exception as error:
         raise SamplingError(
             f"A worker could not load the job ({type(error).__name__}: {error}). "
             "Every module that your functions use must be importable on the workers."
         ) from error
+    prelude()
     start = time.perf_counter()
     results = [piece() for piece in pieces]
     return pickle.dumps(results), time.perf_counter() - start

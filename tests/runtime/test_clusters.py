@@ -1,6 +1,7 @@
 """Local and attached clusters, and what the loop does when their parts fail."""
 
 import contextlib
+import importlib
 import json
 import os
 import shlex
@@ -108,6 +109,25 @@ def test_a_killed_process_is_replaced_and_changes_no_bit():
     assert not psutil.pid_exists(second)
 
 
+def test_a_function_edited_since_its_import_is_refused(tmp_path, monkeypatch):
+    source = (
+        "MEAN = {}\ndef sample(fine, coarse, samples, rng): return rng.normal(MEAN, 1, samples)"
+    )
+    for name in ("kept", "edited"):
+        (tmp_path / f"{name}.py").write_text(source.format(1))
+    monkeypatch.syspath_prepend(tmp_path)
+    kept, edited = (
+        md.Job(model=md.Levels(sample=module.sample, batch=10), method=md.MC(steps=1, samples=100))
+        for module in map(importlib.import_module, ("kept", "edited"))
+    )
+    (tmp_path / "edited.py").write_text(source.format(100))
+    with local.start(2, 2, {}) as cluster:
+        until(lambda: cluster.tend().slots == 2)
+        xr.testing.assert_identical(md.run(kept, client=cluster.client), solve(kept))
+        with pytest.raises(md.SamplingError, match=r"edited\.sample, or a value that it uses"):
+            md.run(edited, client=cluster.client)
+
+
 def test_cancelled_tasks_are_sent_again(client):
     def sample(fine, coarse, samples, rng):
         time.sleep(0.1)
@@ -126,10 +146,10 @@ def test_cancelled_tasks_are_sent_again(client):
 
 
 def test_workers_that_never_finish_a_task_end_the_run(client):
-    tasks = pool.Pool(client)
+    tasks = pool.Pool(client, lambda: None)
     tasks.watch(Capacity({f"pre-empted {k}": 1 for k in range(100)}))
     tasks.watch(Capacity({}))
-    tasks = pool.Pool(client)
+    tasks = pool.Pool(client, lambda: None)
     for k in range(5):
         tasks.watch(Capacity({f"worker {k}": 1}))
     with pytest.raises(md.ClusterError, match="5 workers in a row left without finishing"):

@@ -66,7 +66,6 @@ class _Processes:
             **worker.ONE_THREAD,
             "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
             "DASK_DISTRIBUTED__COMM__REQUIRE_ENCRYPTION": "False",
-            "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
         }
         self._processes: dict[str, subprocess.Popen[bytes]] = {}
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import dask.config
 import distributed
 from distributed.comm.addressing import get_address_host, unparse_host_port
 
@@ -12,7 +13,8 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_
 class Worker(distributed.Worker):
     def __init__(self, *arguments: Any, **options: Any) -> None:
         """It holds no data to spill, so one that paused for memory would never start again."""
-        super().__init__(*arguments, **{**options, "memory_limit": 0, "dashboard": False})
+        with dask.config.set({"distributed.worker.profile.enabled": False}):  # it takes the GIL
+            super().__init__(*arguments, **{**options, "memory_limit": 0, "dashboard": False})
 
     def start_http_server(self, *arguments: Any, **options: Any) -> None:
         """Dask's own would serve pages on every interface. This serves none, on the worker's."""
