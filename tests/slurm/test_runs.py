@@ -18,7 +18,7 @@ pytestmark = pytest.mark.slurm
 
 JOBS = {
     "inui-put": {"method.finest_level": 4, "method.budget": 2e8, "method.pilot": 1000},
-    "american-put": {"method.rmse": 0.001},
+    "american-put": {"method.rmse": 2e-6},
 }
 either_job = pytest.mark.parametrize("name", JOBS)
 
@@ -78,8 +78,7 @@ def test_with_a_job_cancelled_midway(site, name):
 
 @either_job
 def test_with_workers_expiring_repeatedly(site, name):
-    tasks = {"inui-put": 4, "american-put": 12}[name]
-    run_on_two_jobs(site, name, job_script_prologue=[f"export EXPIRE_AFTER={tasks}"])
+    run_on_two_jobs(site, name, job_script_prologue=["export EXPIRE_AFTER=4"])
     assert len(site.worked()) >= 4
 
 

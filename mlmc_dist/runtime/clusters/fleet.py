@@ -133,17 +133,17 @@ class Fleet:
         now = time.monotonic()
         if len(self._roll.seen) > self._arrivals:
             self._arrivals, self._failures = len(self._roll.seen), 0
+        answered = False
         try:
             self._review(now)
+            answered = True
             self._replenish(now)
         except Refused as refusal:
             self._refusal = str(refusal)
             self._retry_at = now + (_RETRY_SECONDS if self._jobs else _PAUSE_SECONDS[1])
             if not (self._jobs or self._arrivals) or now - self._well_at > _OUTAGE_SECONDS:
                 raise
-        else:
-            self._well_at = now
-        if self._roll.present:
+        if self._roll.present or (self._jobs and answered):
             self._well_at = now
         self._note = self._describe()
 

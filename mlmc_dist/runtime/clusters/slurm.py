@@ -64,7 +64,9 @@ def start(slurm: Slurm, jobs: int, settings: Mapping[str, Any]) -> Iterator[Clus
     load_jobqueue()  # before there are other threads
     protocol, is_temporary = _encryption(settings)
     with configured(settings):
-        security: Any = Security.temporary() if is_temporary else Security()
+        security: Any = (
+            Security.temporary() if is_temporary else Security(require_encryption=protocol == "tls")
+        )
     given = slurm.scheduler_options
     options = {**_addresses(slurm), "protocol": protocol, "security": security}
     options |= {key: getattr(given, key) for key in ("allowed_failures", "worker_ttl")}
@@ -79,9 +81,9 @@ def start(slurm: Slurm, jobs: int, settings: Mapping[str, Any]) -> Iterator[Clus
 
 def _encryption(settings: Mapping[str, Any]) -> tuple[str, bool]:
     """The protocol, and whether the run must make its own certificate."""
+    if settings.get("distributed", {}).get("comm", {}).get("require-encryption") is False:
+        return "tcp", False  # only the cluster file can ask for this
     with configured(settings):
-        if dask.config.get("distributed.comm.require-encryption") is False:
-            return "tcp", False
         return "tls", not dask.config.get("distributed.comm.tls.scheduler.cert")
 
 
