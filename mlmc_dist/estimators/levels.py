@@ -106,13 +106,17 @@ def corrections(levels: Sequence[Level]) -> list[Level]:
 
 
 def _scatter(entry: Entry, output: str) -> float | None:
-    """The variance of the mean of independent randomisations, times the number of samples."""
+    """The variance of the mean of independent randomisations, times the number of samples.
+
+    It is raised by its own standard error, because a run stops just when it happens to be low.
+    """
     if (names := replicate_names(output))[0] not in entry.tally:
         return None
     means = [entry.output(name).correction.mean for name in names]
     centre = means[0] + math.fsum(mean - means[0] for mean in means) / len(means)
     squares = math.fsum((mean - centre) ** 2 for mean in means)
-    return entry.samples * squares / len(means) / (len(means) - 3)  # as for Student's t
+    freedom = len(means) - 1
+    return entry.samples * squares / freedom / len(means) * (1 + math.sqrt(2 / freedom))
 
 
 def _event_size(moments: Moments) -> float:

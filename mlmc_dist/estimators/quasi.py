@@ -15,7 +15,6 @@ from mlmc_dist.estimators.levels import Level
 
 _HOPED_GAIN = 4  # in variance, from one doubling
 _MOST_GROWTH = 8  # in one round
-_CAUTION = 1 + math.sqrt(2 / (REPLICATES - 1))  # a variance plus its own standard error
 
 
 class Quasi(Adaptive):
@@ -24,7 +23,7 @@ class Quasi(Adaptive):
     def _top_up(self, levels: Sequence[Level]) -> dict[Series, int]:
         """The greedy doublings of several rounds at once, as long as even a hopeful gain from
         each would leave the variance too large."""
-        parts = [_CAUTION * level.std_error**2 for level in self.rule.weighted(levels)]
+        parts = [level.std_error**2 for level in self.rule.weighted(levels)]
         counts, target = [level.samples for level in levels], self._variance_target(levels)
         while sum(parts) > target:
             k = max(range(len(levels)), key=lambda k: parts[k] / counts[k] / levels[k].sample_cost)

@@ -44,6 +44,8 @@ class Unbiased(Surveyed):
             return {}
         shares, sizes, target = self._shares(ledger), self._sizes(ledger, PRICE), self.main.rmse**2
         now = scale = self._scale(ledger)
+        if self.has_begun(ledger) and (error := self.judge(ledger).std_error) > self.main.rmse:
+            scale *= 1.02 * error / self.main.rmse  # a rare large sample weighs less as λ grows
         while (variance := sum(self._variances(sizes, shares, scale).values())) > target:
             scale *= 1.02 * variance / target
         room = (self.main.max_cost or math.inf) - spent(ledger)
