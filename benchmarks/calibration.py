@@ -4,22 +4,15 @@ python -m benchmarks.calibration [--seeds 200] [--set method.KEY=VALUE] [CASE ..
 """
 
 import argparse
-import json
 import sys
 import warnings
-from pathlib import Path
 
 import numpy as np
 
 import mlmc_dist as md
+from benchmarks.cases import CASES
 from mlmc_dist.job.loading import parse_changes
 
-CASES = {
-    case["name"]: case
-    for case in json.loads(
-        (Path(__file__).parent.parent / "tests/reference_prices.json").read_text()
-    )
-}
 _ROW = (
     "{realised:.2f} | {stated:.2f} | {bias:+.2f} | {worst:.1f} | {covered:.1%} | {converged:.0%} | "
     "{cost:.1e} |"

@@ -4,7 +4,7 @@ Each round times every case once, and the best round counts, so that all see the
 """
 
 import mlmc_dist as md
-from benchmarks.calibration import CASES
+from benchmarks.cases import CASES
 from benchmarks.probe import probe, probe_nanoseconds, seconds
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.finance.numerics import Numerics
