@@ -82,7 +82,8 @@ def sleepers(slots: int) -> Iterator[Attached]:
 
 def measure(batches: int, slots: int, step_seconds: float) -> str:
     """A sweep of about this many full batches, from its first task to its last merge."""
-    job = load_job("inui-put", {"method.budget": batches * BATCH_COST / ESTIMATORS})
+    budget = batches * BATCH_COST / ESTIMATORS
+    job = load_job("inui-put", {"method.budget": budget, "method.max_cost": 1e18})
     lanes = [replace(x, sampler=Sleeper(x.sampler, step_seconds)) for x in job.study().lanes]
     driver, memory, files = psutil.Process(), [0], [0]
     with (
@@ -112,7 +113,7 @@ def measure(batches: int, slots: int, step_seconds: float) -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("batches", nargs="*", type=int, default=[1000, 10_000, 100_000, 400_000])
+    parser.add_argument("batches", nargs="*", type=int, default=[1000, 10_000, 100_000, 300_000])
     parser.add_argument("--slots", type=int, default=256)
     parser.add_argument("--step-seconds", type=float, default=STEP_SECONDS)
     options = parser.parse_args()
