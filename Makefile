@@ -12,7 +12,7 @@ test: $(VENV)/.dev
 
 test-slurm: $(VENV)/.dev  ## needs a one-node SLURM to itself, as .ci/run starts
 	$(BIN)/python -m pip install --quiet --editable '.[dashboard]'
-	MLMC_DIST_TEST_SLURM=1 $(BIN)/pytest -m "slurm or dashboard"
+	MLMC_DIST_TEST_SLURM=1 $(BIN)/pytest -m "slurm or dashboard" tests/slurm tests/runtime
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -96,12 +96,11 @@ def test_a_killed_process_is_replaced_and_changes_no_bit():
 
         (first,) = until(other_process)
         assert cluster.tend().slots == 3
+        victim = psutil.Process(first)
 
         def kill(progress):
-            if not progress.cost and psutil.pid_exists(first):
-                os.kill(first, signal.SIGSTOP)  # so that it dies with tasks in hand
-            elif psutil.pid_exists(first):
-                os.kill(first, signal.SIGKILL)
+            with contextlib.suppress(psutil.NoSuchProcess):  # stopped first, to die holding tasks
+                victim.send_signal(signal.SIGKILL if progress.cost else signal.SIGSTOP)
 
         result = md.run("inui-put", set=SMALL_SWEEP, client=cluster.client, progress=kill)
         (second,) = until(lambda: other_process() - {first})

@@ -37,11 +37,12 @@ class Site:
         (folder / "worked").mkdir()
         (folder / "witness.py").write_text(PRELOAD)
 
-    def file(self, **keys):
+    def file(self, distributed=None, **keys):
         section = {"cores": 1, "memory": "1GB", "interface": "lo", "log_directory": "the logs"}
         section["worker_extra_args"] = ["--preload", "witness.py"]
         path = self.folder / "cluster.yaml"
-        path.write_text(json.dumps({"jobqueue": {"slurm": {**section, **keys}}}))
+        others = {"distributed": distributed} if distributed else {}
+        path.write_text(json.dumps({"jobqueue": {"slurm": {**section, **keys}}, **others}))
         return path
 
     def command(self, *words):

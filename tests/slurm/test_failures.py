@@ -108,3 +108,17 @@ def test_listeners_keep_to_the_interface_and_need_the_certificate(site):
         with Client(address, security=holder, set_as_default=False) as welcome:
             assert len(welcome.nthreads()) == 2
     site.assert_clean()
+
+
+@pytest.mark.parametrize("protocol", ["tls", "tcp"])
+def test_a_file_may_give_its_own_certificate_or_ask_for_none(site, protocol):
+    own = Security.temporary()
+    (site.folder / "site.key").write_text(own.tls_worker_key + own.tls_worker_cert)
+    roles = {x: {"cert": "site.key", "key": "site.key"} for x in ("scheduler", "worker", "client")}
+    comm = {"tls": {"tls": {"ca-file": "site.key", **roles}}, "tcp": {"require-encryption": False}}
+    with Placement(cluster=site.file({"comm": comm[protocol]})).start() as cluster:
+        (address,) = until(lambda: cluster.tend().threads)
+        assert address.startswith(f"{protocol}://127.0.0.1:")
+        assert not site.keys()
+        assert md.run(SMALL, client=cluster.client).attrs["status"] == "converged"
+    site.assert_clean()

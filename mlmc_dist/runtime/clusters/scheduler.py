@@ -2,7 +2,7 @@
 
 import asyncio
 import contextlib
-import importlib
+import importlib.util
 import logging
 import math
 import time
@@ -50,17 +50,16 @@ class Hosted:
         return Capacity(threads, self.fleet.check() if self.fleet else "", self._link)
 
     def _open_dashboard(self) -> str:
-        try:
-            pages = importlib.import_module("distributed.dashboard.scheduler")
-        except ImportError:  # bokeh is optional
+        if not importlib.util.find_spec("bokeh"):
             return ""
         server: Any = self.scheduler.http_server
 
-        async def serve() -> None:
+        async def serve(pages: Any) -> None:
             pages.connect(self.scheduler.http_application, server, self.scheduler, prefix="")
 
         try:
-            asyncio.run_coroutine_threadsafe(serve(), event_loop(self.client)).result()
+            pages = importlib.import_module("distributed.dashboard.scheduler")
+            asyncio.run_coroutine_threadsafe(serve(pages), event_loop(self.client)).result()
             return str(format_dashboard_link(server.address, server.port))
         except Exception as error:  # no reason to lose the run
             return f"not available ({type(error).__name__}: {error})"
