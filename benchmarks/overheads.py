@@ -46,8 +46,8 @@ def growth():
     for name, changes in pairs.items():
         small, large = (run("asian-call", changes=one) for one in changes)
         print(
-            f"10 × the {name}: {large.seconds:.1f} s, {large.seconds / small.seconds:.1f} × as long; "
-            f"{large.megabytes:.0f} MB against {small.megabytes:.0f}"
+            f"10 × the {name}: {large.seconds:.1f} s, {large.seconds / small.seconds:.1f} × as long"
+            f"; {large.megabytes:.0f} MB against {small.megabytes:.0f}"
         )
 
 
