@@ -111,6 +111,7 @@ def seeds(count=100):
 def multilevel(rmse=0.0005):
     timed(PUT, {"contract.dates": 4}, kind="mlmc", rmse=0.1, **LSM)
     runs = {kind: timed(PUT, kind=kind, rmse=rmse, **LSM) for kind in ("mc", "mlmc")}
+    runs["mlmc on all six levels"] = timed(PUT, kind="mlmc", levels=[*range(6)], rmse=rmse, **LSM)
     for kind, (result, seconds) in runs.items():
         print(f"{kind}: {bound(result, 'lower')} in {seconds:.1f} s")
     return runs["mlmc"][1] < runs["mc"][1]
@@ -140,7 +141,7 @@ def quantlib():
     return result["lower_std_error"] < error and ours <= theirs / 10
 
 
-def workers(rmse=8e-7):
+def workers(rmse=5e-7):
     (one, slow), (two, fast) = (timed(PUT, workers=n, repeats=2, rmse=rmse) for n in (1, 2))
     print(f"1 worker {slow:.2f} s, 2 workers {fast:.2f} s: {slow / fast:.2f} times as fast")
     return slow >= 1.7 * fast and one.identical(two)

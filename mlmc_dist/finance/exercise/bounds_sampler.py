@@ -26,7 +26,7 @@ from mlmc_dist.finance.path_sampler import measure
 from mlmc_dist.noise.arithmetic import weighted_sum
 
 _PATH_POINTS = 2**11  # where dates are few, inner samples make up for the longer steps
-_BATCH_NUMBERS = 2**21
+_BATCH_NUMBERS = 2**22
 
 
 @dataclass(frozen=True)

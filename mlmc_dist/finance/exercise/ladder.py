@@ -26,6 +26,8 @@ PAIRS = 512
 """Antithetic pairs in a tile."""
 
 _BATCH_STEPS = 2**23
+_LEAST_RATIO = 16
+_FEWEST_DATES = 3
 
 
 class Pairs(NamedTuple):
@@ -52,6 +54,15 @@ class Ladder:
     def grid(self, level: int, stride: int = 1) -> Grid:
         stride *= self.refinement ** (self.last - level)
         return np.append(0, np.arange(self.stopping.steps, 0, -stride)[::-1])
+
+    def spaced_levels(self) -> tuple[int, ...]:
+        """A correction's variance falls only like √h, so levels close together do not pay."""
+        levels = [self.last]
+        for level in reversed(range(self.last)):
+            apart = self.refinement ** (levels[-1] - level) >= _LEAST_RATIO
+            if apart and len(self.grid(level)) > _FEWEST_DATES:
+                levels.append(level)
+        return tuple(levels[::-1])
 
     def cost(self, term: Term) -> float:
         return 2.0 * (len(self.grid(term.fine)) - 1)

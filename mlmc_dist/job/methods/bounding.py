@@ -1,7 +1,7 @@
 """The keys for early exercise, and the lanes that they call for."""
 
 from dataclasses import replace
-from typing import Annotated, ClassVar
+from typing import Annotated, NamedTuple
 
 from pydantic import Field, PlainValidator
 
@@ -26,16 +26,20 @@ from mlmc_dist.job.study import Problem, Study
 
 _OWN_KEYS = ("bound", "policy", "martingale", "fit_samples", "inner_samples")
 _UNUSED_KEYS = (
-    *("treatment", "coarsest_level", "max_level", "levels"),
+    *("treatment", "coarsest_level", "max_level"),
     *("algorithm", "richardson", "alpha", "beta", "gamma"),
 )
 _LEVELLED = ("longstaff-schwartz", "rogers")
 
 
+class _Recipe(NamedTuple):
+    fit: Fit
+    hierarchy: Hierarchy
+    levels: tuple[int, ...]
+
+
 class Bounding(ToAccuracy):
     """A method that can also price early exercise, between a lower and an upper bound."""
-
-    is_multilevel: ClassVar[bool] = True
 
     bound: Annotated[str, PlainValidator(choice("lower", "upper", "both"))] | None = None
     policy: Annotated[str, PlainValidator(choice(FITTED, "longstaff-schwartz"))] | None = None
@@ -67,14 +71,14 @@ class Bounding(ToAccuracy):
             if self.bound in (None, "both", side)
         }
         self._check_keys(stopping, names)
-        fits = {name: self._fit(name, stopping, problem.seed) for name in names.values()}
-        fitting = sum(fit.cost() for fit, _ in fits.values())
+        recipes = {name: self._recipe(name, stopping, problem.seed) for name in names.values()}
+        fitting = sum(recipe.fit.cost() for recipe in recipes.values())
         if self.max_cost is None:
             self.check_cost("fit_samples", fitting)
-        budget = self.max_cost and (self.max_cost - fitting) / len(fits)
+        budget = self.max_cost and (self.max_cost - fitting) / len(recipes)
         sources: dict[str, Source] = {}
-        for name, (fit, hierarchy) in fits.items():
-            estimator = self._estimator(hierarchy, samples, budget)
+        for name, recipe in recipes.items():
+            fit, estimator = recipe.fit, self._estimator(recipe, samples, budget)
             outputs = {s: UPPER if (s, name) == ("upper", FITTED) else PRICE for s in names}
             outputs = {side: output for side, output in outputs.items() if names[side] == name}
             sampler = Fitted(problem.prefix + name, fit, fit.sampler)
@@ -83,22 +87,23 @@ class Bounding(ToAccuracy):
         report = BoundsReport(stopping, sources, None if samples else self.target())
         return Study(list({one.lane.name: one.lane for one in sources.values()}.values()), report)
 
-    def _fit(self, name: str, stopping: Stopping, seed: int) -> tuple[Fit, Hierarchy]:
+    def ladder_levels(self, ladder: Ladder) -> tuple[int, ...]:
+        """The levels of dates for Jain's methods."""
+        return (ladder.last,)
+
+    def _recipe(self, name: str, stopping: Stopping, seed: int) -> _Recipe:
         if name == FITTED:
             nesting = Nesting(stopping, self.inner_samples)
-            return ValueFit(nesting, seed, self.fit_samples), nesting.hierarchy()
+            return _Recipe(ValueFit(nesting, seed, self.fit_samples), nesting.hierarchy(), (0,))
         ladder = Ladder(stopping, self.refinement)
+        levels = self.ladder_levels(ladder)
         if name == "rogers":
-            return WeightFit(ladder, seed, self.fit_samples), ladder.hierarchy()
-        levels = self._levels(ladder.hierarchy())
-        return PolicyFit(ladder, levels, seed, self.fit_samples), ladder.hierarchy()
+            return _Recipe(WeightFit(ladder, seed, self.fit_samples), ladder.hierarchy(), levels)
+        fit = PolicyFit(ladder, levels, seed, self.fit_samples)
+        return _Recipe(fit, ladder.hierarchy(), levels)
 
-    def _levels(self, hierarchy: Hierarchy) -> tuple[int, ...]:
-        last = hierarchy.last_level
-        return tuple(range(0 if self.is_multilevel else last, last + 1))
-
-    def _estimator(self, hierarchy: Hierarchy, samples: int | None, budget: float | None) -> Judge:
-        rule, levels = Robust(hierarchy), self._levels(hierarchy)
+    def _estimator(self, recipe: _Recipe, samples: int | None, budget: float | None) -> Judge:
+        rule, levels = Robust(recipe.hierarchy), recipe.levels
         fixed = Fixed(rule, levels, samples or self.pilot)
         least = replace(fixed, samples=samples or 2).forecast({})
         if budget is not None and budget < least:
@@ -118,6 +123,8 @@ class Bounding(ToAccuracy):
             if key in fields and getattr(self, key) != fields[key].default:
                 remedy = "Remove it; method.steps sets the finest grid."
                 raise self.refusal(key, f"but early exercise has no use for it. {remedy}")
+        if getattr(self, "levels", None) and not set(names.values()) & set(_LEVELLED):
+            raise self.refusal("levels", f'but the "{FITTED}" bounds have one level. Remove it.')
         if self.scheme not in (None, scheme := stopping.dynamics.scheme):
             remedy = f'Give "{scheme}", or leave it out.'
             raise self.refusal("scheme", f"which early exercise does not have. {remedy}")

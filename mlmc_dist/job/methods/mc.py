@@ -1,6 +1,6 @@
 """Standard Monte Carlo."""
 
-from typing import ClassVar, Literal
+from typing import Literal
 
 from pydantic import Field
 
@@ -16,8 +16,6 @@ from mlmc_dist.job.study import Problem, Study
 
 class MC(Bounding):
     """One grid: `steps` and `samples` as given, or either or both found for an accuracy."""
-
-    is_multilevel: ClassVar = False
 
     kind: Literal["mc"] = "mc"
     samples: Samples | None = Field(default=None, description="the number of paths, such as 1e6")

@@ -12,6 +12,7 @@ from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rules import Giles2008, Giles2015, Richardson, Robust, Rule
 from mlmc_dist.finance.contracts.american import EarlyExercise
+from mlmc_dist.finance.exercise.ladder import Ladder
 from mlmc_dist.job.methods.base import one_price
 from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.study import Problem, Study
@@ -69,6 +70,12 @@ class MLMC(Bounding):
         estimator = Adaptive(rule, self.target(), self.pilot, first, last, self.max_cost)
         self.check_pilot(estimator)
         return one_price(problem, sampler, estimator)
+
+    def ladder_levels(self, ladder: Ladder) -> tuple[int, ...]:
+        if self.levels is not None and self.levels[-1] != ladder.last:
+            remedy = f"End it with level {ladder.last}, which has them all."
+            raise self.refusal("levels", f"but there are {ladder.stopping.steps} dates. {remedy}")
+        return self.levels or ladder.spaced_levels()
 
     def _rule(self, hierarchy: Hierarchy) -> Rule:
         given = Rates(*(rate or math.nan for rate in (self.alpha, self.beta, self.gamma)))

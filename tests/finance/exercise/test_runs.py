@@ -21,6 +21,7 @@ from tests.support import CLI, solve, strict_json
 PUT, MAX_CALL = "american-put", "bermudan-max-call"
 SMALL = {"method.steps": 16, "method.rmse": 0.005}
 JAIN = {**SMALL, "method.policy": "longstaff-schwartz", "method.martingale": "rogers"}
+JAIN |= {"method.kind": "mlmc", "method.levels": [0, 1, 2, 3, 4]}
 
 
 @pytest.mark.parametrize(("example", "changes"), [(MAX_CALL, {}), (PUT, SMALL), (PUT, JAIN)])
@@ -112,6 +113,8 @@ def test_max_cost_covers_the_fit():
         (PUT, {"method.max_level": 3}, ["method.max_level is 3", "method.steps"]),
         (PUT, {"method.steps": 7}, ["method.steps is 7", "multiple of 2"]),
         (PUT, {"method.max_cost": 1000}, ["method.max_cost is 1000", "method.fit_samples"]),
+        (PUT, {**JAIN, "method.levels": [0, 3]}, ["method.levels is [0, 3]", "level 4"]),
+        (PUT, {"method.kind": "mlmc", "method.levels": [0]}, ["method.levels is [0]", "Remove"]),
         (MAX_CALL, {"method.steps": 10}, ["method.steps is 10", "multiple of 9"]),
         (MAX_CALL, {"method.martingale": "rogers"}, ['method.martingale is "rogers"', '"fitted"']),
         (MAX_CALL, {"contract.dates": None}, ["contract.dates is missing", "such as 12"]),
