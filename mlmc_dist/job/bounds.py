@@ -99,9 +99,10 @@ class BoundsReport:
         return self.stopping.halvings() * (abs(loss) + (noise if noise > 0 else 0.0))
 
     def _scheme_bias(self, outputs: Mapping[str, Total]) -> float:
-        """At weak order 1 it is the move from doubling the step. Noise is not taken for bias."""
+        """At weak order 1 it is the move from doubling the step. Long steps fall short of that
+        order, so twice the move is allowed. One within two standard errors of 0 is noise."""
         move, noise = outputs.get(COARSENING, Total(0.0, 0.0))
-        return math.sqrt(max(0.0, move**2 - noise**2))
+        return 2 * math.sqrt(max(0.0, move**2 - (2 * noise) ** 2))
 
     def _estimate(self, books: Books, judged: list[Estimate], bracket: Bracket) -> Estimate:
         lanes, first = self._lanes(), judged[0]

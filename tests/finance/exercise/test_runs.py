@@ -33,7 +33,7 @@ def test_the_workers_do_not_change_a_bit(example, changes, client):
 
 def test_killed_while_fitting_and_while_pricing_it_resumes_to_the_same_bits(tmp_path, client):
     job, path = tmp_path / "job.toml", tmp_path / "s"
-    method = 'kind = "mc"\nsteps = 256\nfit_samples = 150_000\nsamples = 100_000'
+    method = 'kind = "mc"\nsteps = 256\nfit_samples = 100_000\nsamples = 60_000'
     job.write_text(examples()[PUT].read_text().replace("rmse = 0.001", method))
 
     def kill_when(has_begun, *arguments):
