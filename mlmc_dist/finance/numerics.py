@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Protocol
 
 from mlmc_dist.core.sampler import Hierarchy, Sampler
+from mlmc_dist.finance.greeks.names import Greek
 
 
 @dataclass(frozen=True)
@@ -15,6 +16,7 @@ class Numerics:
     treatment: str | None = None
     steps: int | None = None
     """Time steps on level 0."""
+    greeks: tuple[str, ...] = ()
 
 
 class LevelSampler(Sampler, Protocol):
@@ -22,3 +24,6 @@ class LevelSampler(Sampler, Protocol):
 
     def choices(self) -> dict[str, str]:
         """The scheme and the like that it uses, for the result to state."""
+
+    def greeks(self) -> tuple[Greek, ...]:
+        """Those of its outputs that are Greeks."""

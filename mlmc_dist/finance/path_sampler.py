@@ -1,31 +1,33 @@
 """Samples of a contract under a model: noise, then paths, then payoffs, then moments."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.moments import Tally, TermMoments
+from mlmc_dist.core.moments import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.contracts.base import PathContract, Scene
+from mlmc_dist.finance.greeks.names import Greek
+from mlmc_dist.finance.greeks.sensitivities import Sensitivities
 from mlmc_dist.finance.models.base import PathModel, Scheme
 from mlmc_dist.finance.numerics import Numerics
 from mlmc_dist.finance.paths import Path
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Mirror, Noise
+from mlmc_dist.noise.tally import Outputs, measure
 from mlmc_dist.noise.tile import Tile, tile_width
 
 MOST_NUMBERS = 2**22
 """Time steps × Brownian factors in one path."""
 
 _MOST_JUMPS = 2**18
+_MOST_GREEK_NUMBERS = 2**20
 _BATCH_NUMBERS = 2**25
 _INTERPRETED_BATCH_NUMBERS = 2**21
-
-_Outputs = Mapping[str, Doubles]
 
 
 def choose_scheme(model: PathModel, name: str | None) -> Scheme:
@@ -49,6 +51,7 @@ class PathSampler:
     refinement: int
     base_steps: int
     correlation: Doubles
+    sensitivities: Sensitivities | None = None
 
     @classmethod
     def of(cls, model: PathModel, contract: PathContract, numerics: Numerics) -> Self:
@@ -71,7 +74,10 @@ class PathSampler:
             remedy = f"Keep intensity × maturity below {_MOST_JUMPS}."
             raise model.refusal("intensity", f"so one path has {jumps:.3g} jumps. {remedy}")
         scheme = choose_scheme(model, numerics.scheme)
-        return cls(model, contract, scheme, treatment, numerics.refinement, steps, correlation)
+        greeks = Sensitivities.of(numerics.greeks, model, contract) if numerics.greeks else None
+        return cls(
+            model, contract, scheme, treatment, numerics.refinement, steps, correlation, greeks
+        )
 
     def steps(self, level: int) -> int:
         return int(self.base_steps * self.refinement**level)
@@ -93,6 +99,9 @@ class PathSampler:
     def choices(self) -> dict[str, str]:
         return {"scheme": self.scheme.name, "treatment": self.treatment}
 
+    def greeks(self) -> tuple[Greek, ...]:
+        return self.sensitivities.greeks if self.sensitivities else ()
+
     def hierarchy(self) -> Hierarchy:
         model, maturity = self.model, self.contract.maturity
         outlook = self.contract.outlook(model, self.treatment)
@@ -106,6 +115,7 @@ class PathSampler:
         worthless = outlook.scale == 0 and outlook.exact and not self.contract.interpreted
         exact = maturity == 0 or worthless or (self.scheme.exact and outlook.exact)
         one_step = outlook.one_step_is_certain and self.base_steps == 1
+        one_step &= all(greek.certain for greek in self.greeks())
         return Hierarchy(
             self.cost,
             self.refinement,
@@ -113,6 +123,7 @@ class PathSampler:
             last_level=last,
             exact_level=0 if exact else None,
             weak_order=outlook.weak_order,
+            variance_order=None if self._greeks_are_exact() else 1.0,
             scale=0.0 if frozen or model.typical_volatility() == 0 else outlook.scale,
             certain=frozenset([Term(0)] if one_step else []),
         )
@@ -120,41 +131,45 @@ class PathSampler:
     def sample(self, batch: Batch) -> Tally:
         term = batch.series.term
         steps = self.steps(term.fine)
-        interpreted = self.contract.interpreted or self.model.is_interpreted()
-        numbers = steps * len(self.correlation) + math.ceil(self.jumps())
-        tile = Tile(batch, tile_width(batch.samples, numbers, interpreted=interpreted))
+        tile = Tile(batch, self._width(batch.samples, steps))
         noise = Noise(tile, self.contract.maturity, steps, self.correlation)
         if term.coarse is None:
-            return measure(tile, self._pay(noise, self.model.walk(noise, steps, self.scheme)))
+            paid = self._pay(noise, self.model.walk(noise, steps, self.scheme))
+            return measure(tile, {**paid, **self._differentiate([noise], steps)})
         coarse_steps = self.steps(term.coarse)
         views = [noise, Mirror(noise, coarse_steps)] if self.scheme.antithetic else [noise]
         fine = [self._pay(view, self.model.walk(view, steps, self.scheme)) for view in views]
         coarse_paths = self.model.walk(noise, coarse_steps, self.scheme)
         coarse = [self._pay(view, coarse_paths) for view in views]
-        return measure(tile, _mean(tile, fine), _mean(tile, coarse))
+        of_fine = of_coarse = self._differentiate(views, steps)
+        if not self._greeks_are_exact():
+            of_coarse = self._differentiate(views, coarse_steps)
+        return measure(tile, {**_mean(tile, fine), **of_fine}, {**_mean(tile, coarse), **of_coarse})
 
-    def _pay(self, noise: Noise, assets: Sequence[Path]) -> _Outputs:
+    def _width(self, samples: int, steps: int) -> int:
+        interpreted = self.contract.interpreted or self.model.is_interpreted()
+        numbers = steps * len(self.correlation) + math.ceil(self.jumps())
+        width = tile_width(samples, numbers, interpreted=interpreted)
+        if not self.sensitivities:
+            return width
+        # Each Greek walks paths of its own. Narrowing changes the price's samples, so it is rare.
+        return max(1, min(width, _MOST_GREEK_NUMBERS // (numbers * len(self.greeks()))))
+
+    def _greeks_are_exact(self) -> bool:
+        return not self.sensitivities or self.sensitivities.are_exact
+
+    def _differentiate(self, views: Sequence[Noise], steps: int) -> Outputs:
+        if not self.sensitivities:
+            return {}
+        views = views[:1] if self.sensitivities.are_exact else views
+        return _mean(views[0].tile, [self.sensitivities.outputs(view, steps) for view in views])
+
+    def _pay(self, noise: Noise, assets: Sequence[Path]) -> Outputs:
         discount = math.exp(-self.model.rate * self.contract.maturity)
         return self.contract.outputs(Scene(self.model, assets, noise, self.treatment, discount))
 
 
-def _mean(tile: Tile, views: Sequence[_Outputs]) -> _Outputs:
+def _mean(tile: Tile, views: Sequence[Outputs]) -> Outputs:
     if len(views) == 1:
         return views[0]
     return {name: weighted_sum(tile, [(0.5, view[name]) for view in views]) for name in views[0]}
-
-
-def measure(tile: Tile, fine: _Outputs, coarse: _Outputs | None = None) -> Tally:
-    """Run a tile, and return the moments of each output's two sides and their difference."""
-
-    def record(name: str) -> Callable[[], TermMoments]:
-        of_fine = tile.measure(fine[name])
-        if coarse is None:
-            return lambda: TermMoments(of_fine(), of_fine())
-        of_coarse = tile.measure(coarse[name])
-        of_gap = tile.measure(weighted_sum(tile, [(1, fine[name]), (-1, coarse[name])]))
-        return lambda: TermMoments(of_gap(), of_fine(), of_coarse())
-
-    readers = {name: record(name) for name in fine}
-    tile.run()
-    return {name: read() for name, read in readers.items()}

@@ -39,6 +39,8 @@ class Path:
     find_last_drift: Callable[[], Doubles]
     parts: Jumping | None = None
     """Without them, a jump is spread over its step, which leaves a bias of order h."""
+    find_realised: Callable[[], Doubles] | None = None
+    """The b that each step took on the asset's own factor, if it looked ahead to the step's end."""
 
     @property
     def steps(self) -> int:

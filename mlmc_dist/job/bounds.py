@@ -11,20 +11,24 @@ from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.lanes import Fitting, Lane
 from mlmc_dist.core.ledger import Books, spent
 from mlmc_dist.core.moments import PRICE
-from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.core.sampler import Hierarchy, Sampler
 from mlmc_dist.estimators.bracket import UNKNOWN, Bracket, as_price
 from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.finance.exercise.boundary import BOUNDARY
-from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping
+from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping, check_of
+from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.finance.reference import reference_price
+from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.methods.base import Judge
 from mlmc_dist.results.bounds import bounds_dataset, with_boundary, with_upper_levels
+from mlmc_dist.results.price import with_greeks
 from mlmc_dist.results.variables import DONE, Described, context
 
 FITTED = "fitted"
 """The default policy and martingale. One lane samples both."""
 
 _OWN_OUTPUTS = (UPPER, HALVING, COARSENING)
+_GAP_SLOPE = 2  # the policy's loss moves with the spot at most this much faster than a payoff
 
 
 class Fit(Fitting, Protocol):
@@ -52,6 +56,7 @@ class BoundsReport:
     sources: Mapping[str, Source]
     """Of "lower", of "upper", or of both in that order."""
     target: float | None
+    greeks: tuple[Greek, ...] = ()
 
     def __call__(self, books: Books) -> xr.Dataset:
         judged = {side: source.judge(books) for side, source in self.sources.items()}
@@ -65,6 +70,7 @@ class BoundsReport:
             *(x if side in judged else UNKNOWN for side, x in bracket._asdict().items())
         )
         data = bounds_dataset(estimate, shown, dates_bias, scheme_bias, self._context())
+        data = with_greeks(data, self._greeks(books))
         if len(self._lanes()) > 1:
             data = with_upper_levels(data, judged["upper"].levels)
         for name in self._lanes():
@@ -90,18 +96,34 @@ class BoundsReport:
             return UNKNOWN
         return Total(estimate.price, estimate.std_error)
 
-    def _dates_bias(self, outputs: Mapping[str, Total]) -> float:
+    def _greeks(self, books: Books) -> dict[str, Total]:
+        """The fitted policy's, with errors widened for its loss, its dates and its steps."""
+        if not self.greeks:
+            return {}
+        best = self._best()
+        estimate, ledger = best.judge(books, PRICE), books.ledger(best.lane.name)
+        gap = abs(best.judge(books, UPPER).price - estimate.price)
+        sizes = Hierarchy(lambda term: 1.0, scale=self.stopping.scale())
+        found = split_greeks(estimate, ledger, sizes, self.greeks)[1]
+        for greek in self.greeks:
+            (value, std_error), loss = found[greek.name], _GAP_SLOPE * gap * greek.unit
+            dates = self._dates_bias(estimate.outputs, greek.name)
+            steps = self._scheme_bias(estimate.outputs, greek.name)
+            found[greek.name] = Total(value, math.hypot(std_error, loss, dates, steps))
+        return found
+
+    def _dates_bias(self, outputs: Mapping[str, Total], of: str = PRICE) -> float:
         """It errs on the high side: the policy for all dates loses more than the best would on
         half of them. One standard error is added for its own noise."""
         if not self.stopping.is_american:
             return 0.0
-        loss, noise = outputs.get(HALVING, UNKNOWN)
+        loss, noise = outputs.get(check_of(of, HALVING), UNKNOWN)
         return self.stopping.halvings() * (abs(loss) + (noise if noise > 0 else 0.0))
 
-    def _scheme_bias(self, outputs: Mapping[str, Total]) -> float:
+    def _scheme_bias(self, outputs: Mapping[str, Total], of: str = PRICE) -> float:
         """At weak order 1 it is the move from doubling the step. Long steps fall short of that
         order, so twice the move is allowed. One within two standard errors of 0 is noise."""
-        move, noise = outputs.get(COARSENING, Total(0.0, 0.0))
+        move, noise = outputs.get(check_of(of, COARSENING), Total(0.0, 0.0))
         return 2 * math.sqrt(max(0.0, move**2 - (2 * noise) ** 2))
 
     def _estimate(self, books: Books, judged: list[Estimate], bracket: Bracket) -> Estimate:
@@ -110,6 +132,8 @@ class BoundsReport:
         share = sum(near) / len(near)
         price, std_error = bracket.point(share, same_paths=len(lanes) == 1)
         fitting = (one.fit.cost() for name, one in lanes.items() if books.ledger(name))
+        own = {*_OWN_OUTPUTS, *(greek.name for greek in self.greeks)}
+        own |= {check_of(one.name, check) for one in self.greeks for check in (HALVING, COARSENING)}
         estimate = replace(
             first,
             status=max((one.status for one in judged), key=lambda status: status not in DONE),
@@ -118,7 +142,7 @@ class BoundsReport:
             std_error=std_error,
             bias=bracket.bias(share),
             standard_cost=math.nan,
-            outputs={name: x for name, x in first.outputs.items() if name not in _OWN_OUTPUTS},
+            outputs={name: x for name, x in first.outputs.items() if name not in own},
             warnings=tuple(warning for one in judged for warning in one.warnings),
         )
         return replace(estimate, warnings=(*estimate.warnings, *self._cautions(estimate)))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from mlmc_dist.estimators.estimate import Estimate
+from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.estimators.fixed import consistency
 from mlmc_dist.results import text
 from mlmc_dist.results.variables import NO_LEVEL, Described, dataset, outcome, rows, scalars
@@ -79,15 +79,31 @@ def price_dataset(estimate: Estimate, context: Mapping[str, Described]) -> xr.Da
     return dataset(variables, coords)
 
 
+def with_greeks(data: xr.Dataset, greeks: Mapping[str, Total]) -> xr.Dataset:
+    if not greeks:
+        return data
+    values, errors = zip(*greeks.values(), strict=True)
+    variables = {
+        "greek_value": Described("estimated sensitivity of the price", values, ("greek",)),
+        "greek_std_error": Described(
+            "standard error of the sensitivity, widened by its estimated bias", errors, ("greek",)
+        ),
+    }
+    coords = {"greek": Described("sensitivity of the price", list(greeks), ("greek",))}
+    return data.assign(dataset(variables, coords))
+
+
 def record(data: xr.Dataset) -> dict[str, Any]:
     levels = [level for level in rows(data, _LEVEL_COLUMNS) if level["samples"]]
     for level in levels:
         level["coarse"] = None if level["coarse"] == NO_LEVEL else level["coarse"]
     found = {**scalars(data, _SCALARS), "levels": levels}
-    if "output" in data.dims:
-        columns = {"name": "output", "value": "output_value", "std_error": "output_std_error"}
-        outputs = rows(data, columns)
-        found["outputs"] = {row.pop("name"): row for row in outputs if row["value"] is not None}
+    for dim in ("greek", "output"):
+        if dim in data.dims:
+            named = rows(
+                data, {"name": dim, "value": f"{dim}_value", "std_error": f"{dim}_std_error"}
+            )
+            found[f"{dim}s"] = {row.pop("name"): row for row in named if row["value"] is not None}
     return found
 
 
@@ -100,16 +116,16 @@ def summary(result: Mapping[str, Any]) -> str:
     ]
     error = result["std_error"]
     facts = [("price", f"{text.with_error(result['price'], error)} (standard error)")]
-    facts += [
-        (name, text.with_error(output["value"], output["std_error"]))
-        for name, output in result.get("outputs", {}).items()
-    ]
     if result["reference"] is not None:
         facts.append(("exact", text.to_error(result["reference"], error)))
     if result["bias"] is not None:
         facts.append(
             ("bias", f"{result['bias']:.2g}, so an rmse of {text.figure(result['rmse'], 2)}")
         )
+    facts += [
+        (name, text.with_error(output["value"], output["std_error"]))
+        for name, output in (result.get("greeks", {}) | result.get("outputs", {})).items()
+    ]
     if len(body) > 2:
         rates = (f"{name} {text.figure(result[name])}" for name in ("alpha", "beta", "gamma"))
         facts.append(("rates", ", ".join(rates)))

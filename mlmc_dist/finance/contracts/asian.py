@@ -51,15 +51,15 @@ class Asian(OnUnderlying, PathContract):
             seen, mean = self.written_on().observe(scene.assets, dates), tile.doubles()
             tile.do(_average, logarithm(tile, seen) if geometric else seen, 1.0, mean)
         else:
-            mean = self._time_average(scene, geometric)
+            mean = self.time_average(scene)
         average = exponential(tile, mean) if geometric else mean
         return {PRICE: self.vanilla(scene, average, self.strike)}
 
-    def _time_average(self, scene: Scene, geometric: bool) -> Doubles:
+    def time_average(self, scene: Scene) -> Doubles:
         """Trapezoids, plus b ΔI for each step, with ΔI ~ N(0, h³/12) (Giles 2008, §3.2)."""
         noise, tile, mean = scene.noise, scene.noise.tile, scene.noise.tile.doubles()
         path = self.written_on().follow(scene.assets, noise)
-        parts = path.parts
+        parts, geometric = path.parts, self.average == "geometric"
         path = path.as_logs(noise.correlation) if geometric else path.as_prices(noise.correlation)
         if scene.treatment == "plain":
             tile.do(_average, path.values, 0.5, mean)

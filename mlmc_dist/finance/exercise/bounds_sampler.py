@@ -20,10 +20,12 @@ from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.exercise.european import european_now
 from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
-from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping
+from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping, check_of
 from mlmc_dist.finance.exercise.value import Valuation, ValueFunction
-from mlmc_dist.finance.path_sampler import measure
+from mlmc_dist.finance.greeks.early import FirstStep
+from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.noise.arithmetic import weighted_sum
+from mlmc_dist.noise.tally import measure
 
 _PATH_POINTS = 2**11  # where dates are few, inner samples make up for the longer steps
 _BATCH_NUMBERS = 2**22
@@ -35,6 +37,7 @@ class Nesting:
 
     stopping: Stopping
     inner_samples: int | None = None
+    greeks: tuple[Greek, ...] = ()
 
     def rules(self) -> int:
         points = self.inner_samples or _PATH_POINTS / self.stopping.steps
@@ -70,18 +73,20 @@ class BoundsSampler:
         tile, stopping = LoopTile(batch, min(WIDTH, batch.samples)), self.function.stopping
         strides = (1, 2) if stopping.is_american else (1,)
         lower, upper = self._bounds(tile, self.function, strides)
-        outputs = {PRICE: lower[0], UPPER: upper}
+        outputs = {name: policies[0] for name, policies in lower.items()} | {UPPER: upper}
         if stopping.is_american:
-            outputs[HALVING] = weighted_sum(tile, [(1, lower[0]), (-1, lower[1])])
+            for name, (every, other) in lower.items():
+                outputs[check_of(name, HALVING)] = weighted_sum(tile, [(1, every), (-1, other)])
         if not stopping.dynamics.exact:  # the same dates and policy, on steps twice as long
-            (coarse,), _ = self._bounds(tile, self.function.coarsened(), (1,))
-            outputs[COARSENING] = weighted_sum(tile, [(1, lower[-1]), (-1, coarse)])
+            for name, (coarse,) in self._bounds(tile, self.function.coarsened(), (1,))[0].items():
+                move = weighted_sum(tile, [(1, lower[name][-1]), (-1, coarse)])
+                outputs[check_of(name, COARSENING)] = move
         return measure(tile, outputs)
 
     def _bounds(
         self, tile: LoopTile, function: ValueFunction, strides: Sequence[int]
-    ) -> tuple[list[Doubles], Doubles]:
-        """Record a lower bound on every `stride`-th date for each stride, and the upper bound."""
+    ) -> tuple[dict[str, list[Doubles]], Doubles]:
+        """Record the lower bound and its Greeks for each stride of dates, and the upper bound."""
         stopping = function.stopping
         state = tile.doubles(stopping.factors)
         for row, start in zip(state, stopping.dynamics.start(), strict=True):
@@ -90,16 +95,21 @@ class BoundsSampler:
         martingale = tile.reset(tile.doubles(), -control)
         upper = tile.reset(tile.doubles(), -math.inf)
         policies = [_Policy(tile, function.dates(stride)) for stride in strides]
+        first = FirstStep(tile, function)
         with tile.over(range(1, stopping.steps + 1)) as date:
             expected = function.expected(tile, state, date, self.nesting.rules())
-            after = stopping.dynamics.advance(tile, state, tile.normals(stopping.factors))
-            tile.copy(after, state)
+            shocks = tile.normals(stopping.factors)
+            tile.copy(stopping.dynamics.advance(tile, state, shocks), state)
+            if self.nesting.greeks:
+                first.watch(date, shocks, state, expected)
             now = function.at(tile, state, date)
             tile.do(_hedge, now.value, expected, martingale)
             tile.do(_foresee, function.dates(), date, now.gain, martingale, upper)
             for policy in policies:
                 policy.decide(date, now, martingale)
-        return [policy.paid for policy in policies], upper
+        paid = [policy.paid for policy in policies]
+        deltas = {one.name: first.deltas(paid, control, one.asset) for one in self.nesting.greeks}
+        return {PRICE: paid, **deltas}, upper
 
 
 class _Policy:

@@ -16,8 +16,8 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import HALVING, Stopping
-from mlmc_dist.finance.path_sampler import measure
 from mlmc_dist.noise.arithmetic import weighted_sum
+from mlmc_dist.noise.tally import measure
 
 Grid = NDArray[np.int64]
 """A level's dates as indices into the finest level's, after a 0 for the start."""

@@ -8,6 +8,7 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.moments import PRICE
 from mlmc_dist.finance.contracts.american import EarlyExercise
 from mlmc_dist.finance.contracts.base import MOST_DATES
 from mlmc_dist.finance.exercise.dynamics import Dynamics, Lognormal, StochasticVariance
@@ -120,6 +121,11 @@ class Stopping:
         It falls like h, or like √h where it pays to exercise on a ridge of the payoff.
         """
         return 1.0 if self.is_convex else 1 / (math.sqrt(2) - 1)
+
+
+def check_of(output: str, check: str) -> str:
+    """The name of the output that holds HALVING or COARSENING for the price, or for a Greek."""
+    return check if output == PRICE else f"{output} {check}"
 
 
 def _times(contract: EarlyExercise, steps: int) -> Doubles:

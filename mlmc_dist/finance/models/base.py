@@ -152,5 +152,9 @@ class MarketModel(PathModel):
         """A per-asset key as one value for each asset."""
         return np.full(self.asset_count(), value, np.float64)
 
+    def volatilities(self) -> Doubles | None:
+        """Each asset's, if they are constant. The key `volatility` then holds them."""
+        return None
+
     def growth(self) -> Doubles:
         return self.rate - self.each(self.dividend)

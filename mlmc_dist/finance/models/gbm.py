@@ -49,6 +49,9 @@ class GBM(MarketModel):
     def factor_correlation(self) -> Doubles:
         return self.checked_correlation(self.asset_count(), "a row and a column for each asset")
 
+    def volatilities(self) -> Doubles:
+        return self.each(self.volatility)
+
     def typical_volatility(self) -> float:
         return float(self.each(self.volatility).max())
 

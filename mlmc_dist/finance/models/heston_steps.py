@@ -1,6 +1,7 @@
 """Three ways to step one asset of Heston's model."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import log, normal_cdf, positive_part, root
 from mlmc_dist.finance.paths import Loadings, Path
-from mlmc_dist.noise.arithmetic import affine, elementwise, product
+from mlmc_dist.noise.arithmetic import affine, elementwise, product, weighted_sum
 from mlmc_dist.noise.brownian import Noise
 
 
@@ -71,7 +72,14 @@ def quadratic_exponential(asset: HestonAsset, noise: Noise, steps: int) -> Walk:
     terms = h, asset.growth, asset.kappa, asset.theta, asset.xi, asset.rho
     tile.do(_quadratic_exponential, dw, dz, noise.root_step, *terms, tile.doubles(), logs, v)
     memory = -math.expm1(-asset.kappa * h) / (asset.kappa * h) if asset.kappa * h else 1.0
-    return _log_walk(asset, noise, logs, v, memory, asset.theta * (1 - memory))
+    walk = _log_walk(asset, noise, logs, v, memory, asset.theta * (1 - memory))
+
+    def realised() -> Doubles:
+        share = memory / (1 + math.exp(-asset.kappa * h))  # the kernel's c / h
+        ends = weighted_sum(tile, [(1, v[:-1]), (1, v[1:])])
+        return elementwise(tile, _volatility, ends, share, max(0.0, asset.theta * (1 - 2 * share)))
+
+    return Walk(replace(walk.path, find_realised=realised), v)
 
 
 def _arrays(

@@ -13,6 +13,7 @@ from mlmc_dist.core.readers import count, number
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.custom import Function, OutputNames, Scale, named_outputs
+from mlmc_dist.finance.greeks.names import Greek, own_part_refusal
 from mlmc_dist.finance.models.base import Model
 from mlmc_dist.finance.numerics import Numerics
 from mlmc_dist.noise.streams import seed_sequence
@@ -49,6 +50,8 @@ class UserSampler:
         for key in ("scheme", "treatment"):
             if value := getattr(numerics, key):
                 raise JobError(f'method.{key} is "{value}", but your sampler has none. Remove it.')
+        if numerics.greeks:
+            raise own_part_refusal(numerics.greeks)
         steps, refinement = numerics.steps or 1, numerics.refinement
         offset = round(math.log(steps, refinement))
         if refinement**offset != steps:
@@ -64,6 +67,9 @@ class UserSampler:
 
     def choices(self) -> dict[str, str]:
         return {}
+
+    def greeks(self) -> tuple[Greek, ...]:
+        return ()
 
     def hierarchy(self) -> Hierarchy:
         last = int(math.log(_LARGEST_RESOLUTION + 0.5, self.refinement))

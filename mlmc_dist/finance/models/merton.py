@@ -69,6 +69,9 @@ class Merton(MarketModel):
     def jump_rate(self) -> float:
         return float(self.each(self.intensity).sum())
 
+    def volatilities(self) -> Doubles:
+        return self.each(self.volatility)
+
     def typical_volatility(self) -> float:
         sigma, intensity, mean, std = (self.each(getattr(self, key)) for key in self.per_asset_keys)
         return math.sqrt((sigma**2 + intensity * (mean**2 + std**2)).max())

@@ -13,6 +13,7 @@ from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.reference.black_scholes import gbm_price
 from mlmc_dist.finance.reference.finite_difference import early_exercise_price
 from mlmc_dist.finance.reference.fourier import heston_price
+from mlmc_dist.finance.reference.poisson_series import merton_price
 
 
 def _gbm_price(model: GBM, contract: Contract) -> float | None:
@@ -24,6 +25,7 @@ def _gbm_price(model: GBM, contract: Contract) -> float | None:
 _PRICERS: dict[str, Callable[[Any, Contract], float | None]] = {
     "gbm": _gbm_price,
     "heston": heston_price,
+    "merton": merton_price,
 }
 
 

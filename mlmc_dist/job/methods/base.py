@@ -2,28 +2,38 @@
 
 from abc import abstractmethod
 from statistics import NormalDist
-from typing import Annotated, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar, Protocol
 
+import xarray as xr
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.lanes import Estimator
-from mlmc_dist.core.ledger import Ledger
-from mlmc_dist.core.readers import choice, count, number
+from mlmc_dist.core.ledger import Books, Ledger
+from mlmc_dist.core.readers import choice, count, is_list, listed, number
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
 from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.finance.contracts.base import TREATMENTS
+from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.finance.models.base import SCHEMES
 from mlmc_dist.finance.numerics import LevelSampler, Numerics
+from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.study import Problem, Study
-from mlmc_dist.results.price import price_dataset
+from mlmc_dist.results.price import price_dataset, with_greeks
 
 LevelNumber = Annotated[int, PlainValidator(count(0, 30))]
 Samples = Annotated[int, PlainValidator(count(2, 2**53))]
 Accuracy = Annotated[float, PlainValidator(number(1e-50, above=0))]
+
+
+def _read_greeks(value: Any) -> tuple[str, ...] | None:
+    """In one order, so that two spellings are the same job. An empty list asks for none."""
+    names = value if is_list(value) else [value]
+    chosen = listed(choice(*GREEKS), 64)(names) if len(names) else ()
+    return tuple(name for name in GREEKS if name in chosen) or None
 
 
 class Judge(Estimator, Protocol):
@@ -48,13 +58,17 @@ class Method(Settings):
     max_cost: Annotated[float, PlainValidator(number(1, 1e18))] | None = Field(
         default=None, description="the most fine time steps to spend, such as 1e10"
     )
+    greeks: Annotated[tuple[str, ...] | None, PlainValidator(_read_greeks)] = Field(
+        default=None, description='the sensitivities to add, such as ["delta", "vega"]'
+    )
 
     @abstractmethod
     def study(self, problem: Problem) -> Study:
         """Raises a JobError if the method does not suit the problem."""
 
     def sampler(self, problem: Problem, steps: int | None = None) -> LevelSampler:
-        return problem.sampler(Numerics(self.refinement, self.scheme, self.treatment, steps))
+        choices = self.refinement, self.scheme, self.treatment, steps, self.greeks or ()
+        return problem.sampler(Numerics(*choices))
 
     def check_level(self, key: str, level: int, hierarchy: Hierarchy) -> None:
         if level > hierarchy.last_level:
@@ -83,6 +97,9 @@ class OverLevels(Method):
     def check(self) -> None:
         if self.finest_level < self.coarsest_level:
             raise self.refusal("finest_level", "which is below method.coarsest_level. Raise it.")
+        if self.greeks and self.kind == "sweep":
+            remedy = 'Remove it, or use method.kind "auto".'
+            raise self.refusal("greeks", f"but a sweep compares estimators of one price. {remedy}")
 
 
 class ToAccuracy(Method):
@@ -145,9 +162,11 @@ class ToAccuracy(Method):
 
 def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Study:
     lane = problem.lane("price", estimator, sampler)
-    return Study(
-        [lane],
-        lambda books: price_dataset(
-            estimator.judge(books.ledger(lane.name)), problem.context(sampler)
-        ),
-    )
+
+    def report(books: Books) -> xr.Dataset:
+        ledger = books.ledger(lane.name)
+        judged = estimator.judge(ledger)
+        estimate, greeks = split_greeks(judged, ledger, sampler.hierarchy(), sampler.greeks())
+        return with_greeks(price_dataset(estimate, problem.context(sampler)), greeks)
+
+    return Study([lane], report)

@@ -20,6 +20,8 @@ from mlmc_dist.finance.exercise.longstaff_schwartz import PolicyFit
 from mlmc_dist.finance.exercise.rogers import WeightFit
 from mlmc_dist.finance.exercise.stopping import UPPER, Stopping
 from mlmc_dist.finance.exercise.value_fit import ValueFit
+from mlmc_dist.finance.greeks.early import early_greeks
+from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.job.bounds import FITTED, BoundsReport, Fit, Source
 from mlmc_dist.job.methods.base import Judge, ToAccuracy
 from mlmc_dist.job.study import Problem, Study
@@ -84,7 +86,8 @@ class Bounding(ToAccuracy):
             sampler = Fitted(problem.prefix + name, fit, fit.sampler)
             lane = problem.lane(name, Jointly(estimator, tuple(outputs.values())), sampler)
             sources |= {s: Source(lane, fit, estimator, output) for s, output in outputs.items()}
-        report = BoundsReport(stopping, sources, None if samples else self.target())
+        target = None if samples else self.target()
+        report = BoundsReport(stopping, sources, target, self._greeks(stopping))
         return Study(list({one.lane.name: one.lane for one in sources.values()}.values()), report)
 
     def ladder_levels(self, ladder: Ladder) -> tuple[int, ...]:
@@ -93,7 +96,7 @@ class Bounding(ToAccuracy):
 
     def _recipe(self, name: str, stopping: Stopping, seed: int) -> _Recipe:
         if name == FITTED:
-            nesting = Nesting(stopping, self.inner_samples)
+            nesting = Nesting(stopping, self.inner_samples, self._greeks(stopping))
             return _Recipe(ValueFit(nesting, seed, self.fit_samples), nesting.hierarchy(), (0,))
         ladder = Ladder(stopping, self.refinement)
         levels = self.ladder_levels(ladder)
@@ -101,6 +104,9 @@ class Bounding(ToAccuracy):
             return _Recipe(WeightFit(ladder, seed, self.fit_samples), ladder.hierarchy(), levels)
         fit = PolicyFit(ladder, levels, seed, self.fit_samples)
         return _Recipe(fit, ladder.hierarchy(), levels)
+
+    def _greeks(self, stopping: Stopping) -> tuple[Greek, ...]:
+        return early_greeks(self.greeks or (), stopping)
 
     def _estimator(self, recipe: _Recipe, samples: int | None, budget: float | None) -> Judge:
         rule, levels = Robust(recipe.hierarchy), recipe.levels
@@ -128,6 +134,9 @@ class Bounding(ToAccuracy):
         if self.scheme not in (None, scheme := stopping.dynamics.scheme):
             remedy = f'Give "{scheme}", or leave it out.'
             raise self.refusal("scheme", f"which early exercise does not have. {remedy}")
+        if self.greeks and FITTED not in names.values():
+            remedy = f'Remove it, or leave method.policy at "{FITTED}".'
+            raise self.refusal("greeks", f"but only a fitted value function gives them. {remedy}")
         for side, key in (("lower", "policy"), ("upper", "martingale")):
             if names.get(side) in _LEVELLED and not stopping.is_black_scholes:
                 remedy = f'Use "{FITTED}", the default.'

@@ -1,0 +1,1 @@
+"""Sensitivities of a price, sampled on the same noise as the price itself."""

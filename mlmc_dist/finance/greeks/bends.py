@@ -1,0 +1,90 @@
+"""Ways to S² × gamma = ∂²V/∂x² − ∂V/∂x for a payoff with a kink, from first derivatives alone.
+
+A second difference of such a payoff has a variance that grows without bound as the move shrinks.
+"""
+
+from dataclasses import dataclass
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.compiled import kernel
+from mlmc_dist.finance.contracts.asian import Asian
+from mlmc_dist.finance.greeks.derivatives import Derivatives, constant_volatilities
+from mlmc_dist.finance.greeks.probe import Probe
+from mlmc_dist.finance.greeks.scores import first_period
+from mlmc_dist.noise.arithmetic import affine, elementwise, product, weighted_sum
+
+
+@dataclass(frozen=True)
+class Weighted:
+    """The pathwise ∂V/∂x is a payoff too, and a score differentiates it once more."""
+
+    first: Derivatives
+    reach: float = 1.0
+    """How much of the first period's move reaches what is paid on: ½ for a mean over it."""
+
+    def __call__(self, probe: Probe, asset: int) -> Doubles:
+        tile = probe.noise.tile
+        score = product(tile, *first_period(probe, asset))
+        weight = affine(tile, score, 1 / self.reach, -1.0)
+        return product(tile, self.first.in_spot(probe, asset), weight)
+
+
+@dataclass(frozen=True)
+class OfAverage:
+    """Likewise for I = ∫S dt under GBM, whose score is 1 + 2 ∫S dW / (σ I).
+
+    Moving each dW by S dt moves ln I by σ I / 2, and σ ∫S dW is S(T) − S(0) − μ I.
+    """
+
+    first: Derivatives
+    contract: Asian
+
+    def __call__(self, probe: Probe, asset: int) -> Doubles:
+        model, tile, sigma = probe.model, probe.noise.tile, constant_volatilities(probe)[0]
+        average = self.contract.time_average(probe.scene(probe.paths))
+        (final,) = probe.paths[0].observe(1)
+        terms = model.spots()[0], model.growth()[0], self.contract.maturity, 2 / sigma**2
+        weight = elementwise(tile, _average_weight, final, average, *terms)
+        return product(tile, self.first.in_spot(probe, asset), weight)
+
+
+@dataclass(frozen=True)
+class FromEquation:
+    """For a contract whose price solves Black and Scholes' equation in the spot and the maturity.
+
+    Discounting aside, ∂V/∂T = μ ∂V/∂x + ½ σ² S² gamma. And T enters through μT and σ²T alone, so
+    T ∂V/∂T = μ ∂V/∂μ + ½ σ ∂V/∂σ.
+    """
+
+    first: Derivatives
+    share: float = 1.0
+
+    def __call__(self, probe: Probe, asset: int) -> Doubles:
+        mu, sigma = probe.model.growth()[0], constant_volatilities(probe)[0]
+        time, first = probe.contract.maturity, self.first
+        factor = 2 * self.share / (sigma**2 * time)
+        terms = [
+            (factor * mu, first.in_growth(probe)),
+            (factor * sigma / 2, first.in_volatility(probe, asset)),
+            (-factor * mu * time, first.in_spot(probe, asset)),
+        ]
+        return weighted_sum(probe.noise.tile, terms)
+
+
+def straight(probe: Probe, asset: int) -> Doubles:
+    """For a price that is linear in the spot."""
+    return probe.noise.tile.constant(0.0)
+
+
+@kernel
+def _average_weight(
+    final: Doubles,
+    average: Doubles,
+    spot: float,
+    growth: float,
+    maturity: float,
+    factor: float,
+    out: Doubles,
+) -> None:
+    for i in range(out.size):
+        out[i] = factor * ((final[i] - spot) / (maturity * average[i]) - growth)

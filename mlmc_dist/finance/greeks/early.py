@@ -1,0 +1,128 @@
+"""The delta of early exercise, from the paths of the lower bound.
+
+The bound's sample is the fitted value V after one step, plus a small remainder R that holds all
+the later steps. V is differentiated along the path. R jumps where the policy stops, so the first
+step's score weighs it. The sum is the exact delta of the policy's own value, which differs from
+the best policy's only to second order in the exercise boundary.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.compiled import kernel
+from mlmc_dist.finance.exercise.european import european_now
+from mlmc_dist.finance.exercise.loops import Counter, LoopTile
+from mlmc_dist.finance.exercise.stopping import Stopping
+from mlmc_dist.finance.exercise.value import ValueFunction
+from mlmc_dist.finance.greeks.names import (
+    SINGULAR,
+    Greek,
+    is_singular,
+    name_greeks,
+    refusal,
+    spreads,
+)
+from mlmc_dist.noise.arithmetic import affine, elementwise, weighted_sum
+
+_MOVE = 1e-3  # of one step's spread
+
+
+def early_greeks(kinds: Sequence[str], stopping: Stopping) -> tuple[Greek, ...]:
+    if not kinds:
+        return ()
+    if set(kinds) != {"delta"}:
+        raise refusal(kinds, 'but early exercise has an estimator for delta only. Give ["delta"].')
+    if is_singular(stopping.model):
+        raise refusal(kinds, f"but {SINGULAR}. Remove it.")
+    return tuple(name_greeks(kinds, stopping.model, stopping.contract.maturity))
+
+
+class FirstStep:
+    """Keeps the first step of a tile's paths. It draws no noise of its own."""
+
+    def __init__(self, tile: LoopTile, function: ValueFunction) -> None:
+        self._tile = tile
+        self._function = function
+        self._shocks, self._state = tile.doubles(2, function.stopping.factors)
+        self._expected = tile.doubles()
+
+    def watch(self, date: Counter, shocks: NDArray[Any], state: Doubles, expected: Doubles) -> None:
+        """Record this inside the loop over the dates."""
+        pairs = (shocks, self._shocks), (state, self._state), (expected, self._expected)
+        for source, target in pairs:
+            self._tile.do(_keep_first, date, source.reshape(-1), target.reshape(-1))
+
+    def deltas(self, bounds: Sequence[Doubles], control: float, asset: int) -> list[Doubles]:
+        """The delta of each lower bound. `control` is the known part that they all hold."""
+        tile, spot = self._tile, self._function.stopping.model.spots()[asset]
+        slope, weight = self._slope(asset), self._score(asset)
+        given = self._expected, control, weight, slope, 1 / spot
+        return [elementwise(tile, _delta, paid, *given) for paid in bounds]
+
+    def _slope(self, asset: int) -> Doubles:
+        """Of V in ln S, with that of the European control."""
+        tile, stopping = self._tile, self._function.stopping
+        step = _MOVE * float(spreads(stopping.model, stopping.times[1])[asset])
+        only, first = np.eye(stopping.factors)[asset], np.ones(1, np.int64)
+        up, down = (
+            self._function.at(tile, self._moved(self._state, by * only), first).value
+            for by in (step, -step)
+        )
+        known = (_european(stopping, step) - _european(stopping, -step)) / (2 * step)
+        return affine(tile, weighted_sum(tile, [(1, up), (-1, down)]), 0.5 / step, known)
+
+    def _score(self, asset: int) -> Doubles:
+        """Along one direction the shocks move this asset's logarithm alone, and linearly."""
+        tile, stopping = self._tile, self._function.stopping
+        root = np.linalg.cholesky(stopping.model.factor_correlation())
+        direction = np.linalg.inv(root)[:, asset].astype(np.float64)
+        start = self._moved(tile.constant(0.0, stopping.factors), stopping.dynamics.start())
+        moved = stopping.dynamics.advance(tile, start, self._moved(self._shocks, direction))
+        along = weighted_sum(tile, zip(direction, self._shocks, strict=True))
+        return elementwise(tile, _per_move, along, moved[asset], self._state[asset])
+
+    def _moved(self, rows: Doubles, by: Doubles) -> Doubles:
+        moved = self._tile.doubles(len(rows))
+        for row, move, out in zip(rows, by, moved, strict=True):
+            self._tile.copy(affine(self._tile, row, 1.0, move), out)
+        return moved
+
+
+def _european(stopping: Stopping, move: float) -> float:
+    if not stopping.is_black_scholes:
+        return 0.0
+    model = stopping.model.model_copy(update={"spot": stopping.model.spots()[0] * np.exp(move)})
+    return european_now(replace(stopping, model=model))
+
+
+@kernel
+def _keep_first(date: Counter, source: NDArray[Any], target: Doubles) -> None:
+    if date[0] == 1:
+        for i in range(target.size):
+            target[i] = source[i]
+
+
+@kernel
+def _per_move(along: Doubles, moved: Doubles, unmoved: Doubles, out: Doubles) -> None:
+    for i in range(out.size):
+        move = moved[i] - unmoved[i]
+        out[i] = along[i] * move / (move * move + 1e-24)  # a step with no variance has no score
+
+
+@kernel
+def _delta(
+    paid: Doubles,
+    expected: Doubles,
+    control: float,
+    score: Doubles,
+    slope: Doubles,
+    per_spot: float,
+    out: Doubles,
+) -> None:
+    for i in range(out.size):
+        out[i] = per_spot * (slope[i] + (paid[i] - control - expected[i]) * score[i])
