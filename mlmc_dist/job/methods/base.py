@@ -31,7 +31,7 @@ Accuracy = Annotated[float, PlainValidator(number(1e-50, above=0))]
 
 def _read_greeks(value: Any) -> tuple[str, ...] | None:
     """In one order, so that two spellings are the same job. An empty list asks for none."""
-    names = value if is_list(value) else [value]
+    names = value if is_list(value) else value.split(",") if isinstance(value, str) else [value]
     chosen = listed(choice(*GREEKS), 64)(names) if len(names) else ()
     return tuple(name for name in GREEKS if name in chosen) or None
 

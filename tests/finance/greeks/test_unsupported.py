@@ -46,6 +46,6 @@ def test_the_refusal_names_the_key_and_the_reason(model, contract, method, messa
         load_job(source).study()
 
 
-@pytest.mark.parametrize("written", ["Delta", ["delta", "DELTA"]])
+@pytest.mark.parametrize("written", ["Delta", "delta, delta", ["delta", "DELTA"]])
 def test_one_name_or_a_repeated_one_is_understood(written):
     assert load_job(job(rmse=0.1, greeks=written)).method.greeks == ("delta",)
