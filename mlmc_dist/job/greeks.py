@@ -15,11 +15,12 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bracket import UNKNOWN
 from mlmc_dist.estimators.estimate import Estimate, Total
-from mlmc_dist.estimators.levels import corrections, read_levels
+from mlmc_dist.estimators.levels import Level, corrections, read_levels
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.finance.greeks.names import Greek
 
 _ROUNDING = 5e-6  # of a Greek's rough size: what differences and single-precision noise may leave
+_RARITY = 4  # a rare payoff lies this many deviations out, and each derivative scales it so
 
 
 def split_greeks(
@@ -34,29 +35,33 @@ def split_greeks(
 def _read(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek) -> Total:
     if greek.name not in estimate.outputs:
         return UNKNOWN
-    summed, scale = estimate.outputs[greek.name], hierarchy.scale or 0.0
-    pooled = _pooled(ledger, hierarchy, greek, scale * greek.unit)
-    value, std_error = summed
-    if math.isnan(std_error) or (greek.exact and pooled.std_error < std_error):
-        value, std_error = pooled
-    paid = _fine_samples(ledger, PRICE)
-    size = min(scale, math.sqrt(paid.mean**2 + paid.variance))
+    scale, paid = hierarchy.scale or 0.0, _pooled(ledger, hierarchy, PRICE, None)
+    rare = scale * greek.unit * _RARITY ** (2 if greek.kind in ("gamma", "vega") else 1)
+    pooled = _pooled(ledger, hierarchy, greek.name, 0.0 if greek.certain else rare)
+    value, std_error = estimate.outputs[greek.name]
+    unseen = paid.is_thin and pooled.is_thin and pooled.std_error > std_error
+    if greek.exact and (unseen or not std_error <= pooled.std_error):
+        value, std_error = pooled.mean, pooled.std_error
+    elif unseen or math.isnan(std_error):
+        std_error = pooled.std_error
     bias = 0.0 if greek.exact or estimate.bias == 0 else _bias(estimate, ledger, hierarchy, greek)
-    return Total(value, math.hypot(std_error, bias, _ROUNDING * size * greek.unit))
+    size = min(scale, math.sqrt(paid.mean**2 + paid.observed))
+    steps = _steps(pooled.moments.fine, estimate.levels[0].samples)
+    return Total(value, math.hypot(std_error, bias, steps, _ROUNDING * size * greek.unit))
 
 
-def _fine_samples(ledger: Ledger, output: str) -> Moments:
+def _pooled(ledger: Ledger, hierarchy: Hierarchy, output: str, scale: float | None) -> Level:
+    """Every term's fine samples as one set of independent ones, which suits an exact Greek."""
     entries = (ledger[series] for series in sorted(ledger, key=str))
-    return reduce(Moments.merge, (entry.output(output).fine for entry in entries))
-
-
-def _pooled(ledger: Ledger, hierarchy: Hierarchy, greek: Greek, scale: float) -> Total:
-    """Every term's samples as one set of independent ones, which suits an exact Greek."""
-    moments = _fine_samples(ledger, greek.name)
+    moments = reduce(Moments.merge, (entry.output(output).fine for entry in entries))
     entry = Entry(moments.samples, 1.0, {PRICE: TermMoments(moments, moments)})
-    known = Hierarchy(hierarchy.cost, scale=0.0 if greek.certain else scale)
-    (level,) = read_levels([(Term(0), entry)], known)
-    return Total(level.mean, level.std_error)
+    return read_levels([(Term(0), entry)], Hierarchy(hierarchy.cost, scale=scale))[0]
+
+
+def _steps(moments: Moments, samples: int) -> float:
+    """What two samples on the wrong side of a step would change. A pathwise Greek has a step at
+    the strike, and evenly spread points may all fall on one side in the cell that holds it."""
+    return 4 * math.sqrt(moments.m4 / moments.m2) / samples if moments.m2 > 0 else 0.0
 
 
 def _bias(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek) -> float:

@@ -175,6 +175,12 @@ def test_a_greek_that_no_sample_shows_still_has_an_error():
     assert_greeks(found, exact_greeks(GBM, contract, ALL))
 
 
+def test_the_errors_of_a_rare_payoff_hold_on_every_seed():
+    exact = exact_greeks(GBM, CONTRACT["far-strike"], ALL)
+    for seed in range(60):
+        assert_greeks(greeks_of(GBM, CONTRACT["far-strike"], seed=seed, rmse=0.05), exact, 2)
+
+
 def test_standard_monte_carlo_has_greeks_too():
     found = greeks_of(GBM, CONTRACT["asian-call"], kind="mc")
     assert_greeks(found, exact_greeks(GBM, CONTRACT["asian-call"], ALL))
