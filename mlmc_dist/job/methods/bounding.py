@@ -106,7 +106,9 @@ class Bounding(ToAccuracy):
         return _Recipe(fit, ladder.hierarchy(), levels)
 
     def _greeks(self, stopping: Stopping) -> tuple[Greek, ...]:
-        return early_greeks(self.greeks or (), stopping)
+        certain = Nesting(stopping).hierarchy().scale == 0  # the European control is all there is
+        named = early_greeks(self.greeks or (), stopping)
+        return tuple(greek._replace(certain=certain) for greek in named)
 
     def _estimator(self, recipe: _Recipe, samples: int | None, budget: float | None) -> Judge:
         rule, levels = Robust(recipe.hierarchy), recipe.levels
