@@ -1,20 +1,50 @@
 """The method for those who state an accuracy and nothing else."""
 
-from typing import Literal
+from typing import Any, Literal
 
+from pydantic import Field
+
+from mlmc_dist.finance.contracts.american import EarlyExercise
+from mlmc_dist.finance.contracts.digital import Digital
+from mlmc_dist.finance.models.base import EXACT, PathModel
+from mlmc_dist.job.methods.base import Method, Samples
 from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.methods.mlmc import MLMC
+from mlmc_dist.job.methods.mlqmc import MLQMC, finest_on_points
 from mlmc_dist.job.study import Problem, Study
+
+_POOR_COUPLING = 0.5  # below this β the finest levels decide the cost, and points cannot help them
 
 
 class Auto(Bounding):
-    """Chooses the estimator: at present, adaptive MLMC with its defaults."""
+    """Chooses the scheme, the sequence, the levels and their weights. Stated keys are kept."""
 
     kind: Literal["auto"] = "auto"
+    pilot: Samples | None = Field(  # type: ignore[assignment]
+        default=None, description="the first samples on a level, such as 2000"
+    )
 
     def check(self) -> None:
         super().check()
         self.target()
 
     def study(self, problem: Problem) -> Study:
-        return MLMC(**{**self.table(defaults=False), "kind": "mlmc"}).study(problem)
+        return self._choice(problem).study(problem)
+
+    def _choice(self, problem: Problem) -> Method:
+        keys: dict[str, Any] = {**self.table(), "kind": None}
+        if isinstance(problem.contract, EarlyExercise):
+            return MLMC(**keys)
+        self.check_unbounded("steps")
+        if not isinstance(problem.model, PathModel):
+            return MLMC(**keys, levels="best")
+        if EXACT in problem.model.schemes():
+            keys.setdefault("scheme", EXACT.name)
+        if keys.get("scheme") == EXACT.name and isinstance(problem.contract, Digital):
+            keys.setdefault("treatment", "plain")  # smoothing one exact step is just the formula
+        hierarchy = (quasi := MLQMC(**keys)).sampler(problem).hierarchy()
+        order = 2 if hierarchy.variance_order is None else hierarchy.variance_order
+        poorly_coupled = hierarchy.exact_level is None and order < _POOR_COUPLING
+        if poorly_coupled or finest_on_points(hierarchy) < (self.coarsest_level or 0):
+            return MLMC(**keys, levels="best")
+        return quasi

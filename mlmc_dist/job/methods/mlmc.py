@@ -2,35 +2,54 @@
 
 import math
 from itertools import pairwise
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.readers import choice, count, flag, listed, number
 from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.adaptive import Adaptive
+from mlmc_dist.estimators.chosen import AtBudget, Chosen
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rules import Giles2008, Giles2015, Richardson, Robust, Rule
 from mlmc_dist.finance.contracts.american import EarlyExercise
 from mlmc_dist.finance.exercise.ladder import Ladder
-from mlmc_dist.job.methods.base import one_price
+from mlmc_dist.job.methods.base import LevelNumber, one_price
 from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.study import Problem, Study
 
 _RULES: dict[str, type[Rule]] = {"robust": Robust, "giles-2015": Giles2015, "giles-2008": Giles2008}
 _Rate = Annotated[float, PlainValidator(number(0.05, 8))]
 
+BEST = "best"
+
+
+def _read_levels(value: Any) -> tuple[int, ...] | str:
+    return choice(BEST)(value) if isinstance(value, str) else listed(count(0, 30), 31)(value)
+
 
 class MLMC(Bounding):
-    """Adds samples and levels until the error is below `rmse`."""
+    """Adds samples and levels until the error is below `rmse`, or spends a `budget`."""
 
     kind: Literal["mlmc"] = "mlmc"
     algorithm: Annotated[str, PlainValidator(choice(*_RULES))] | None = None
     richardson: Annotated[bool, PlainValidator(flag)] = Field(
         default=False, description="true to extrapolate the finest level's bias away"
     )
-    levels: Annotated[tuple[int, ...], PlainValidator(listed(count(0, 30), 31))] | None = Field(
-        default=None, description="the levels to use, in rising order, such as [0, 3, 5, 8]"
+    levels: Annotated[tuple[int, ...] | Literal["best"], PlainValidator(_read_levels)] | None = (
+        Field(
+            default=None, description='"best", or the levels in rising order, such as [0, 3, 5, 8]'
+        )
+    )
+    weighted: Annotated[bool, PlainValidator(flag)] | None = Field(
+        default=None, description="true to weight the coarser levels as control variates"
+    )
+    budget: Annotated[float, PlainValidator(number(above=0))] | None = Field(
+        default=None, description="the fine time steps to spend after the pilot, such as 2.56e8"
+    )
+    finest_level: LevelNumber | None = Field(
+        default=None, description="the level whose price a budget is spent on, such as 8"
     )
     alpha: _Rate | None = Field(default=None, description="the weak order, such as 1")
     beta: _Rate | None = Field(default=None, description="the order of the variance, such as 2")
@@ -38,44 +57,83 @@ class MLMC(Bounding):
 
     def check(self) -> None:
         super().check()
-        self.target()
+        self._check_target()
         if self.richardson and self.algorithm not in (None, "giles-2008"):
-            raise self.refusal(
-                "algorithm", 'but Richardson extrapolation needs "giles-2008". Use that.'
-            )
-        if self.levels is None:
+            remedy = "Use that."
+            raise self.refusal("algorithm", f'but extrapolation needs "giles-2008". {remedy}')
+        if self.richardson and (self.levels == BEST or self.weighted or self.budget):
+            remedy = "Leave it out."
+            raise self.refusal("richardson", f"which suits no chosen levels or weights. {remedy}")
+        if (levels := self._fixed_levels()) is None:
             return
-        gaps = [fine - coarse for coarse, fine in pairwise(self.levels)]
+        gaps = [fine - coarse for coarse, fine in pairwise(levels)]
         if min(gaps, default=1) < 1:
-            raise self.refusal("levels", f"but must rise. Give {sorted(set(self.levels))}.")
+            raise self.refusal("levels", f"but must rise. Give {sorted(set(levels))}.")
         if self.richardson and gaps[-2:] != [1, 1]:
             remedy = "End it with three in a row, or leave richardson out."
             raise self.refusal("levels", f"but extrapolation compares adjacent levels. {remedy}")
-        for key in ("coarsest_level", "max_level"):
+        for key in ("coarsest_level", "max_level", "finest_level"):
             if getattr(self, key) is not None:
                 raise self.refusal(key, "but method.levels fixes the levels. Keep one of them.")
 
     def study(self, problem: Problem) -> Study:
         if isinstance(problem.contract, EarlyExercise):
+            for key in ("budget", "weighted", *["levels"] * (self.levels == BEST)):
+                if getattr(self, key):
+                    raise self.refusal(key, "but early exercise has no use for it. Remove it.")
             return self.bounds(problem, problem.contract)
         self.check_unbounded("steps")
         sampler = self.sampler(problem)
-        hierarchy = sampler.hierarchy()
-        rule = self._rule(hierarchy)
-        if self.levels is None:
-            first, last = self.level_range(hierarchy, rule.first_corrections())
+        rule, choose = self._rule(sampler.hierarchy()), self.levels == BEST
+        weighted = choose if self.weighted is None else self.weighted
+        if self.budget is not None:
+            return one_price(problem, sampler, self._at_budget(rule, self.budget, choose, weighted))
+        if first := self._fixed_levels():
+            self.check_level("levels", last := first[-1], rule.hierarchy)
         else:
-            first, last = self.levels, self.levels[-1]
-            self.check_level("levels", last, hierarchy)
+            first, last = self.level_range(rule.hierarchy, rule.first_corrections())
         estimator = Adaptive(rule, self.target(), self.pilot, first, last, self.max_cost)
         self.check_pilot(estimator)
+        if (choose or weighted) and len(first) > 1:
+            return one_price(problem, sampler, Chosen(estimator, choose, weighted))
         return one_price(problem, sampler, estimator)
 
     def ladder_levels(self, ladder: Ladder) -> tuple[int, ...]:
-        if self.levels is not None and self.levels[-1] != ladder.last:
+        if (levels := self._fixed_levels()) and levels[-1] != ladder.last:
             remedy = f"End it with level {ladder.last}, which has them all."
             raise self.refusal("levels", f"but there are {ladder.stopping.steps} dates. {remedy}")
-        return self.levels or ladder.spaced_levels()
+        return levels or ladder.spaced_levels()
+
+    def _fixed_levels(self) -> tuple[int, ...] | None:
+        return self.levels if isinstance(self.levels, tuple) else None
+
+    def _check_target(self) -> None:
+        if self.budget is None:
+            self.target()
+            if self.finest_level is not None:
+                remedy = "To limit the levels, give method.max_level."
+                raise self.refusal("finest_level", f"but only a budget has one. {remedy}")
+            return
+        for key in ("rmse", "half_width", "max_level"):
+            if getattr(self, key) is not None:
+                raise self.refusal(key, "and method.budget is given too. Keep one of them.")
+        if not self._fixed_levels() and self.finest_level is None:
+            raise self.refusal("finest_level", "and method.budget needs it. Give one, such as 8.")
+        if (self.coarsest_level or 0) > (self.finest_level or 0):
+            raise self.refusal("coarsest_level", "which is above method.finest_level. Lower it.")
+
+    def _at_budget(self, rule: Rule, budget: float, choose: bool, weighted: bool) -> AtBudget:
+        span = range(self.coarsest_level or 0, (self.finest_level or 0) + 1)
+        levels = self._fixed_levels() or tuple(span)
+        self.check_level(
+            "finest_level" if self.finest_level else "levels", levels[-1], rule.hierarchy
+        )
+        if budget < (least := 2 * sum(map(rule.hierarchy.cost, telescope(levels)))):
+            remedy = f"Give at least {least:.0f}."
+            raise self.refusal("budget", f"which buys fewer than two samples a level. {remedy}")
+        estimator = AtBudget(rule, levels, budget, self.pilot, choose, weighted)
+        self.check_cost("budget", estimator.forecast({}))
+        return estimator
 
     def _rule(self, hierarchy: Hierarchy) -> Rule:
         given = Rates(*(rate or math.nan for rate in (self.alpha, self.beta, self.gamma)))

@@ -7,14 +7,17 @@ from typing import Literal
 from pydantic import Field
 
 from mlmc_dist.core.replicates import REPLICATES, SOBOL, InWholePoints
-from mlmc_dist.core.terms import Term
+from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.quasi import Quasi
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.finance.models.levels import Levels
 from mlmc_dist.job.methods.base import Samples, ToAccuracy, one_price
 from mlmc_dist.job.study import Problem, Study
 
-_LONGEST_PATH = 2**17  # time steps: a tile holds a path for each randomisation
+
+def finest_on_points(hierarchy: Hierarchy) -> int:
+    """The last level on which a tile can hold a path for each randomisation; below 0 if none."""
+    return hierarchy.last_level - math.ceil(math.log(REPLICATES - 0.5, hierarchy.refinement))
 
 
 class MLQMC(ToAccuracy):
@@ -32,10 +35,11 @@ class MLQMC(ToAccuracy):
             remedy = 'Use "mlmc".'
             raise self.refusal("kind", f"but your sampler draws its own random numbers. {remedy}")
         sampler = self.sampler(problem)
-        rule = Robust(sampler.hierarchy())
+        hierarchy = sampler.hierarchy()
+        if (finest := finest_on_points(hierarchy)) < 0:
+            raise self.refusal("kind", 'but these paths are too long for it. Use "mlmc".')
+        rule = Robust(replace(hierarchy, last_level=finest))
         first, last = self.level_range(rule.hierarchy, rule.first_corrections())
-        while last > first[-1] and sampler.cost(Term(last)) > _LONGEST_PATH:
-            last -= 1
         pilot = REPLICATES * 2 ** max(0, math.ceil(math.log2(self.pilot / REPLICATES)))
         estimator = Quasi(rule, self.target(), pilot, first, last, self.max_cost, SOBOL)
         self.check_pilot(estimator)

@@ -1,0 +1,156 @@
+"""Chosen levels and weights, Sobol points, randomised levels, and `auto`."""
+
+import math
+
+import numpy as np
+import pytest
+
+import mlmc_dist as md
+from tests.support import CALL, GBM, REFERENCE, assert_price, job, reference_job, solve
+
+GILES = ["call", "asian-call", "lookback-call", "down-out-call", "digital"]
+METHODS = {
+    "best": {"kind": "mlmc", "levels": "best"},
+    "weighted": {"kind": "mlmc", "weighted": True},
+    "mlqmc": {"kind": "mlqmc"},
+    "unbiased": {"kind": "unbiased"},
+}
+LOOKBACK = {"contract.kind": "lookback", "contract.strike": None, "method.treatment": "plain"}
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("name", [*GILES, "heston-exchange", "merton-call", "zero-volatility"])
+def test_each_reaches_its_accuracy(name, method):
+    result = solve(reference_job(name, rmse=0.01, **METHODS[method]))
+    assert result.attrs["status"] == "converged"
+    assert_price(result, REFERENCE[name]["price"], 0.01)
+    assert result["price"] == pytest.approx(result["level_mean"].sum().item())
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_has_true_errors_over_many_seeds(method):
+    result = solve(job(rmse=0.02, grid={"seed": list(range(60))}, **METHODS[method]))
+    scores = (result["price"] - REFERENCE["call"]["price"]) / result["rmse"]
+    assert 0.65 < np.sqrt((scores**2).mean()) < 1.35
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_ends_within_a_cost_limit_or_is_refused_as_hopeless(method):
+    limited = solve(job(rmse=1e-5, max_cost=2e6, **METHODS[method]))
+    assert limited.attrs["status"] == "max_cost"
+    assert limited["cost"] <= 2e6
+    assert_price(limited, REFERENCE["call"]["price"], 0.05)
+    assert solve(job(rmse=1e-14, **METHODS[method])).attrs["status"] == "too_costly"
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_sees_through_a_pilot_of_zeros(method):
+    result = solve(reference_job("far-strike", rmse=3e-4, pilot=64, **METHODS[method]))
+    assert_price(result, REFERENCE["far-strike"]["price"], 3e-4)
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_each_resumes_to_a_smaller_error_with_every_sample(method, tmp_path, client):
+    rough = md.run(job(rmse=0.01, **METHODS[method]), tmp_path / "s", client=client)
+    assert rough.identical(solve(job(rmse=0.01, **METHODS[method])))
+    finer = md.resume(tmp_path / "s", set={"method.rmse": 0.003}, client=client)
+    assert_price(finer, REFERENCE["call"]["price"], 0.003)
+    assert (finer["samples"].sel(level=rough["level"]) >= rough["samples"]).all()
+
+
+@pytest.mark.parametrize(
+    ("changes", "unweighted", "weighted"), [({}, 6.84e-10, 4.91e-10), (LOOKBACK, 3.95e-9, 3.04e-9)]
+)
+def test_the_best_levels_and_weights_in_inuis_setting(changes, unweighted, weighted):
+    results = [solve("inui-best", changes | {"method.weighted": x}) for x in (False, True)]
+    for result, variance in zip(results, (unweighted, weighted), strict=True):
+        assert result["std_error"] ** 2 == pytest.approx(variance, rel=0.02)
+        assert (result["samples"] * 2 ** result["level"]).sum() == pytest.approx(2.56e8, rel=1e-5)
+    assert abs(results[0]["price"] - results[1]["price"]) < 4 * math.sqrt(unweighted + weighted)
+    assert results[1]["weight"][0] < 0.95 < results[1]["weight"][-1] == 1
+
+
+def test_chosen_levels_and_weights_pay_in_an_adaptive_euler_run():
+    plain, best = (
+        solve(job(kind="mlmc", scheme="euler", rmse=0.002, **x)) for x in ({}, {"levels": "best"})
+    )
+    assert best["cost"] < 0.8 * plain["cost"]
+    assert_price(best, REFERENCE["call"]["price"], 0.002)
+
+
+@pytest.mark.parametrize("name", GILES)
+def test_sobol_points_cost_less_on_each_of_giles_contracts(name):
+    random, quasi = (solve(reference_job(name, kind=x, rmse=0.003)) for x in ("mlmc", "mlqmc"))
+    assert quasi["cost"] < random["cost"] / (1.3 if name == "digital" else 5)
+
+
+@pytest.mark.parametrize(
+    ("model", "dates"), [(GBM, 30_000 // 2), (REFERENCE["heston-call"]["model"] | {"xi": 0}, 100)]
+)
+def test_paths_with_more_dimensions_than_the_points_have(model, dates):
+    contract = CALL | {"kind": "asian", "average": "geometric", "monitoring": dates}
+    exact = solve(job(GBM, contract, rmse=1))["reference"].item()
+    scheme = "exact" if model is GBM else None
+    assert_price(solve(job(model, contract, kind="mlqmc", scheme=scheme, rmse=0.02)), exact, 0.02)
+
+
+def test_randomised_levels_leave_no_bias_where_it_falls_slowly():
+    """Level l has the mean 1 + h^0.8, so that levels with λ below 1 hold a visible part of it."""
+
+    def sample(fine, coarse, samples, rng):
+        z = rng.standard_normal(samples)
+        return tuple(None if k is None else 1 + z + 50 * 2 ** (-0.8 * k) for k in (fine, coarse))
+
+    grid = {"seed": list(range(40))}
+    result = solve(job(md.Levels(sample=sample), None, kind="unbiased", rmse=0.3, grid=grid))
+    assert (result["bias"] == 0).all()
+    assert abs(result["price"].mean() - 1) < 4 * 0.3 / math.sqrt(40)
+    assert len(np.unique((result["samples"] > 0).sum("level"))) > 2
+
+
+@pytest.mark.parametrize(
+    ("name", "keys"),
+    [
+        ("call", {"scheme": "euler"}),
+        ("digital", {"treatment": "plain"}),
+        ("lookback-call", {"treatment": "shifted"}),
+        ("down-out-monthly", {}),
+        ("heston-feller-broken", {}),
+        ("heston-call", {"scheme": "milstein"}),
+    ],
+)
+def test_randomised_levels_are_refused_where_theory_says_that_variance_falls_slowly(name, keys):
+    with pytest.raises(md.JobError, match=r'"unbiased".*variance.*"mlmc"'):
+        md.Job(**reference_job(name, kind="unbiased", rmse=0.01, **keys))
+
+
+def test_or_where_the_survey_shows_it():
+    def sample(fine, coarse, samples, rng):
+        z = rng.standard_normal((fine + 1, samples)) * 2 ** (-np.arange(fine + 1)[:, None] / 2)
+        return z.sum(axis=0), None if coarse is None else z[: coarse + 1].sum(axis=0)
+
+    result = solve(job(md.Levels(sample=sample), None, kind="unbiased", rmse=0.01))
+    assert result.attrs["status"] == "slow_decay"
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme", "sequence"),
+    [
+        ("asian-call", "exact", "sobol"),
+        ("digital", "exact", "sobol"),
+        ("merton-call", "exact", "sobol"),
+        ("heston-call", "qe", "sobol"),
+        ("heston-feller-broken", "qe", "pseudo-random"),
+    ],
+)
+def test_auto_reports_its_choice_and_still_simulates(name, scheme, sequence):
+    result = solve(reference_job(name, rmse=0.05))
+    assert (result["scheme"], result["sequence"]) == (scheme, sequence)
+    assert result["std_error"] > 0
+
+
+def test_auto_keeps_what_the_job_states():
+    result = solve(job(rmse=0.05, scheme="euler", refinement=4, pilot=4096))
+    assert result["scheme"] == "euler"
+    assert (result["sample_cost"] == 4 ** result["level"]).all()
+    assert result["samples"].min() >= 4096
