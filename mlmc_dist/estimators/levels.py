@@ -23,6 +23,9 @@ class Level(NamedTuple):
     allowance: float
     """What one unseen event would add to the variance: 0 unless the samples are thin, and NaN if
     nothing tells how large such an event might be."""
+    is_quasi_random: bool = False
+    weight: float = 1.0
+    """The factor on the fine payoff in `mean` and `observed`."""
 
     @property
     def samples(self) -> int:
@@ -53,7 +56,9 @@ class Level(NamedTuple):
             mean += left * self.moments.coarse.mean
             observed += left * (left * self.moments.coarse.variance + 2 * fine * self.covariance)
         allowance = fine * fine * self.allowance
-        return self._replace(mean=mean, observed=max(0.0, observed), allowance=allowance)
+        return self._replace(
+            mean=mean, observed=max(0.0, observed), allowance=allowance, weight=fine
+        )
 
 
 def read_levels(
@@ -89,7 +94,8 @@ def read_levels(
                 / correction.samples
             )
         observed = correction.variance if scatter is None else scatter
-        levels.append(Level(term, entry.sample_cost, moments, correction.mean, observed, allowance))
+        numbers = correction.mean, observed, allowance
+        levels.append(Level(term, entry.sample_cost, moments, *numbers, scatter is not None))
     return levels
 
 

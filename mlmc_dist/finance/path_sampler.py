@@ -15,6 +15,7 @@ from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.finance.greeks.sensitivities import Sensitivities
 from mlmc_dist.finance.models.base import PathModel, Scheme
 from mlmc_dist.finance.numerics import Numerics
+from mlmc_dist.finance.orders import variance_order
 from mlmc_dist.finance.paths import Path
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Mirror, Noise
@@ -116,6 +117,7 @@ class PathSampler:
         exact = maturity == 0 or worthless or (self.scheme.exact and outlook.exact)
         one_step = outlook.one_step_is_certain and self.base_steps == 1
         one_step &= all(greek.certain for greek in self.greeks())
+        order = variance_order(model, self.contract, self.scheme, self.treatment)
         return Hierarchy(
             self.cost,
             self.refinement,
@@ -123,7 +125,7 @@ class PathSampler:
             last_level=last,
             exact_level=0 if exact else None,
             weak_order=outlook.weak_order,
-            variance_order=None if self._greeks_are_exact() else 1.0,
+            variance_order=order if self._greeks_are_exact() else min(order or 1.0, 1.0),
             scale=0.0 if frozen or model.typical_volatility() == 0 else outlook.scale,
             certain=frozenset([Term(0)] if one_step else []),
         )

@@ -15,12 +15,13 @@ VIEW = "price"
 
 _SCALARS = (
     *("price", "std_error", "bias", "rmse", "reference", "standard_mc_cost"),
-    *("alpha", "beta", "gamma", "scheme", "treatment"),
+    *("alpha", "beta", "gamma", "scheme", "treatment", "sequence"),
 )
 _LEVEL_COLUMNS = {
     "fine": "level",
     "coarse": "coarse",
     "samples": "samples",
+    "weight": "weight",
     "mean": "level_mean",
     "variance": "level_variance",
     "kurtosis": "level_kurtosis",
@@ -45,6 +46,10 @@ def price_dataset(estimate: Estimate, context: Mapping[str, Described]) -> xr.Da
         "rmse": Described("estimated root mean square error", estimate.rmse),
         **outcome(VIEW, estimate.status, estimate.cost, estimate.warnings),
         **context,
+        "sequence": Described(
+            "the points that were used",
+            "sobol" if any(x.is_quasi_random for x in levels) else "pseudo-random",
+        ),
         "standard_mc_cost": Described(
             "cost of standard Monte Carlo at equal bias and variance", estimate.standard_cost
         ),
@@ -54,6 +59,7 @@ def price_dataset(estimate: Estimate, context: Mapping[str, Described]) -> xr.Da
         "coarse": by_level("coarse level of the term; -1 for none", coarse, np.int64),
         "samples": by_level("samples of the term", [x.samples for x in levels], np.int64),
         "sample_cost": by_level("cost of one sample", [x.sample_cost for x in levels]),
+        "weight": by_level("factor on the level's payoff", [x.weight for x in levels]),
         "level_mean": by_level("mean of the term", [x.mean for x in levels]),
         "level_variance": by_level("variance of one sample", [x.variance for x in levels]),
         "level_kurtosis": by_level(
@@ -109,6 +115,7 @@ def record(data: xr.Dataset) -> dict[str, Any]:
 
 def summary(result: Mapping[str, Any]) -> str:
     header = ["level", "coarse", "samples", "mean", "variance", "kurtosis", "consistency"]
+    header += ["weight"] * any(level["weight"] != 1 for level in result["levels"])
     body = [
         [str(level["fine"]), text.figure(level["coarse"]), f"{level['samples']:,}"]
         + [text.figure(level[key]) for key in header[3:]]
@@ -126,6 +133,8 @@ def summary(result: Mapping[str, Any]) -> str:
         (name, text.with_error(output["value"], output["std_error"]))
         for name, output in (result.get("greeks", {}) | result.get("outputs", {})).items()
     ]
+    used = (result.get(key) for key in ("scheme", "treatment", "sequence"))
+    facts.append(("using", ", ".join(filter(None, used))))
     if len(body) > 2:
         rates = (f"{name} {text.figure(result[name])}" for name in ("alpha", "beta", "gamma"))
         facts.append(("rates", ", ".join(rates)))

@@ -13,7 +13,6 @@ from mlmc_dist.core.ledger import Books, Ledger
 from mlmc_dist.core.readers import choice, count, is_list, listed, number
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.settings import Settings
-from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
 from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.finance.contracts.base import TREATMENTS
@@ -139,12 +138,11 @@ class ToAccuracy(Method):
         return self.rmse
 
     def check_pilot(self, estimator: Adaptive) -> None:
-        hierarchy = estimator.rule.hierarchy
-        one_each = sum(map(hierarchy.cost, telescope(estimator.first_levels)))
+        least = estimator.least_cost()
         if self.max_cost is None:
-            self.check_cost("pilot", self.pilot * one_each)
-        elif self.max_cost < 2 * one_each:
-            remedy = f"Give at least {2 * one_each:.0f}."
+            self.check_cost("pilot", estimator.pilot * least / estimator.granule)
+        elif self.max_cost < least:
+            remedy = f"Give at least {least:.0f}."
             raise self.refusal("max_cost", f"which buys no pilot of the first levels. {remedy}")
 
     def level_range(self, hierarchy: Hierarchy, corrections: int) -> tuple[tuple[int, ...], int]:
