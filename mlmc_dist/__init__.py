@@ -22,18 +22,23 @@ if TYPE_CHECKING:
     from mlmc_dist.finance.models.gbm import GBM
     from mlmc_dist.finance.models.heston import Heston
     from mlmc_dist.finance.models.levels import Levels
+    from mlmc_dist.finance.models.merton import Merton
     from mlmc_dist.finance.models.sde import SDE
     from mlmc_dist.job.methods.auto import Auto
     from mlmc_dist.job.methods.convergence import Convergence
     from mlmc_dist.job.methods.mc import MC
     from mlmc_dist.job.methods.mlmc import MLMC
+    from mlmc_dist.job.methods.mlqmc import MLQMC
     from mlmc_dist.job.methods.sweep import Sweep
+    from mlmc_dist.job.methods.unbiased import Unbiased
     from mlmc_dist.job.schema import Job
+    from mlmc_dist.results import plot
 
 __all__ = [
     "GBM",
     "MC",
     "MLMC",
+    "MLQMC",
     "SDE",
     "American",
     "Asian",
@@ -50,12 +55,15 @@ __all__ = [
     "JobError",
     "Levels",
     "Lookback",
+    "Merton",
     "Payoff",
     "SamplingError",
     "StoreError",
     "Sweep",
+    "Unbiased",
     "__version__",
     "open",
+    "plot",
     "resume",
     "run",
 ]
@@ -65,6 +73,8 @@ _HOMES = ("core.errors", "job.kinds", "job.schema", "api")
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `mlmc-dist --help` does not wait for Numba and Dask."""
+    if name == "plot":
+        return importlib.import_module("mlmc_dist.results.plot")
     if name in __all__:
         for home in _HOMES:
             if found := vars(importlib.import_module(f"mlmc_dist.{home}")).get(name):

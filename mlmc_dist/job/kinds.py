@@ -19,13 +19,16 @@ from mlmc_dist.finance.models.base import Model
 from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.heston import Heston
 from mlmc_dist.finance.models.levels import Levels
+from mlmc_dist.finance.models.merton import Merton
 from mlmc_dist.finance.models.sde import SDE
 from mlmc_dist.job.methods.auto import Auto
 from mlmc_dist.job.methods.base import Method
 from mlmc_dist.job.methods.convergence import Convergence
 from mlmc_dist.job.methods.mc import MC
 from mlmc_dist.job.methods.mlmc import MLMC
+from mlmc_dist.job.methods.mlqmc import MLQMC
 from mlmc_dist.job.methods.sweep import Sweep
+from mlmc_dist.job.methods.unbiased import Unbiased
 
 Table = TypeVar("Table", bound=Settings)
 
@@ -58,8 +61,8 @@ class Kinds(Generic[Table]):
         return self.classes[kind](**table)
 
 
-MODELS = Kinds(Model, GBM, Heston, SDE, Levels)
+MODELS = Kinds(Model, GBM, Heston, Merton, SDE, Levels)
 CONTRACTS = Kinds(
     Contract, European, Digital, Asian, Lookback, Barrier, Exchange, American, Bermudan, Payoff
 )
-METHODS = Kinds(Method, Auto, MLMC, MC, Convergence, Sweep, default="auto")  # type: ignore[type-abstract]
+METHODS = Kinds(Method, Auto, MLMC, MLQMC, Unbiased, MC, Convergence, Sweep, default="auto")  # type: ignore[type-abstract]

@@ -12,7 +12,6 @@ EUROPEAN_STYLE = [
     name
     for name, case in REFERENCE.items()
     if case["contract"]["kind"] not in ("american", "bermudan")
-    and case["model"]["kind"] != "merton"
 ]
 BARRIER, HESTON = REFERENCE["down-out-call"]["contract"], REFERENCE["heston-call"]["model"]
 PAIR = REFERENCE["margrabe"]["model"]
