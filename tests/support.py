@@ -25,7 +25,8 @@ CALL = REFERENCE["call"]["contract"]
 SMALL_SWEEP = {"method.finest_level": 4, "method.budget": 2e5, "method.pilot": 1000}
 
 
-def job(model=GBM, contract=CALL, seed=0, grid=None, **method):
+def job(model=GBM, contract=CALL, seed=0, grid=None, kind="mlmc", **keys):
+    method = {"kind": kind, **keys}
     return {"seed": seed, "model": model, "contract": contract, "method": method, "grid": grid}
 
 

@@ -123,7 +123,10 @@ class Adaptive:
         return self.rule.tested_bias(levels) if bias > 0 else bias
 
     def _tolerance(self, levels: Sequence[Level]) -> float:
-        return math.sqrt(self.rule.bias_share(levels)) * self.rmse
+        """For the bias. A cost limit that rules out the rmse would be wasted on finer levels."""
+        variances, costs = [x.observed for x in levels], [x.sample_cost for x in levels]
+        affordable = difficulty(variances, costs) / math.sqrt(self.max_cost or math.inf)
+        return math.sqrt(self.rule.bias_share(levels)) * max(self.rmse, affordable)
 
     def _can_refine(self, levels: Sequence[Level]) -> bool:
         finest = levels[-1].term.fine

@@ -97,8 +97,9 @@ class Chosen(Surveyed):
 
     def plan_after_survey(self, ledger: Ledger) -> Plan:
         if all(series.tag == SURVEY for series in ledger):
-            if not asks_for_more(self.on_survey.plan(ledger), ledger):
-                return {}  # the survey is accurate enough by itself
+            ordinary, limit = self.on_survey.plan(ledger), self.main.max_cost or math.inf
+            if not asks_for_more(ordinary, ledger) or self.forecast(ledger) >= limit:
+                return ordinary  # the survey is enough, or a second start cannot be afforded
             if plan := self._further_pilots(ledger):
                 return plan
         return self._designed(ledger).plan(ledger)

@@ -18,7 +18,7 @@ from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Batch, Series, Term, telescope
 from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, Estimate, Total
 from mlmc_dist.estimators.levels import Level, corrections, read_levels, tagged
-from mlmc_dist.estimators.rates import fit
+from mlmc_dist.estimators.rates import decay, fit
 from mlmc_dist.estimators.survey import SURVEY, Surveyed
 from mlmc_dist.noise.streams import seed_sequence
 
@@ -90,10 +90,11 @@ class Unbiased(Surveyed):
         hierarchy, finest = self.main.rule.hierarchy, corrections(self._surveyed(ledger))[-3:]
         if hierarchy.exact_level is not None or len(finest) < 3:
             return None
-        rates = fit(finest, hierarchy.refinement)
+        beta = decay(finest, lambda level: level.observed + level.mean**2, hierarchy.refinement)
+        gamma = fit(finest, hierarchy.refinement).gamma
         noise = sum(level.moments.correction.kurtosis / level.samples for level in finest[::2])
         doubt = math.sqrt(noise) / math.log(hierarchy.refinement)  # two standard errors
-        return rates.beta / rates.gamma if rates.beta + doubt < TAIL_ORDER * rates.gamma else None
+        return beta / gamma if beta + doubt < TAIL_ORDER * gamma else None
 
     def _shares(self, ledger: Ledger) -> dict[Term, float]:
         """λ up to a factor: √(E Δ² / C) where the survey has been, and then ever less."""

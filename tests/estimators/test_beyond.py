@@ -70,12 +70,11 @@ def test_the_best_levels_and_weights_in_inuis_setting(changes, unweighted, weigh
     assert results[1]["weight"][0] < 0.95 < results[1]["weight"][-1] == 1
 
 
-def test_chosen_levels_and_weights_pay_in_an_adaptive_euler_run():
-    plain, best = (
-        solve(job(kind="mlmc", scheme="euler", rmse=0.002, **x)) for x in ({}, {"levels": "best"})
-    )
-    assert best["cost"] < 0.8 * plain["cost"]
-    assert_price(best, REFERENCE["call"]["price"], 0.002)
+def test_chosen_levels_and_weights_pay_in_an_adaptive_run_with_large_corrections():
+    keys = {"scheme": "euler", "treatment": "shifted", "rmse": 1e-4}
+    plain, best = (solve(reference_job("lookback-put", levels=x, **keys)) for x in (None, "best"))
+    assert best["cost"] < 0.85 * plain["cost"]
+    assert_price(best, REFERENCE["lookback-put"]["price"], 1e-4)
 
 
 @pytest.mark.parametrize("name", GILES)
@@ -99,7 +98,9 @@ def test_randomised_levels_leave_no_bias_where_it_falls_slowly():
 
     def sample(fine, coarse, samples, rng):
         z = rng.standard_normal(samples)
-        return tuple(None if k is None else 1 + z + 50 * 2 ** (-0.8 * k) for k in (fine, coarse))
+        return tuple(
+            None if k is None else 1 + z + (50 + z) * 2 ** (-0.8 * k) for k in (fine, coarse)
+        )
 
     grid = {"seed": list(range(40))}
     result = solve(job(md.Levels(sample=sample), None, kind="unbiased", rmse=0.3, grid=grid))
@@ -144,13 +145,13 @@ def test_or_where_the_survey_shows_it():
     ],
 )
 def test_auto_reports_its_choice_and_still_simulates(name, scheme, sequence):
-    result = solve(reference_job(name, rmse=0.05))
+    result = solve(reference_job(name, kind="auto", rmse=0.05))
     assert (result["scheme"], result["sequence"]) == (scheme, sequence)
     assert result["std_error"] > 0
 
 
 def test_auto_keeps_what_the_job_states():
-    result = solve(job(rmse=0.05, scheme="euler", refinement=4, pilot=4096))
+    result = solve(job(kind="auto", rmse=0.05, scheme="euler", refinement=4, pilot=4096))
     assert result["scheme"] == "euler"
     assert (result["sample_cost"] == 4 ** result["level"]).all()
     assert result["samples"].min() >= 4096

@@ -125,7 +125,7 @@ def test_an_own_payoff_on_two_assets():
     assert_price(result, REFERENCE["margrabe"]["price"], 0.05)
 
 
-@pytest.mark.parametrize("method", [{"kind": "mlmc"}, {"kind": "mc"}, {}], ids=str)
+@pytest.mark.parametrize("method", [{"kind": "mlmc"}, {"kind": "mc"}, {"kind": "auto"}], ids=str)
 def test_a_level_sampler_reaches_an_accuracy(method):
     result = solve(job(INTEGRAL, None, rmse=0.002, **method))
     assert_price(result, EXACT_INTEGRAL, 0.002)
