@@ -7,6 +7,7 @@ import pytest
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE, Moments
+from mlmc_dist.core.replicates import SOBOL
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.merton import Merton
@@ -127,3 +128,11 @@ def test_jumps_do_not_slow_the_fall_of_the_variance(name):
 def test_too_many_jumps_for_one_path_are_refused():
     with pytest.raises(JobError, match=r"model\.intensity is 100000, so one path has 1e\+06 jumps"):
         sampler({**MERTON, "intensity": 1e5}, {**CALL, "maturity": 10})
+
+
+@pytest.mark.parametrize("name", ["lookback-call", "down-out-call"])
+def test_sobol_points_leave_the_jumps_their_law(name):
+    model = {**MERTON, "intensity": 4, "jump_std": 0.1, "jump_mean": -0.05}
+    batch = Batch(0, "test", Series(Term(0), SOBOL), 0, 2**19)
+    even = sampler(model, EXOTICS[name], scheme="exact").sample(batch)[PRICE].fine
+    assert_same_mean(even, sample(model, EXOTICS[name], Term(0), 10**6, scheme="exact").fine, 0.04)

@@ -57,11 +57,12 @@ def test_the_reference_call_and_digital():
     assert_greeks(found, {"delta": 1.87620}, leeway=0.01)
 
 
+@pytest.mark.parametrize(("kind", "rmse"), [("mlmc", 0.03), ("auto", 0.003)])
 @pytest.mark.parametrize("name", GBM_CONTRACTS)
-def test_every_gbm_contract(name):
+def test_every_gbm_contract(name, kind, rmse):
     contract = GBM_CONTRACTS[name]
     exact = exact_greeks(GBM, contract, ALL, step=2e-5 if "strike" in name else 2e-4)
-    assert_greeks(greeks_of(GBM, contract), exact)
+    assert_greeks(greeks_of(GBM, contract, kind=kind, rmse=rmse), exact)
 
 
 def test_a_barrier_just_below_the_spot():
@@ -119,8 +120,10 @@ def test_several_assets_have_greeks_of_their_own():
     [
         (MODEL["heston-call"], CALL, ["delta", "gamma", "rho"]),
         (MODEL["heston-call"], DIGITAL, ["delta"]),
+        (MODEL["merton-call"], CALL, ALL),
+        (MODEL["merton-call"], DIGITAL, ALL),
     ],
-    ids=["heston-call", "heston-digital"],
+    ids=["heston-call", "heston-digital", "merton-call", "merton-digital"],
 )
 def test_other_models(model, contract, kinds):
     assert_greeks(
@@ -131,7 +134,7 @@ def test_other_models(model, contract, kinds):
 @pytest.mark.parametrize(
     "name", ["down-out-call", "lookback-fixed", "asian-call", "down-out-monthly"]
 )
-@pytest.mark.parametrize("model", ["heston-call"])
+@pytest.mark.parametrize("model", ["heston-call", "merton-call"])
 def test_a_delta_with_no_formula_is_the_slope_of_the_price(model, name):
     def moments(spot, **numerics):
         moved = {**MODEL[model], "spot": spot}
@@ -179,6 +182,13 @@ def test_the_errors_of_a_rare_payoff_hold_on_every_seed():
     exact = exact_greeks(GBM, CONTRACT["far-strike"], ALL)
     for seed in range(60):
         assert_greeks(greeks_of(GBM, CONTRACT["far-strike"], seed=seed, rmse=0.05), exact, 2)
+
+
+def test_the_error_of_a_step_holds_on_every_scrambling():
+    put = GBM_CONTRACTS["put"]
+    exact = exact_greeks(GBM, put, ["delta"])
+    for seed in range(60):
+        assert_greeks(greeks_of(GBM, put, ["delta"], kind="auto", seed=seed, rmse=0.01), exact)
 
 
 def test_standard_monte_carlo_has_greeks_too():
