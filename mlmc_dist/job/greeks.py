@@ -61,7 +61,10 @@ def _pooled(ledger: Ledger, hierarchy: Hierarchy, output: str, scale: float | No
 def _steps(moments: Moments, samples: int) -> float:
     """What two samples on the wrong side of a step would change. A pathwise Greek has a step at
     the strike, and evenly spread points may all fall on one side in the cell that holds it."""
-    return 4 * math.sqrt(moments.m4 / moments.m2) / samples if moments.m2 > 0 else 0.0
+    if not moments.m2 > 0:
+        return 0.0
+    height = math.sqrt(moments.m4 / moments.m2 + 3 * moments.variance)  # exact for two values
+    return 2 * height / samples
 
 
 def _bias(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek) -> float:
