@@ -53,7 +53,8 @@ class Adaptive:
         if self._can_refine(levels):
             bias = self.rule.sure_bias(levels) if wanted else self._bias(levels)
             if not bias <= self._tolerance(levels):
-                wanted |= self._pilots([Term(finest + 1, finest)])
+                last = max([finest + 1, *self._coming(levels)[:-1]])
+                wanted |= self._pilots(telescope(range(finest, last + 1))[1:])
         return self._within_budget(wanted, ledger)
 
     def forecast(self, ledger: Ledger) -> float:
@@ -122,11 +123,15 @@ class Adaptive:
         bias = estimate_bias(levels, self.rule)
         return self.rule.tested_bias(levels) if bias > 0 else bias
 
+    def _affordable(self, levels: Sequence[Level]) -> float:
+        """The least standard error that `max_cost` can buy. To aim far below it would spread the
+        cost badly, over the wrong levels and over finer ones than it can resolve."""
+        variances = [level.observed for level in self.rule.weighted(levels)]
+        costs = [level.sample_cost for level in levels]
+        return difficulty(variances, costs) / math.sqrt(self.max_cost or math.inf)
+
     def _tolerance(self, levels: Sequence[Level]) -> float:
-        """For the bias. A cost limit that rules out the rmse would be wasted on finer levels."""
-        variances, costs = [x.observed for x in levels], [x.sample_cost for x in levels]
-        affordable = difficulty(variances, costs) / math.sqrt(self.max_cost or math.inf)
-        return math.sqrt(self.rule.bias_share(levels)) * max(self.rmse, affordable)
+        return math.sqrt(self.rule.bias_share(levels)) * max(self.rmse, self._affordable(levels))
 
     def _can_refine(self, levels: Sequence[Level]) -> bool:
         finest = levels[-1].term.fine
@@ -143,7 +148,7 @@ class Adaptive:
 
     def _top_up(self, levels: Sequence[Level]) -> dict[Series, int]:
         variances = self.rule.planning_variances(self.rule.weighted(levels))
-        target = self._variance_target(levels)
+        target = max(self._variance_target(levels), 0.9 * self._affordable(levels) ** 2)
         if sum(v / level.samples for v, level in zip(variances, levels, strict=True)) < target:
             return {}
         # A hundredth to spare saves most last rounds.
@@ -154,7 +159,7 @@ class Adaptive:
 
     def _within_budget(self, wanted: dict[Series, int], ledger: Ledger) -> Plan:
         """Cut a plan down to the cost that is left. A new level needs some samples, or none."""
-        room = (self.max_cost or math.inf) - spent(ledger)
+        room = max(0.0, (self.max_cost or math.inf) - spent(ledger))
         have = {series: ledger[series].samples if series in ledger else 0 for series in wanted}
         cost = {series: self.rule.hierarchy.cost(series.term) for series in wanted}
         if sum((wanted[s] - have[s]) * cost[s] for s in wanted) <= room:
@@ -201,5 +206,6 @@ class Adaptive:
         if not (corrections(levels) and self._can_refine(levels)):
             return range(0)
         excess = max(1.0, self.rule.sure_bias(levels) / self._tolerance(levels))
-        more = math.ceil(math.log(excess, hierarchy.refinement) / (hierarchy.weak_order or 2))
+        alpha = max(hierarchy.weak_order or 2, self.rule.rates(levels).alpha)
+        more = math.ceil(math.log(excess, hierarchy.refinement) / alpha)
         return range(finest + 1, min(finest + more, self.max_level) + 1)

@@ -110,7 +110,7 @@ def test_a_cost_limit_is_used_and_never_passed(kind, max_cost):
     result = solve(job(kind=kind, rmse=1e-4, max_cost=max_cost))
     assert result.attrs["status"] == "max_cost"
     assert 0.9 * max_cost < result["cost"] <= max_cost
-    assert_price(result, EXACT, 200 / math.sqrt(max_cost))
+    assert_price(result, EXACT, 60 / math.sqrt(max_cost))
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,7 @@ def test_each_ends_within_a_cost_limit_or_is_refused_as_hopeless(method):
     limited = solve(job(rmse=1e-5, max_cost=2e6, **METHODS[method]))
     assert limited.attrs["status"] == "max_cost"
     assert limited["cost"] <= 2e6
-    assert_price(limited, REFERENCE["call"]["price"], 0.05)
+    assert_price(limited, REFERENCE["call"]["price"], 0.03)
     assert solve(job(rmse=1e-14, **METHODS[method])).attrs["status"] == "too_costly"
 
 
