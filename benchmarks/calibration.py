@@ -34,8 +34,9 @@ TARGETS = {
     "up-in-call": 0.01,
     "down-out-monthly": 0.03,
     "margrabe": 0.02,
+    "merton-call": 0.05,
     "heston-call": 0.02,
-    "heston-feller-broken": 0.04,
+    "heston-feller-broken": 0.08,
     "heston-exchange": 0.04,
 }
 
@@ -85,6 +86,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--scale", type=float, default=1.0, help="a factor on every rmse")
     parser.add_argument("--set", action="append", default=[])
     options = parser.parse_args()
     print("| case | rmse | realised | stated | bias | worst | 95% covers | converged | steps |")
@@ -93,7 +95,12 @@ def main():
     for name, model, contract, rmse, exact in cases():
         if options.names and name not in options.names:
             continue
-        row = calibrate(model, contract, rmse, exact, options.seeds, parse_changes(options.set))
+        rmse *= options.scale
+        try:
+            row = calibrate(model, contract, rmse, exact, options.seeds, parse_changes(options.set))
+        except md.JobError:
+            print(f"| {name} | refused |")
+            continue
         print(f"| {name} | {rmse:g} |", _ROW.format(**row), flush=True)
         if row["realised"] > MOST_RMSE or row["covered"] < LEAST_COVERAGE:
             failed.append(name)

@@ -10,6 +10,8 @@ from numpy.polynomial import chebyshev
 
 from mlmc_dist.core.compiled import inline
 
+_LONGEST_CHAIN = 6
+
 
 def _bit_cast(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     return builder.bitcast(arguments[0], context.get_value_type(signature.return_type))
@@ -21,12 +23,18 @@ def _reinterpret(typing: Any, value: Any, dtype: Any) -> Any:
 
 def _horner(typing: Any, x: Any, coefficients: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def evaluate(point: Any, terms: list[Any]) -> Any:
+            if len(terms) > _LONGEST_CHAIN:  # even and odd powers apart, so that they overlap
+                square = builder.fmul(point, point)
+                terms = [evaluate(square, terms[0::2]), evaluate(square, terms[1::2])]
+            *lower, total = terms
+            for coefficient in reversed(lower):
+                product = builder.fmul(total, point, flags=["contract"])
+                total = builder.fadd(product, coefficient, flags=["contract"])
+            return total
+
         point, table = arguments
-        *lower, total = (builder.extract_value(table, k) for k in range(len(coefficients)))
-        for coefficient in reversed(lower):
-            product = builder.fmul(total, point, flags=["contract"])
-            total = builder.fadd(product, coefficient, flags=["contract"])
-        return total
+        return evaluate(point, [builder.extract_value(table, k) for k in range(len(coefficients))])
 
     return x(x, coefficients), emit
 

@@ -11,6 +11,7 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
 
 _FEWEST_EVENTS = 25
+_UNANIMOUS = 16  # events, if all randomisations fell on one side of a step in the payoff
 
 
 class Level(NamedTuple):
@@ -86,7 +87,9 @@ def read_levels(
             pass
         elif 0 < correction.kurtosis <= correction.samples / _FEWEST_EVENTS:
             event, resolved = _event_size(correction), term.coarse
-            allowance = 0.0 if scatter is None else event / correction.samples
+            if scatter is not None:
+                allowance = event / correction.samples
+                allowance *= _UNANIMOUS if scatter < 1e-3 * allowance else 1
         else:
             finer = 0 if resolved is None else (term.coarse or 0) - resolved
             allowance = (

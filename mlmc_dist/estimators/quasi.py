@@ -14,7 +14,7 @@ from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.levels import Level
 
 _HOPED_GAIN = 4  # in variance, from one doubling
-_MOST_GROWTH = 8  # in one round
+_MOST_GROWTH = 32  # in one round
 
 
 class Quasi(Adaptive):

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import Kernel, kernel
-from mlmc_dist.noise.generator import BLOCK, fill_exponentials, fill_normals
+from mlmc_dist.noise.generator import fill_exponentials, fill_normals
 from mlmc_dist.noise.tile import Tile
 
 Indices = NDArray[np.int64]
@@ -73,9 +73,7 @@ class Poisson:
 
     def _pool(self, fill: Kernel[Any], each: int) -> Singles:
         """Never quasi-random: a path takes neighbouring entries, which must be independent."""
-        pool = np.empty(BLOCK * math.ceil(each * self._room() / BLOCK), np.float32)
-        self.tile.do(fill, self.tile._state, pool)
-        return pool
+        return self.tile.pseudo_random(fill, each * self._room())
 
     def _once(self, name: str, draw: Callable[[], Drawn]) -> Drawn:
         drawn, key = _DRAWN.setdefault(self.tile, {}), (self.index, self.mean, name)

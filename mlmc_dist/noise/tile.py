@@ -71,6 +71,12 @@ class Tile:
         """Standard exponentials, that is −ln U, new on each pass."""
         return self._variates(fill_exponentials, sobol.to_exponentials, shape)
 
+    def pseudo_random(self, fill: Kernel[Any], size: int) -> Singles:
+        """At least `size` variates that belong to no one path, and are never quasi-random."""
+        pool = _aligned(BLOCK * math.ceil(size / BLOCK), np.float32)
+        self.do(fill, self._state, pool)
+        return pool
+
     def increments(self, factors: int, steps: int) -> Singles:
         """Standard normals that drive independent Brownian motions, by factor and step."""
         if not self._quasi or steps == 1:

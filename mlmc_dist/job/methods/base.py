@@ -96,9 +96,6 @@ class OverLevels(Method):
     def check(self) -> None:
         if self.finest_level < self.coarsest_level:
             raise self.refusal("finest_level", "which is below method.coarsest_level. Raise it.")
-        if self.greeks and self.kind == "sweep":
-            remedy = 'Remove it, or use method.kind "auto".'
-            raise self.refusal("greeks", f"but a sweep compares estimators of one price. {remedy}")
 
 
 class ToAccuracy(Method):

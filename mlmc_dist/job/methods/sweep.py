@@ -32,6 +32,9 @@ class Sweep(OverLevels):
 
     def check(self) -> None:
         super().check()
+        if self.greeks:
+            remedy = 'Remove it, or use method.kind "auto".'
+            raise self.refusal("greeks", f"but a sweep compares estimators of one price. {remedy}")
         if (span := self.finest_level - self.coarsest_level) > _WIDEST_SPAN:
             raise self.refusal(
                 "finest_level",

@@ -29,6 +29,7 @@ class Unbiased(ToAccuracy):
         order = hierarchy.variance_order
         if hierarchy.exact_level is None and order is not None and order <= unbiased.TAIL_ORDER:
             used = " and ".join(f'the {key} "{name}"' for key, name in sampler.choices().items())
+            used += ", and method.greeks" * bool(self.greeks)
             raise self.refusal("kind", f"with {used}. {unbiased.slow_decay(f'{order:g}')}")
         corrections = max(3, round(math.log(_SURVEYED_STEPS, self.refinement)))
         first, last = self.level_range(hierarchy, corrections)
