@@ -1,0 +1,54 @@
+"""A result's main table as CSV, with the values of its JSON at full precision."""
+
+import csv
+import io
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import xarray as xr
+
+from mlmc_dist.results.report import record
+from mlmc_dist.results.sweep import label
+
+Row = dict[str, Any]
+
+
+def csv_table(data: xr.Dataset) -> str:
+    """A row for each estimator of a sweep, each point of a grid, or each level of one price.
+
+    Early exercise has one row, with its bounds. What is not known is left empty.
+    """
+    result, rows = record(data), list[Row]()
+    for point in result.get("results", [result]):
+        if "estimators" in point:
+            rows += [{**point.get("at", {}), **row} for row in _estimators(point)]
+        elif "at" in point or "lower" in point:
+            rows.append({**point.pop("at", {}), **dict(_scalars(point))})
+        else:
+            rows += point["levels"]
+    text = io.StringIO()
+    columns = dict.fromkeys(key for row in rows for key in row)
+    writer = csv.DictWriter(text, columns, lineterminator="\n")
+    writer.writeheader()
+    writer.writerows(rows)
+    return text.getvalue()
+
+
+def _estimators(sweep: Mapping[str, Any]) -> Iterator[Row]:
+    for one in sweep["estimators"]:
+        samples = zip(one["levels"], one["samples"], strict=True)
+        counts = dict.fromkeys(range(one["levels"][0], one["levels"][-1] + 1), 0) | dict(samples)
+        named = {f"samples_{level}": count for level, count in counts.items()}
+        yield {"estimator": label(one["levels"]), **dict(_scalars(one)), **named}
+    yield {
+        "estimator": "standard MC",
+        **{x: sweep["standard_mc"][x] for x in ("price", "variance")},
+    }
+
+
+def _scalars(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, Mapping):
+            yield from _scalars(value, f"{prefix}{key}_")
+        elif not isinstance(value, list):
+            yield prefix + key, value
