@@ -44,7 +44,7 @@ def bounds(data: xr.Dataset, ax: Axes | None = None) -> Axes:
         )
     ax.axhline(0, color="0.25", linestyle="--")
     ax.autoscale_view()
-    ax.set_ylabel(f"bound − {name}, with 95% interval")
+    ax.set_ylabel(f"bound − {name}")
     return canvas.finish(ax)
 
 
