@@ -125,7 +125,7 @@ def _exchange(bench: Bench) -> str:
             "the cause lies in the script's: a slip of units makes the long-run volatilities 199% "
             "and 282%, and the coarse steps are then too long to follow the fine ones.",
             _miss(complexity.tightest(theirs)),
-            "Our defaults take antithetic Milstein steps in log S with M = 2. A cost counts fine "
+            "Our defaults take antithetic steps of Andersen's QE scheme, M = 2. A cost counts fine "
             "steps alone, and so leaves out the antithetic twin of each path. Each saving is "
             "against standard MC with the same scheme, so compare schemes by ε²·cost.",
         ),
