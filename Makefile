@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: sweep test test-slurm lint bench clean
+.PHONY: sweep test test-slurm test-wheel lint bench papers clean
 
 sweep: $(VENV)/.installed  ## Inui's 128 estimators at full size; run it again to resume
 	$(BIN)/mlmc-dist run inui-put --store runs/inui-put.zarr
@@ -14,6 +14,15 @@ test-slurm: $(VENV)/.dev  ## needs a one-node SLURM to itself, as .ci/run starts
 	$(BIN)/python -m pip install --quiet --editable '.[dashboard]'
 	MLMC_DIST_TEST_SLURM=1 $(BIN)/pytest -m "slurm or dashboard" tests/slurm tests/runtime
 
+test-wheel:  ## the manual, notebooks and papers, from a wheel; PYTHON=python3.13 picks another
+	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; unset PYTHONPATH; \
+	$(PYTHON) -m venv $$away/venv; \
+	$$away/venv/bin/pip wheel --quiet --no-deps --wheel-dir $$away .; \
+	$$away/venv/bin/pip install --quiet $$away/*.whl ipykernel nbclient pytest; \
+	mkdir $$away/tests; cp -R tests/manual $$away/tests; \
+	cp -R README.md docs notebooks pyproject.toml $$away; \
+	cd $$away; venv/bin/pytest tests/manual -m "" -k "not links"
+
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
@@ -24,6 +33,15 @@ bench: $(VENV)/.dev  ## needs the machine to itself
 	$(BIN)/python -m benchmarks.sweep
 	$(BIN)/python -m benchmarks.kernels
 	$(BIN)/python -m benchmarks.driver
+
+papers: $(VENV)/.installed  ## all five at full size; rewrites docs/papers.md from its first paper on
+	sed '/^## Inui/,$$d' docs/papers.md > docs/papers.new
+	set -e; for paper in inui giles higham jain kingsberg; do \
+		$(BIN)/mlmc-dist reproduce $$paper; \
+		cp runs/papers/$$paper-figure-*.png docs/papers; \
+		{ sed 's|^\(!.*](\)|\1papers/|' runs/papers/$$paper.md; echo; } >> docs/papers.new; \
+	done
+	sed '$$d' docs/papers.new > docs/papers.md && rm docs/papers.new
 
 clean:
 	rm -rf $(VENV) build dist

@@ -1,14 +1,24 @@
 """The three entry points: run a job, resume a store, and open one."""
 
+import json
 import warnings
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import xarray as xr
 from distributed import Client
 
-from mlmc_dist.job.execution import Execution, Reporter, StorePath, open_store, stored_job
+from mlmc_dist.job.execution import (
+    Execution,
+    Reporter,
+    StorePath,
+    free_path,
+    open_store,
+    stored_job,
+)
 from mlmc_dist.job.loading import JobSource, load_job
+from mlmc_dist.job.progress import cell_display, in_notebook
 from mlmc_dist.results.variables import DONE
 from mlmc_dist.runtime.clusters import ClusterSource, Placement
 
@@ -33,9 +43,10 @@ def run(
         workers: how many cores to use; by default, all that this process may, or one SLURM job.
         set: changes to the job by dotted key, such as {"method.rmse": 0.001}.
         progress: called a few times a second with `cost`, `expected_cost`, `note` and `dashboard`.
+            By default a notebook shows a bar, and a script nothing.
     """
     execution = Execution(load_job(job, set), store)
-    return _checked(execution.complete(Placement(client, cluster, workers), progress))
+    return _checked(_complete(execution, Placement(client, cluster, workers), progress))
 
 
 def resume(
@@ -52,12 +63,27 @@ def resume(
     `set` may change the accuracy and the limits, and every stored sample is then reused.
     """
     execution = Execution(load_job(stored_job(store), set), store)
-    return _checked(execution.complete(Placement(client, cluster, workers), progress))
+    return _checked(_complete(execution, Placement(client, cluster, workers), progress))
 
 
 def open(store: StorePath) -> xr.Dataset:
     """A stored run's result; or its estimate so far, with the status "unfinished"."""
     return open_store(store)
+
+
+def _complete(execution: Execution, placement: Placement, progress: Reporter | None) -> xr.Dataset:
+    """A notebook's stop button loses no work: a run that had no store is then given one."""
+    display = cell_display() if in_notebook() and not progress else nullcontext(progress)
+    try:
+        with display as report:
+            return execution.complete(placement, report)
+    except KeyboardInterrupt as interruption:
+        if execution.path or (in_notebook() and execution.has_work):
+            execution.keep(path := execution.path or free_path("interrupted"))
+            quoted = json.dumps(str(path), ensure_ascii=False)
+            call = f"md.run(job, {quoted})" if execution.has_functions else f"md.resume({quoted})"
+            interruption.add_note(f"The run is saved. To carry on: {call}")
+        raise
 
 
 def _checked(result: xr.Dataset) -> xr.Dataset:

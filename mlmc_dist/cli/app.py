@@ -1,7 +1,7 @@
 """The commands and their arguments. Heavy imports wait until a command needs them."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +9,7 @@ import typer
 
 from mlmc_dist.core.errors import ClusterError, JobError, SamplingError, StoreError
 from mlmc_dist.core.examples import examples as shipped
+from mlmc_dist.studies import PAPERS
 from mlmc_dist.version import __version__
 
 BAD_INPUT = 2
@@ -51,7 +52,17 @@ def _(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Multilevel Monte Carlo on Dask. Try: mlmc-dist run asian-call
+    """Price options by multilevel Monte Carlo, on this machine or on a cluster.
+
+    A job is a small TOML file with a model, a contract and a method. Start from an example:
+
+    \b
+      mlmc-dist run asian-call                     price a shipped job
+      mlmc-dist examples asian-call > job.toml     copy it, to edit
+      mlmc-dist run job.toml --store job.zarr      keep the run, to resume it
+      mlmc-dist plot job.zarr --out pictures       see how it converged
+
+    Each command has its own --help. Results go to stdout, and progress and warnings to stderr.
 
     Exit status: 0 done, 2 bad input, 3 stopped short of the target, 1 any other failure.
     """
@@ -72,7 +83,16 @@ def run(
     ] = False,
     json: Json = False,
 ) -> None:
-    """Run a job, and print its result."""
+    """Run a job, and print its result.
+
+    The job and its seed fix the result, whatever the workers. Ctrl-C saves the run, and prints
+    the command that carries on.
+
+    \b
+      mlmc-dist run asian-call --set contract.strike=110 --set method.rmse=0.01
+      mlmc-dist run asian-call --set 'grid.contract.strike=[90, 100, 110]'
+      mlmc-dist run inui-put --store put.zarr --cluster slurm.yaml --workers 64
+    """
     from mlmc_dist.cli import commands
 
     commands.run(job, store, changes or [], commands.Options(workers, cluster, json, dry_run))
@@ -86,25 +106,99 @@ def resume(
     cluster: Cluster = None,
     json: Json = False,
 ) -> None:
-    """Carry a stored run on to its end, or to a smaller error."""
+    """Carry a stored run on to its end, or to a smaller error.
+
+    Every stored sample is reused. --set may change the accuracy and the limits, and no more.
+
+    \b
+      mlmc-dist resume job.zarr
+      mlmc-dist resume job.zarr --set method.rmse=0.0005
+    """
     from mlmc_dist.cli import commands
 
     commands.resume(store, changes or [], commands.Options(workers, cluster, json))
 
 
 @app.command()
-def show(store: Store, json: Json = False) -> None:
-    """Print a stored result, or how far its run has come."""
+def show(
+    store: Store,
+    json: Json = False,
+    csv: Annotated[bool, typer.Option("--csv", help="Print the main table as CSV.")] = False,
+) -> None:
+    """Print a stored result, or how far its run has come.
+
+    It is safe while the run is still writing. The CSV has a row for each estimator of a sweep,
+    each point of a grid, or each level of one price.
+
+    \b
+      mlmc-dist show job.zarr
+      mlmc-dist show job.zarr --csv > job.csv
+    """
+    if json and csv:
+        raise JobError("--json and --csv are both given. Keep one.")
     from mlmc_dist.cli import commands
 
-    commands.show(store, json)
+    commands.show(store, json, csv)
+
+
+@app.command()
+def plot(
+    store: Store,
+    out: Annotated[str, typer.Option(metavar="DIR", help="The folder for the pictures.")] = "plots",
+) -> None:
+    """Draw a stored result as PNG files, and print their paths.
+
+    A price gets its convergence and cost, a sweep its ranking, early exercise its bounds and
+    boundary, and a grid its curves and surface. In Python, see mlmc_dist.plot.
+
+    \b
+      mlmc-dist plot job.zarr --out pictures
+    """
+    from mlmc_dist.cli import pictures
+
+    pictures.plot(store, out)
+
+
+@app.command()
+def reproduce(
+    paper: Annotated[str, typer.Argument(metavar="PAPER", help=f"One of {', '.join(PAPERS)}.")],
+    quick: Annotated[bool, typer.Option("--quick", help="A small run, of seconds.")] = False,
+    out: Annotated[
+        str, typer.Option(metavar="DIR", help="The folder for the report, figures and stores.")
+    ] = "runs/papers",
+    workers: Workers = None,
+    cluster: Cluster = None,
+) -> None:
+    """Rerun a paper's experiments, beside its printed values.
+
+    At full size, each takes a few minutes at most on two cores. The same command resumes it.
+
+    \b
+      inui        2018  every subset of the levels, at one budget
+      giles       2008  Milstein steps for four exotic options
+      higham      2015  a call and a digital by Euler steps, and where those diverge
+      jain        2020  lower and upper bounds on an American put
+      kingsberg   2017  the exchange of two Heston assets
+
+    \b
+      mlmc-dist reproduce inui --quick
+    """
+    name = _chosen(paper, PAPERS, "paper")
+    from mlmc_dist.cli import pictures
+
+    pictures.reproduce(name, quick, out, workers, cluster)
 
 
 @app.command()
 def examples(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="One to print.")] = None,
 ) -> None:
-    """List the example jobs, or print one to start your own from."""
+    """List the example jobs, or print one to start your own from.
+
+    \b
+      mlmc-dist examples
+      mlmc-dist examples american-put > put.toml
+    """
     _print_shipped(shipped(), name, "example")
 
 
@@ -112,7 +206,12 @@ def examples(
 def clusters(
     name: Annotated[str | None, typer.Argument(metavar="[NAME]", help="One to print.")] = None,
 ) -> None:
-    """List the cluster files, or print one to start your own from."""
+    """List the cluster files, or print one to start your own from.
+
+    \b
+      mlmc-dist clusters slurm > slurm.yaml
+      mlmc-dist run inui-put --cluster slurm.yaml --dry-run
+    """
     package = Path(__file__).parent.parent  # a wheel has them inside it, and a checkout beside it
     folder = next(x for home in (package, package.parent) if (x := home / _CONFIGS).is_dir())
     files = {path.stem: path for path in sorted(folder.iterdir())}
@@ -127,12 +226,16 @@ def _print_shipped(files: Mapping[str, Path], name: str | None, kind: str) -> No
         for key, text in texts.items():
             title = next(line for line in text.splitlines() if line.startswith("# "))
             print(f"{key.ljust(width)}  {title.removeprefix('# ')}")
-    elif name.strip().lower() in texts:
-        print(texts[name.strip().lower()], end="")
     else:
-        from mlmc_dist.core.readers import nearest
+        print(texts[_chosen(name, texts, kind)], end="")
 
-        raise JobError(f"There is no {kind} {name}. {nearest(name, texts)}")
+
+def _chosen(name: str, names: Collection[str], kind: str) -> str:
+    if (folded := name.strip().lower()) in names:
+        return folded
+    from mlmc_dist.core.readers import nearest
+
+    raise JobError(f"There is no {kind} {name}. {nearest(name, names)}")
 
 
 def main() -> None:

@@ -1,10 +1,8 @@
 """What `run`, `resume` and `show` do once their arguments are read."""
 
 import contextlib
-import itertools
 import json
 import math
-import os
 import shlex
 import signal
 import sys
@@ -18,9 +16,10 @@ import xarray as xr
 
 from mlmc_dist.cli.progress import progress_display
 from mlmc_dist.core.errors import ClusterError
-from mlmc_dist.job.execution import Execution, open_store, stored_job
+from mlmc_dist.job.execution import Execution, free_path, open_store, stored_job
 from mlmc_dist.job.loading import load_job, parse_changes
 from mlmc_dist.results import report
+from mlmc_dist.results.csv_table import csv_table
 from mlmc_dist.results.variables import DONE, lines
 from mlmc_dist.runtime.clusters import Placement
 
@@ -44,8 +43,15 @@ def resume(store: str, changes: Sequence[str], options: Options) -> None:
     _execute(Execution(job, store), options, Path(store).stem)
 
 
-def show(store: str, as_json: bool) -> None:
-    _print(open_store(store), as_json)
+def show(store: str, as_json: bool, as_csv: bool) -> None:
+    result = open_store(store)
+    if not as_csv:
+        _print(result, as_json)
+        return
+    if (status := result.attrs["status"]) not in DONE:  # which not every table has a column for
+        print(f"warning: The run's status is {status}.", file=sys.stderr)
+    print_warnings(result)
+    print(csv_table(result), end="")
 
 
 def _execute(execution: Execution, options: Options, name: str) -> None:
@@ -54,7 +60,7 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
         _print_plan(execution.planned_cost(), placement.submission(), options.json)
         return
     try:
-        with _interruptible(), progress_display() as display:
+        with interruptible(), progress_display() as display:
             result = execution.complete(placement, display)
     except KeyboardInterrupt:
         command = _keep(execution, options, name)
@@ -72,16 +78,20 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
 
 def _keep(execution: Execution, options: Options, name: str) -> str:
     """See that a store holds the run, and return the command that resumes it."""
-    execution.keep(execution.path or _free_path(name))
+    execution.keep(execution.path or free_path(name))
     words = ["mlmc-dist", "resume", str(execution.path)]
     for flag, value in (("--cluster", options.cluster), ("--workers", options.workers)):
         words += [] if value is None else [flag, str(value)]
     return shlex.join(words)
 
 
-def _print(result: xr.Dataset, as_json: bool) -> None:
+def print_warnings(result: xr.Dataset) -> None:
     for warning in lines(result.attrs["warnings"]):
         print(f"warning: {warning}", file=sys.stderr)
+
+
+def _print(result: xr.Dataset, as_json: bool) -> None:
+    print_warnings(result)
     print(json.dumps(report.record(result), allow_nan=False) if as_json else report.summary(result))
 
 
@@ -99,13 +109,8 @@ def _print_plan(cost: float, submission: tuple[int, str] | None, as_json: bool) 
         print("SLURM jobs to keep alive: {}, each with this script.\n\n{}".format(*submission))
 
 
-def _free_path(name: str) -> Path:
-    names = itertools.chain([name], (f"{name}-{k}" for k in itertools.count(2)))
-    return next(Path(f"{one}.zarr") for one in names if not os.path.lexists(f"{one}.zarr"))
-
-
 @contextlib.contextmanager
-def _interruptible() -> Iterator[None]:
+def interruptible() -> Iterator[None]:
     """SIGTERM and a hang-up act like Ctrl-C. A second Ctrl-C kills, which a store survives.
 
     A second SIGTERM does not, since SLURM and a batch script may each send one.

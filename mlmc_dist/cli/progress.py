@@ -3,13 +3,11 @@
 import contextlib
 import sys
 import time
-from collections import deque
 from collections.abc import Callable, Iterator
-from datetime import timedelta
 
+from mlmc_dist.job.progress import Clock
 from mlmc_dist.runtime.loop import Progress
 
-_WINDOW_SECONDS = 20.0  # over which the speed is measured
 _LINE_SECONDS = (2.0, 60.0)  # the least and the most between plain lines
 
 
@@ -24,7 +22,7 @@ def progress_display() -> Iterator[Callable[[Progress], None]]:
         progress.BarColumn(bar_width=30),
         progress.TextColumn("{task.description}", markup=False),
     )
-    terminal, clock = console.Console(stderr=True), _Clock()
+    terminal, clock = console.Console(stderr=True), Clock()
     with progress.Progress(*columns, console=terminal, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("starting", total=None)
 
@@ -48,30 +46,11 @@ def _announcing(display: Callable[[Progress], None]) -> Callable[[Progress], Non
     return show
 
 
-class _Clock:
-    def __init__(self) -> None:
-        self._history: deque[tuple[float, float]] = deque()
-
-    def describe(self, now: Progress) -> str:
-        moment = time.monotonic()
-        self._history.append((moment, now.cost))
-        while moment - self._history[0][0] > _WINDOW_SECONDS:
-            self._history.popleft()
-        then, cost_then = self._history[0]
-        parts = []
-        if now.expected_cost:
-            parts.append(f"{now.cost / now.expected_cost:4.0%} of {now.expected_cost:.3g} steps")
-        if now.cost > cost_then and moment - then > 1:
-            left = (now.expected_cost - now.cost) * (moment - then) / (now.cost - cost_then)
-            parts.append(f"{timedelta(seconds=round(min(left, 1e10)))} remaining")
-        return ", ".join([*parts, now.note] if now.note else parts)
-
-
 class _Lines:
     """Lines come less often as a run goes on, so that a long one leaves a short log."""
 
     def __init__(self) -> None:
-        self._clock = _Clock()
+        self._clock = Clock()
         self._start = self._last = time.monotonic()
 
     def __call__(self, now: Progress) -> None:

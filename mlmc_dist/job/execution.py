@@ -1,6 +1,7 @@
 """One run of a job, from an empty or stored state to its dataset."""
 
 import contextlib
+import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -25,6 +26,12 @@ Reporter = Callable[[Progress], None]
 
 def store_path(path: StorePath) -> Path:
     return Path(os.path.expanduser(path))
+
+
+def free_path(name: str) -> Path:
+    """A place for a new store in the working folder."""
+    names = itertools.chain([name], (f"{name}-{k}" for k in itertools.count(2)))
+    return next(Path(f"{one}.zarr") for one in names if not os.path.lexists(f"{one}.zarr"))
 
 
 def stored_job(path: StorePath) -> Job:
@@ -55,6 +62,11 @@ class Execution:
     @property
     def has_work(self) -> bool:
         return bool(self.books.fits) or any(map(spent, self.books.ledgers.values()))
+
+    @property
+    def has_functions(self) -> bool:
+        """A store holds no code, so such a run resumes only from the job itself."""
+        return bool(_functions(self.job))
 
     def complete(self, placement: Placement, report: Reporter | None = None) -> xr.Dataset:
         placement.check_machine()

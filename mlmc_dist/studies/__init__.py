@@ -1,1 +1,4 @@
 """The example jobs that ship in the package."""
+
+PAPERS = ("inui", "giles", "higham", "jain", "kingsberg")
+"""Each is a module here with a `TITLE`, and a `reproduce` that yields its report in parts."""

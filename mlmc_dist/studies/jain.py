@@ -152,7 +152,9 @@ def _costs(runs: Runs, default: xr.Dataset) -> str:
         table(_header("printed", "ours"), rows),
         notes(
             "The crude runs take 50,000 antithetic pairs whatever their error, so these ratios "
-            "are not at equal accuracy. Table 4.1 has the errors."
+            "are not at equal accuracy. Table 4.1 has the errors.",
+            "Our ML LSM grows less costly with accuracy than the paper's. It fits each level's "
+            "policy once, which is most of the cost at a loose ε, and never regresses again.",
         ),
     )
 

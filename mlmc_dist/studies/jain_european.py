@@ -56,7 +56,7 @@ def reproduce(bench: Bench) -> Iterator[str]:
         table(["ε", "printed, in time", "ours, in steps"], ratios),
         notes(
             "The paper times MATLAB, and we count fine time steps. Those leave out the coarse "
-            "paths and the payoffs, which weigh more in the multilevel run, so our ratio is higher."
+            "paths and the payoffs, which weigh more in the multilevel run."
         ),
     )
 
@@ -76,6 +76,9 @@ def _figures(bench: Bench, levels: xr.Dataset, runs: xr.Dataset) -> str:
         "S0 = K = T = 1, r = 0.05 and σ = 0.2, by Euler steps with M = 4.",
         bench.picture("figure-3", "Convergence and cost"),
         table(["as the text has it", "printed", "ours"], claims),
+        notes(
+            "Pilots of 10,000 samples a level swell the loosest runs, and so flatten the powers."
+        ),
     )
 
 

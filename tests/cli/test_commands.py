@@ -1,14 +1,16 @@
 import contextlib
 import os
 import pty
+import re
 import subprocess
 import sys
 
 import pytest
 
 import mlmc_dist as md
-from mlmc_dist.cli.app import main
+from mlmc_dist.cli.app import app, main
 from mlmc_dist.core.examples import examples
+from mlmc_dist.results.csv_table import csv_table
 from mlmc_dist.results.report import record
 from tests.support import CLI, SMALL_SWEEP, settings, solve, strict_json
 
@@ -58,6 +60,23 @@ def test_a_sweep_as_json_and_as_a_ranked_table(command):
     assert "standard MC" in table
 
 
+def test_a_store_as_csv_and_as_pictures(command, tmp_path):
+    command("run", "inui-put", *settings(SMALL_SWEEP), "--store=s")
+    assert command("show", "s", "--csv") == (0, csv_table(md.open("s")), "")
+    assert command("plot", "s", "--out", "a/b") == (0, "a/b/sweep.png\n", "")
+    assert (tmp_path / "a/b/sweep.png").read_bytes().startswith(b"\x89PNG")
+    status, _, err = command("plot", "s", "--out", "a/b/sweep.png")
+    assert (status, "Give another folder" in err) == (2, True)
+
+
+@pytest.mark.parametrize("name", [one.callback.__name__ for one in app.registered_commands])
+def test_each_commands_help_has_examples_that_use_its_own_flags(command, name):
+    text, options = command(name, "--help")[1].split("Options:")
+    examples = re.findall(rf"^ +mlmc-dist {name}\b.*", text, re.MULTILINE)
+    assert examples
+    assert set(re.findall(r"--[\w-]+", " ".join(examples))) <= set(options.split())
+
+
 def test_a_running_scheduler(command, client):
     arguments = "run", "asian-call", "--set", "method.rmse=0.05", "--json"
     assert command(*arguments, "--cluster", client.scheduler.address)[1] == command(*arguments)[1]
@@ -79,6 +98,10 @@ def test_stopping_short_is_status_3_with_the_result(command):
         (["resume", "nowhere"], "no store"),
         (["show", "nowhere"], "no store"),
         (["examples", "inui"], "Did you mean inui-"),
+        (["show", "nowhere", "--json", "--csv"], "Keep one"),
+        (["plot", "nowhere", "--out", "pictures"], "no store"),
+        (["reproduce", "gilles"], "Did you mean giles"),
+        (["reproduce", "giles", "--workers", "0"], "workers is 0"),
     ],
 )
 def test_bad_input_is_status_2_and_one_line_and_writes_nothing(command, tmp_path, arguments, words):

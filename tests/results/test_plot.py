@@ -131,7 +131,7 @@ def test_a_plot_that_does_not_suit_says_what_it_needs(draw, name, words):
     ],
 )
 def test_each_result_gets_the_pictures_that_suit_it(tmp_path, name, pictures):
-    paths = list(save(result(name), tmp_path / "new"))
+    paths = list(save(result(name), tmp_path))
     assert [path.stem for path in paths] == pictures.split()
     assert all(image.imread(path).std() > 0.05 for path in paths)
     assert not pyplot.get_fignums()

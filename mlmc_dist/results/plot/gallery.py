@@ -14,7 +14,6 @@ from mlmc_dist.results.variables import DONE
 
 
 def save(data: xr.Dataset, folder: Path) -> Iterator[Path]:
-    folder.mkdir(parents=True, exist_ok=True)
     for name, place, ax in _drawn(data):
         figure = ax.get_figure(root=True)
         assert figure is not None

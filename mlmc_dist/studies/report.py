@@ -1,32 +1,15 @@
-"""The papers that can be reproduced. Each module has a title, and yields its report in parts."""
+"""A paper's whole report."""
 
-from collections.abc import Iterator, Mapping
-from typing import Protocol
+import importlib
+from collections.abc import Iterator
 
-from mlmc_dist.studies import giles, higham, inui, jain, kingsberg
 from mlmc_dist.studies.bench import Bench
 from mlmc_dist.studies.markdown import prose
 
 
-class Paper(Protocol):
-    TITLE: str
-
-    def reproduce(self, bench: Bench) -> Iterator[str]: ...
-
-
-PAPERS: Mapping[str, Paper] = {
-    "inui": inui,
-    "giles": giles,
-    "higham": higham,
-    "jain": jain,
-    "kingsberg": kingsberg,
-}
-
-
 def report(bench: Bench) -> Iterator[str]:
     """Each part of the report as soon as its jobs have run. At the end, the whole is saved."""
-    paper = PAPERS[bench.paper]
-    bench.folder.mkdir(parents=True, exist_ok=True)
+    paper = importlib.import_module(f"mlmc_dist.studies.{bench.paper}")
     parts = [f"## {paper.TITLE}"]
     if bench.quick:
         parts.append(

@@ -1,0 +1,101 @@
+"""The examples in README.md and docs/ run as they are written, with no warning.
+
+Each page gets a new interpreter and an empty folder, and its fenced blocks run in order:
+
+    python   runs, in one namespace for the page
+    sh       each line that starts with mlmc-dist runs in a shell, and must exit with 0
+    toml     is loaded as a job, if it has both [model] and [method]
+
+A comment on the line above a block changes that:
+
+    <!-- not run: it needs SLURM -->   skips the block; always give the reason
+    <!-- file: job.toml -->            also saves the block, for the blocks that follow
+
+To try one page, run this file in an empty folder, with the page's path as its argument.
+"""
+
+import os
+import re
+import subprocess
+import sys
+import textwrap
+import tomllib
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[2]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+BLOCK = re.compile(
+    r"(?:<!-- (?P<marker>not run|file): (?P<detail>[^\n]+?) -->\s*?)?"
+    r"^ *```(?P<language>\w*)\n(?P<code>.*?)^ *```$",
+    re.MULTILINE | re.DOTALL,
+)
+
+
+def run_examples(page):
+    text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
+    for block in BLOCK.finditer(text):
+        code = textwrap.dedent(block["code"])
+        if block["marker"] == "not run":
+            continue
+        if block["marker"] == "file":
+            Path(block["detail"]).write_text(code, encoding="utf-8")
+        if block["language"] == "python":
+            above = "\n" * text.count("\n", 0, block.start("code"))  # for a traceback's lines
+            exec(compile(above + code, str(page), "exec"), namespace)
+        elif block["language"] in ("sh", "bash"):
+            for command in re.findall(r"^mlmc-dist\b.*", code.replace("\\\n", ""), re.MULTILINE):
+                subprocess.run(["bash", "-o", "pipefail", "-c", command], check=True)
+        elif block["language"] == "toml" and {"model", "method"} <= set(job := tomllib.loads(code)):
+            import mlmc_dist
+
+            mlmc_dist.Job(**job)
+
+
+def complaints(page, folder):
+    """What went wrong on a page, or nothing."""
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    ended = subprocess.run(
+        [sys.executable, __file__, page],
+        cwd=folder,
+        env={**os.environ, "PATH": path, "MPLBACKEND": "agg"},
+        capture_output=True,
+        text=True,
+        timeout=900,
+    )
+    failed = ended.returncode or re.search("warning|traceback|error", ended.stderr, re.IGNORECASE)
+    return ended.stderr if failed else ""
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_examples_run(page, tmp_path):
+    assert not (found := complaints(page, tmp_path)), found
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", BLOCK.sub("", page.read_text("utf-8")))
+    assert not [target for target in targets if not (page.parent / target).exists()]
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("```python\nx = 0\n```\n\n```python\n1 / x\n```", 'page.md", line 6'),
+        ("```python\nimport warnings\nwarnings.warn('mind')\n```", "UserWarning: mind"),
+        ("```sh\nmlmc-dist \\\n  frolic\n```", "No such command 'frolic'"),
+        (
+            "<!-- file: a.txt -->\n```\nkept\n```\n```python\nexit(open('a.txt').read())\n```",
+            "kept",
+        ),
+        ("<!-- not run: why -->\n```python\nexit('ran')\n```\n```python\nexit('on')\n```", "on\n"),
+    ],
+)
+def test_a_faulty_example_is_caught(tmp_path, text, words):
+    (page := tmp_path / "page.md").write_text(text)
+    assert words in complaints(page, tmp_path)
+
+
+if __name__ == "__main__":
+    run_examples(Path(sys.argv[1]))
