@@ -11,6 +11,7 @@ A comment on the line above a block changes that:
     <!-- not run: it needs SLURM -->   skips the block; always give the reason
     <!-- file: job.toml -->            also saves the block, for the blocks that follow
 
+`make test` runs the README, and `make test-wheel` every page.
 To try one page, run this file in an empty folder, with the page's path as its argument.
 """
 
@@ -68,7 +69,11 @@ def complaints(page, folder):
     return ended.stderr if failed else ""
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page",
+    [PAGES[0], *(pytest.param(page, marks=pytest.mark.wheel) for page in PAGES[1:])],
+    ids=lambda page: page.name,
+)
 def test_the_examples_run(page, tmp_path):
     assert not (found := complaints(page, tmp_path)), found
 

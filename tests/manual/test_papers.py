@@ -59,7 +59,8 @@ def test_inui_is_interrupted_and_resumed_and_finds_the_printed_variances(tmp_pat
 @pytest.mark.wheel
 def test_giles_rates_and_a_second_run_that_only_reads(tmp_path):
     report = reproduce("giles", tmp_path)
-    assert ours(report, "β") == pytest.approx([2, 2, 1.75, 1.5], abs=0.35)
+    asian, lookback, _, digital = ours(report, "β")  # the barrier's kurtosis needs the full size
+    assert [asian, lookback, digital] == pytest.approx([2, 2, 1.5], abs=0.15)
     assert ours(report, "variance on level 0") == [0]
     written = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.zarr/**/*")}
     assert reproduce("giles", tmp_path) == report
