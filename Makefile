@@ -1,6 +1,8 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+SHRINK := import os, sys, PIL.Image; [PIL.Image.open(x).quantize(64).save( \
+	'docs/papers/' + os.path.basename(x), optimize=True) for x in sys.argv[1:]]
 
 .PHONY: sweep test test-slurm test-wheel lint bench papers clean
 
@@ -38,7 +40,7 @@ papers: $(VENV)/.installed  ## all five at full size; rewrites docs/papers.md fr
 	sed '/^## Inui/,$$d' docs/papers.md > docs/papers.new
 	set -e; for paper in inui giles higham jain kingsberg; do \
 		$(BIN)/mlmc-dist reproduce $$paper; \
-		cp runs/papers/$$paper-figure-*.png docs/papers; \
+		$(BIN)/python -c "$(SHRINK)" runs/papers/$$paper-figure-*.png; \
 		{ sed 's|^\(!.*](\)|\1papers/|' runs/papers/$$paper.md; echo; } >> docs/papers.new; \
 	done
 	sed '$$d' docs/papers.new > docs/papers.md && rm docs/papers.new

@@ -67,9 +67,8 @@ def reproduce(bench: Bench) -> Iterator[str]:
     yield section(
         "Differences",
         notes(
-            f"The paper does not give its pilot. Ours is {_PILOT:,} samples a level, which is more "
-            "than the loosest ε needs, so ε²·cost rises there and the fitted power is above −2. "
-            "The digital shows this most, since its level 0 costs nothing.",
+            f"The paper does not give its pilot. Ours is {_PILOT:,} samples a level. That is more "
+            "than the digital needs at a loose ε, so its fitted power of ε is above −2.",
             "A saving doubles with each level that the test of bias adds, so it can differ from "
             "the printed one by that factor when the test is close.",
             "Equations (4) and (10) are misprinted. We take ½bb′(ΔW² − h) for the Milstein term, "

@@ -47,9 +47,13 @@ def reproduce(bench: Bench) -> Iterator[str]:
         "The report has three figures, no table and no parameters, and its text states trends "
         "alone. The calls here have S0 = K = 100, r = 0.05 and T = 1."
     )
-    yield _call(bench, 1, "constant volatility, σ = 0.2", _GBM, "ε^-2")
+    yield _call(bench, 1, "constant volatility, σ = 0.2", _GBM, ("ε^-2", "ε^-3"))
+    yield notes(
+        "Standard MC's ε²·cost rises only where a level is added, which at M = 4 is seldom, and "
+        "the report's pilot of 10,000 swells the loosest runs. Both flatten the fitted powers."
+    )
     heston = "Heston volatility, v0 = θ = 0.04, κ = 5, ξ = 0.25, ρ = −0.5"
-    yield _call(bench, 2, heston, _HESTON, "not ε^-2, but better than standard MC")
+    yield _call(bench, 2, heston, _HESTON, ("not ε^-2", "faster than MLMC's"))
     yield _exchange(bench)
 
 
@@ -64,17 +68,19 @@ def _saving(runs: xr.Dataset) -> str:
     return times(complexity.saving(complexity.tightest(runs)))
 
 
-def _call(bench: Bench, number: int, title: str, model: Mapping[str, Any], growth: str) -> str:
+def _call(
+    bench: Bench, number: int, title: str, model: Mapping[str, Any], growths: tuple[str, str]
+) -> str:
     job = {"model": model, "contract": _CALL}
     runs = _costs(bench, f"{model['kind']}-call", job, _ACCURACIES, _THEIR_METHOD)
     with bench.figure(figure := f"figure-{number}", 3, 2) as axes:
         md.plot.convergence(complexity.tightest(runs), axes[:2])
         md.plot.cost(runs, axes[2])
     claims = [
-        ["cost grows like", growth, complexity.growth(runs)],
+        ["cost grows like", growths[0], complexity.growth(runs)],
         [
             "standard MC's grows like",
-            "ε^-3" if model is _GBM else "not stated",
+            growths[1],
             complexity.growth(runs, "standard_mc_cost"),
         ],
         ["saving at the smallest ε", "above 1×", _saving(runs)],
