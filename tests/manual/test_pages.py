@@ -10,6 +10,7 @@ A comment on the line above a block changes that:
 
     <!-- not run: it needs SLURM -->   skips the block; always give the reason
     <!-- file: job.toml -->            also saves the block, for the blocks that follow
+    <!-- first: import xarray -->      runs a line of Python that the block takes for granted
 
 `make test` runs the README, and `make test-wheel` every page.
 To try one page, run this file in an empty folder, with the page's path as its argument.
@@ -28,7 +29,7 @@ import pytest
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(
-    r"(?:<!-- (?P<marker>not run|file): (?P<detail>[^\n]+?) -->\s*?)?"
+    r"(?:<!-- (?P<marker>not run|file|first): (?P<detail>[^\n]+?) -->\s*?)?"
     r"^ *```(?P<language>\w*)\n(?P<code>.*?)^ *```$",
     re.MULTILINE | re.DOTALL,
 )
@@ -42,6 +43,8 @@ def run_examples(page):
             continue
         if block["marker"] == "file":
             Path(block["detail"]).write_text(code, encoding="utf-8")
+        if block["marker"] == "first":
+            exec(block["detail"], namespace)
         if block["language"] == "python":
             above = "\n" * text.count("\n", 0, block.start("code"))  # for a traceback's lines
             exec(compile(above + code, str(page), "exec"), namespace)
@@ -94,6 +97,7 @@ def test_links_lead_somewhere(page):
             "<!-- file: a.txt -->\n```\nkept\n```\n```python\nexit(open('a.txt').read())\n```",
             "kept",
         ),
+        ("<!-- first: x = 'given' -->\n```python\nexit(x)\n```", "given\n"),
         ("<!-- not run: why -->\n```python\nexit('ran')\n```\n```python\nexit('on')\n```", "on\n"),
     ],
 )
