@@ -47,9 +47,9 @@ def _drawn(data: xr.Dataset) -> Iterator[tuple[str, str, Axes]]:
 def _title(data: xr.Dataset) -> str:
     job, status = json.loads(data.attrs["job"]), data.attrs["status"]
     varied = job.get("grid") or {}
-    words = [
-        (job.get(table) or {}).get(key)
+    model, *contract = (
+        None if {table, f"{table}.{key}"} & set(varied) else (job.get(table) or {}).get(key)
         for table, key in (("model", "kind"), ("contract", "kind"), ("contract", "right"))
-        if not {table, f"{table}.{key}"} & set(varied)
-    ]
-    return " ".join(filter(None, [*words, "" if status in DONE else f"({status})"]))
+    )
+    parts = [" ".join(filter(None, contract)).capitalize(), model and f"{model} model"]
+    return ", ".join(filter(None, [*parts, "" if status in DONE else status]))
