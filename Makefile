@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
-SHRINK := import os, sys, PIL.Image; [PIL.Image.open(x).quantize(64).save( \
+SHRINK := import os, sys, PIL.Image; [PIL.Image.open(x).convert('RGB').quantize(64).save( \
 	'docs/papers/' + os.path.basename(x), optimize=True) for x in sys.argv[1:]]
 
 .PHONY: sweep test test-slurm test-wheel lint bench papers clean

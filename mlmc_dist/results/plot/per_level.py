@@ -4,6 +4,7 @@ from typing import Any
 
 import xarray as xr
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator
 
 from mlmc_dist.results.plot import canvas
 from mlmc_dist.results.plot.canvas import Panels, positive
@@ -73,6 +74,8 @@ def cost(data: xr.Dataset, axes: Panels | None = None) -> list[Axes]:
     else:
         left, right = scaled.get_xlim()
         scaled.set_xlim(left / 3, right * 3)
+        scaled.xaxis.set_major_locator(LogLocator(subs=(1, 3), numticks=6))
+        scaled.xaxis.set_major_formatter("{x:g}")
     scaled.set_xticks([], minor=True)
     canvas.finish(scaled)
     return found
