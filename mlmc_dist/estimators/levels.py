@@ -11,6 +11,7 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
 
 _FEWEST_EVENTS = 25
+_SKEWED = 3  # events, for a payoff's long tail: a run would stop just when that is under-sampled
 _UNANIMOUS = 16  # events, if all randomisations fell on one side of a step in the payoff
 
 
@@ -89,7 +90,8 @@ def read_levels(
             event, resolved = _event_size(correction), term.coarse
             if scatter is not None:
                 allowance = event / correction.samples
-                allowance *= _UNANIMOUS if scatter < 1e-3 * allowance else 1
+                unanimous = scatter < 1e-3 * allowance
+                allowance *= _UNANIMOUS if unanimous else _SKEWED if term.coarse is None else 1
         else:
             finer = 0 if resolved is None else (term.coarse or 0) - resolved
             allowance = (

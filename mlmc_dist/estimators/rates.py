@@ -1,7 +1,6 @@
 """Rates of convergence, as powers of the time step h: mean h^α, variance h^β, cost h^−γ."""
 
 import math
-import statistics
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
@@ -21,10 +20,11 @@ class Rates(NamedTuple):
 
 def decay(levels: Sequence[Level], size: Callable[[Level], float], refinement: int) -> float:
     """The least-squares slope of −log(size) against log(1/h), over levels of positive size."""
-    points = [(one.term.fine, math.log(size(one), refinement)) for one in levels if size(one) > 0]
+    points = [(one.term.fine, math.log(y, refinement)) for one in levels if (y := size(one)) > 0]
     if len(points) < 2:
         return math.nan
-    return -statistics.linear_regression([x for x, _ in points], [y for _, y in points]).slope
+    centre = sum(x for x, _ in points) / len(points)
+    return sum((centre - x) * y for x, y in points) / sum((x - centre) ** 2 for x, _ in points)
 
 
 def bias_beyond(level: Level, size: float, alpha: float, refinement: int) -> float:
