@@ -1,0 +1,48 @@
+"""Every store that a release has written must open, whole, and resume."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+import xarray as xr
+
+import mlmc_dist as md
+from mlmc_dist.results.report import record
+
+ARCHIVES = sorted(Path(__file__).parent.glob("format-*/*.zip"))
+
+
+def assert_holds(found, kept):
+    """A later release may add keys, and another CPU may round differently."""
+    if isinstance(kept, dict):
+        for key, value in kept.items():
+            assert_holds(found[key], value)
+    elif isinstance(kept, list):
+        for pair in zip(found, kept, strict=True):
+            assert_holds(*pair)
+    else:
+        assert found == (pytest.approx(kept, rel=1e-6) if isinstance(kept, float) else kept)
+
+
+def test_there_are_stores():
+    assert len(ARCHIVES) >= 10
+
+
+@pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: f"{path.parent.name}-{path.stem}")
+def test_it_opens_and_resumes(archive, tmp_path, client):
+    shutil.unpack_archive(archive, store := tmp_path / "store")
+    kept, opened = json.loads(archive.with_suffix(".json").read_text()), md.open(store)
+    assert_holds(record(opened), kept)
+    resumed = md.resume(store, client=client)
+    assert resumed.attrs["status"] in ("converged", "complete")
+    xr.testing.assert_equal(xr.open_zarr(store)["price"], resumed["price"])
+    if kept["status"] != "unfinished":
+        xr.testing.assert_identical(resumed, opened)
+        return
+    shutil.unpack_archive(
+        str(archive).replace("-unfinished.zip", "-finished.zip"), tmp_path / "whole"
+    )
+    whole = md.open(tmp_path / "whole")
+    assert (abs(resumed["price"] - whole["price"]) <= 6 * whole["std_error"]).all()
+    assert (resumed["std_error"] < 2 * whole["std_error"]).all()

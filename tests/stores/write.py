@@ -1,0 +1,52 @@
+"""Write the stores that later releases must open and resume: python -m tests.stores.write
+
+Run it when the store's format changes. It adds a folder for the new format. Keep the older ones.
+"""
+
+import json
+import shutil
+import tempfile
+from pathlib import Path
+
+from mlmc_dist.job.execution import Execution
+from mlmc_dist.job.loading import load_job
+from mlmc_dist.results.report import record
+from mlmc_dist.runtime.agenda import Agenda
+from mlmc_dist.runtime.checkpoint import FORMAT_VERSION
+from mlmc_dist.runtime.clusters import Placement
+from tests.support import REFERENCE, SMALL_SWEEP, job, reference_job
+
+BERMUDAN = REFERENCE["bermudan-put-20"]
+JOBS = {
+    "sweep": load_job("inui-put", SMALL_SWEEP),
+    "adaptive": reference_job("down-out-call", rmse=0.02),
+    "quasi-random": reference_job("asian-geometric", kind="mlqmc", rmse=0.005, greeks=["delta"]),
+    "early-exercise": job(BERMUDAN["model"], BERMUDAN["contract"] | {"dates": 4}, rmse=1e-6),
+    "grid": job(rmse=0.05, grid={"contract.strike": [90, 110], "contract.right": ["call", "put"]}),
+}
+
+
+def keep(execution, status, archive):
+    shutil.make_archive(archive, "zip", execution.path)
+    archive.with_suffix(".json").write_text(json.dumps(record(execution.dataset(status))) + "\n")
+
+
+def main():
+    folder = Path(__file__).parent / f"format-{FORMAT_VERSION}"
+    folder.mkdir()
+    for name, source in JOBS.items():
+        with tempfile.TemporaryDirectory() as scratch:
+            whole, part = Execution(load_job(source), f"{scratch}/a"), Execution(load_job(source))
+            whole.complete(Placement(workers=1))
+            keep(whole, None, folder / f"{name}-finished")
+            agenda = Agenda(part.job.study().lanes, part.books)
+            while agenda.spent < (1 if name == "early-exercise" else 3e4):
+                for piece in agenda.take(0):
+                    piece.record(piece.work())
+            assert not agenda.is_done
+            part.keep(Path(scratch, "b"))
+            keep(part, "unfinished", folder / f"{name}-unfinished")
+
+
+if __name__ == "__main__":
+    main()
