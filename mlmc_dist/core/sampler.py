@@ -1,8 +1,8 @@
 """The contract between a problem and the estimators: a sampler, and what it knows in advance."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 from mlmc_dist.core.moments import Tally
 from mlmc_dist.core.terms import Batch, Term
@@ -19,6 +19,13 @@ class Sampler(Protocol):
 
     def sample(self, batch: Batch) -> Tally:
         """The moments of each output. The same batch always gives the same bits."""
+
+
+class Shock(NamedTuple):
+    """An event that samples without it give no hint of, such as a rare jump."""
+
+    chance: float = 0.0
+    size: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -39,6 +46,7 @@ class Hierarchy:
     """In theory a correction's variance falls like h to this power, at best."""
     scale: float | None = None
     """The size of a payoff that no sample has shown yet; 0 if the payoff is not random."""
+    shock: Shock = field(default_factory=Shock)
     certain: frozenset[Term] = frozenset()
     """Terms that are not random, although the payoff is."""
 

@@ -93,11 +93,14 @@ def read_levels(
                 unanimous = scatter < 1e-3 * allowance
                 allowance *= _UNANIMOUS if unanimous else _SKEWED if term.coarse is None else 1
         else:
-            finer = 0 if resolved is None else (term.coarse or 0) - resolved
+            resolved = term.coarse if resolved is None else resolved
+            finer = (term.coarse or 0) - (resolved or 0)
             allowance = (
                 max(event / hierarchy.refinement**finer, _event_size(correction))
                 / correction.samples
             )
+        if term.coarse is None and 0 < hierarchy.shock.chance * entry.samples < _FEWEST_EVENTS:
+            allowance += hierarchy.shock.size**2 / entry.samples if output == PRICE else 0
         observed = correction.variance if scatter is None else scatter
         numbers = correction.mean, observed, allowance
         levels.append(Level(term, entry.sample_cost, moments, *numbers, scatter is not None))

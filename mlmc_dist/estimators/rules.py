@@ -143,7 +143,7 @@ class Giles2015(Rule):
     def bias(self, levels: Sequence[Level]) -> float:
         alpha = self.rates(levels).alpha
         means = self._floored(levels, [abs(level.mean) for level in levels], alpha)
-        return self.extrapolate(levels, means[1:][-3:], alpha)
+        return self.extrapolate(levels, means[-len(corrections(levels)) :][-3:], alpha)
 
     def planning_variances(self, levels: Sequence[Level]) -> list[float]:
         return self._floored(levels, [level.variance for level in levels], self.rates(levels).beta)

@@ -90,10 +90,13 @@ class Unbiased(Surveyed):
         hierarchy, finest = self.main.rule.hierarchy, corrections(self._surveyed(ledger))[-3:]
         if hierarchy.exact_level is not None or len(finest) < 3:
             return None
+        if finest[-1].observed + finest[-1].mean ** 2 < 1e-12 * finest[-1].moments.fine.variance:
+            return None  # nothing but rounding is left
         beta = decay(finest, lambda level: level.observed + level.mean**2, hierarchy.refinement)
         gamma = fit(finest, hierarchy.refinement).gamma
         noise = sum(level.moments.correction.kurtosis / level.samples for level in finest[::2])
         doubt = math.sqrt(noise) / math.log(hierarchy.refinement)  # two standard errors
+        doubt *= 1 if hierarchy.variance_order is None else 4  # against theory, with heavy tails
         return beta / gamma if beta + doubt < TAIL_ORDER * gamma else None
 
     def _shares(self, ledger: Ledger) -> dict[Term, float]:

@@ -8,9 +8,9 @@ from typing import Self
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import Tally
-from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.sampler import Hierarchy, Shock
 from mlmc_dist.core.terms import Batch, Term
-from mlmc_dist.finance.contracts.base import PathContract, Scene
+from mlmc_dist.finance.contracts.base import Outlook, PathContract, Scene
 from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.finance.greeks.sensitivities import Sensitivities
 from mlmc_dist.finance.models.base import PathModel, Scheme
@@ -74,6 +74,8 @@ class PathSampler:
         if (jumps := model.jump_rate() * contract.maturity) > _MOST_JUMPS:
             remedy = f"Keep intensity × maturity below {_MOST_JUMPS}."
             raise model.refusal("intensity", f"so one path has {jumps:.3g} jumps. {remedy}")
+        if contract.outlook(model, treatment).unbounded:
+            model.check_tails(contract.maturity)
         scheme = choose_scheme(model, numerics.scheme)
         greeks = Sensitivities.of(numerics.greeks, model, contract) if numerics.greeks else None
         return cls(
@@ -109,7 +111,7 @@ class PathSampler:
         last = 0
         while self.steps(last + 1) * len(self.correlation) <= MOST_NUMBERS:
             last += 1
-        first, longest = 0, model.longest_step(self.scheme, maturity)
+        first, longest = 0, min(model.longest_step(self.scheme, maturity), outlook.longest_step)
         while first < last - 3 and maturity / self.steps(first) > longest:
             first += 1
         frozen = maturity == 0 and model.spots() is not None
@@ -126,7 +128,8 @@ class PathSampler:
             exact_level=0 if exact else None,
             weak_order=outlook.weak_order,
             variance_order=order if self._greeks_are_exact() else min(order or 1.0, 1.0),
-            scale=0.0 if frozen or model.typical_volatility() == 0 else outlook.scale,
+            scale=0.0 if frozen or model.typical_volatility() == 0 else self._scale(outlook),
+            shock=Shock(0.0 if worthless else self.jumps(), model.jump_size()),
             certain=frozenset([Term(0)] if one_step else []),
         )
 
@@ -147,6 +150,14 @@ class PathSampler:
         if not self._greeks_are_exact():
             of_coarse = self._differentiate(views, coarse_steps)
         return measure(tile, {**_mean(tile, fine), **of_fine}, {**_mean(tile, coarse), **of_coarse})
+
+    def _scale(self, outlook: Outlook) -> float | None:
+        """Discounted. Where σ²T is large, most of a price's mean lies in paths that are rare."""
+        model, maturity = self.model, self.contract.maturity
+        tail = outlook.unbounded and not model.is_custom
+        variance = model.typical_volatility() ** 2 * maturity if tail else 0.0
+        factor = math.exp(min(variance + max(0.0, -model.rate * maturity), 100))
+        return outlook.scale and outlook.scale * factor
 
     def _width(self, samples: int, steps: int) -> int:
         interpreted = self.contract.interpreted or self.model.is_interpreted()

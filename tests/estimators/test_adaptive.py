@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import mlmc_dist as md
+from mlmc_dist.job.execution import Execution
+from mlmc_dist.job.loading import load_job
+from mlmc_dist.runtime.agenda import Agenda
 from tests.support import CALL, GBM, REFERENCE, assert_price, job, reference_job, solve
 
 EXACT = REFERENCE["call"]["price"]
@@ -146,3 +149,13 @@ def test_the_stated_cost_of_standard_monte_carlo_is_what_it_takes():
     steps, error = 2 ** int(multilevel["level"].max()), multilevel["std_error"].item()
     standard = solve(job(kind="mc", steps=steps, rmse=error, pilot=20_000))
     assert multilevel["standard_mc_cost"] == pytest.approx(standard["cost"].item(), rel=0.15)
+
+
+@pytest.mark.parametrize("algorithm", ["robust", "giles-2015", "giles-2008"])
+def test_a_run_can_be_read_and_resumed_whichever_pilot_ends_first(algorithm):
+    execution = Execution(load_job(job(rmse=0.1, algorithm=algorithm)))
+    lanes = execution.job.study().lanes
+    for piece in Agenda(lanes, execution.books).take(math.inf)[:0:-1]:
+        piece.record(piece.work())
+        assert math.isnan(execution.dataset("unfinished")["price"])
+        assert not Agenda(lanes, execution.books.snapshot()).is_done

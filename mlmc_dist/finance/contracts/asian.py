@@ -43,7 +43,8 @@ class Asian(OnUnderlying, PathContract):
 
     def outlook(self, model: PathModel, treatment: str) -> Outlook:
         normal = self.average == "geometric" and treatment == "bridge" and self.is_one_asset(model)
-        return Outlook(self.typical_move(model, self.strike), exact=normal or bool(self.dates()))
+        exact = normal or bool(self.dates())
+        return Outlook(self.typical_move(model, self.strike), exact, unbounded=self.grows)
 
     def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
         tile, geometric = scene.noise.tile, self.average == "geometric"

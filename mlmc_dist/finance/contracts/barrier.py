@@ -14,6 +14,7 @@ from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.readers import choice, number
 from mlmc_dist.finance.bridge import Bridge, adapted_bridge, bridge, extremum_of_rows, grid_extremum
 from mlmc_dist.finance.contracts.base import (
+    TIE,
     Monitoring,
     OnUnderlying,
     Outlook,
@@ -26,6 +27,7 @@ from mlmc_dist.noise.arithmetic import affine, elementwise, product
 from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.poisson import Indices
 
+_MOST_FIRST_STEPS = 2**17
 _NEAR = 0.6  # standard deviations at maturity
 
 
@@ -59,6 +61,15 @@ class Barrier(OnUnderlying, PathContract):
             return False
         return self.direction * (self.written_on().of(spots) - self.barrier) >= 0
 
+    def check_with(self, model: PathModel) -> None:
+        super().check_with(model)
+        if self.maturity > _MOST_FIRST_STEPS * self._longest_step(model):
+            raise self.refusal(
+                "barrier",
+                f"so close to the {self.underlying} of the spots that no affordable grid can tell "
+                "whether all the assets cross it together. Give contract.monitoring as a number.",
+            )
+
     def outlook(self, model: PathModel, treatment: str) -> Outlook:
         pays_only_beyond = self.sign == self.direction and (
             self.direction * (self.strike - self.barrier) >= 0
@@ -66,10 +77,13 @@ class Barrier(OnUnderlying, PathContract):
         if self.knocks_out and (pays_only_beyond or self.is_touched_at_once(model)):
             return Outlook(0.0, exact=True)
         discrete, move = bool(self.dates()), self.typical_move(model, self.strike, self.barrier)
+        slow = treatment == "plain" or self.is_held_back(model, self.direction)
         return Outlook(
             move and move + abs(self.barrier - self.strike),
             exact=discrete or (treatment == "bridge" and self.is_one_asset(model)),
-            weak_order=0.5 if treatment == "plain" and not discrete else 1.0,
+            weak_order=0.5 if slow and not discrete else 1.0,
+            longest_step=self._longest_step(model),
+            unbounded=self.grows and self.knock != "up-out",
         )
 
     def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
@@ -77,6 +91,15 @@ class Barrier(OnUnderlying, PathContract):
         (final,) = self.written_on().observe(scene.assets, 1)
         alive = survival if self.knocks_out else affine(tile, survival, -1, 1)
         return {PRICE: product(tile, self.vanilla(scene, final, self.strike), alive)}
+
+    def _longest_step(self, model: PathModel) -> float:
+        """On steps longer than the distance, the leader alone seems to decide a crossing."""
+        spots, volatility = model.spots(), model.typical_volatility()
+        if self.dates() or not self.is_held_back(model, self.direction):
+            return math.inf
+        if spots is None or not volatility or self.is_touched_at_once(model):
+            return math.inf
+        return ((self.written_on().of(spots) / self.barrier - 1) / volatility) ** 2 / 2
 
     def _is_near(self, model: PathModel) -> bool:
         """Whether to bridge the logarithm, because the barrier is within a coarse step of the spot.
@@ -95,7 +118,7 @@ class Barrier(OnUnderlying, PathContract):
         path = self.written_on().follow(scene.assets, noise)
         if scene.treatment == "bridge" and not self.dates() and self._is_near(scene.model):
             path = path.as_logs(noise.correlation)
-        barrier = path.level(self.barrier)
+        barrier = path.level(self.barrier * (1 - sign * TIE))
         if dates := self.dates():
             stride, extremum = path.steps // dates, tile.doubles()
             tile.do(extremum_of_rows, path.values[stride:], stride, sign, extremum)

@@ -21,6 +21,9 @@ from mlmc_dist.noise.brownian import Noise
 
 MOST_DATES = 2**14
 
+TIE = 1e-12
+"""Prices within this fraction of a strike or a barrier are on it, as exp(log(spot)) should be."""
+
 TREATMENTS = ("bridge", "shifted", "plain")
 """How a contract estimates what happens between the dates of a grid; the default first."""
 
@@ -59,6 +62,10 @@ class Outlook:
     exact: bool
     """It has no bias on paths that are exact at their dates."""
     weak_order: float = 1.0
+    longest_step: float = math.inf
+    """Longer steps give corrections that hide the bias."""
+    unbounded: bool = False
+    """It grows with a price, so that the price's tail matters."""
     one_step_is_certain: bool = False
     """On a grid of one step it uses no random number."""
 
@@ -132,6 +139,18 @@ class OnUnderlying(Contract):
 
     def is_one_asset(self, model: PathModel) -> bool:
         return model.asset_count() == 1 and self.weights is None
+
+    def is_held_back(self, model: PathModel, direction: float) -> bool:
+        """Whether the underlying reaches a level in this direction only when all its assets do.
+
+        A bridge follows the leader alone, and so errs by √h where another is about to take over.
+        """
+        return model.asset_count() > 1 and self.underlying == ("min" if direction > 0 else "max")
+
+    @property
+    def grows(self) -> bool:
+        """Whether a call or put on the underlying has no bound."""
+        return any(self.sign * weight > 0 for weight in self.weights or [1])
 
     def typical_move(self, model: PathModel, *levels: float | None) -> float | None:
         """How far the price moves by maturity, near the spot or any of `levels`."""

@@ -10,7 +10,7 @@ from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import normal_cdf
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.readers import number
-from mlmc_dist.finance.contracts.base import OnUnderlying, Outlook, PathContract, Scene, Strike
+from mlmc_dist.finance.contracts.base import TIE, OnUnderlying, Outlook, PathContract, Scene, Strike
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.paths import last_step, local_spread
 from mlmc_dist.noise.arithmetic import elementwise, weighted_sum
@@ -40,7 +40,13 @@ class Digital(OnUnderlying, PathContract):
         if scene.treatment == "bridge":
             return {PRICE: self._smoothed(scene, cash)}
         (final,) = self.written_on().observe(scene.assets, 1)
-        return {PRICE: elementwise(scene.noise.tile, _paid, final, self.strike, self.sign, cash)}
+        return {
+            PRICE: elementwise(scene.noise.tile, _paid, final, self._threshold, self.sign, cash)
+        }
+
+    @property
+    def _threshold(self) -> float:
+        return self.strike * (1 + self.sign * TIE)
 
     def _smoothed(self, scene: Scene, cash: float) -> Doubles:
         """The expected payoff given the noise up to the last fine step (Giles 2008, eqs. 11, 12).
@@ -56,7 +62,7 @@ class Digital(OnUnderlying, PathContract):
             for k, b in loadings.items():
                 tile.do(_advance, noise.shocks[k][-group:-1], b[0], noise.root_step, mean)
         (spread,) = local_spread(tile, loadings, noise.correlation)
-        strike = path.level(self.strike)
+        strike = path.level(self._threshold)
         return elementwise(tile, _chance, mean, spread, noise.root_step, strike, self.sign, cash)
 
 

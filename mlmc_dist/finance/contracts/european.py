@@ -18,7 +18,7 @@ class European(OnUnderlying, PathContract):
     strike: Strike = Field(description="the strike, such as 100")
 
     def outlook(self, model: PathModel, treatment: str) -> Outlook:
-        return Outlook(self.typical_move(model, self.strike), exact=True)
+        return Outlook(self.typical_move(model, self.strike), exact=True, unbounded=self.grows)
 
     def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
         (final,) = self.written_on().observe(scene.assets, 1)

@@ -27,7 +27,7 @@ class Exchange(PathContract):
         if (spots := model.spots()) is None:
             return Outlook(None, exact=True)
         spread = model.typical_volatility() * math.sqrt(self.maturity)
-        return Outlook(float(abs(spots).max()) * spread or None, exact=True)
+        return Outlook(float(abs(spots).max()) * spread or None, exact=True, unbounded=True)
 
     def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
         (gap,) = Basket((1.0, -1.0)).observe(scene.assets, 1)

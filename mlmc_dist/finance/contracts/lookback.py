@@ -41,10 +41,12 @@ class Lookback(OnUnderlying, PathContract):
 
     def outlook(self, model: PathModel, treatment: str) -> Outlook:
         discrete = bool(self.dates())
+        slow = treatment == "plain" or self.is_held_back(model, self.direction)
         return Outlook(
             self.typical_move(model, self.strike),
             exact=discrete or (treatment == "bridge" and self.is_one_asset(model)),
-            weak_order=0.5 if treatment == "plain" and not discrete else 1.0,
+            weak_order=0.5 if slow and not discrete else 1.0,
+            unbounded=self.strike is None or self.grows,
         )
 
     def outputs(self, scene: Scene) -> Mapping[str, Doubles]:

@@ -94,6 +94,13 @@ class PathModel(Model):
         """The longest time step at which the scheme resembles the model."""
         return maturity
 
+    def jump_size(self) -> float:
+        """How far one large jump moves a price."""
+        return 0.0
+
+    def check_tails(self, maturity: float) -> None:
+        """Raise a JobError if samples would miss the mean of a payoff without a bound."""
+
     def is_interpreted(self) -> bool:
         """Whether `walk` records Python steps."""
         return False
@@ -155,6 +162,11 @@ class MarketModel(PathModel):
     def volatilities(self) -> Doubles | None:
         """Each asset's, if they are constant. The key `volatility` then holds them."""
         return None
+
+    def drift_rate(self, volatility: Doubles, maturity: float) -> float:
+        """Steps a year that keep Euler's error in the drift, μ²Th/2, well within σ√T."""
+        mu, spread = abs(self.growth()), (volatility * maturity**0.5).clip(min=1e-4)
+        return float(np.maximum(4 * mu, 5 * mu**2 * maturity / spread).max())
 
     def growth(self) -> Doubles:
         return self.rate - self.each(self.dividend)

@@ -58,11 +58,8 @@ class GBM(MarketModel):
     def longest_step(self, scheme: Scheme, maturity: float) -> float:
         if scheme.exact:
             return maturity
-        # Besides staying positive, the drift's error μ²Th/2 must be small beside the spread σ√T.
-        sigma, mu = self.each(self.volatility), abs(self.growth())
-        spread = (sigma * math.sqrt(maturity)).clip(min=1e-4)
-        rates = 4 * sigma**2, 4 * mu, 5 * mu**2 * maturity / spread
-        return 1 / max(1e-300, *(float(rate.max()) for rate in rates))
+        sigma = self.each(self.volatility)
+        return 1 / max(1e-300, 4 * float(sigma.max()) ** 2, self.drift_rate(sigma, maturity))
 
     def walk(self, noise: Noise, steps: int, scheme: Scheme) -> Sequence[Path]:
         return [self._asset(noise, steps, scheme, k) for k in range(self.asset_count())]

@@ -82,8 +82,18 @@ class Heston(MarketModel):
         # Longer steps miss the mean reversion, and can give the price an infinite variance.
         rates = [max(asset.kappa, 2 * asset.xi) for asset in self.assets()]
         if scheme == EULER:
-            rates.append(4 * self.typical_volatility() ** 2)
+            sigma = self.typical_volatility()
+            rates += [4 * sigma**2, self.drift_rate(self.each(sigma), maturity)]
         return 1 / max(1e-300, *rates)
+
+    def check_tails(self, maturity: float) -> None:
+        if maturity >= (limit := min(_explosion_time(asset, 1.5) for asset in self.assets())):
+            raise self.refusal(
+                "xi",
+                f"so after {limit:.3g} years the price has no moment of order 1.5, and samples "
+                "would understate both this payoff and its error. Shorten contract.maturity, or "
+                "price a put and use parity.",
+            )
 
     def assets(self) -> list[HestonAsset]:
         count, matrix = self.asset_count(), self.correlation
@@ -94,3 +104,15 @@ class Heston(MarketModel):
 
     def walk(self, noise: Noise, steps: int, scheme: Scheme) -> Sequence[Path]:
         return [_STEPPERS[scheme](asset, noise, steps).path for asset in self.assets()]
+
+
+def _explosion_time(asset: HestonAsset, power: float) -> float:
+    """When E[S^power] becomes infinite (Andersen and Piterbarg 2007)."""
+    pull = asset.rho * asset.xi * power - asset.kappa
+    discriminant = pull**2 - asset.xi**2 * power * (power - 1)
+    root = math.sqrt(abs(discriminant))
+    if not (asset.v0 or asset.kappa * asset.theta) or (discriminant >= 0 and pull <= root):
+        return math.inf
+    if discriminant < 0:
+        return 2 * math.atan2(root, pull) / root
+    return math.log((pull + root) / (pull - root)) / root if root else 2 / pull

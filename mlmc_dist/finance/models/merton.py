@@ -7,6 +7,7 @@ import math
 from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field
 
 from mlmc_dist.core.arrays import Doubles
@@ -75,6 +76,12 @@ class Merton(MarketModel):
     def typical_volatility(self) -> float:
         sigma, intensity, mean, std = (self.each(getattr(self, key)) for key in self.per_asset_keys)
         return math.sqrt((sigma**2 + intensity * (mean**2 + std**2)).max())
+
+    def jump_size(self) -> float:
+        mean, spread = self.each(self.jump_mean), 2 * self.each(self.jump_std)
+        return float(
+            (self.spots() * np.maximum(np.expm1(mean + spread), -np.expm1(mean - spread))).max()
+        )
 
     def longest_step(self, scheme: Scheme, maturity: float) -> float:
         # Steps that hold several jumps each save little work, and hide how the price moves.
