@@ -31,10 +31,9 @@ lint: $(VENV)/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.dev  ## needs the machine to itself
-	$(BIN)/python -m benchmarks.sweep
-	$(BIN)/python -m benchmarks.kernels
-	$(BIN)/python -m benchmarks.driver
+bench: $(VENV)/.dev  ## beside the peers; needs the machine to itself
+	$(BIN)/python -m pip install --quiet --editable '.[bench]'
+	$(BIN)/python -m benchmarks.peers --write docs/benchmarks.md
 
 papers: $(VENV)/.installed  ## all five at full size; rewrites docs/papers.md from its first paper on
 	sed '/^## Inui/,$$d' docs/papers.md > docs/papers.new

@@ -3,13 +3,16 @@
 Each entry runs in a process of its own, and first solves a rough version of its problem. The warm
 time is that of the real solve alone. The whole time adds the process's start, imports and warm-up.
 
-python -m benchmarks.peers [CONTEST ...]
+python -m benchmarks.peers [CONTEST ...] [--write PAGE]
 """
 
+import argparse
 import json
+import re
 import sys
 import time
 from itertools import pairwise
+from pathlib import Path
 
 from benchmarks import solvers
 from benchmarks.cases import CASES
@@ -50,26 +53,36 @@ def measure(solver, name, error):
     return found["warm"], whole, (found["price"] - CASES[name]["price"]) / error
 
 
-def main(contests):
-    print(
-        "| Contract | Error | Solver | Off by | Warm, s | Whole, s | × ours, warm | × ours, whole |"
-    )
-    print("|---|--:|---|--:|--:|--:|--:|--:|")
+def rows(contests):
+    yield "| Contract | Error | Solver | Off by | Warm, s | Whole, s | × ours, warm | × ours, whole |"
+    yield "|---|--:|---|--:|--:|--:|--:|--:|"
     for name, error, method, peers in map(CONTESTS.get, contests or CONTESTS):
         measure(method, name, 100 * error)  # fills the kernel cache
         ours = measure(method, name, error)
         for solver in [method, *peers]:
             warm, whole, off = ours if solver == method else measure(solver, name, error)
             label = getattr(solvers, solver).__doc__.splitlines()[0].rstrip(".")
-            print(
-                f"| {name} | {error:g} | {label} | {off:+.1f}{' WRONG' * (abs(off) > 4)} "
-                f"| {warm:.3g} | {whole:.3g} | {warm / ours[0]:.0f} | {whole / ours[1]:.1f} |",
-                flush=True,
+            yield (
+                f"| {name} | {error:g} | {label} | {off:+.1f}{' (wrong)' * (abs(off) > 4)} "
+                f"| {warm:.3g} | {whole:.3g} | {warm / ours[0]:.0f} | {whole / ours[1]:.1f} |"
             )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("contests", nargs="*")
+    parser.add_argument("--write", type=Path, help="a page whose first table to replace")
+    options, table = parser.parse_args(), ""
+    for row in rows(options.contests):
+        print(row, flush=True)
+        table += f"{row}\n"
+    if page := options.write:
+        text = re.sub(r"(?m)(^\|.*\n)+", lambda _: table, page.read_text("utf-8"), count=1)
+        page.write_text(text, "utf-8")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["--solve"]:
         solve(sys.argv[2], sys.argv[3], float(sys.argv[4]))
     else:
-        main(sys.argv[1:])
+        main()

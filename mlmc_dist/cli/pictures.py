@@ -35,7 +35,7 @@ def reproduce(paper: str, quick: bool, out: str, workers: int | None, cluster: s
     def run(job: JobSource, store: Path, set: Mapping[str, Any] | None) -> xr.Dataset:
         with progress_display() as display:
             result = Execution(load_job(job, set), store).complete(placement, display)
-        if result.attrs["status"] not in DONE:
+        if result.attrs["status"] not in (*DONE, "biased"):  # a paper's own failure is a finding
             print_warnings(result)
             short.append(store)
         return result

@@ -71,6 +71,12 @@ class Adaptive:
             tested, tolerance = self._bias(levels), self._tolerance(levels)
             estimate = replace(estimate, bias=max(tested, min(estimate.bias, tolerance)))
         if estimate.rmse <= self.rmse:
+            if estimate.bias and (bias := self.rule.overlooked_bias(levels)) > 3 * self.rmse:
+                return replace(estimate, bias=bias).failing(
+                    "biased",
+                    f"The algorithm stopped, but its corrections imply a bias of up to {bias:.2g}. "
+                    "Leave method.algorithm out.",
+                )
             return replace(estimate, status=CONVERGED)
         if math.isnan(estimate.bias) and estimate.std_error <= self.rmse:
             warning = "One level cannot show its own bias, so std_error leaves that out."

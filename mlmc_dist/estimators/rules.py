@@ -36,6 +36,10 @@ class Rule(ABC):
         """A bias that is beyond doubt, however few the samples: grounds to add a level early."""
         return 0.0
 
+    def overlooked_bias(self, levels: Sequence[Level]) -> float:
+        """A bias that the finest corrections imply, if the rule may have missed it."""
+        return 0.0
+
     def first_corrections(self) -> int:
         return 2
 
@@ -144,6 +148,12 @@ class Giles2015(Rule):
         alpha = self.rates(levels).alpha
         means = self._floored(levels, [abs(level.mean) for level in levels], alpha)
         return self.extrapolate(levels, means[-len(corrections(levels)) :][-3:], alpha)
+
+    def overlooked_bias(self, levels: Sequence[Level]) -> float:
+        """One huge first correction makes the fitted α huge, and the bias seem to vanish."""
+        sizes = [max(0, abs(one.mean) - 3 * _noise(one)) for one in corrections(levels)[-2:]]
+        alpha = self.hierarchy.weak_order or min(self.rates(levels).alpha, 2)
+        return self.extrapolate(levels, sizes, alpha)
 
     def planning_variances(self, levels: Sequence[Level]) -> list[float]:
         return self._floored(levels, [level.variance for level in levels], self.rates(levels).beta)

@@ -139,9 +139,10 @@ def _exchange(bench: Bench) -> str:
 
 
 def _miss(run: xr.Dataset) -> str:
-    errors = abs(float((run["price"] - run["reference"]) / run["rmse"]))
+    miss = abs(float(run["price"] - run["reference"]))
     return (
-        f"With the script's parameters, the report's algorithm ends {errors:.1f} times its rmse "
-        "from the exact price. The corrections change sign near level 2, and it can take the small "
-        "one there for convergence. Our defaults begin on a level whose steps are stable."
+        f"With the script's parameters, the report's algorithm ends {miss:.1f} from the exact "
+        f"price, with the status {run['status'].item()}. The corrections change sign near level 2, "
+        "and it can take the small one there for convergence; the rmse shown allows for that. Our "
+        "defaults begin on a level whose steps are stable."
     )

@@ -159,3 +159,14 @@ def test_a_run_can_be_read_and_resumed_whichever_pilot_ends_first(algorithm):
         piece.record(piece.work())
         assert math.isnan(execution.dataset("unfinished")["price"])
         assert not Agenda(lanes, execution.books.snapshot()).is_done
+
+
+def test_giles_2015_is_told_when_a_huge_first_correction_has_misled_it():
+    def sample(fine, coarse, samples, rng):
+        z = 1e-3 * rng.standard_normal(samples)
+        return tuple(None if k is None else z + 4.0**-k + 10**4 * (k == 0) for k in (fine, coarse))
+
+    problem = md.Levels(sample=sample)
+    result = solve(job(problem, None, rmse=0.001, algorithm="giles-2015"))
+    assert result.attrs["status"] == "biased"
+    assert result["bias"] > result["price"] > 0.003

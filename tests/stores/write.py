@@ -21,7 +21,7 @@ JOBS = {
     "sweep": load_job("inui-put", SMALL_SWEEP),
     "adaptive": reference_job("down-out-call", rmse=0.02),
     "quasi-random": reference_job("asian-geometric", kind="mlqmc", rmse=0.005, greeks=["delta"]),
-    "early-exercise": job(BERMUDAN["model"], BERMUDAN["contract"] | {"dates": 4}, rmse=1e-6),
+    "early-exercise": job(BERMUDAN["model"], BERMUDAN["contract"] | {"dates": 4}, rmse=2e-5),
     "grid": job(rmse=0.05, grid={"contract.strike": [90, 110], "contract.right": ["call", "put"]}),
 }
 
