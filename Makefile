@@ -10,7 +10,7 @@ sweep: $(VENV)/.installed  ## Inui's 128 estimators at full size; run it again t
 	$(BIN)/mlmc-dist run inui-put --store runs/inui-put.zarr
 
 test: $(VENV)/.dev
-	$(BIN)/pytest
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-slurm: $(VENV)/.dev  ## needs a one-node SLURM to itself, as .ci/run starts
 	$(BIN)/python -m pip install --quiet --editable '.[dashboard]'
