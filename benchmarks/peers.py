@@ -54,7 +54,7 @@ def measure(solver, name, error):
 
 
 def rows(contests):
-    yield "| Contract | Error | Solver | Off by | Warm, s | Whole, s | × ours, warm | × ours, whole |"
+    yield "| Contract | Error | Solver | Off by | Warm, s | Whole, s | Warm × | Whole × |"
     yield "|---|--:|---|--:|--:|--:|--:|--:|"
     for name, error, method, peers in map(CONTESTS.get, contests or CONTESTS):
         measure(method, name, 100 * error)  # fills the kernel cache

@@ -1,5 +1,7 @@
 """The commands and their arguments. Heavy imports wait until a command needs them."""
 
+import atexit
+import gc
 import sys
 from collections.abc import Collection, Mapping
 from pathlib import Path
@@ -239,6 +241,9 @@ def _chosen(name: str, names: Collection[str], kind: str) -> str:
 
 
 def main() -> None:
+    # Scanning the libraries' objects for garbage, as they load and at exit, would take a second.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):  # a narrow locale must not cost the result its "±"
             stream.reconfigure(errors="replace")

@@ -13,6 +13,7 @@ from typing import Any, ClassVar
 import llvmlite.binding
 import numba
 from numba.core import caching
+from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent.parent
 _OWN_IMPORT = re.compile(rb"^from mlmc_dist\.([\w.]+) import", re.MULTILINE)
@@ -52,7 +53,8 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
-            return self._entry().load_overload(signature, context)
+            rtsys.initialize(context)  # Numba's own loader would first ready its whole compiler
+            return self._entry()._load_overload(signature, context)
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:

@@ -33,7 +33,7 @@ def variable(described: Described) -> xr.Variable:
     """Text is held as objects, which zarr's format 3 writes without a warning."""
     values = np.asarray(described.values)
     data = values.astype(object) if values.dtype.kind == "U" else values
-    return xr.Variable(described.dims, data, {"long_name": described.long_name})
+    return xr.Variable(described.dims, data, {"long_name": described.long_name}, fastpath=True)
 
 
 def outcome(view: str, status: str, cost: float, warnings: Iterable[str]) -> dict[str, Described]:

@@ -18,6 +18,8 @@ from mlmc_dist.runtime.clusters.fleet import Fleet
 
 LOOPBACK = "127.0.0.1"
 
+_BATCHING_SECONDS = 0.001
+
 _SETTINGS = {
     "distributed": {
         "scheduler": {"http": {"routes": ["distributed.http.statics"]}},
@@ -85,4 +87,9 @@ def host(
                 f"The scheduler cannot start on {options['host']}: {error.__cause__ or error}"
             ) from error
         with cluster, Client(cluster, set_as_default=False, security=security) as client:
+            streams = [client.scheduler_comm, *cluster.scheduler.client_comms.values()]
+            for stream in streams:  # Dask holds messages for 10 ms, twice in every round
+                stream.interval = _BATCHING_SECONDS
+            # Coroutines that Dask's shutdown cuts short have nothing to tell the user.
+            event_loop(client).set_exception_handler(lambda loop, context: None)
             yield Hosted(client, cluster.scheduler, dashboard_after)
