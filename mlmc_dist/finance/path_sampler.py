@@ -28,7 +28,7 @@ MOST_NUMBERS = 2**22
 _MOST_JUMPS = 2**18
 _MOST_GREEK_NUMBERS = 2**20
 _BATCH_NUMBERS = 2**25
-_INTERPRETED_BATCH_NUMBERS = 2**21
+_INTERPRETED_BATCH_NUMBERS = 2**23
 
 
 def choose_scheme(model: PathModel, name: str | None) -> Scheme:
