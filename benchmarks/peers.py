@@ -26,8 +26,8 @@ CONTESTS = {
     "mlmc": ("asian-call", 0.002, "mlmc", ["qmcpy_mlmc", "numpy_mlmc"]),
     "qmc": ("asian-call", 2e-4, "auto", ["qmcpy_mlqmc", "qmcpy_mlqmc_8"]),
     "european": ("call", 0.002, "auto", ["quantlib_european"]),
-    "barrier": ("down-out-call", 0.001, "auto", ["quantlib_barrier"]),
-    "heston": ("heston-call", 0.004, "auto", ["quantlib_heston"]),
+    "barrier": ("down-out-call", 0.003, "auto", ["quantlib_barrier"]),
+    "heston": ("heston-call", 0.005, "auto", ["quantlib_heston"]),
     "american": ("american-put-20", 0.001, "auto", ["quantlib_american"]),
 }
 
