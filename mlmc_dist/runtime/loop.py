@@ -45,13 +45,13 @@ def drive(
     pool = Pool(cluster.client, SameCode.of(functions))
     capacity, tended = cluster.tend(), time.monotonic()
     with _settled_heap(), ThreadPoolExecutor(1, "mlmc-checkpoint") as background:
-        saver, reported = _Saver(save, background), -math.inf
+        saver, reported, noted = _Saver(save, background), -math.inf, ""
         try:
             while not agenda.is_done:
                 note = capacity.note or pool.note or ("fitting" if agenda.is_fitting else "")
-                if time.monotonic() - reported > _POLL_SECONDS:
+                if note != noted or time.monotonic() - reported > _POLL_SECONDS:
                     report(Progress(agenda.spent, agenda.forecast, note, capacity.dashboard))
-                    reported = time.monotonic()
+                    reported, noted = time.monotonic(), note
                 pool.fill(agenda, capacity.slots)
                 pool.collect(_POLL_SECONDS)
                 saver.offer(agenda.books)
