@@ -58,7 +58,8 @@ def test_queued_jobs_are_shown_as_waiting_and_cancelled_on_a_signal(site):
 def test_the_run_starts_with_its_first_worker(site):
     queued = []
     cluster = site.file(job_extra_directives=["--exclusive"])
-    result = md.run(SMALL, cluster=cluster, workers=2, progress=lambda now: queued.append(now.note))
+    lasting = job(kind="mlmc", rmse=2e-4)  # long enough for the queue to be looked at again
+    result = md.run(lasting, cluster=cluster, workers=2, progress=lambda x: queued.append(x.note))
     assert result.attrs["status"] == "converged"
     assert len(site.worked()) == 1
     assert any("waiting for 1 of 2" in note for note in queued)
