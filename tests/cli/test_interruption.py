@@ -3,16 +3,17 @@
 import shlex
 import signal
 import subprocess
-import time
 
 import pytest
 import xarray as xr
 
 import mlmc_dist as md
 from mlmc_dist.results.report import record
+from tests.paced import paced_cli
+from tests.runtime.watching import running, saved_cost, until
 from tests.support import CLI, settings, strict_json
 
-LONG = {"method.finest_level": 5, "method.budget": 5e8, "method.pilot": 10_000}
+LONG = {"method.finest_level": 8, "method.budget": 1e5, "method.pilot": 100}  # 1400 batches
 
 
 @pytest.fixture(scope="module")
@@ -21,28 +22,17 @@ def undisturbed(client):
 
 
 def start(*arguments, cwd):
-    command = [*CLI, *arguments, "--workers", "1", "--json"]
-    return subprocess.Popen(
-        command, cwd=cwd, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
-    )
-
-
-def wait_for(condition, process):
-    while not condition():
-        assert process.poll() is None, process.communicate()
-        time.sleep(0.02)
+    return running(*arguments, "--workers", 1, "--json", program=paced_cli(0.03), cwd=cwd)
 
 
 def test_killed_again_and_again_it_resumes_to_the_same_bits(tmp_path, undisturbed, client):
     store = tmp_path / "s"
-    with start("run", "inui-put", *settings(LONG), "--store", "s", cwd=tmp_path) as process:
-        wait_for(store.exists, process)
-        process.kill()
+    with start("run", "inui-put", *settings(LONG), "--store", "s", cwd=tmp_path):
+        until(store.exists)
     for _ in range(2):
-        before = md.open(store)["cost"]
-        with start("resume", "s", cwd=tmp_path) as process:
-            wait_for(lambda before=before: md.open(store)["cost"] > before, process)
-            process.kill()
+        before = saved_cost(store)
+        with start("resume", "s", cwd=tmp_path):
+            until(lambda before=before: saved_cost(store) > before)
         assert md.open(store).attrs["status"] == "unfinished"
         assert "price" not in xr.open_zarr(store)
     xr.testing.assert_identical(md.resume(store, client=client), undisturbed)
@@ -56,6 +46,7 @@ def test_a_signal_saves_and_prints_the_command_that_resumes(tmp_path, undisturbe
         next(line for line in process.stderr if "remaining" in line)
         process.send_signal(number)
         out, err = process.stdout.read(), process.stderr.read()
+        process.wait()
     partial = strict_json(out)
     assert (process.returncode, partial["status"]) == (3, "interrupted")
     assert "Traceback" not in err

@@ -127,21 +127,22 @@ def test_a_function_edited_since_its_import_is_refused(tmp_path, monkeypatch):
             md.run(edited, client=cluster.client)
 
 
-def test_cancelled_tasks_are_sent_again(client):
+def test_cancelled_tasks_are_sent_again(client, tmp_path):
+    mark, others = tmp_path / "cancelled", set(client.futures)
+
     def sample(fine, coarse, samples, rng):
-        time.sleep(0.1)
+        while not mark.exists():
+            time.sleep(0.05)
         return rng.normal(size=samples), None
 
     slow = md.Job(model=md.Levels(sample=sample, batch=10), method=md.MC(steps=1, samples=100))
-    cancelled = []
 
     def cancel_once(progress):
-        if not cancelled and (keys := list(client.futures)):
-            cancelled.extend(keys)
+        if not mark.exists() and (keys := [x for x in list(client.futures) if x not in others]):
             client.cancel([Future(key, client) for key in keys], force=True)
+            mark.touch()
 
     xr.testing.assert_identical(md.run(slow, client=client, progress=cancel_once), solve(slow))
-    assert cancelled
 
 
 def test_workers_that_never_finish_a_task_end_the_run(client):

@@ -21,8 +21,8 @@ def until(condition, seconds=180):
 
 
 @contextlib.contextmanager
-def running(*arguments, **options):
-    command = [*CLI, *map(str, arguments)]
+def running(*arguments, program=CLI, **options):
+    command = [*program, *map(str, arguments)]
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
 
     with subprocess.Popen(command, **pipes, **options) as process:

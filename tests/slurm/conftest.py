@@ -12,6 +12,7 @@ from tests.runtime.watching import until
 PRELOAD = """
 import os, pathlib
 from distributed import WorkerPlugin
+from tests.paced import pace
 
 class Witness(WorkerPlugin):
     def setup(self, worker):
@@ -25,6 +26,7 @@ class Witness(WorkerPlugin):
                 self.worker.loop.add_callback(self.worker.close_gracefully)
 
 async def dask_setup(worker):
+    pace(float(os.environ.get("PAUSE", 0)))
     await worker.plugin_add(Witness())
 """
 

@@ -56,13 +56,14 @@ def test_queued_jobs_are_shown_as_waiting_and_cancelled_on_a_signal(site):
 
 
 def test_the_run_starts_with_its_first_worker(site):
-    queued = []
+    def stop_once_seen(progress):
+        if progress.cost and "waiting for 1 of 2" in progress.note:
+            raise KeyboardInterrupt
+
     cluster = site.file(job_extra_directives=["--exclusive"])
-    lasting = job(kind="mlmc", rmse=2e-4)  # long enough for the queue to be looked at again
-    result = md.run(lasting, cluster=cluster, workers=2, progress=lambda x: queued.append(x.note))
-    assert result.attrs["status"] == "converged"
+    with pytest.raises(KeyboardInterrupt):
+        md.run(job(kind="mlmc", rmse=5e-5), cluster=cluster, workers=2, progress=stop_once_seen)
     assert len(site.worked()) == 1
-    assert any("waiting for 1 of 2" in note for note in queued)
     site.assert_clean()
 
 

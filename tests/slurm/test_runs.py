@@ -16,25 +16,29 @@ from tests.support import ROOT, cli, settings, strict_json
 
 pytestmark = pytest.mark.slurm
 
+# Each has dozens of batches, so that on two paced workers it lasts some seconds.
 JOBS = {
-    "inui-put": {"method.finest_level": 4, "method.budget": 2e8, "method.pilot": 1000},
-    "american-put": {"method.rmse": 2e-6},
+    "inui-put": {"method.finest_level": 5, "method.budget": 1e6, "method.pilot": 1000},
+    "american-put": {"method.steps": 16, "method.rmse": 5e-6},
 }
+PACED = ["export PAUSE=0.1"]
 either_job = pytest.mark.parametrize("name", JOBS)
 
+# The driver dies as soon as it has saved its first samples, which cannot be its last.
 KILLED = """
-import json, os, pathlib, signal, sys, time
+import json, os, signal, sys
 import mlmc_dist as md
-from tests.runtime.watching import saved_cost
+from mlmc_dist.core.ledger import spent
+from mlmc_dist.runtime.loop import _Saver
 
-def die_if_saved(progress):
-    if saved_cost(pathlib.Path("run.zarr")):
+def save_and_die(saver, books):
+    if any(map(spent, books.ledgers.values())):
+        saver._save(books)
         os.kill(os.getpid(), signal.SIGKILL)
-    time.sleep(1 if progress.cost else 0)
 
+_Saver.offer = save_and_die
 name, changes, cluster = sys.argv[1:]
-where = {"cluster": cluster, "workers": 2}
-md.run(name, "run.zarr", set=json.loads(changes), progress=die_if_saved, **where)
+md.run(name, "run.zarr", set=json.loads(changes), cluster=cluster, workers=2)
 """
 
 
@@ -43,14 +47,14 @@ def local(name):
     return md.run(name, set=JOBS[name], workers=2)
 
 
-def run_on_two_jobs(site, name, disturb=lambda progress: None, **keys):
-    expected = local(name)
+def run_on_two_jobs(site, name, disturb=lambda progress: None, prologue=()):
+    expected, cluster = local(name), site.file(job_script_prologue=[*PACED, *prologue])
 
     def progress(now):
         site.await_workers(2)
         disturb(now)
 
-    result = md.run(name, set=JOBS[name], cluster=site.file(**keys), workers=2, progress=progress)
+    result = md.run(name, set=JOBS[name], cluster=cluster, workers=2, progress=progress)
     xr.testing.assert_identical(result, expected)
     assert len(site.worked()) >= 2
     site.assert_clean()
@@ -78,7 +82,7 @@ def test_with_a_job_cancelled_midway(site, name):
 
 @either_job
 def test_with_workers_expiring_repeatedly(site, name):
-    run_on_two_jobs(site, name, job_script_prologue=["export EXPIRE_AFTER=4"])
+    run_on_two_jobs(site, name, prologue=["export EXPIRE_AFTER=4"])
     assert len(site.worked()) >= 4
 
 

@@ -1,8 +1,6 @@
 """Early exercise through the public surface: clusters, stores, grids and refusals."""
 
 import json
-import subprocess
-import time
 
 import numpy as np
 import pytest
@@ -10,13 +8,16 @@ import xarray as xr
 
 import mlmc_dist as md
 from mlmc_dist.core.examples import examples
+from mlmc_dist.core.ledger import spent
 from mlmc_dist.finance.exercise.value_fit import ValueFit
 from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.results.report import record, summary
 from mlmc_dist.runtime import store
 from mlmc_dist.runtime.agenda import Agenda
-from tests.support import CLI, solve, strict_json
+from tests.paced import paced_cli
+from tests.runtime.watching import running, until
+from tests.support import solve, strict_json
 
 PUT, MAX_CALL = "american-put", "bermudan-max-call"
 SMALL = {"method.steps": 16, "method.rmse": 0.005}
@@ -33,21 +34,19 @@ def test_the_workers_do_not_change_a_bit(example, changes, client):
 
 def test_killed_while_fitting_and_while_pricing_it_resumes_to_the_same_bits(tmp_path, client):
     job, path = tmp_path / "job.toml", tmp_path / "s"
-    method = 'kind = "mc"\nsteps = 256\nfit_samples = 100_000\nsamples = 60_000'
+    method = 'kind = "mc"\nsteps = 64\nsamples = 20_000'
     job.write_text(examples()[PUT].read_text().replace("rmse = 0.001", method))
 
-    def kill_when(has_begun, *arguments):
-        with subprocess.Popen([*CLI, *arguments, "--workers", "1"], stderr=subprocess.PIPE) as run:
-            while not (path.exists() and has_begun(books := store.read(path).checkpoint.books)):
-                assert run.poll() is None, run.communicate()
-                time.sleep(0.2)
-            run.kill()
+    def kill_when(has_begun, tasks, *arguments):
+        with running(*arguments, "--workers", 1, program=paced_cli(0, most=tasks)):
+            until(lambda: path.exists() and has_begun(store.read(path).checkpoint.books))
         assert md.open(path).attrs["status"] == "unfinished"
-        return books
+        return store.read(path).checkpoint.books
 
-    books = kill_when(lambda books: books.fits, "run", job, "--store", path)
+    books = kill_when(lambda books: books.fits, 2, "run", job, "--store", path)
     assert list(books.fits["fitted"]) == ["knots"]
-    kill_when(lambda books: books.ledgers, "resume", path)
+    # The fit has five tasks left, and the price has ten batches.
+    kill_when(lambda books: spent(books.ledger("fitted")), 5 + 4, "resume", path)
     undisturbed = md.run(job, client=client)
     xr.testing.assert_identical(md.resume(path, client=client), undisturbed)
 
