@@ -20,7 +20,7 @@ test-wheel:  ## the manual, notebooks and papers, from a wheel; PYTHON=python3.1
 	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; unset PYTHONPATH; \
 	$(PYTHON) -m venv $$away/venv; \
 	$$away/venv/bin/pip wheel --quiet --no-deps --wheel-dir $$away .; \
-	$$away/venv/bin/pip install --quiet $$away/*.whl ipykernel nbclient pytest; \
+	$$away/venv/bin/pip install --quiet $$away/*.whl ipykernel nbclient pytest pytest-timeout; \
 	mkdir $$away/tests; cp -R tests/manual $$away/tests; \
 	cp -R README.md docs notebooks pyproject.toml $$away; \
 	cd $$away; venv/bin/pytest tests/manual -m "" -k "not links"

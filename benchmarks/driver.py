@@ -23,12 +23,12 @@ from mlmc_dist.core.moments import PRICE, Moments, Tally, TermMoments
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.job.loading import load_job
-from mlmc_dist.runtime import store
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.clusters import worker
 from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.clusters.scheduler import LOOPBACK, host
 from mlmc_dist.runtime.loop import Progress, drive
+from mlmc_dist.runtime.writer import Writer
 
 STEP_SECONDS = 1.5e-9  # about what the Euler kernel takes
 PROCESSES = 4
@@ -88,7 +88,7 @@ def measure(batches: int, slots: int, step_seconds: float) -> str:
     driver, memory, files = psutil.Process(), [0], [0]
     with (
         tempfile.TemporaryDirectory() as folder,
-        store.Writer.hold(path := Path(folder, "run.zarr"), job.stored()) as (writer, _),
+        Writer.hold(path := Path(folder, "run.zarr"), job.stored()) as (writer, _),
         sleepers(slots) as cluster,
     ):
 

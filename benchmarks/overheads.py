@@ -9,7 +9,7 @@ SMALL = {"method.rmse": 0.05}
 
 def start_up():
     rounds = []
-    for _ in range(3):
+    for _ in range(5):
         with tempfile.TemporaryDirectory() as folder:
             rounds.append(
                 [

@@ -7,6 +7,8 @@ import sys
 import time
 from typing import NamedTuple
 
+AS_INSTALLED = {"PYTHONDONTWRITEBYTECODE": ""}  # pip would have compiled the source
+
 
 class Measured(NamedTuple):
     seconds: float
@@ -27,7 +29,7 @@ def python(*arguments, cores=None, environment=None):
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
         text=True,
-        env={**os.environ, **(environment or {})},
+        env={**os.environ, **AS_INSTALLED, **(environment or {})},
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     ) as process:
         output = process.stdout.read()

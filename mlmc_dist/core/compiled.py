@@ -5,6 +5,7 @@ only 1.3 times as fast as one. So a call is bound to its arrays once, and `repea
 list of such calls in compiled code. Kernels still compile one at a time, and compose freely.
 """
 
+import array
 import contextlib
 import functools
 from collections.abc import Callable, Iterator, Sequence
@@ -32,7 +33,7 @@ class Call:
     """A kernel bound to its arguments. It keeps alive all that the frame points to."""
 
     address: int
-    frame: NDArray[np.int64]
+    frame: array.array  # type: ignore[type-arg]
     owners: tuple[Any, ...]
 
     def __call__(self) -> None:
@@ -62,7 +63,7 @@ class Kernel(Generic[Arguments]):
             with numba.core.compiler_lock.global_compiler_lock:
                 if layout not in self._entries:
                     self._entries[layout] = self._compile(layout)
-        return Call(self._entries[layout][0], np.array(words, np.int64), (self, arguments))
+        return Call(self._entries[layout][0], array.array("q", words), (self, arguments))
 
     def _compile(self, layout: Layout) -> tuple[int, Any]:
         body = numba.njit(self._function, fastmath=self._flags, **_OPTIONS)
@@ -113,10 +114,15 @@ def inline(function: Function) -> Function:
     return cast(Function, numba.njit(function, fastmath={"contract"}, forceinline=True, **_OPTIONS))
 
 
+def call_table(calls: Sequence[Call]) -> NDArray[np.intp]:
+    """For each call, the addresses that `enter` takes."""
+    rows = [(call.address, call.frame.buffer_info()[0]) for call in calls]
+    return np.array(rows, np.intp).reshape(-1, 2)
+
+
 def repeat(calls: Sequence[Call], times: int) -> None:
     """Make the calls in order, `times` over, without the GIL."""
-    table = np.array([(call.address, call.frame.ctypes.data) for call in calls], np.intp)
-    _repeat(table, times)
+    _repeat(call_table(calls), times)
 
 
 @numba.njit(nogil=True, no_cfunc_wrapper=True)  # type: ignore[untyped-decorator]

@@ -51,12 +51,28 @@ reinterpret: Callable[[Any, Any], Any] = intrinsic(_reinterpret)
 polynomial: Callable[[Any, tuple[Any, ...]], Any] = intrinsic(_horner)
 """Σ coefficients[k] x^k, unrolled. `x` and the coefficients have one floating type."""
 
+
+def interpolating_series(function: Callable[[float], float], terms: int) -> tuple[float, ...]:
+    """The polynomial through a function's values at Chebyshev's points in [−1, 1].
+
+    The sums are exact, so that the coefficients do not depend on the machine's linear algebra.
+    """
+    angles = [math.pi * (k + 0.5) / terms for k in range(terms)]
+    points = [(angle, function(math.cos(angle))) for angle in angles]
+    sums = (math.fsum(y * math.cos(n * angle) for angle, y in points) for n in range(terms))
+    series = [total * (2 if n else 1) / terms for n, total in enumerate(sums)]
+    return tuple(map(float, chebyshev.cheb2poly(series)))
+
+
 _LN2 = math.log(2)
-_EXP_SERIES = tuple(1 / math.factorial(k) for k in range(13))
-_SHORT_EXP_SERIES = tuple(map(np.float32, _EXP_SERIES[:8]))
+_EXP_SLOPE = interpolating_series(lambda t: math.expm1(t * _LN2 / 2) / t, 10)
+_EXP_SERIES = (1.0, *(term * (2 / _LN2) ** k for k, term in enumerate(_EXP_SLOPE, 1)))
+_SHORT_EXP_SERIES = tuple(np.float32(1 / math.factorial(k)) for k in range(8))
 _ATANH_SERIES = tuple(2 / (2 * k + 1) for k in range(10))
+_SHORT_ATANH_SERIES = tuple(map(np.float32, _ATANH_SERIES[:5]))
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
 _ROOT_HALF_BITS = int(np.float64(math.sqrt(0.5)).view(np.int64))
+_SHORT_ROOT_HALF_BITS = int(np.float32(math.sqrt(0.5)).view(np.int32))
 
 
 @inline
@@ -99,21 +115,21 @@ def log(x: float) -> float:
 
 
 @inline
+def minus_log(x: np.float32, bits: int) -> np.float32:
+    """−ln(x / 2^bits) for a finite x above 0, in single precision."""
+    raw = reinterpret(x, np.int32)
+    exponent = np.int32(np.int32(raw - _SHORT_ROOT_HALF_BITS) >> 23)
+    mantissa = reinterpret(np.int32(raw - (exponent << 23)), np.float32)
+    s = (np.float32(1) - mantissa) / (np.float32(1) + mantissa)
+    whole = np.float32(np.int32(bits - exponent)) * np.float32(_LN2)
+    value: np.float32 = whole + s * polynomial(s * s, _SHORT_ATANH_SERIES)
+    return value
+
+
+@inline
 def positive_part(x: float) -> float:
     """max(x, 0), except that a NaN stays one."""
     return 0.0 if x < 0.0 else x
-
-
-def interpolating_series(function: Callable[[float], float], terms: int) -> tuple[float, ...]:
-    """The polynomial through a function's values at Chebyshev's points in [−1, 1].
-
-    The sums are exact, so that the coefficients do not depend on the machine's linear algebra.
-    """
-    angles = [math.pi * (k + 0.5) / terms for k in range(terms)]
-    points = [(angle, function(math.cos(angle))) for angle in angles]
-    sums = (math.fsum(y * math.cos(n * angle) for angle, y in points) for n in range(terms))
-    series = [total * (2 if n else 1) / terms for n, total in enumerate(sums)]
-    return tuple(map(float, chebyshev.cheb2poly(series)))
 
 
 def _scaled_tail(u: float) -> float:

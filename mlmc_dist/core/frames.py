@@ -27,13 +27,13 @@ def pack(arguments: tuple[Any, ...]) -> tuple[Layout, list[int]]:
         if isinstance(argument, np.ndarray):
             if not (argument.flags.c_contiguous and argument.ndim):
                 raise TypeError("a kernel takes contiguous arrays of at least one dimension")
-            layout.append((argument.dtype.str, argument.ndim))
+            layout.append((argument.dtype.char, argument.ndim))
             words += [argument.__array_interface__["data"][0], *argument.shape]
         elif isinstance(argument, int | np.integer | np.bool_):
-            layout.append(("i8", 0))
+            layout.append(("q", 0))
             words.append(int(argument))
         else:
-            layout.append(("f8", 0))
+            layout.append(("d", 0))
             words += struct.unpack("q", struct.pack("d", argument))
     return tuple(layout), words
 

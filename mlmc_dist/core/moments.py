@@ -72,9 +72,24 @@ class TermMoments(NamedTuple):
     correction: Moments = Moments()
     fine: Moments = Moments()
     coarse: Moments = Moments()
+    replicates: tuple[float, ...] = ()
+    """For quasi-random samples, the correction's mean in each randomisation."""
+
+    @property
+    def sides(self) -> tuple[Moments, Moments, Moments]:
+        return self.correction, self.fine, self.coarse
 
     def merge(self, other: "TermMoments") -> "TermMoments":
-        return TermMoments(*map(Moments.merge, self, other))
+        own, theirs = self.correction.samples, other.correction.samples
+        if not (own and theirs):
+            return self if own else other
+        share, pairs = theirs / (own + theirs), zip(self.replicates, other.replicates, strict=True)
+        return TermMoments(
+            self.correction.merge(other.correction),
+            self.fine.merge(other.fine),
+            self.coarse.merge(other.coarse),
+            tuple(a + share * (b - a) for a, b in pairs),
+        )
 
 
 Tally = Mapping[str, TermMoments]

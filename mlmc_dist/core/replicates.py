@@ -1,7 +1,6 @@
 """How a series of quasi-random samples is laid out, for both its sampler and its estimator.
 
-Sample i is point i // REPLICATES of randomisation i % REPLICATES. Beside each output, a tally then
-holds one more for each randomisation, with its count and mean alone.
+Sample i is point i // REPLICATES of randomisation i % REPLICATES.
 """
 
 from dataclasses import dataclass
@@ -18,14 +17,6 @@ SOBOL = "sobol"
 
 def is_quasi_random(series: Series) -> bool:
     return series.tag.startswith(SOBOL)
-
-
-def replicate_names(output: str) -> list[str]:
-    return [f"{output}#{k}" for k in range(REPLICATES)]
-
-
-def is_replicate(output: str) -> bool:
-    return "#" in output
 
 
 @dataclass(frozen=True)

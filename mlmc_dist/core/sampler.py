@@ -46,6 +46,8 @@ class Hierarchy:
     """In theory a correction's variance falls like h to this power, at best."""
     scale: float | None = None
     """The size of a payoff that no sample has shown yet; 0 if the payoff is not random."""
+    precision: float = 0.0
+    """An error below this share of the payoff's standard deviation is lost in rounding."""
     shock: Shock = field(default_factory=Shock)
     certain: frozenset[Term] = frozenset()
     """Terms that are not random, although the payoff is."""

@@ -29,6 +29,12 @@ class Settings(BaseModel):
     def check(self) -> None:
         """Raise a JobError if keys that are each fine do not fit together."""
 
+    def check_apart(self, given: str, *others: str) -> None:
+        """If the key `given` has a value, refuse any of the others that has one too."""
+        for other in others if getattr(self, given) is not None else ():
+            if getattr(self, other) is not None:
+                raise self.refusal(other, f"and {self._key(given)} is given too. Keep one of them.")
+
     def refusal(self, name: str, complaint: str) -> JobError:
         """The error for a key of this table. `complaint` continues "KEY is VALUE, "."""
         value = getattr(self, name)

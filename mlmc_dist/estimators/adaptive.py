@@ -49,12 +49,11 @@ class Adaptive:
             return self._within_budget(wanted, ledger)
         if self.is_hopeless(ledger):
             return {}
-        wanted, finest = self._top_up(levels), levels[-1].term.fine
+        wanted = self._top_up(levels)
         if self._can_refine(levels):
             bias = self.rule.sure_bias(levels) if wanted else self._bias(levels)
             if not bias <= self._tolerance(levels):
-                last = max([finest + 1, *self._coming(levels)[:-1]])
-                wanted |= self._pilots(telescope(range(finest, last + 1))[1:])
+                wanted |= self._refine(levels)
         return self._within_budget(wanted, ledger)
 
     def forecast(self, ledger: Ledger) -> float:
@@ -64,13 +63,14 @@ class Adaptive:
         estimate = summarise(tagged(ledger, self.tag), self.rule, spent(ledger))
         if estimate.status == UNRESOLVED:
             return estimate
-        levels, target = self._levels(ledger), f"an rmse of {self.rmse:.3g}"
+        levels = self._levels(ledger)
         if self.known_bias is not None:
             estimate = replace(estimate, bias=self.known_bias)
         elif not math.isnan(estimate.bias):  # noise may explain the excess, but not the rest
             tested, tolerance = self._bias(levels), self._tolerance(levels)
             estimate = replace(estimate, bias=max(tested, min(estimate.bias, tolerance)))
-        if estimate.rmse <= self.rmse:
+        floor = self._rounding(levels)
+        if max(estimate.rmse, floor) <= self.rmse:
             if estimate.bias and (bias := self.rule.overlooked_bias(levels)) > 3 * self.rmse:
                 return replace(estimate, bias=bias).failing(
                     "biased",
@@ -78,30 +78,17 @@ class Adaptive:
                     "Leave method.algorithm out.",
                 )
             return replace(estimate, status=CONVERGED)
-        if math.isnan(estimate.bias) and estimate.std_error <= self.rmse:
+        if math.isnan(estimate.bias) and max(estimate.std_error, floor) <= self.rmse:
             warning = "One level cannot show its own bias, so std_error leaves that out."
             return replace(estimate, warnings=(warning,))
-        if self.is_hopeless(ledger):
-            return estimate.failing(
-                "too_costly",
-                f"Reaching {target} would cost about {self._need(ledger):.2g} steps, so the run "
-                "was refused after its pilot. Raise method.rmse, or set method.max_cost to go on.",
-            )
-        if levels and not self._can_refine(levels) and estimate.std_error <= self.rmse:
-            return estimate.failing(
-                "max_level",
-                f"Level {levels[-1].term.fine} is the finest allowed, and its bias of about "
-                f"{estimate.bias:.2g} rules out {target}. Allow finer ones, or raise method.rmse.",
-            )
-        need = self._need(ledger)
-        remedy = f" to about {need:.2g}" if need > (self.max_cost or 0) else ""
-        return estimate.failing(
-            "max_cost",
-            f"The run's cost ran out before it reached {target}. Raise method.max_cost{remedy}.",
-        )
+        return estimate.failing(*self._shortfall(ledger, estimate))
 
     def is_hopeless(self, ledger: Ledger) -> bool:
-        return self.max_cost is None and self._need(ledger) > HOPELESS_COST
+        if self.max_cost is not None:
+            return False
+        return self._need(ledger) > HOPELESS_COST or self.rmse < self._rounding(
+            self._levels(ledger)
+        )
 
     def least_cost(self) -> float:
         """Of the smallest pilot that gives a variance."""
@@ -110,6 +97,30 @@ class Adaptive:
     def foreseen_level(self, ledger: Ledger) -> int:
         levels = self._levels(ledger)
         return max(self._coming(levels), default=levels[-1].term.fine)
+
+    def _shortfall(self, ledger: Ledger, estimate: Estimate) -> tuple[str, str]:
+        """The status and the warning of a run that has missed its target."""
+        levels, need = self._levels(ledger), self._need(ledger)
+        target = f"an rmse of {self.rmse:.3g}"
+        if self.rmse < (floor := self._rounding(levels)):
+            return "max_cost" if self.max_cost else "too_costly", (
+                f"Reaching {target} would cost about {need:.2g} steps, and rounding in the noise "
+                f"would then exceed it. Raise method.rmse to over {floor:.2g}."
+            )
+        if self.is_hopeless(ledger):
+            return "too_costly", (
+                f"Reaching {target} would cost about {need:.2g} steps, so the run was refused "
+                "after its pilot. Raise method.rmse, or set method.max_cost to go on."
+            )
+        if levels and not self._can_refine(levels) and estimate.std_error <= self.rmse:
+            return "max_level", (
+                f"Level {levels[-1].term.fine} is the finest allowed, and its bias of about "
+                f"{estimate.bias:.2g} rules out {target}. Allow finer ones, or raise method.rmse."
+            )
+        remedy = f" to about {need:.2g}" if need > (self.max_cost or 0) else ""
+        return "max_cost", (
+            f"The run's cost ran out before it reached {target}. Raise method.max_cost{remedy}."
+        )
 
     def _levels(self, ledger: Ledger) -> list[Level]:
         return read_levels(tagged(ledger, self.tag), self.rule.hierarchy)
@@ -123,11 +134,22 @@ class Adaptive:
             s: self.granule if certain(s.term) else self.pilot for s in series_of(terms, self.tag)
         }
 
+    def _refine(self, levels: Sequence[Level]) -> dict[Series, int]:
+        """The first samples of the next level, and of any more that are sure to follow."""
+        finest = levels[-1].term.fine
+        last = max([finest + 1, *self._coming(levels)[:-1]])
+        return self._pilots(telescope(range(finest, last + 1))[1:])
+
     def _bias(self, levels: Sequence[Level]) -> float:
         if self.known_bias is not None:
             return self.known_bias
         bias = estimate_bias(levels, self.rule)
         return self.rule.tested_bias(levels) if bias > 0 else bias
+
+    def _rounding(self, levels: Sequence[Level]) -> float:
+        """The least rmse that rounding cannot spoil."""
+        spread = math.sqrt(levels[-1].moments.fine.variance) if levels else 0.0
+        return self.rule.hierarchy.precision * spread
 
     def _affordable(self, levels: Sequence[Level]) -> float:
         """The least standard error that `max_cost` can buy. To aim far below it would spread the
@@ -173,10 +195,14 @@ class Adaptive:
         if not tagged(ledger, self.tag):
             each = self._whole(room / sum(cost.values()))
             return {s: min(n, each) for s, n in wanted.items()} if each > 0 else {}
-        if not all(have.values()):
-            return self._within_budget({s: n for s, n in wanted.items() if have[s]}, ledger)
-        fraction = room / sum((wanted[s] - have[s]) * cost[s] for s in wanted)
-        return {s: have[s] + self._whole(fraction * (wanted[s] - have[s])) for s in wanted}
+        plan, kept = {}, room / 2  # new levels come first, as long as they leave as much again
+        for series in (s for s in wanted if not have[s]):
+            if room - wanted[series] * cost[series] < kept:
+                break
+            plan[series], room = wanted[series], room - wanted[series] * cost[series]
+        more = {s: wanted[s] - have[s] for s in wanted if have[s]}
+        fraction = min(1.0, room / (sum(n * cost[s] for s, n in more.items()) or 1))
+        return plan | {s: have[s] + self._whole(fraction * n) for s, n in more.items()}
 
     def _whole(self, samples: float) -> int:
         return int(samples // self.granule) * self.granule
@@ -195,11 +221,13 @@ class Adaptive:
                 costs.append(hierarchy.cost(Term(fine, fine - 1)))
                 have.append(self.pilot)
         need = self._cost_to_reach(self._variance_target(levels), variances, costs, have)
-        # A level that stays thin needs samples until one unseen event would not matter.
-        for level in levels:
-            if level.samples >= _MANY_SAMPLES and level.allowance > 0:
-                need += math.sqrt(level.allowance * level.samples) / self.rmse * level.sample_cost
-        return max(elsewhere + need, spent(ledger))
+        return max(elsewhere + need + sum(map(self._further_need, levels)), spent(ledger))
+
+    def _further_need(self, level: Level) -> float:
+        """A level that stays thin needs samples until one unseen event would not matter."""
+        if level.samples < _MANY_SAMPLES or not level.allowance > 0:
+            return 0.0
+        return math.sqrt(level.allowance * level.samples) / self.rmse * level.sample_cost
 
     def _cost_to_reach(
         self, target: float, variances: Sequence[float], costs: Sequence[float], have: Sequence[int]

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry
 from mlmc_dist.core.moments import PRICE
-from mlmc_dist.core.replicates import is_replicate
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.levels import Level, corrections, read_levels
 from mlmc_dist.estimators.rates import Rates
@@ -72,7 +71,7 @@ def summarise(entries: Sequence[tuple[Term, Entry]], rule: Rule, cost: float) ->
     if std_error > 0:
         samples = finest.moments.fine.variance / std_error**2
         standard_cost = samples * hierarchy.cost(Term(finest.term.fine))
-    others = [name for name in entries[0][1].tally if name != PRICE and not is_replicate(name)]
+    others = [name for name in entries[0][1].tally if name != PRICE]
     outputs = {name: total(rule.weighted(read_levels(entries, hierarchy, name))) for name in others}
     bias, rates = estimate_bias(levels, rule), rule.rates(levels)
     estimate = Estimate(

@@ -14,7 +14,8 @@ from mlmc_dist.estimators.rates import fit
 from mlmc_dist.estimators.rules import Rule
 
 _HIGH_KURTOSIS = 100
-_INCONSISTENT = 4
+INCONSISTENT = 4
+"""Standard errors between two means of one level, beyond which they differ by more than chance."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ class Convergence(Fixed):
             f"Level {level.term.coarse} has one mean as a fine level and another as a coarse one "
             f"({gap:.3g} standard errors apart), so the sum does not telescope."
             for level, gap in zip(estimate.levels, consistency(estimate.levels), strict=True)
-            if gap > _INCONSISTENT
+            if gap > INCONSISTENT
         ]
         if not finer or self.rule.hierarchy.is_certain(finer[-1].term):
             return found

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry, Ledger
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
-from mlmc_dist.core.replicates import replicate_names
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
 
@@ -48,7 +47,7 @@ class Level(NamedTuple):
     @property
     def covariance(self) -> float:
         """Of the correction with the coarse payoff."""
-        correction, fine, coarse = self.moments
+        correction, fine, coarse = self.moments.sides
         return (fine.variance - correction.variance - coarse.variance) / 2
 
     def weighted(self, fine: float, coarse: float) -> "Level":
@@ -83,7 +82,7 @@ def read_levels(
     levels, resolved = [], None
     for term, entry in seen:
         moments, allowance = entry.output(output), 0.0
-        correction, scatter = moments.correction, _scatter(entry, output)
+        correction, scatter = moments.correction, _scatter(moments)
         if hierarchy.is_certain(term):
             pass
         elif 0 < correction.kurtosis <= correction.samples / _FEWEST_EVENTS:
@@ -119,18 +118,17 @@ def corrections(levels: Sequence[Level]) -> list[Level]:
     return [level for level in levels if level.term.coarse is not None]
 
 
-def _scatter(entry: Entry, output: str) -> float | None:
+def _scatter(moments: TermMoments) -> float | None:
     """The variance of the mean of independent randomisations, times the number of samples.
 
     It is raised by its own standard error, because a run stops just when it happens to be low.
     """
-    if (names := replicate_names(output))[0] not in entry.tally:
+    if not (means := moments.replicates):
         return None
-    means = [entry.output(name).correction.mean for name in names]
-    centre = means[0] + math.fsum(mean - means[0] for mean in means) / len(means)
-    squares = math.fsum((mean - centre) ** 2 for mean in means)
+    centre = means[0] + math.fsum([mean - means[0] for mean in means]) / len(means)
     freedom = len(means) - 1
-    return entry.samples * squares / freedom / len(means) * (1 + math.sqrt(2 / freedom))
+    variance = math.dist(means, [centre] * len(means)) ** 2 / freedom / len(means)
+    return moments.correction.samples * variance * (1 + math.sqrt(2 / freedom))
 
 
 def _event_size(moments: Moments) -> float:

@@ -9,32 +9,71 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from mlmc_dist.core.replicates import MOST_POINTS, REPLICATES
-from mlmc_dist.core.terms import Series
+from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.levels import Level
 
-_HOPED_GAIN = 4  # in variance, from one doubling
-_MOST_GROWTH = 32  # in one round
+_HOPED_GAIN, _USUAL_GAIN = 4, 3  # in variance, from one doubling
+_MOST_GROWTH = 32  # in one round, unless that costs next to nothing
+_MANY_POINTS = 2**16
+_ROUND_COST = 2**19  # steps that take about as long as a round trip to the workers
 
 
 class Quasi(Adaptive):
     granule: ClassVar[int] = REPLICATES
 
     def _top_up(self, levels: Sequence[Level]) -> dict[Series, int]:
-        """The greedy doublings of several rounds at once, as long as even a hopeful gain from
-        each would leave the variance too large."""
-        parts = [level.std_error**2 for level in self.rule.weighted(levels)]
-        counts, target = [level.samples for level in levels], self._variance_target(levels)
-        while sum(parts) > target:
-            k = max(range(len(levels)), key=lambda k: parts[k] / counts[k] / levels[k].sample_cost)
-            if counts[k] == _MOST_GROWTH * levels[k].samples:
-                parts[k] = 0.0  # it may well need more, and the others need not wait for that
-            elif counts[k] >= MOST_POINTS * REPLICATES // 2:
-                break
-            else:
-                counts[k], parts[k] = 2 * counts[k], parts[k] / _HOPED_GAIN
+        """The greedy doublings of several rounds at once: those that even a hopeful gain calls
+        for, and then, while they cost less than another round, those that the usual gain does."""
+        counts = [level.samples for level in levels]
+        self._double(levels, counts, _HOPED_GAIN, math.inf)
+        self._double(levels, counts, _USUAL_GAIN, _ROUND_COST)
         pairs = zip(levels, counts, strict=True)
         return {self._series(level): n for level, n in pairs if n > level.samples}
+
+    def _refine(self, levels: Sequence[Level]) -> dict[Series, int]:
+        """Each new level starts with half the cost of the one before."""
+        finest, cost = levels[-1], self.rule.hierarchy.cost
+        wanted, share = {}, finest.samples * finest.sample_cost
+        for fine in self._coming(levels) or [finest.term.fine + 1]:
+            term, share = Term(fine, fine - 1), share / 2
+            doublings = max(0, math.floor(math.log2(share / cost(term) / self.pilot)))
+            wanted[Series(term, self.tag)] = self.pilot * 2**doublings
+        return wanted
+
+    def _double(self, levels: Sequence[Level], counts: list[int], gain: float, room: float) -> None:
+        """Raise `counts` until they would meet the target, or would cost more than `room`."""
+        target, terms = self._variance_target(levels), self.rule.weighted(levels)
+        parts = [
+            term.std_error**2 / gain ** math.log2(n / term.samples)
+            for term, n in zip(terms, counts, strict=True)
+        ]
+        while sum(parts) > target and not self._is_half_spent(levels, counts):
+            k = max(range(len(levels)), key=lambda k: parts[k] / counts[k] / levels[k].sample_cost)
+            cost = counts[k] * levels[k].sample_cost
+            if cost > room or counts[k] >= MOST_POINTS * REPLICATES // 2:
+                return
+            if counts[k] >= _MOST_GROWTH * levels[k].samples and cost >= _ROUND_COST:
+                parts[k] = 0.0  # it may well need more, and the others need not wait for that
+            else:
+                counts[k], parts[k], room = 2 * counts[k], parts[k] / gain, room - cost
+
+    def _is_half_spent(self, levels: Sequence[Level], counts: Sequence[int]) -> bool:
+        """Of what `max_cost` has left. The rest is for levels that the bias may yet call for."""
+        pairs = zip(levels, counts, strict=True)
+        halfway = sum((2 * n - level.samples) * level.sample_cost for level, n in pairs)
+        asked = counts != [level.samples for level in levels]
+        return asked and halfway > (self.max_cost or math.inf)
+
+    def _further_need(self, level: Level) -> float:
+        """Where many points have gained little over random ones, more will gain no faster."""
+        least, random = super()._further_need(level), level.moments.correction.variance
+        if level.samples < _MANY_POINTS or not level.observed > 0:
+            return least
+        gain = math.log(random / level.observed, level.samples / REPLICATES)
+        order = 1 + min(max(gain, 0), 1)
+        growth: float = (level.observed / level.samples / self.rmse**2) ** (1 / order)
+        return max(least, (growth - 1) * level.samples * level.sample_cost)
 
     def _cost_to_reach(
         self, target: float, variances: Sequence[float], costs: Sequence[float], have: Sequence[int]

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more
 from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.estimate import Estimate
+from mlmc_dist.estimators.estimate import CONVERGED, Estimate
 from mlmc_dist.estimators.levels import tagged
 
 
@@ -37,7 +37,7 @@ class Standard:
     def _alone(self, ledger: Ledger) -> Adaptive | None:
         """The estimator on the search's finest level, unless the search has failed."""
         found = self.search.judge(self._searched(ledger))
-        if found.status not in ("converged", "max_level") or len(found.levels) == 1:
+        if found.status not in (CONVERGED, "max_level") or len(found.levels) == 1:
             return None
         finest = found.levels[-1].term.fine
         return replace(

@@ -19,6 +19,7 @@ from mlmc_dist.finance.orders import variance_order
 from mlmc_dist.finance.paths import Path
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Mirror, Noise
+from mlmc_dist.noise.generator import PRECISION
 from mlmc_dist.noise.tally import Outputs, measure
 from mlmc_dist.noise.tile import Tile, tile_width
 
@@ -126,9 +127,10 @@ class PathSampler:
             first_level=0 if exact else first,
             last_level=last,
             exact_level=0 if exact else None,
-            weak_order=outlook.weak_order,
+            weak_order=2.0 if self.scheme.exact and outlook.smooth else outlook.weak_order,
             variance_order=order if self._greeks_are_exact() else min(order or 1.0, 1.0),
             scale=0.0 if frozen or model.typical_volatility() == 0 else self._scale(outlook),
+            precision=PRECISION,
             shock=Shock(0.0 if worthless else self.jumps(), model.jump_size()),
             certain=frozenset([Term(0)] if one_step else []),
         )
@@ -137,7 +139,10 @@ class PathSampler:
         term = batch.series.term
         steps = self.steps(term.fine)
         tile = Tile(batch, self._width(batch.samples, steps))
-        noise = Noise(tile, self.contract.maturity, steps, self.correlation)
+        heading = (
+            self.contract.heading(self.model, self.treatment) if tile.is_quasi_random else None
+        )
+        noise = Noise(tile, self.contract.maturity, steps, self.correlation, heading)
         if term.coarse is None:
             paid = self._pay(noise, self.model.walk(noise, steps, self.scheme))
             return measure(tile, {**paid, **self._differentiate([noise], steps)})

@@ -1,8 +1,9 @@
 """How several assets become the one price that a contract is written on."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import reduce
+from itertools import accumulate
 from typing import Protocol
 
 import numpy as np
@@ -12,6 +13,7 @@ from mlmc_dist.core.compiled import kernel
 from mlmc_dist.finance.paths import Loadings, Path
 from mlmc_dist.noise.arithmetic import elementwise, weighted_sum
 from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.tile import Tile
 
 
 class Underlying(Protocol):
@@ -68,32 +70,54 @@ class Leader:
     sign: float
 
     def observe(self, assets: Sequence[Path], dates: int) -> Doubles:
-        tile = assets[0].tile
-        return reduce(
-            lambda a, b: elementwise(tile, _of_leader, a, b, self.sign, a, b),
-            (asset.observe(dates) for asset in assets),
-        )
+        seen = (asset.observe(dates) for asset in assets)
+        return functools.reduce(self._ahead(assets[0].tile), seen)
 
     def follow(self, assets: Sequence[Path], noise: Noise) -> Path:
-        return reduce(self._between, assets)
+        first, *rest = assets
+        if not rest:
+            return first
+        tile = noise.tile
+        best = list(accumulate((asset.values for asset in assets), self._ahead(tile)))
+
+        @functools.cache
+        def leaders() -> Doubles:
+            """The leader's number at the start of each step."""
+            number = tile.constant(0.0, first.steps)
+            for k, (before, asset) in enumerate(zip(best, rest, strict=False), 1):
+                race = before[:-1], asset.values[:-1], self.sign
+                own = tile.constant(k, first.steps)
+                number = elementwise(tile, _of_leader, *race, number, own)
+            return number
+
+        def loadings() -> Loadings:
+            found, zero = dict[int, Doubles](), tile.constant(0.0, first.steps)
+            for k, asset in enumerate(assets):
+                for factor, own in asset.loadings.items():
+                    others = found.get(factor, zero)
+                    found[factor] = elementwise(tile, _if_leading, leaders(), k, own, others)
+            return found
+
+        def last_drift() -> Doubles:
+            drift = first.last_drift
+            for k, asset in enumerate(rest, 1):
+                drift = elementwise(tile, _if_leading, leaders()[-1], k, asset.last_drift, drift)
+            return drift
+
+        return Path(tile, best[-1], first.log, loadings, last_drift)
 
     def of(self, prices: Doubles) -> float:
         return self.sign * float(np.max(self.sign * prices))
 
-    def _between(self, a: Path, b: Path) -> Path:
-        def pick(dates: slice | int, of_a: Doubles, of_b: Doubles) -> Doubles:
-            race = a.values[dates], b.values[dates], self.sign
-            return elementwise(a.tile, _of_leader, *race, of_a, of_b)
+    def _ahead(self, tile: Tile) -> Callable[[Doubles, Doubles], Doubles]:
+        return lambda a, b: elementwise(tile, _of_leader, a, b, self.sign, a, b)
 
-        def loadings() -> Loadings:
-            zero = a.tile.constant(0.0, a.steps)
-            return {
-                k: pick(slice(-1), a.loadings.get(k, zero), b.loadings.get(k, zero))
-                for k in sorted({*a.loadings, *b.loadings})
-            }
 
-        values = pick(slice(None), a.values, b.values)
-        return Path(a.tile, values, a.log, loadings, lambda: pick(-2, a.last_drift, b.last_drift))
+@kernel
+def _if_leading(leaders: Doubles, asset: int, own: Doubles, others: Doubles, out: Doubles) -> None:
+    for i in range(out.size):
+        first, second = own[i], others[i]
+        out[i] = first if leaders[i] == asset else second
 
 
 @kernel

@@ -5,8 +5,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Protocol
 
-import xarray as xr
-
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.lanes import Fitting, Lane
 from mlmc_dist.core.ledger import Books, spent
@@ -20,9 +18,9 @@ from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.finance.reference import reference_price
 from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.methods.base import Judge
-from mlmc_dist.results.bounds import bounds_dataset, with_boundary, with_upper_levels
-from mlmc_dist.results.price import with_greeks
-from mlmc_dist.results.variables import DONE, Described, context
+from mlmc_dist.results.bounds import boundary_variables, bounds_variables, upper_level_variables
+from mlmc_dist.results.price import greek_variables
+from mlmc_dist.results.variables import DONE, Described, Variables, context
 
 FITTED = "fitted"
 """The default policy and martingale. One lane samples both."""
@@ -58,7 +56,7 @@ class BoundsReport:
     target: float | None
     greeks: tuple[Greek, ...] = ()
 
-    def __call__(self, books: Books) -> xr.Dataset:
+    def __call__(self, books: Books) -> Variables:
         judged = {side: source.judge(books) for side, source in self.sources.items()}
         outputs = self._best().judge(books).outputs
         dates_bias, scheme_bias = self._dates_bias(outputs), self._scheme_bias(outputs)
@@ -69,14 +67,14 @@ class BoundsReport:
         shown = Bracket(
             *(x if side in judged else UNKNOWN for side, x in bracket._asdict().items())
         )
-        data = bounds_dataset(estimate, shown, dates_bias, scheme_bias, self._context())
-        data = with_greeks(data, self._greeks(books))
+        data = bounds_variables(estimate, shown, dates_bias, scheme_bias, self._context())
+        data |= greek_variables(self._greeks(books))
         if len(self._lanes()) > 1:
-            data = with_upper_levels(data, judged["upper"].levels)
+            data |= upper_level_variables(judged["upper"].levels)
         for name in self._lanes():
             if (boundary := books.fits.get(name, {}).get(BOUNDARY)) is not None:
                 dates = self.stopping.dates() > 0
-                return with_boundary(data, self.stopping.times[dates], boundary[dates])
+                return data | boundary_variables(self.stopping.times[dates], boundary[dates])
         return data
 
     def _lanes(self) -> dict[str, Source]:
@@ -164,7 +162,7 @@ class BoundsReport:
             f"which leaves the price an rmse of {estimate.rmse:.2g}. {remedy}"
         ]
 
-    def _context(self) -> dict[str, Described]:
+    def _context(self) -> Variables:
         stopping, keys = self.stopping, {"lower": "policy", "upper": "martingale"}
         choices = {keys[side]: source.lane.stream for side, source in self.sources.items()}
         reference = reference_price(stopping.model, stopping.contract)

@@ -5,12 +5,12 @@ import itertools
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from mlmc_dist.core.errors import StoreError
+from mlmc_dist.core.functions import Absent
 from mlmc_dist.core.ledger import Books, spent
 from mlmc_dist.job.schema import Job
 from mlmc_dist.results.report import finish, with_status, with_warnings
@@ -19,6 +19,7 @@ from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.clusters import Placement
 from mlmc_dist.runtime.loop import Progress, drive
 from mlmc_dist.runtime.rehearsal import expected_cost
+from mlmc_dist.runtime.writer import Writer
 
 StorePath = str | os.PathLike[str]
 Reporter = Callable[[Progress], None]
@@ -66,7 +67,7 @@ class Execution:
     @property
     def has_functions(self) -> bool:
         """A store holds no code, so such a run resumes only from the job itself."""
-        return bool(_functions(self.job))
+        return bool(self._study.functions)
 
     def complete(self, placement: Placement, report: Reporter | None = None) -> xr.Dataset:
         placement.check_machine()
@@ -85,7 +86,7 @@ class Execution:
     def keep(self, path: Path) -> None:
         """Put the books into a new store, if the run had none or was stopped before making it."""
         if store.is_vacant(path):
-            with store.Writer.hold(path, self._stored) as (writer, _):
+            with Writer.hold(path, self._stored) as (writer, _):
                 writer.save(self.books)
         self.path = path
 
@@ -98,15 +99,15 @@ class Execution:
         self, path: Path, placement: Placement, report: Reporter | None
     ) -> xr.Dataset:
         if (found := self._existing()) is None:
-            self.job.check_runnable()
+            self._check_runnable()
         elif found.result is not None and found.checkpoint.job == self._stored and not found.damage:
             return found.result
-        with store.Writer.hold(path, self._stored) as (writer, contents):
+        with Writer.hold(path, self._stored) as (writer, contents):
             self.job.check_continues(contents.checkpoint.job, path)
             self.books = contents.checkpoint.books.snapshot()
             agenda = Agenda(self._study.lanes, self.books)
             if not agenda.is_done:
-                self.job.check_runnable()
+                self._check_runnable()
             writer.reopen(self._stored)
             self._sample(agenda, placement, writer.save, report)
             result = self.dataset()
@@ -121,6 +122,12 @@ class Execution:
         self.job.check_continues(contents.checkpoint.job, self.path)
         return contents
 
+    def _check_runnable(self) -> None:
+        """Raise a JobError if a function of the job is only a store's record of one."""
+        for function in self._study.functions:
+            if isinstance(function, Absent):
+                raise function.refusal()
+
     def _sample(
         self,
         agenda: Agenda,
@@ -131,8 +138,8 @@ class Execution:
         """The last save comes before the cluster is closed, which a second signal may cut short."""
         if agenda.is_done:
             return
-        self.job.check_runnable()
-        functions = _functions(self.job)
+        self._check_runnable()
+        functions = self._study.functions
         with placement.start(interpreted=bool(functions)) as cluster:
             try:
                 drive(agenda, cluster, save, report or (lambda _: None), functions)
@@ -144,8 +151,3 @@ class Execution:
                 save(self.books)
                 raise
             save(self.books)
-
-
-def _functions(job: Job) -> list[Callable[..., Any]]:
-    parts = (part for point in job.points() for part in (point.model, point.contract) if part)
-    return list({id(x): x for part in parts for x in part.table().values() if callable(x)}.values())

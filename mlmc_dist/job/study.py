@@ -1,9 +1,8 @@
-"""A job made ready to run: lanes for the runtime, and a way from their books to a dataset."""
+"""A job made ready to run: lanes for the runtime, and a way from their books to a result."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-
-import xarray as xr
+from typing import Any
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.lanes import Estimator, Fitted, Lane
@@ -16,14 +15,16 @@ from mlmc_dist.finance.models.levels import Levels, UserSampler
 from mlmc_dist.finance.numerics import LevelSampler, Numerics
 from mlmc_dist.finance.path_sampler import PathSampler
 from mlmc_dist.finance.reference import reference_price
-from mlmc_dist.results.variables import Described, context
+from mlmc_dist.results.variables import Variables, context
 
 
 @dataclass(frozen=True)
 class Study:
     lanes: Sequence[Lane]
-    report: Callable[[Books], xr.Dataset]
+    report: Callable[[Books], Variables]
     """Works on the books of an unfinished run too, and calls no user's function."""
+    functions: Collection[Callable[..., Any]] = ()
+    """Those of the user's that the lanes call."""
 
 
 @dataclass(frozen=True)
@@ -53,5 +54,5 @@ class Problem:
     def lane(self, stream: str, estimator: Estimator, sampler: Sampler | Fitted) -> Lane:
         return Lane(self.prefix + stream, self.seed, stream, estimator, sampler)
 
-    def context(self, sampler: LevelSampler) -> dict[str, Described]:
+    def context(self, sampler: LevelSampler) -> Variables:
         return context(sampler.choices(), reference_price(self.model, self.contract))

@@ -7,19 +7,28 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
+from mlmc_dist.noise.heading import Heading, turn
 from mlmc_dist.noise.tile import Tile
 
 
 class Noise:
     """The Brownian motion of every path in a tile, on `steps` fine steps up to `maturity`."""
 
-    def __init__(self, tile: Tile, maturity: float, steps: int, correlation: Doubles) -> None:
+    def __init__(
+        self,
+        tile: Tile,
+        maturity: float,
+        steps: int,
+        correlation: Doubles,
+        heading: Heading | None = None,
+    ) -> None:
         self.tile = tile
         self.maturity = maturity
         self.steps = steps
         self.step = maturity / steps
         self.root_step = math.sqrt(self.step)
         self.correlation = correlation
+        self._heading = heading
         self._sums: dict[int, Singles] = {}
         self._starts: dict[int, Singles] = {}
 
@@ -28,10 +37,12 @@ class Noise:
         """Correlated standard normals, by factor and fine step."""
         factors = len(self.correlation)
         independent = self.tile.increments(factors, self.steps)
+        root = _square_root(self.correlation.tobytes(), factors)
+        if heading := self._heading:
+            turn(self.tile, heading, root, independent, self.areas if heading.bridged else None)
         if np.count_nonzero(self.correlation) == factors:
             return independent
         mixed = self.tile.singles(factors, self.steps)
-        root = _square_root(self.correlation.tobytes(), factors)
         self.tile.do(_mix, root, independent.reshape(factors, -1), mixed.reshape(factors, -1))
         return mixed
 

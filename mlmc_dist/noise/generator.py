@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from mlmc_dist.core.arrays import Singles
 from mlmc_dist.core.compiled import inline, kernel
-from mlmc_dist.core.elementary import polynomial, reinterpret
+from mlmc_dist.core.elementary import minus_log, polynomial, reinterpret
 
 Words = NDArray[np.uint64]
 
@@ -20,15 +20,16 @@ _WORDS = LANES * _DRAWS
 BLOCK = 2 * _WORDS
 """Variates come in blocks of this many, and an output's size must be a multiple of it."""
 
+PRECISION = 5e-8
+"""Single precision may scale all the noise of a path by up to so much, which no mean removes."""
+
 _U64 = np.uint64
 _U32 = np.uint32
 _I32 = np.int32
 _F32 = np.float32
 
-_ATANH = tuple(_F32(2 / (2 * k + 1)) for k in range(5))
 _SINE = tuple(_F32((-1) ** k / math.factorial(2 * k + 1)) for k in range(5))
 _COSINE = tuple(_F32((-1) ** k / math.factorial(2 * k)) for k in range(5))
-_ROOT_HALF_BITS = int(_F32(math.sqrt(0.5)).view(_I32))
 
 
 def new_state(seed: np.random.SeedSequence) -> Words:
@@ -60,13 +61,8 @@ def draw_words(state: Words) -> None:
 
 @inline
 def exponential(bits: _U32) -> _F32:
-    """−ln u for u = (bits + ½) / 2³², with ln m = 2 atanh((m − 1) / (m + 1)) near m = 1."""
-    raw = reinterpret(_F32(bits) + _F32(0.5), _I32)
-    exponent = _I32(_I32(raw - _ROOT_HALF_BITS) >> 23)
-    mantissa = reinterpret(_I32(raw - (exponent << 23)), _F32)
-    s = (_F32(1) - mantissa) / (_F32(1) + mantissa)
-    value: _F32 = _F32(_I32(32 - exponent)) * _F32(math.log(2)) + s * polynomial(s * s, _ATANH)
-    return value
+    """−ln u for u = (bits + ½) / 2³²."""
+    return minus_log(_F32(bits) + _F32(0.5), 32)
 
 
 @inline
@@ -76,8 +72,9 @@ def normal_pair(radial: _U32, angular: _U32) -> tuple[_F32, _F32]:
     angle = _F32(_I32(angular | _U32(3))) * _F32(math.pi / 2**33)
     along = radius * polynomial(angle * angle, _COSINE)
     across = radius * angle * polynomial(angle * angle, _SINE)
-    along = -along if angular & _U32(1) else along
-    return (across, along) if angular & _U32(2) else (along, across)
+    # Shifts keep to 32-bit lanes, where a mask would be widened to 64.
+    along = reinterpret(_U32(reinterpret(along, _U32) ^ _U32(angular << 31)), _F32)
+    return (across, along) if _I32(angular << 30) < 0 else (along, across)
 
 
 @kernel

@@ -15,8 +15,11 @@ from numpy.typing import NDArray
 
 from mlmc_dist.core.arrays import Singles
 from mlmc_dist.core.compiled import inline, kernel
-from mlmc_dist.core.elementary import interpolating_series, log, polynomial, reverse_bits
+from mlmc_dist.core.elementary import interpolating_series, minus_log, polynomial, reverse_bits
 from mlmc_dist.core.replicates import REPLICATES
+from mlmc_dist.core.terms import Batch
+from mlmc_dist.noise.generator import exponential
+from mlmc_dist.noise.streams import seed_sequence
 
 Bits = NDArray[np.uint32]
 
@@ -25,7 +28,8 @@ DIMENSIONS = 512
 
 _U32 = np.uint32
 _BITS = 32
-_REACH = 4.7  # √(−ln(4 u (1 − u))) at the most extreme u
+_F32 = np.float32
+_OFFSET, _SLOPE, _CENTRE = 11.0, 33.0, 2.0
 
 
 @functools.cache
@@ -52,6 +56,14 @@ def directions() -> Bits:
     return numbers
 
 
+@functools.lru_cache(maxsize=256)
+def scrambling_keys(dimensions: Batch) -> Bits:
+    """Three words for each dimension and randomisation. The batch counts dimensions here."""
+    seed = seed_sequence(dimensions._replace(stream=f"{dimensions.stream} scrambling"))
+    shape = dimensions.samples, 3, REPLICATES
+    return np.random.default_rng(seed).integers(2**32, size=shape, dtype=_U32)
+
+
 @inline
 def _scramble(digits: _U32, shift: _U32, factor: _U32, second_shift: _U32) -> _U32:
     """Each step lets a digit affect only later ones, as Owen's permutations do (Laine and Karras
@@ -65,10 +77,7 @@ def _scramble(digits: _U32, shift: _U32, factor: _U32, second_shift: _U32) -> _U
 
 @kernel
 def fill_points(numbers: Bits, keys: Bits, position: NDArray[np.int64], out: Bits) -> None:
-    """The next points in Gray-code order, as 32-bit fractions by dimension and sample.
-
-    `keys` has three words for each dimension and randomisation.
-    """
+    """The next points in Gray-code order, as 32-bit fractions by dimension and sample."""
     first, points = position[0], out.shape[1] // REPLICATES
     for d in range(len(out)):
         shifts, factors, second_shifts = keys[d, 0], keys[d, 1], keys[d, 2]
@@ -86,26 +95,31 @@ def fill_points(numbers: Bits, keys: Bits, position: NDArray[np.int64], out: Bit
 
 
 def _quantile_ratio(t: float) -> float:
-    """Φ⁻¹(u) / (2u − 1), which is smooth in s = √(−ln(4 u (1 − u))), for s = (t + 1) _REACH / 2."""
-    w = ((t + 1) * _REACH / 2) ** 2
+    """Φ⁻¹(u) / (2u − 1), which is very smooth in t = _SLOPE / (_OFFSET + w) − _CENTRE.
+
+    w is −ln(4 u (1 − u)), and t runs from 1 at the median to −1 at the most extreme u.
+    """
+    w = _SLOPE / (t + _CENTRE) - _OFFSET
     x = math.sqrt(-math.expm1(-w))
     return -NormalDist().inv_cdf(math.exp(-w) / (2 + 2 * x)) / x
 
 
-_QUANTILE_SERIES = interpolating_series(_quantile_ratio, 24)
+_QUANTILE_SERIES = interpolating_series(_quantile_ratio, 16)
 
 
 @kernel
 def to_normals(bits: Bits, out: Singles) -> None:
+    """Points can resolve a bias of 1e-8, so whatever would round every sample alike is double."""
     for i in range(out.size):
-        x = (bits[i] + 0.5) * 2.0**-31 - 1
-        out[i] = math.sqrt(abs(log((1 - x) * (1 + x)))) * (2 / _REACH)
+        tail = _F32(np.int32(min(bits[i], _U32(~bits[i])))) + _F32(0.5)
+        w = minus_log(tail * (_F32(1) - tail * _F32(2.0**-32)), 30)
+        out[i] = _F32(_SLOPE) / (_F32(_OFFSET) + w) - _F32(_CENTRE)
     for i in range(out.size):  # two short loops overlap better than one long one
-        x = (bits[i] + 0.5) * 2.0**-31 - 1
-        out[i] = x * polynomial(out[i] - 1.0, _QUANTILE_SERIES)
+        x = np.int32(bits[i] ^ _U32(2**31)) * 2.0**-31 + 2.0**-32
+        out[i] = x * polynomial(np.float64(out[i]), _QUANTILE_SERIES)
 
 
 @kernel
 def to_exponentials(bits: Bits, out: Singles) -> None:
     for i in range(out.size):
-        out[i] = -log((bits[i] + 0.5) * 2.0**-32)
+        out[i] = exponential(bits[i])

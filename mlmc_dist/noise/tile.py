@@ -5,6 +5,7 @@ axis, and record which kernel fills each. `run` then repeats those steps until a
 reusing arrays that are small enough to stay in the processor's cache.
 """
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any, ParamSpec
@@ -19,7 +20,7 @@ from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.noise import sobol
 from mlmc_dist.noise.bisection import bisections, build_increments
-from mlmc_dist.noise.generator import BLOCK, fill_exponentials, fill_normals, new_state
+from mlmc_dist.noise.generator import BLOCK, Words, fill_exponentials, fill_normals, new_state
 from mlmc_dist.noise.streams import seed_sequence
 
 Arguments = ParamSpec("Arguments")
@@ -45,12 +46,15 @@ class Tile:
     """In a quasi-random series, the first variates that a path asks for come from Sobol points."""
 
     def __init__(self, batch: Batch, width: int) -> None:
-        self._quasi = is_quasi_random(batch.series)
-        self.width = REPLICATES * math.ceil(width / REPLICATES) if self._quasi else width
+        self.is_quasi_random = is_quasi_random(batch.series)
+        self.width = REPLICATES * math.ceil(width / REPLICATES) if self.is_quasi_random else width
         self._batch = batch
-        self._state = new_state(seed_sequence(batch))
         self._steps: list[Callable[[], None]] = []
         self._dimensions = 0
+
+    @functools.cached_property
+    def _state(self) -> Words:
+        return new_state(seed_sequence(self._batch))
 
     def doubles(self, *shape: int) -> Doubles:
         return self._array(shape, np.float64)
@@ -79,7 +83,7 @@ class Tile:
 
     def increments(self, factors: int, steps: int) -> Singles:
         """Standard normals that drive independent Brownian motions, by factor and step."""
-        if not self._quasi or steps == 1:
+        if not self.is_quasi_random or steps == 1:
             return self.normals(factors, steps)
         normals, out = self.normals(steps, factors), self.singles(factors, steps)
         order, path = bisections(steps), self.doubles(steps + 1)
@@ -103,13 +107,13 @@ class Tile:
         self.do(accumulate, values, self._batch.samples, running)
         return lambda: Moments.from_running(running)
 
-    def measure_replicates(self, values: Doubles) -> Callable[[], list[Moments]]:
-        """Likewise for each randomisation's count and mean; there are none unless quasi-random."""
-        if not self._quasi:
-            return list
+    def measure_replicates(self, values: Doubles) -> Callable[[], tuple[float, ...]]:
+        """Likewise for each randomisation's mean; there are none unless quasi-random."""
+        if not self.is_quasi_random:
+            return tuple
         sums, seen, points = np.zeros(REPLICATES), np.zeros(1, np.int64), self._points()
         self.do(_add_lanes, values.reshape(-1, REPLICATES), points, seen, sums)
-        return lambda: [Moments(points, total / points) for total in sums.tolist()]
+        return lambda: tuple((sums / points).tolist())
 
     def run(self) -> None:
         passes = math.ceil(self._batch.samples / self.width)
@@ -132,7 +136,8 @@ class Tile:
 
     def _variates(self, fill: Kernel[Any], convert: Kernel[Any], shape: tuple[int, ...]) -> Singles:
         rows = math.prod(shape)
-        even = min(rows, _ROWS_OF_POINTS, sobol.DIMENSIONS - self._dimensions) * self._quasi
+        left = sobol.DIMENSIONS - self._dimensions if self.is_quasi_random else 0
+        even = min(rows, _ROWS_OF_POINTS, left)
         split, blocks = even * self.width, math.ceil((rows - even) * self.width / BLOCK)
         padded = _aligned(split + BLOCK * blocks, np.float32)
         if even:
@@ -145,8 +150,7 @@ class Tile:
         """The next dimensions of the points. Every batch of a series scrambles them alike."""
         first, batch = self._dimensions, self._batch
         self._dimensions += count
-        seed = seed_sequence(batch._replace(stream=f"{batch.stream} scrambling", start=first))
-        keys = np.random.default_rng(seed).integers(2**32, size=(count, 3, REPLICATES), dtype="u4")
+        keys = sobol.scrambling_keys(batch._replace(start=first, samples=count))
         numbers, out = sobol.directions()[first : first + count], self._array((count,), np.uint32)
         self.do(sobol.fill_points, numbers, keys, np.array([batch.start // REPLICATES]), out)
         return out

@@ -4,14 +4,13 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.estimators.bracket import Bracket
 from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.estimators.levels import Level
 from mlmc_dist.results import price, text
-from mlmc_dist.results.variables import Described, dataset, plain, rows, scalars
+from mlmc_dist.results.variables import Described, Values, Variables, rows, scalars
 
 VIEW = "bounds"
 
@@ -25,13 +24,13 @@ _UPPER_COLUMNS = {
 }
 
 
-def bounds_dataset(
+def bounds_variables(
     estimate: Estimate,
     bracket: Bracket,
     dates_bias: float,
     scheme_bias: float,
-    context: Mapping[str, Described],
-) -> xr.Dataset:
+    context: Variables,
+) -> Variables:
     variables = {
         "view": Described("which kind of result this is", VIEW),
         "bias": Described("furthest that the bounds allow the price to be off", estimate.bias),
@@ -44,37 +43,35 @@ def bounds_dataset(
             f"standard error of the {name} bound; the job's rmse governs this, and not the gap",
             bound.std_error,
         )
-    return price.price_dataset(estimate, context).assign(dataset(variables))
+    return price.price_variables(estimate, context) | variables
 
 
-def with_upper_levels(data: xr.Dataset, levels: Sequence[Level]) -> xr.Dataset:
+def upper_level_variables(levels: Sequence[Level]) -> Variables:
     """For an upper bound that has paths of its own."""
 
     def by_level(long_name: str, values: list[Any], dtype: type = np.float64) -> Described:
         return Described(f"upper bound: {long_name}", np.array(values, dtype), ("upper_level",))
 
-    variables = {
+    return {
+        "upper_level": by_level("fine level", [x.term.fine for x in levels], np.int64),
         "upper_samples": by_level("samples of the term", [x.samples for x in levels], np.int64),
         "upper_level_mean": by_level("mean of the term", [x.mean for x in levels]),
         "upper_level_variance": by_level("variance of one sample", [x.variance for x in levels]),
     }
-    fine = by_level("fine level", [x.term.fine for x in levels], np.int64)
-    return data.assign(dataset(variables, {"upper_level": fine}))
 
 
-def with_boundary(data: xr.Dataset, times: Doubles, boundary: Doubles) -> xr.Dataset:
+def boundary_variables(times: Doubles, boundary: Doubles) -> Variables:
     times, first = np.unique(times[::-1], return_index=True)  # at a maturity of 0, all are one
-    variables = {
-        "boundary": Described("price at which exercise starts", boundary[::-1][first], ("time",))
+    return {
+        "time": Described("exercise date, in years", times, ("time",)),
+        "boundary": Described("price at which exercise starts", boundary[::-1][first], ("time",)),
     }
-    coords = {"time": Described("exercise date, in years", times, ("time",))}
-    return data.assign(dataset(variables, coords))
 
 
-def record(data: xr.Dataset) -> dict[str, Any]:
+def record(data: Values) -> dict[str, Any]:
     found = {**price.record(data), **scalars(data, _SCALARS)}
     for name in _BOUNDS:
-        bound = {"price": plain(data[name]), "std_error": plain(data[f"{name}_std_error"])}
+        bound = {"price": data[name], "std_error": data[f"{name}_std_error"]}
         found[name] = None if bound["price"] is None else bound
     if found["upper"] and (own := [x for x in rows(data, _UPPER_COLUMNS) if x["samples"]]):
         found["upper"]["levels"] = own

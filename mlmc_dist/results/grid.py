@@ -6,42 +6,50 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
-from mlmc_dist.results.variables import Described, variable
+from mlmc_dist.results.variables import Described, Variables, as_array
 
 _BLANKS = {"O": "", "i": 0, "b": False, "f": math.nan}
 
 
-def stack(points: Sequence[xr.Dataset], grid: Mapping[str, Sequence[Any]]) -> xr.Dataset:
+def stack(points: Sequence[Variables], grid: Mapping[str, Sequence[Any]]) -> Variables:
     """`points` run through the grid with its last key fastest.
 
     Where a point lacks a level or a variable that another has, it gets NaN, 0 or no text.
     """
-    shape = [len(values) for values in grid.values()]
-    coords: dict[Any, xr.Variable] = {}
-    for dim in dict.fromkeys(dim for point in points for dim in point.dims):
-        found = [point.variables[dim] for point in points if dim in point.dims]
-        labels = list(dict.fromkeys(label for one in found for label in one.values.tolist()))
-        ordered = np.array(labels if found[0].dtype == object else sorted(labels), found[0].dtype)
-        coords[dim] = xr.Variable((dim,), ordered, found[0].attrs)
-    places = {dim: {x: k for k, x in enumerate(c.values.tolist())} for dim, c in coords.items()}
-    variables: dict[Any, xr.Variable] = {}
+    stacked = {key: Described(key, _labels(values), (key,)) for key, values in grid.items()}
+    shape, coords = [len(values) for values in grid.values()], _coordinates(points)
+    places = {dim: {x: k for k, x in enumerate(one.values.tolist())} for dim, one in coords.items()}
     for at, point in zip(np.ndindex(*shape), points, strict=True):
         own = {
-            dim: [places[dim][x] for x in point.variables[dim].values.tolist()]
-            for dim in point.dims
+            dim: np.array([places[dim][x] for x in point[dim].values], np.intp)
+            for dim in places.keys() & point.keys()
         }
-        for name in point.data_vars:
-            part = point.variables[name]
-            if name not in variables:
-                sizes = [*shape, *(coords[dim].size for dim in part.dims)]
+        for name, (long_name, values, dims) in point.items():
+            if name in coords:
+                continue
+            part = as_array(values)
+            if name not in stacked:
+                sizes = [*shape, *(len(places[dim]) for dim in dims)]
                 blank = np.full(sizes, _BLANKS[part.dtype.kind], part.dtype)
-                variables[name] = xr.Variable((*grid, *part.dims), blank, part.attrs)
-            inner = np.ix_(*(np.array(own[dim], np.intp) for dim in part.dims))
-            variables[name].values[(*at, *inner)] = part.values[()]
-    axes = {key: variable(Described(key, _labels(values), (key,))) for key, values in grid.items()}
-    return xr.Dataset(variables, {**axes, **coords})
+                stacked[name] = Described(long_name, blank, (*grid, *dims))
+            stacked[name].values[(*at, *np.ix_(*(own[dim] for dim in dims)))] = part[()]
+    return stacked | coords
+
+
+def _coordinates(points: Sequence[Variables]) -> Variables:
+    """Every label that any point has: numbers in rising order, and names as they first come."""
+    found: dict[str, list[Described]] = {}
+    for point in points:
+        for name, described in point.items():
+            if described.dims == (name,):
+                found.setdefault(name, []).append(described)
+    coords = {}
+    for name, (first, *rest) in found.items():
+        labels = np.concatenate([as_array(one.values) for one in (first, *rest)])
+        distinct = [*dict.fromkeys(labels)] if labels.dtype == object else np.unique(labels)
+        coords[name] = first._replace(values=np.array(distinct, labels.dtype))
+    return coords
 
 
 def _labels(values: Sequence[Any]) -> Sequence[Any]:

@@ -4,12 +4,19 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.estimators.fixed import consistency
 from mlmc_dist.results import text
-from mlmc_dist.results.variables import NO_LEVEL, Described, dataset, outcome, rows, scalars
+from mlmc_dist.results.variables import (
+    NO_LEVEL,
+    Described,
+    Values,
+    Variables,
+    outcome,
+    rows,
+    scalars,
+)
 
 VIEW = "price"
 
@@ -32,14 +39,14 @@ _LEVEL_COLUMNS = {
 }
 
 
-def price_dataset(estimate: Estimate, context: Mapping[str, Described]) -> xr.Dataset:
+def price_variables(estimate: Estimate, context: Variables) -> Variables:
     levels = estimate.levels
 
     def by_level(long_name: str, values: list[Any], dtype: type = np.float64) -> Described:
         return Described(long_name, np.array(values, dtype), ("level",))
 
     coarse = [NO_LEVEL if one.term.coarse is None else one.term.coarse for one in levels]
-    variables = {
+    return {
         "price": Described("estimated price", estimate.price),
         "std_error": Described("standard error of the price", estimate.std_error),
         "bias": Described("estimated size of the discretisation bias", estimate.bias),
@@ -56,6 +63,7 @@ def price_dataset(estimate: Estimate, context: Mapping[str, Described]) -> xr.Da
         "alpha": Described("a correction's mean falls like h^alpha", estimate.rates.alpha),
         "beta": Described("a correction's variance falls like h^beta", estimate.rates.beta),
         "gamma": Described("a sample's cost grows like h^-gamma", estimate.rates.gamma),
+        "level": by_level("fine level", [x.term.fine for x in levels], np.int64),
         "coarse": by_level("coarse level of the term; -1 for none", coarse, np.int64),
         "samples": by_level("samples of the term", [x.samples for x in levels], np.int64),
         "sample_cost": by_level("cost of one sample", [x.sample_cost for x in levels]),
@@ -73,39 +81,32 @@ def price_dataset(estimate: Estimate, context: Mapping[str, Described]) -> xr.Da
             "standard errors between the coarse level's means as coarse and as fine",
             consistency(levels),
         ),
+        **_totals("output", "output beside the price", estimate.outputs),
     }
-    coords = {"level": by_level("fine level", [x.term.fine for x in levels], np.int64)}
-    if estimate.outputs:
-        values, errors = zip(*estimate.outputs.values(), strict=True)
-        coords["output"] = Described("output beside the price", list(estimate.outputs), ("output",))
-        variables["output_value"] = Described("estimated output", values, ("output",))
-        variables["output_std_error"] = Described(
-            "standard error of the output", errors, ("output",)
-        )
-    return dataset(variables, coords)
 
 
-def with_greeks(data: xr.Dataset, greeks: Mapping[str, Total]) -> xr.Dataset:
-    if not greeks:
-        return data
-    values, errors = zip(*greeks.values(), strict=True)
-    variables = {
-        "greek_value": Described("estimated sensitivity of the price", values, ("greek",)),
-        "greek_std_error": Described(
-            "standard error of the sensitivity, widened by its estimated bias", errors, ("greek",)
-        ),
+def greek_variables(greeks: Mapping[str, Total]) -> Variables:
+    return _totals("greek", "sensitivity of the price", greeks, ", widened by its estimated bias")
+
+
+def _totals(dim: str, what: str, totals: Mapping[str, Total], remark: str = "") -> Variables:
+    if not totals:
+        return {}
+    values, errors = zip(*totals.values(), strict=True)
+    return {
+        dim: Described(what, list(totals), (dim,)),
+        f"{dim}_value": Described(f"estimated {what}", values, (dim,)),
+        f"{dim}_std_error": Described(f"standard error of the {what}{remark}", errors, (dim,)),
     }
-    coords = {"greek": Described("sensitivity of the price", list(greeks), ("greek",))}
-    return data.assign(dataset(variables, coords))
 
 
-def record(data: xr.Dataset) -> dict[str, Any]:
+def record(data: Values) -> dict[str, Any]:
     levels = [level for level in rows(data, _LEVEL_COLUMNS) if level["samples"]]
     for level in levels:
         level["coarse"] = None if level["coarse"] == NO_LEVEL else level["coarse"]
     found = {**scalars(data, _SCALARS), "levels": levels}
     for dim in ("greek", "output"):
-        if dim in data.dims:
+        if dim in data:
             named = rows(
                 data, {"name": dim, "value": f"{dim}_value", "std_error": f"{dim}_std_error"}
             )

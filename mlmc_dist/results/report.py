@@ -9,13 +9,13 @@ import xarray as xr
 
 from mlmc_dist.core.readers import show
 from mlmc_dist.results import bounds, price, sweep, text
-from mlmc_dist.results.variables import DONE, lines
+from mlmc_dist.results.variables import DONE, Values, Variables, as_array, dataset, lines, plain
 
 
 class View(Protocol):
     """A kind of result. A dataset names its own in the variable `view`."""
 
-    def record(self, data: xr.Dataset) -> dict[str, Any]:
+    def record(self, data: Values) -> dict[str, Any]:
         """The JSON keys beside `status`, `cost` and `warnings`."""
 
     def summary(self, result: Mapping[str, Any]) -> str:
@@ -27,22 +27,23 @@ VIEWS: Mapping[str, View] = {price.VIEW: price, sweep.VIEW: sweep, bounds.VIEW: 
 _MOST_WARNINGS = 20
 
 
-def finish(data: xr.Dataset, attributes: Mapping[str, Any]) -> xr.Dataset:
-    """Give a dataset its attributes, with the status and the warnings of all its points."""
-    statuses = data["status"].values.ravel().tolist()
+def finish(variables: Variables, attributes: Mapping[str, Any]) -> xr.Dataset:
+    """The dataset, whose attributes add the status and the warnings of all its points."""
+    statuses, texts = (as_array(variables[x].values).ravel() for x in ("status", "warnings"))
     status = max(statuses, key=lambda one: DONE.index(one) if one in DONE else len(DONE))
-    warnings = list(dict.fromkeys(w for one in data["warnings"].values.flat for w in lines(one)))
+    warnings = list(dict.fromkeys(w for one in texts for w in lines(one)))
     if (more := len(warnings) - _MOST_WARNINGS) > 0:
         warnings[_MOST_WARNINGS:] = [f"There are {more} more warnings, each at its own point."]
-    return data.assign_attrs(status=status, warnings="\n".join(warnings), **attributes)
+    return dataset(variables, {"status": status, "warnings": "\n".join(warnings), **attributes})
 
 
-def with_status(data: xr.Dataset, status: str) -> xr.Dataset:
+def with_status(variables: Variables, status: str) -> Variables:
     """A run that has not ended. Its estimators' verdicts are not final, and so are withheld."""
-    return data.assign(
-        status=data["status"].copy(data=np.full(data["status"].shape, status, object)),
-        warnings=data["warnings"].copy(data=np.full(data["warnings"].shape, "", object)),
-    )
+    shape, texts = np.shape(variables["status"].values), {"status": status, "warnings": ""}
+    return variables | {
+        name: variables[name]._replace(values=np.full(shape, text, object))
+        for name, text in texts.items()
+    }
 
 
 def with_warnings(data: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
@@ -50,14 +51,23 @@ def with_warnings(data: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
 
 
 def record(data: xr.Dataset) -> dict[str, Any]:
-    overall = _outcome(data.attrs["status"], float(data["cost"].sum()), data.attrs["warnings"])
+    arrays: dict[str, Any] = {
+        str(name): variable.values for name, variable in data.variables.items()
+    }
+    overall = _outcome(data.attrs["status"], float(arrays["cost"].sum()), data.attrs["warnings"])
+    coords = {str(name): plain(arrays.pop(str(name))) for name in data.coords}
+
+    def point(place: tuple[int, ...]) -> dict[str, Any]:
+        values = coords | {name: plain(array[(*place, ...)]) for name, array in arrays.items()}
+        outcome = _outcome(values["status"], values["cost"], values["warnings"])
+        return outcome | VIEWS[values["view"]].record(values)
+
     if not (grid := json.loads(data.attrs["job"]).get("grid")):
-        return {**_point_record(data), **overall}
-    results = []
-    for place in np.ndindex(*map(len, grid.values())):
-        indices = dict(zip(grid, place, strict=True))
-        at = {key: grid[key][index] for key, index in indices.items()}
-        results.append({"at": at, **_point_record(data.isel(indices))})
+        return point(()) | overall
+    results = [
+        {"at": {key: grid[key][k] for key, k in zip(grid, place, strict=True)}, **point(place)}
+        for place in np.ndindex(*map(len, grid.values()))
+    ]
     return {**overall, "results": results}
 
 
@@ -66,13 +76,8 @@ def summary(data: xr.Dataset) -> str:
     if "results" in result:
         body = _grid_summary(result["results"])
     else:
-        body = VIEWS[data["view"].item()].summary(result)
+        body = VIEWS[data.variables["view"].values.item()].summary(result)
     return f"{body}\n\n{result['status']}, at a cost of {result['cost']:.3g} steps"
-
-
-def _point_record(data: xr.Dataset) -> dict[str, Any]:
-    outcome = _outcome(data["status"].item(), data["cost"].item(), data["warnings"].item())
-    return {**outcome, **VIEWS[data["view"].item()].record(data)}
 
 
 def _outcome(status: str, cost: float, warnings: str) -> dict[str, Any]:
@@ -81,14 +86,23 @@ def _outcome(status: str, cost: float, warnings: str) -> dict[str, Any]:
 
 
 def _grid_summary(results: list[dict[str, Any]]) -> str:
-    body = [
-        [
-            *(value if isinstance(value, str) else show(value) for value in point["at"].values()),
-            text.with_error(point["price"], point["std_error"]),
-            text.to_error(point.get("reference"), point["std_error"]),
-            text.figure(point["cost"]),
-            point["status"],
-        ]
-        for point in results
-    ]
-    return text.table([*results[0]["at"], "price", "exact", "cost", "status"], body)
+    """A column that no point has a value for is left out."""
+    cells = list(map(_cells, results))
+    names = dict.fromkeys(name for row in cells for name, cell in row.items() if cell != "-")
+    header = sorted(names, key=lambda name: name in ("cost", "status"))
+    return text.table(header, [[row.get(name, "-") for name in header] for row in cells])
+
+
+def _cells(point: Mapping[str, Any]) -> dict[str, str]:
+    bounds = {name: point[name] for name in ("lower", "upper") if point.get(name)}
+    others = point.get("greeks", {}) | point.get("outputs", {})
+    return {
+        **{key: x if isinstance(x, str) else show(x) for key, x in point["at"].items()},
+        "price": text.with_error(point["price"], point["std_error"]),
+        "exact": text.to_error(point.get("reference"), point["std_error"]),
+        **{name: text.to_error(x["price"], x["std_error"]) for name, x in bounds.items()},
+        # The space keeps a user's output apart from a column of the same name.
+        **{f" {name}": text.with_error(x["value"], x["std_error"]) for name, x in others.items()},
+        "cost": text.figure(point["cost"]),
+        "status": point["status"],
+    }

@@ -5,12 +5,11 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from mlmc_dist.estimators.estimate import COMPLETE, Estimate
 from mlmc_dist.estimators.sweep import Subset
 from mlmc_dist.results import text
-from mlmc_dist.results.variables import Described, dataset, outcome, plain, rows, scalars
+from mlmc_dist.results.variables import Described, Values, Variables, outcome, rows, scalars
 
 VIEW = "sweep"
 
@@ -25,13 +24,13 @@ def label(subset: Sequence[int]) -> str:
     return ",".join(map(str, subset))
 
 
-def sweep_dataset(
+def sweep_variables(
     estimates: Mapping[Subset, Estimate],
     standard: Estimate,
     cost: float,
     shared: bool,
-    context: Mapping[str, Described],
-) -> xr.Dataset:
+    context: Variables,
+) -> Variables:
     """The last of `estimates` is the one with every level."""
     levels, everything = list(estimates)[-1], [*estimates.values(), standard]
     shape, dims = (len(estimates), len(levels)), ("estimator", "level")
@@ -43,7 +42,7 @@ def sweep_dataset(
     errors = np.array([estimate.std_error for estimate in estimates.values()])
     status = next((one.status for one in everything if one.status != COMPLETE), COMPLETE)
     warnings = [_SHARED] * shared + [warning for one in everything for warning in one.warnings]
-    variables = {
+    return {
         "price": Described("estimated price", [x.price for x in estimates.values()], dims[:1]),
         "std_error": Described("standard error of the price", errors, dims[:1]),
         "variance": Described("variance of the estimator", errors**2, dims[:1]),
@@ -57,15 +56,12 @@ def sweep_dataset(
         "standard_mc_price": Described("price by standard Monte Carlo", standard.price),
         "standard_mc_variance": Described("variance of that price", standard.std_error**2),
         "standard_mc_samples": Described("its samples", sum(x.samples for x in standard.levels)),
-    }
-    coords = {
         "estimator": Described("the estimator's levels", list(map(label, estimates)), dims[:1]),
         "level": Described("fine level", np.array(levels, np.int64), dims[1:]),
     }
-    return dataset(variables, coords)
 
 
-def record(data: xr.Dataset) -> dict[str, Any]:
+def record(data: Values) -> dict[str, Any]:
     """The price at the top is that of the estimator with the least variance."""
     columns = {"levels": "estimator"} | {
         x: x for x in ("samples", "price", "variance", "std_error")
@@ -80,9 +76,7 @@ def record(data: xr.Dataset) -> dict[str, Any]:
         **scalars(data, ("bias", "reference", "scheme", "treatment")),
         "correlated": bool(data["correlated"]),
         "estimators": estimators,
-        "standard_mc": {
-            x: plain(data[f"standard_mc_{x}"]) for x in ("price", "variance", "samples")
-        },
+        "standard_mc": {x: data[f"standard_mc_{x}"] for x in ("price", "variance", "samples")},
     }
 
 

@@ -42,6 +42,7 @@ class Agenda:
         self.spent = sum(spent(books.ledger(lane.name)) for lane in lanes)
         self._open = {lane.name for lane in lanes}
         self._forecasts: dict[str, float] = {}
+        self._replanned: dict[str, Lane] = {}
         self._queue: deque[_Cutter] = deque()
         self._early: dict[tuple[str, Series, int], list[Tally]] = {}
         self._awaited: dict[str, int] = {}
@@ -62,8 +63,14 @@ class Agenda:
     def is_fitting(self) -> bool:
         return bool(self._fitting)
 
-    @property
     def forecast(self) -> float:
+        """The cost that the whole run is expected to reach."""
+        while self._replanned:
+            name, lane = self._replanned.popitem()
+            ledger = self.books.ledger(name)
+            requested = sum(entry.requested * entry.sample_cost for entry in ledger.values())
+            forecast = lane.estimator.forecast(ledger) if name in self._open else math.nan
+            self._forecasts[name] = forecast if forecast > requested else requested
         return max(self.spent, math.fsum(self._forecasts.values()))
 
     def take(self, weight: float) -> list[Piece]:
@@ -88,9 +95,7 @@ class Agenda:
                     asked[series] = entry._replace(requested=samples)
             ledger = self.books.ledgers[lane.name] = asked
         short = {s: entry for s, entry in ledger.items() if entry.samples < entry.requested}
-        requested = sum(entry.requested * entry.sample_cost for entry in ledger.values())
-        forecast = lane.estimator.forecast(ledger) if short else math.nan
-        self._forecasts[lane.name] = forecast if forecast > requested else requested
+        self._replanned[lane.name] = lane
         self._awaited[lane.name] = len(short)
         self._queue.extend(self._cutter(lane, sampler, *one) for one in short.items())
         if not short:

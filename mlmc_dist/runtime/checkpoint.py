@@ -3,6 +3,7 @@
 import hashlib
 import io
 import json
+import math
 import zipfile
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -28,6 +29,7 @@ _DIMENSIONS = {
     "sample_cost": ("row",),
     "samples": ("row", "side"),
     "sums": ("row", "side", "order"),
+    "replicates": ("row", "randomisation"),
 }
 
 
@@ -53,13 +55,16 @@ def encode(checkpoint: Checkpoint) -> bytes:
         for series, entry in ledger.items()
         for output in entry.tally or [PRICE]
     ]
-    sides = [side for _, _, moments in rows for side in moments]
+    sides = [side for _, _, moments in rows for side in moments.sides]
+    replicates = [moments.replicates for _, _, moments in rows]
+    blank = (math.nan,) * max(map(len, replicates), default=0)
     fits = [(fit, name) for fit, arrays in books.fits.items() for name in arrays]
     arrays: dict[str, NDArray[Any]] = {
         "requested": np.array([entry.requested for _, entry, _ in rows], np.int64),
         "sample_cost": np.array([entry.sample_cost for _, entry, _ in rows], np.float64),
         "samples": np.array([side.samples for side in sides], np.int64).reshape(-1, 3),
         "sums": np.array([side[1:] for side in sides], np.float64).reshape(-1, 3, 4),
+        "replicates": np.array([x or blank for x in replicates]).reshape(len(rows), len(blank)),
         **{f"fit_{k}": np.asarray(books.fits[fit][name]) for k, (fit, name) in enumerate(fits)},
     }
     buffers: dict[str, Buffer] = {}
@@ -100,10 +105,11 @@ def decode(content: bytes) -> Checkpoint:
 
     ledgers: dict[str, dict[Series, Entry]] = {}
     columns = (array(name).tolist() for name in _DIMENSIONS)
-    for label, requested, cost, samples, sums in zip(attributes["rows"], *columns, strict=True):
-        lane, tag, fine, coarse, output = label
+    for row in zip(attributes["rows"], *columns, strict=True):
+        (lane, tag, fine, coarse, output), requested, cost, samples, sums, means = row
         ledger, series = ledgers.setdefault(lane, {}), Series(Term(fine, coarse), tag)
-        moments = TermMoments(*(Moments(n, *rest) for n, rest in zip(samples, sums, strict=True)))
+        gap, upper, lower = (Moments(n, *rest) for n, rest in zip(samples, sums, strict=True))
+        moments = TermMoments(gap, upper, lower, tuple(x for x in means if not math.isnan(x)))
         tally = {**ledger[series].tally} if series in ledger else {}
         ledger[series] = Entry(requested, cost, {**tally, output: moments} if samples[0] else {})
     fits: dict[str, dict[str, NDArray[Any]]] = {}

@@ -50,7 +50,7 @@ def drive(
             while not agenda.is_done:
                 note = capacity.note or pool.note or ("fitting" if agenda.is_fitting else "")
                 if note != noted or time.monotonic() - reported > _POLL_SECONDS:
-                    report(Progress(agenda.spent, agenda.forecast, note, capacity.dashboard))
+                    report(Progress(agenda.spent, agenda.forecast(), note, capacity.dashboard))
                     reported, noted = time.monotonic(), note
                 pool.fill(agenda, capacity.slots)
                 pool.collect(_POLL_SECONDS)

@@ -7,7 +7,7 @@ from mlmc_dist.core.lanes import Fitted, Lane
 from mlmc_dist.core.ledger import Books, Entry, Ledger
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
-from mlmc_dist.runtime.tasks import SampleBatch
+from mlmc_dist.runtime.tasks import sample_batch
 
 
 def expected_cost(lanes: Sequence[Lane], books: Books) -> float:
@@ -26,6 +26,6 @@ def _glance(lane: Lane, sampler: Sampler) -> Ledger:
     ledger = {}
     for series, wanted in lane.estimator.plan({}).items():
         samples = min(wanted, max(2, sampler.batch_size(series.term)))
-        tally = SampleBatch(sampler, Batch(lane.seed, lane.stream, series, 0, samples))()
+        tally = sample_batch(sampler, Batch(lane.seed, lane.stream, series, 0, samples))
         ledger[series] = Entry(samples, sampler.cost(series.term), tally)
     return ledger

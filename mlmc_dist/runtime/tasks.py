@@ -15,25 +15,21 @@ from mlmc_dist.core.terms import Batch
 from mlmc_dist.version import __version__
 
 
-@dataclass(frozen=True)
-class SampleBatch:
-    sampler: Sampler
-    batch: Batch
-
-    def __call__(self) -> Tally:
-        try:
-            tally = self.sampler.sample(self.batch)
-        except Exception as error:
-            cause = f"{type(error).__name__}: {error}"
-            raise SamplingError(f"Sampling failed on {self.batch}, with {cause}") from error
-        for name, sides in tally.items():
-            if not all(math.isfinite(value) for moments in sides for value in moments):
-                raise SamplingError(
-                    f"A sample of {name} is not finite, or too large to square, on {self.batch}. "
-                    "The paths may have blown up or left a function's domain: try a finer "
-                    'method.coarsest_level, or method.scheme = "tamed" for a steep drift.'
-                )
-        return tally
+def sample_batch(sampler: Sampler, batch: Batch) -> Tally:
+    """Raises a SamplingError that names the batch if it fails, or if a moment is not finite."""
+    try:
+        tally = sampler.sample(batch)
+    except Exception as error:
+        cause = f"{type(error).__name__}: {error}"
+        raise SamplingError(f"Sampling failed on {batch}, with {cause}") from error
+    for name, moments in tally.items():
+        if not all(math.isfinite(value) for side in moments.sides for value in side):
+            raise SamplingError(
+                f"A sample of {name} is not finite, or too large to square, on {batch}. "
+                "The paths may have blown up or left a function's domain: try a finer "
+                'method.coarsest_level, or method.scheme = "tamed" for a steep drift.'
+            )
+    return tally
 
 
 @dataclass(frozen=True)
@@ -50,7 +46,7 @@ class SampleStretch:
             self.stretch._replace(start=start, samples=min(self.size, end - start))
             for start in range(self.stretch.start, end, self.size)
         )
-        return [SampleBatch(self.sampler, batch)() for batch in batches]
+        return [sample_batch(self.sampler, batch) for batch in batches]
 
 
 def run_pieces(version: str, pickled: bytes) -> tuple[bytes, float]:

@@ -131,8 +131,8 @@ def _exchange(bench: Bench) -> str:
             "the cause lies in the script's: a slip of units makes the long-run volatilities 199% "
             "and 282%, and the coarse steps are then too long to follow the fine ones.",
             _miss(complexity.tightest(theirs)),
-            "Our defaults take antithetic steps of Andersen's QE scheme, M = 2. A cost counts fine "
-            "steps alone, and so leaves out the antithetic twin of each path. Each saving is "
+            "Our defaults take antithetic steps of Andersen's QE scheme, M = 2. A cost counts the "
+            "fine steps of each path and of its antithetic twin. Each saving is "
             "against standard MC with the same scheme, so compare schemes by ε²·cost.",
         ),
     )

@@ -155,3 +155,38 @@ def test_auto_keeps_what_the_job_states():
     assert result["scheme"] == "euler"
     assert (result["sample_cost"] == 4 ** result["level"]).all()
     assert result["samples"].min() >= 4096
+
+
+def test_a_wide_basket_needs_no_more_points_than_one_asset():
+    """Its value is nearly a function of one sum, which the points' first coordinate takes."""
+    model = GBM | {"spot": [100] * 20, "correlation": (0.6 * np.eye(20) + 0.4).tolist()}
+    basket = CALL | {"underlying": "basket", "weights": [0.05] * 20}
+    quasi, random = (
+        solve(job(model, basket, kind=kind, scheme="exact", rmse=rmse))
+        for kind, rmse in (("auto", 1e-3), ("mlmc", 0.01))
+    )
+    assert quasi["cost"] < solve(job(kind="auto", rmse=1e-3))["cost"]
+    assert_price(random, quasi["price"].item(), 0.01)
+
+
+@pytest.mark.parametrize("kind", ["auto", "mlmc", "mc"])
+def test_an_error_that_rounding_would_exceed_is_refused_after_the_pilot(kind):
+    result = solve(job(kind=kind, rmse=1e-8))
+    assert result.attrs["status"] == "too_costly"
+    assert "rounding" in result.attrs["warnings"]
+    assert result["cost"] < 1e5
+
+
+def test_points_that_gain_little_are_found_hopeless_early():
+    daily = REFERENCE["down-out-monthly"]["contract"] | {"monitoring": 250}
+    result = solve(job(GBM, daily, kind="auto", rmse=1e-6))
+    assert result.attrs["status"] == "too_costly"
+    assert "refused" in result.attrs["warnings"]
+    assert result["cost"] < 3e8
+
+
+@pytest.mark.parametrize("kind", ["mlmc", "mlqmc"])
+@pytest.mark.parametrize("limit", [2e5, 2e6])
+def test_a_cost_limit_leaves_room_for_the_levels_that_the_bias_needs(kind, limit):
+    result = solve(reference_job("asian-call", kind=kind, rmse=1e-5, max_cost=limit))
+    assert result["bias"] < 3 * result["std_error"]

@@ -1,11 +1,13 @@
 """Jobs whose samples look healthy while they miss part of the price."""
 
 import math
+import tracemalloc
 
 import pytest
 
 import mlmc_dist as md
-from tests.support import CALL, GBM, REFERENCE, assert_price, job, solve
+from mlmc_dist.core.terms import Term
+from tests.support import CALL, GBM, REFERENCE, assert_price, job, sample, solve
 
 HESTON, DIGITAL = REFERENCE["heston-call"]["model"], CALL | {"kind": "digital"}
 ON_MAX = REFERENCE["down-out-call"]["contract"] | {"underlying": "max"}
@@ -73,3 +75,17 @@ def test_randomised_levels_on_easy_jobs():
     far = solve(job(GBM, CALL | {"strike": 300}, kind="unbiased", rmse=0.01))
     assert (far.attrs["status"], far["cost"] < 1e8) == ("converged", True)
     assert solve(job(HESTON | {"xi": 0}, kind="unbiased", rmse=0.1)).attrs["status"] == "converged"
+
+
+def test_the_memory_of_a_watched_max_is_linear_in_the_assets():
+    def peak(assets):
+        model = GBM | {"spot": [100] * assets}
+        contract = CALL | {"kind": "lookback", "underlying": "max"}
+        sample(model, contract, Term(1, 0), 2)  # loads the kernels
+        tracemalloc.start()
+        sample(model, contract, Term(8, 7), 64)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(32) < 4.5 * peak(8)

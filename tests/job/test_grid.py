@@ -62,3 +62,21 @@ def test_one_point_that_stops_short_shows_in_the_whole():
     result = solve(job(grid={"method.max_level": [12, 1]}, rmse=0.05))
     assert result["status"].values.tolist() == ["converged", "max_level"]
     assert result.attrs["status"] == "max_level"
+
+
+def test_the_table_has_a_column_for_whatever_some_point_has():
+    put = REFERENCE["bermudan-put-20"]["contract"] | {"strike": 100, "dates": 2}
+    result = solve(job(grid={"contract": [CALL, put]}, kind="auto", rmse=0.05, greeks=["delta"]))
+    header, call, bermudan, *_ = summary(result).splitlines()
+    assert header.split() == [
+        "contract",
+        "price",
+        "exact",
+        "delta",
+        "lower",
+        "upper",
+        "cost",
+        "status",
+    ]
+    assert (call.count("±"), call.count(" - ")) == (2, 2)
+    assert (bermudan.count("±"), bermudan.count(" - ")) == (2, 0)

@@ -6,6 +6,7 @@ from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.noise import sobol
 from mlmc_dist.noise.bisection import bisections, build_increments
+from mlmc_dist.noise.generator import PRECISION
 from mlmc_dist.noise.tile import Tile
 
 
@@ -35,6 +36,14 @@ def test_the_normal_quantile():
     normals = np.empty(len(bits), np.float32)
     sobol.to_normals(bits, normals)
     np.testing.assert_allclose(normals, special.ndtri((bits + 0.5) / 2**32), rtol=3e-7)
+
+
+def test_the_quantiles_rounding_averages_out():
+    rng = np.random.default_rng(0)
+    bits = (np.arange(2**22) * 2**10 + rng.integers(2**10, size=2**22)).astype(np.uint32)
+    normals, exact = np.empty(len(bits), np.float32), special.ndtri((bits + 0.5) / 2**32)
+    sobol.to_normals(bits, normals)
+    assert abs(np.mean((normals - exact) * exact)) < PRECISION / 10
 
 
 def test_every_randomisation_is_a_net():

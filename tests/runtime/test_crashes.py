@@ -11,8 +11,8 @@ import xarray as xr
 import mlmc_dist as md
 from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.loading import load_job
-from mlmc_dist.runtime import store
 from mlmc_dist.runtime.agenda import Agenda
+from mlmc_dist.runtime.writer import Writer
 from tests.runtime.watching import contents
 from tests.support import job
 
@@ -76,7 +76,7 @@ def test_a_crash_anywhere_in_a_checkpoint_resumes_to_the_same_result(
     (path if existing else path.parent).mkdir(parents=True)
 
     def checkpoint():
-        with store.Writer.hold(path, execution.job.stored()) as (writer, _):
+        with Writer.hold(path, execution.job.stored()) as (writer, _):
             for _ in range(0 if existing else 2):
                 (piece,) = agenda.take(0)
                 piece.record(piece.work())

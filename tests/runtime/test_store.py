@@ -15,11 +15,12 @@ import mlmc_dist as md
 from mlmc_dist.core.ledger import Books
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.runtime import checkpoint, store
+from mlmc_dist.runtime.store import SLOTS
+from mlmc_dist.runtime.writer import Writer
 from tests.runtime.watching import contents, running, saved_cost, until
 from tests.support import job, settings, strict_json
 
 JOB = job(kind="mlmc", rmse=0.1)
-SLOTS = [f"{store.LEDGER}/checkpoint-{k}.zip" for k in (0, 1)]
 HARMS = {
     "truncated": lambda path: path.write_bytes(path.read_bytes()[:-1]),
     "altered": lambda path: path.write_bytes(flipped(path.read_bytes())),
@@ -97,7 +98,7 @@ def test_with_both_checkpoints_harmed_nothing_is_priced_or_overwritten(client, p
 
 def test_a_damaged_newer_checkpoint_falls_back_on_the_older(client, path, result, tmp_path):
     books, fresh = store.read(path).checkpoint.books, tmp_path / "fresh.zarr"
-    with store.Writer.hold(fresh, load_job(JOB).stored()) as (writer, _):
+    with Writer.hold(fresh, load_job(JOB).stored()) as (writer, _):
         writer.save(books)
     HARMS["truncated"](fresh / SLOTS[store.read(fresh).checkpoint.sequence % 2])
     assert saved_cost(fresh) == 0
@@ -167,7 +168,7 @@ def test_a_live_store_can_be_shown_but_not_written_and_outlives_a_kill(client, t
         assert not xr.open_zarr(path).variables
         run.send_signal(signal.SIGKILL)
         assert run.wait() == -signal.SIGKILL
-    with store.Writer.hold(path, {}) as (_, found):
+    with Writer.hold(path, {}) as (_, found):
         assert found.damage == ()
     assert saved_cost(path) >= saved
 

@@ -21,6 +21,7 @@ from mlmc_dist.finance.contracts.base import (
 )
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.noise.arithmetic import exponential, logarithm
+from mlmc_dist.noise.heading import Heading
 
 
 class Asian(OnUnderlying, PathContract):
@@ -44,7 +45,13 @@ class Asian(OnUnderlying, PathContract):
     def outlook(self, model: PathModel, treatment: str) -> Outlook:
         normal = self.average == "geometric" and treatment == "bridge" and self.is_one_asset(model)
         exact = normal or bool(self.dates())
-        return Outlook(self.typical_move(model, self.strike), exact, unbounded=self.grows)
+        smooth = not model.jump_rate() and (model.asset_count() == 1 or self.weights is not None)
+        move = self.typical_move(model, self.strike)
+        return Outlook(move, exact, unbounded=self.grows, smooth=smooth)
+
+    def heading(self, model: PathModel, treatment: str) -> Heading | None:
+        final, bridged = super().heading(model, treatment), treatment == "bridge"
+        return final and Heading(final.weights, self.dates(), bridged and not self.dates())
 
     def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
         tile, geometric = scene.noise.tile, self.average == "geometric"

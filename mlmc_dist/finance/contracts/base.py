@@ -18,6 +18,7 @@ from mlmc_dist.finance.paths import Path
 from mlmc_dist.finance.underlying import Basket, Leader, Underlying
 from mlmc_dist.noise.arithmetic import elementwise
 from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.heading import Heading
 
 MOST_DATES = 2**14
 
@@ -66,6 +67,8 @@ class Outlook:
     """Longer steps give corrections that hide the bias."""
     unbounded: bool = False
     """It grows with a price, so that the price's tail matters."""
+    smooth: bool = False
+    """On exact paths its bias falls like h²."""
     one_step_is_certain: bool = False
     """On a grid of one step it uses no random number."""
 
@@ -96,6 +99,10 @@ class PathContract(Contract):
 
     @abstractmethod
     def outlook(self, model: PathModel, treatment: str) -> Outlook: ...
+
+    def heading(self, model: PathModel, treatment: str) -> Heading | None:
+        """The noise that moves the payoff most, if that can be told."""
+        return None
 
     @abstractmethod
     def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
@@ -158,6 +165,11 @@ class OnUnderlying(Contract):
         if (spots := model.spots()) is not None:
             sizes.append(float(abs(spots).max()) * sum(map(abs, self.weights or [1])))
         return max(sizes, default=0) * model.typical_volatility() * math.sqrt(self.maturity) or None
+
+    def heading(self, model: PathModel, treatment: str) -> Heading | None:
+        """A max or a min has none, since no one sum of the noise decides it."""
+        linear = self.weights is not None or model.asset_count() == 1
+        return model.heading(self.weights or (1.0,)) if linear else None
 
     def vanilla(self, scene: Scene, prices: Doubles, strike: float) -> Doubles:
         return vanilla(scene, prices, strike, self.sign)

@@ -9,6 +9,9 @@ from mlmc_dist.core.moments import PRICE
 from mlmc_dist.finance.contracts.base import Outlook, PathContract, Scene, vanilla
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.underlying import Basket
+from mlmc_dist.noise.heading import Heading
+
+_GAP = Basket((1.0, -1.0))
 
 
 class Exchange(PathContract):
@@ -29,6 +32,9 @@ class Exchange(PathContract):
         spread = model.typical_volatility() * math.sqrt(self.maturity)
         return Outlook(float(abs(spots).max()) * spread or None, exact=True, unbounded=True)
 
+    def heading(self, model: PathModel, treatment: str) -> Heading | None:
+        return model.heading(_GAP.weights)
+
     def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
-        (gap,) = Basket((1.0, -1.0)).observe(scene.assets, 1)
+        (gap,) = _GAP.observe(scene.assets, 1)
         return {PRICE: vanilla(scene, gap, 0.0, 1.0)}

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.compiled import Call, kernel
+from mlmc_dist.core.compiled import Call, call_table, kernel
 from mlmc_dist.core.frames import enter
 from mlmc_dist.noise.tile import Tile
 
@@ -44,8 +44,7 @@ class LoopTile(Tile):
         with self.aside() as body:
             yield counter
         calls = cast(list[Call], body)
-        table = np.array([(call.address, call.frame.ctypes.data) for call in calls], np.intp)
-        loop = _loop.bind(table, indices.start, indices.stop, indices.step, counter)
+        loop = _loop.bind(call_table(calls), indices.start, indices.stop, indices.step, counter)
         self.play([replace(loop, owners=(loop.owners, calls))])
 
     def row(self, table: Doubles, counter: Counter, offset: int = 0) -> Doubles:

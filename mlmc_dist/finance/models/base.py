@@ -13,6 +13,7 @@ from mlmc_dist.core.readers import Reader, listed, number, one_or_listed, yearly
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.finance.paths import Path
 from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.heading import Heading
 
 MOST_ASSETS = 128
 
@@ -85,6 +86,10 @@ class PathModel(Model):
     def typical_volatility(self) -> float:
         """A rough yearly volatility, to size a rare payoff. Zero only if nothing is random."""
         return 1.0
+
+    def heading(self, holdings: Sequence[float]) -> Heading | None:
+        """The noise that moves the final value of so much of each asset, if that is known."""
+        return Heading((1.0,)) if len(self.factor_correlation()) == 1 else None
 
     def jump_rate(self) -> float:
         """The mean number of jumps in a year, over all the assets."""
@@ -162,6 +167,13 @@ class MarketModel(PathModel):
     def volatilities(self) -> Doubles | None:
         """Each asset's, if they are constant. The key `volatility` then holds them."""
         return None
+
+    def heading(self, holdings: Sequence[float]) -> Heading:
+        """The first Brownian motions are the assets' own."""
+        sigma = self.volatilities()
+        moves = self.spots() * holdings * (1.0 if sigma is None else sigma)
+        others = len(self.factor_correlation()) - len(moves)
+        return Heading((*moves.tolist(), *[0.0] * others))
 
     def drift_rate(self, volatility: Doubles, maturity: float) -> float:
         """Steps a year that keep Euler's error in the drift, μ²Th/2, well within σ√T."""

@@ -60,8 +60,7 @@ class Heston(MarketModel):
     )
 
     def check(self) -> None:
-        if self.rho is not None and self.correlation is not None:
-            raise self.refusal("rho", "and model.correlation is given too. Keep one of them.")
+        self.check_apart("correlation", "rho")
         if self.rho is not None and self.asset_count() > 1:
             remedy = "Give model.correlation: 2n × 2n, in the order W1..Wn, Z1..Zn."
             raise self.refusal("rho", f"which serves one asset only. {remedy}")

@@ -7,6 +7,7 @@ from typing import Annotated, Literal, Self
 import numpy as np
 from pydantic import Field, PlainValidator
 
+from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE, Moments, Tally, TermMoments
 from mlmc_dist.core.readers import count, number
@@ -86,9 +87,15 @@ class UserSampler:
         expected = (PRICE, *(self.levels.extra_outputs or ())), batch.samples, "model.sample"
         upper = dict(named_outputs(returned[0], *expected))
         if coarse is None:
-            return {name: TermMoments(*[Moments.of(values)] * 2) for name, values in upper.items()}
+            return {name: _moments(values) for name, values in upper.items()}
         with np.errstate(all="ignore"):  # what is not finite is reported from the moments
             return {
-                name: TermMoments(*map(Moments.of, (upper[name] - lower, upper[name], lower)))
+                name: _moments(upper[name], lower)
                 for name, lower in named_outputs(returned[1], *expected)
             }
+
+
+def _moments(fine: Doubles, coarse: Doubles | None = None) -> TermMoments:
+    if coarse is None:
+        return TermMoments(alone := Moments.of(fine), alone)
+    return TermMoments(Moments.of(fine - coarse), Moments.of(fine), Moments.of(coarse))

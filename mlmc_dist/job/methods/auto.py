@@ -24,10 +24,6 @@ class Auto(Bounding):
         default=None, description="the first samples on a level, such as 2000"
     )
 
-    def check(self) -> None:
-        super().check()
-        self.target()
-
     def study(self, problem: Problem) -> Study:
         return self._choice(problem).study(problem)
 

@@ -1,10 +1,10 @@
 """The keys and checks that methods share."""
 
 from abc import abstractmethod
+from collections.abc import Iterable
 from statistics import NormalDist
 from typing import Annotated, Any, ClassVar, Protocol
 
-import xarray as xr
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.errors import JobError
@@ -13,6 +13,7 @@ from mlmc_dist.core.ledger import Books, Ledger
 from mlmc_dist.core.readers import choice, count, is_list, listed, number
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.settings import Settings
+from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
 from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.finance.contracts.base import TREATMENTS
@@ -21,7 +22,8 @@ from mlmc_dist.finance.models.base import SCHEMES
 from mlmc_dist.finance.numerics import LevelSampler, Numerics
 from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.study import Problem, Study
-from mlmc_dist.results.price import price_dataset, with_greeks
+from mlmc_dist.results.price import greek_variables, price_variables
+from mlmc_dist.results.variables import Variables
 
 LevelNumber = Annotated[int, PlainValidator(count(0, 30))]
 Samples = Annotated[int, PlainValidator(count(2, 2**53))]
@@ -77,6 +79,11 @@ class Method(Settings):
                 f"to hold. Stay at or below level {hierarchy.last_level}.",
             )
 
+    def check_budget(self, budget: float, levels: Iterable[int], hierarchy: Hierarchy) -> None:
+        if budget < (least := 2 * sum(map(hierarchy.cost, telescope(levels)))):
+            remedy = f"Give at least {least:.0f}."
+            raise self.refusal("budget", f"which buys fewer than two samples a level. {remedy}")
+
     def check_cost(self, key: str, cost: float) -> None:
         """Refuse a job whose cost is known in advance, and is more than is allowed."""
         if cost > (limit := self.max_cost or HOPELESS_COST):
@@ -102,6 +109,8 @@ class ToAccuracy(Method):
     """A method that samples until its error is small enough."""
 
     adjustable: ClassVar = ("rmse", "half_width", "confidence", "max_level", "max_cost")
+    size_key: ClassVar[str] = ""
+    """The key, if there is one, that may fix the size of a run in place of an accuracy."""
 
     rmse: Accuracy | None = Field(
         default=None, description="the root mean square error to reach, such as 0.01"
@@ -121,8 +130,11 @@ class ToAccuracy(Method):
     )
 
     def check(self) -> None:
-        if self.rmse is not None and self.half_width is not None:
-            raise self.refusal("half_width", "and method.rmse is given too. Keep one of them.")
+        self.check_apart("rmse", "half_width")
+        if getattr(self, self.size_key, None) is None:
+            self.target()
+        else:
+            self.check_apart(self.size_key, "rmse", "half_width", "max_level")
         if self.max_level is not None and (self.coarsest_level or 0) > self.max_level:
             raise self.refusal("coarsest_level", "which is above method.max_level. Lower it.")
 
@@ -158,10 +170,10 @@ class ToAccuracy(Method):
 def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Study:
     lane = problem.lane("price", estimator, sampler)
 
-    def report(books: Books) -> xr.Dataset:
+    def report(books: Books) -> Variables:
         ledger = books.ledger(lane.name)
         judged = estimator.judge(ledger)
         estimate, greeks = split_greeks(judged, ledger, sampler.hierarchy(), sampler.greeks())
-        return with_greeks(price_dataset(estimate, problem.context(sampler)), greeks)
+        return price_variables(estimate, problem.context(sampler)) | greek_variables(greeks)
 
     return Study([lane], report)

@@ -1,6 +1,6 @@
 """Standard Monte Carlo."""
 
-from typing import Literal
+from typing import ClassVar, Literal
 
 from pydantic import Field
 
@@ -17,18 +17,14 @@ from mlmc_dist.job.study import Problem, Study
 class MC(Bounding):
     """One grid: `steps` and `samples` as given, or either or both found for an accuracy."""
 
+    size_key: ClassVar = "samples"
+
     kind: Literal["mc"] = "mc"
     samples: Samples | None = Field(default=None, description="the number of paths, such as 1e6")
 
     def check(self) -> None:
         super().check()
-        if self.samples is None:
-            self.target()
-        elif self.rmse is not None or self.half_width is not None:
-            raise self.refusal("samples", "and an accuracy is given too. Keep one of them.")
-        for key in ("coarsest_level", "max_level"):
-            if self.steps is not None and getattr(self, key) is not None:
-                raise self.refusal(key, "but method.steps fixes the grid. Keep one of them.")
+        self.check_apart("steps", "coarsest_level", "max_level")
 
     def study(self, problem: Problem) -> Study:
         if isinstance(problem.contract, EarlyExercise):

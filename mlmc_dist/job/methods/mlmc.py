@@ -2,13 +2,12 @@
 
 import math
 from itertools import pairwise
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.readers import choice, count, flag, listed, number
 from mlmc_dist.core.sampler import Hierarchy
-from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.chosen import AtBudget, Chosen
 from mlmc_dist.estimators.rates import Rates
@@ -31,6 +30,8 @@ def _read_levels(value: Any) -> tuple[int, ...] | str:
 
 class MLMC(Bounding):
     """Adds samples and levels until the error is below `rmse`, or spends a `budget`."""
+
+    size_key: ClassVar = "budget"
 
     kind: Literal["mlmc"] = "mlmc"
     algorithm: Annotated[str, PlainValidator(choice(*_RULES))] | None = None
@@ -57,7 +58,7 @@ class MLMC(Bounding):
 
     def check(self) -> None:
         super().check()
-        self._check_target()
+        self._check_finest_level()
         if self.richardson and self.algorithm not in (None, "giles-2008"):
             remedy = "Use that."
             raise self.refusal("algorithm", f'but extrapolation needs "giles-2008". {remedy}')
@@ -72,9 +73,7 @@ class MLMC(Bounding):
         if self.richardson and gaps[-2:] != [1, 1]:
             remedy = "End it with three in a row, or leave richardson out."
             raise self.refusal("levels", f"but extrapolation compares adjacent levels. {remedy}")
-        for key in ("coarsest_level", "max_level", "finest_level"):
-            if getattr(self, key) is not None:
-                raise self.refusal(key, "but method.levels fixes the levels. Keep one of them.")
+        self.check_apart("levels", "coarsest_level", "max_level", "finest_level")
 
     def study(self, problem: Problem) -> Study:
         if isinstance(problem.contract, EarlyExercise):
@@ -107,16 +106,12 @@ class MLMC(Bounding):
     def _fixed_levels(self) -> tuple[int, ...] | None:
         return self.levels if isinstance(self.levels, tuple) else None
 
-    def _check_target(self) -> None:
+    def _check_finest_level(self) -> None:
         if self.budget is None:
-            self.target()
             if self.finest_level is not None:
                 remedy = "To limit the levels, give method.max_level."
                 raise self.refusal("finest_level", f"but only a budget has one. {remedy}")
             return
-        for key in ("rmse", "half_width", "max_level"):
-            if getattr(self, key) is not None:
-                raise self.refusal(key, "and method.budget is given too. Keep one of them.")
         if not self._fixed_levels() and self.finest_level is None:
             raise self.refusal("finest_level", "and method.budget needs it. Give one, such as 8.")
         if (self.coarsest_level or 0) > (self.finest_level or 0):
@@ -128,9 +123,7 @@ class MLMC(Bounding):
         self.check_level(
             "finest_level" if self.finest_level else "levels", levels[-1], rule.hierarchy
         )
-        if budget < (least := 2 * sum(map(rule.hierarchy.cost, telescope(levels)))):
-            remedy = f"Give at least {least:.0f}."
-            raise self.refusal("budget", f"which buys fewer than two samples a level. {remedy}")
+        self.check_budget(budget, levels, rule.hierarchy)
         estimator = AtBudget(rule, levels, budget, self.pilot, choose, weighted)
         self.check_cost("budget", estimator.forecast({}))
         return estimator

@@ -26,10 +26,6 @@ class MLQMC(ToAccuracy):
     kind: Literal["mlqmc"] = "mlqmc"
     pilot: Samples = Field(default=512, description="the first samples on a level, such as 512")
 
-    def check(self) -> None:
-        super().check()
-        self.target()
-
     def study(self, problem: Problem) -> Study:
         if isinstance(problem.model, Levels):
             remedy = 'Use "mlmc".'

@@ -2,18 +2,18 @@
 
 from typing import Annotated, Literal
 
-import xarray as xr
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.ledger import Books, spent
 from mlmc_dist.core.readers import flag, number
-from mlmc_dist.core.terms import Term, telescope
+from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.fixed import Fixed
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.estimators.sweep import Budgeted, subsets
 from mlmc_dist.job.methods.base import OverLevels, Samples
 from mlmc_dist.job.study import Problem, Study
-from mlmc_dist.results.sweep import label, sweep_dataset
+from mlmc_dist.results.sweep import label, sweep_variables
+from mlmc_dist.results.variables import Variables
 
 _WIDEST_SPAN = 13
 
@@ -47,9 +47,7 @@ class Sweep(OverLevels):
         rule = Robust(hierarchy := sampler.hierarchy())
         self.check_level("finest_level", self.finest_level, hierarchy)
         members = subsets(self.coarsest_level, self.finest_level)
-        if self.budget < (least := 2 * sum(map(sampler.cost, telescope(members[-1])))):
-            remedy = f"Give at least {least:.0f}."
-            raise self.refusal("budget", f"which buys fewer than two samples a level. {remedy}")
+        self.check_budget(self.budget, members[-1], hierarchy)
         alone = {label(one): Budgeted(rule, (one,), self.budget, self.pilot) for one in members}
         shared = {"shared": Budgeted(rule, tuple(members), self.budget, self.pilot)}
         groups = shared if self.share_samples else alone
@@ -60,11 +58,12 @@ class Sweep(OverLevels):
         lanes = [problem.lane(stream, group, sampler) for stream, group in groups.items()]
         lanes.append(problem.lane("standard", standard, sampler))
 
-        def report(books: Books) -> xr.Dataset:
+        def report(books: Books) -> Variables:
             *ledgers, last = (books.ledger(lane.name) for lane in lanes)
             judged = map(Budgeted.judge, groups.values(), ledgers)
             estimates = dict(zip(members, (one for group in judged for one in group), strict=True))
             cost, context = sum(map(spent, [*ledgers, last])), problem.context(sampler)
-            return sweep_dataset(estimates, standard.judge(last), cost, self.share_samples, context)
+            plain = standard.judge(last)
+            return sweep_variables(estimates, plain, cost, self.share_samples, context)
 
         return Study(lanes, report)

@@ -19,7 +19,6 @@ class Unbiased(ToAccuracy):
 
     def check(self) -> None:
         super().check()
-        self.target()
         if self.max_level is not None:
             raise self.refusal("max_level", "but a limit on the levels is a bias. Remove it.")
 

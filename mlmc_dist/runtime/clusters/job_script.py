@@ -18,12 +18,16 @@ _VARIABLE = re.compile(r"(\$\w+|\$\{\w+\})", re.ASCII)
 _DEFAULT_LOGS = "mlmc-dist-logs"
 
 
-def local_path(text: str) -> Path:
+def _local_path(text: str) -> Path:
     return Path(os.path.abspath(os.path.expanduser(os.path.expandvars(text))))
 
 
+def key_folder(slurm: Slurm) -> Path:
+    return _local_path(slurm.shared_temp_directory or ".")
+
+
 def log_folder(slurm: Slurm) -> Path:
-    return local_path(slurm.log_directory or _DEFAULT_LOGS)
+    return _local_path(slurm.log_directory or _DEFAULT_LOGS)
 
 
 def log_path(slurm: Slurm, job: str) -> Path:
@@ -97,4 +101,4 @@ def _expanding(text: str) -> str:
 
 def _expanding_command(text: str) -> str:
     """A path, which may have spaces, or a command such as `apptainer exec image.sif python`."""
-    return " ".join(map(_expanding, [text] if os.path.exists(local_path(text)) else text.split()))
+    return " ".join(map(_expanding, [text] if os.path.exists(_local_path(text)) else text.split()))

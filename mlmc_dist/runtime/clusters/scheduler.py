@@ -18,8 +18,6 @@ from mlmc_dist.runtime.clusters.fleet import Fleet
 
 LOOPBACK = "127.0.0.1"
 
-_BATCHING_SECONDS = 0.001
-
 _SETTINGS = {
     "distributed": {
         "scheduler": {"http": {"routes": ["distributed.http.statics"]}},
@@ -87,9 +85,17 @@ def host(
                 f"The scheduler cannot start on {options['host']}: {error.__cause__ or error}"
             ) from error
         with cluster, Client(cluster, set_as_default=False, security=security) as client:
-            streams = [client.scheduler_comm, *cluster.scheduler.client_comms.values()]
-            for stream in streams:  # Dask holds messages for 10 ms, twice in every round
-                stream.interval = _BATCHING_SECONDS
+            _hasten(client, cluster)
             # Coroutines that Dask's shutdown cuts short have nothing to tell the user.
             event_loop(client).set_exception_handler(lambda loop, context: None)
             yield Hosted(client, cluster.scheduler, dashboard_after)
+
+
+def _hasten(client: Client, cluster: Any) -> None:
+    """Dask holds messages for up to 10 ms to send them together, four times in every round."""
+    scheduler = cluster.scheduler
+    streams: list[Any] = [client.scheduler_comm, *scheduler.client_comms.values()]
+    streams += [*scheduler.stream_comms.values()]
+    streams += [worker.batched_stream for worker in cluster.workers.values()]
+    for stream in streams:
+        stream.interval = 0

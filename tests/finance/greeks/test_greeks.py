@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from mlmc_dist.core.terms import Term
-from mlmc_dist.results import price as price_view
+from mlmc_dist.results.report import record
 from tests.finance.greeks.oracles import exact_greeks, two_asset_digital
 from tests.support import CALL, GBM, REFERENCE, job, sample, solve
 
@@ -40,7 +40,7 @@ LARGEST_ERROR = {"delta": 0.01, "gamma": 0.001, "vega": 1.2, "rho": 0.6}
 
 def greeks_of(model, contract, kinds=ALL, **method):
     result = solve(job(model, contract, greeks=kinds, **{"kind": "mlmc", "rmse": 0.03, **method}))
-    return price_view.record(result)["greeks"]
+    return record(result)["greeks"]
 
 
 def assert_greeks(found, exact, leeway=1):
