@@ -26,7 +26,7 @@ from mlmc_dist.noise.streams import seed_sequence
 Arguments = ParamSpec("Arguments")
 
 _ALIGNMENT = 64
-_COMPILED_NUMBERS = 2**11
+_COMPILED_NUMBERS = 2**10  # so that short paths stay in the first-level cache
 _INTERPRETED_NUMBERS = 2**17  # enough to outweigh calls from Python
 _MOST_NUMBERS = 2**21
 _ROWS_OF_POINTS = 128  # of one array: later ones matter little, and cost four times as much
