@@ -141,7 +141,7 @@ class Pool:
         except Exception as error:
             raise ClusterError(f"The Dask scheduler was lost: {error}") from error
 
-    async def _fetch(self, future: Future[Any]) -> Any:
+    async def _fetch(self, future: "Future[Any]") -> Any:
         try:
             return await self._client.gather(future, asynchronous=True)
         except Exception as error:

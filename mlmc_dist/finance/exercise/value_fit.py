@@ -127,7 +127,11 @@ class ValueFit:
                 tile.put(values, table, date)
         tile.run()
         margins = gains * function.dates()[:, None] - held
-        return {BOUNDARY: find_boundary(stopping, prices, margins)}
+        boundary = find_boundary(stopping, prices, margins)
+        edge = 1 + self._cells() // _CELLS  # the fit is poor there, and a straight line beyond
+        low, high = function.knots[:-1, [edge, -1 - edge]].T
+        boundary[:-1][(boundary[:-1] < low) | (boundary[:-1] > high)] = np.nan
+        return {BOUNDARY: boundary}
 
 
 def _knots(stopping: Stopping, ranges: Doubles, cells: int) -> Doubles:

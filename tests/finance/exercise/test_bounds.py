@@ -177,3 +177,11 @@ def test_the_boundary_is_where_waiting_is_worth_the_payoff(policy, tolerance):
         spot = boundary.sel(time=0.5).item() + side * tolerance
         waiting = solve(job(GBM | {"spot": spot}, rest, rmse=1))["reference"].item()
         assert np.sign(waiting - (100 - spot)) == side
+
+
+@pytest.mark.parametrize("spot", [14, 25, 28])
+def test_the_boundary_does_not_depend_on_the_spot(spot):
+    keys = {"method.steps": 256, "method.rmse": 1}
+    own, usual = (solve("american-put", keys | {"model.spot": x})["boundary"] for x in (spot, 20))
+    assert own.notnull().sum() > 40
+    assert abs(own - usual).max() < 0.1
