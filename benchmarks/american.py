@@ -16,7 +16,7 @@ import warnings
 import numpy as np
 
 import mlmc_dist as md
-from benchmarks.calibration import CASES
+from benchmarks.cases import CASES
 
 PUT = {key: CASES["bermudan-put-20"][key] for key in ("model", "contract")}
 MAX_CALL = {key: CASES["bermudan-max-call"][key] for key in ("model", "contract")}

@@ -9,9 +9,11 @@ from benchmarks.cases import CASES
 from benchmarks.probe import seconds
 
 TARGETS = {
-    "asian-call": 2e-5,
-    "down-out-monthly": 1e-3,
-    "heston-call": 5e-4,
+    "asian-call": 1e-5,
+    "down-out-monthly": 4e-4,
+    "merton-call": 1e-5,
+    "heston-call": 2e-4,
+    "heston-exchange": 6e-4,
     "heston-feller-broken": 0.015,
 }
 METHODS = {
@@ -51,7 +53,7 @@ def main():
         for keys in METHODS.values():
             time_of(CASES[name], {**keys, "rmse": 1}, math.inf)  # loads the kernels
             limit = PATIENCE * times[0] if times else math.inf
-            times.append(time_of(CASES[name], {**keys, "rmse": rmse}, limit))
+            times.append(min(time_of(CASES[name], {**keys, "rmse": rmse}, limit) for _ in range(3)))
         cells = (f"{one:.1f}" if math.isfinite(one) else "-" for one in times)
         print(f"| {name} | {rmse:g} | {' | '.join(cells)} |", flush=True)
 

@@ -57,7 +57,7 @@ def tables():
 def growth():
     small, large = (
         stored("inui-put", 2, {"method.budget": budget, "method.pilot": budget / 2560})
-        for budget in (2.56e7, 2.56e8)
+        for budget in (2.56e8, 2.56e9)
     )
     print(
         f"at 10 × the cost: {large.seconds / small.seconds:.1f} × the time, and "

@@ -14,7 +14,7 @@ from mlmc_dist.core.examples import examples as shipped
 from mlmc_dist.studies import PAPERS
 from mlmc_dist.version import __version__
 
-BAD_INPUT = 2
+_BAD_INPUT = 2
 
 _CONFIGS = "scheduler_configs"
 
@@ -251,4 +251,4 @@ def main() -> None:
         app(prog_name="mlmc-dist")
     except (JobError, StoreError, SamplingError, ClusterError) as error:
         print(f"error: {error}", file=sys.stderr)
-        sys.exit(BAD_INPUT if isinstance(error, JobError) else 1)
+        sys.exit(_BAD_INPUT if isinstance(error, JobError) else 1)

@@ -19,7 +19,7 @@ _PACKAGE = Path(__file__).parent.parent
 _OWN_IMPORT = re.compile(rb"^from mlmc_dist\.([\w.]+) import", re.MULTILINE)
 
 
-def cache_folder() -> Path:
+def _cache_folder() -> Path:
     """Where compiled kernels are kept."""
     if chosen := os.environ.get("NUMBA_CACHE_DIR"):
         return Path(chosen, "mlmc_dist")
@@ -75,7 +75,7 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 
         class Locator(caching.InTreeCacheLocator):  # type: ignore[misc]
             def get_cache_path(self) -> str:
-                return str(cache_folder() / name)
+                return str(_cache_folder() / name)
 
             def get_source_stamp(self) -> str:
                 return source

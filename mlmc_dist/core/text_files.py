@@ -6,7 +6,7 @@ from pathlib import Path
 
 from mlmc_dist.core.errors import JobError
 
-MOST_BYTES = 2**22
+_MOST_BYTES = 2**22
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -20,11 +20,11 @@ def read_text(path: Path) -> str:
     """A text file in whichever encoding it was saved, with plain line ends and spaces."""
     try:
         with path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
+            raw = file.read(_MOST_BYTES + 1)
     except OSError as error:
         raise JobError(f"it cannot be read ({error.strerror}). Check the path.") from None
-    if len(raw) > MOST_BYTES:
-        raise JobError(f"it is larger than {MOST_BYTES // 2**20} MB. Check the path.")
+    if len(raw) > _MOST_BYTES:
+        raise JobError(f"it is larger than {_MOST_BYTES // 2**20} MB. Check the path.")
     encoding = next((name for mark, name in _MARKS if raw.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in raw[:2]:
         encoding = "utf-16-be" if raw[0] == 0 else "utf-16-le"

@@ -30,7 +30,7 @@ def all_terms(levels: Sequence[int]) -> list[Term]:
     return [*map(Term, levels), *(Term(fine, coarse) for coarse, fine in combinations(levels, 2))]
 
 
-def read_pilots(entries: Mapping[Term, Entry], hierarchy: Hierarchy) -> dict[Term, Level]:
+def _read_pilots(entries: Mapping[Term, Entry], hierarchy: Hierarchy) -> dict[Term, Level]:
     """A term's fine side also serves as a pilot of that level alone."""
     pilots = dict(entries)
     for term, entry in sorted(entries.items(), key=lambda pair: (-pair[1].samples, str(pair[0]))):
@@ -78,7 +78,7 @@ class AtBudget:
 
     def _chosen(self, ledger: Ledger) -> tuple[Rule, list[Level]]:
         hierarchy, terms = self.rule.hierarchy, self._terms()
-        pilots = read_pilots(dict(tagged(ledger, _PILOT)), hierarchy)
+        pilots = _read_pilots(dict(tagged(ledger, _PILOT)), hierarchy)
         routes = best_routes(map(pilots.__getitem__, terms), hierarchy.cost, weighted=self.weighted)
         weights = routes[self.levels[-1]].weights
         return replace(self.rule, weights=weights), [pilots[term] for term in telescope(weights)]
@@ -129,7 +129,7 @@ class Chosen(Surveyed):
 
     def _designed(self, ledger: Ledger) -> Adaptive:
         entries = dict(tagged(ledger, SURVEY) + tagged(ledger, _PILOT))
-        pilots = read_pilots(entries, self.main.rule.hierarchy)
+        pilots = _read_pilots(entries, self.main.rule.hierarchy)
         chain = sorted(term.fine for term, _ in tagged(ledger, self.main.tag))
         route = Route(0.0, {})
         for term in telescope(chain or self._best_chain(pilots)):

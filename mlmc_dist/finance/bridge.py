@@ -15,7 +15,7 @@ from mlmc_dist.finance.paths import Jumping, Path, local_spread
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Noise
 
-SHIFT = 0.5826
+_SHIFT = 0.5826
 """−ζ(½)/√(2π): a grid's extremum falls short by this × b√h (Broadie, Glasserman and Kou 1997)."""
 
 
@@ -55,7 +55,7 @@ def grid_extremum(path: Path, noise: Noise, sign: float, *, shifted: bool) -> Do
     tile, extremum = noise.tile, noise.tile.doubles()
     if shifted:
         spread = local_spread(tile, path.loadings, noise.correlation)
-        shift = SHIFT * math.sqrt(noise.maturity / path.steps)
+        shift = _SHIFT * math.sqrt(noise.maturity / path.steps)
         tile.do(_shifted_extremum, path.values, spread, shift, sign, extremum)
     else:
         tile.do(extremum_of_rows, path.values, 1, sign, extremum)

@@ -23,7 +23,7 @@ from mlmc_dist.noise.generator import PRECISION
 from mlmc_dist.noise.tally import Outputs, measure
 from mlmc_dist.noise.tile import Tile, tile_width
 
-MOST_NUMBERS = 2**22
+_MOST_NUMBERS = 2**22
 """Time steps × Brownian factors in one path."""
 
 _MOST_JUMPS = 2**18
@@ -32,7 +32,7 @@ _BATCH_NUMBERS = 2**25
 _INTERPRETED_BATCH_NUMBERS = 2**23
 
 
-def choose_scheme(model: PathModel, name: str | None) -> Scheme:
+def _choose_scheme(model: PathModel, name: str | None) -> Scheme:
     schemes = {scheme.name: scheme for scheme in model.schemes()}
     if name is not None and name not in schemes:
         raise JobError(
@@ -69,15 +69,15 @@ class PathSampler:
                 f"method.steps is {steps}, so the grid would miss some of the contract's {dates} "
                 f"dates. Give a multiple of {dates}."
             )
-        if steps * len(correlation) > MOST_NUMBERS:
-            most = MOST_NUMBERS // len(correlation)
+        if steps * len(correlation) > _MOST_NUMBERS:
+            most = _MOST_NUMBERS // len(correlation)
             raise JobError(f"method.steps is {steps}, too many for one path. Give at most {most}.")
         if (jumps := model.jump_rate() * contract.maturity) > _MOST_JUMPS:
             remedy = f"Keep intensity × maturity below {_MOST_JUMPS}."
             raise model.refusal("intensity", f"so one path has {jumps:.3g} jumps. {remedy}")
         if contract.outlook(model, treatment).unbounded:
             model.check_tails(contract.maturity)
-        scheme = choose_scheme(model, numerics.scheme)
+        scheme = _choose_scheme(model, numerics.scheme)
         greeks = Sensitivities.of(numerics.greeks, model, contract) if numerics.greeks else None
         return cls(
             model, contract, scheme, treatment, numerics.refinement, steps, correlation, greeks
@@ -110,7 +110,7 @@ class PathSampler:
         model, maturity = self.model, self.contract.maturity
         outlook = self.contract.outlook(model, self.treatment)
         last = 0
-        while self.steps(last + 1) * len(self.correlation) <= MOST_NUMBERS:
+        while self.steps(last + 1) * len(self.correlation) <= _MOST_NUMBERS:
             last += 1
         first, longest = 0, min(model.longest_step(self.scheme, maturity), outlook.longest_step)
         while first < last - 3 and maturity / self.steps(first) > longest:

@@ -81,7 +81,7 @@ class Path:
             return {k: product(self.tile, b, prices[:-1]) for k, b in self.loadings.items()}
 
         def last_drift() -> Doubles:
-            variance = local_variance(self.tile, last_step(self.loadings), correlation)
+            variance = _local_variance(self.tile, last_step(self.loadings), correlation)
             return elementwise(self.tile, _price_drift, prices[-2], self.last_drift, variance[0])
 
         return Path(self.tile, prices, False, loadings, last_drift)
@@ -96,7 +96,7 @@ class Path:
             return {k: elementwise(self.tile, _ratio, b, before) for k, b in self.loadings.items()}
 
         def last_drift() -> Doubles:
-            variance = local_variance(self.tile, last_step(logs.loadings), correlation)
+            variance = _local_variance(self.tile, last_step(logs.loadings), correlation)
             return elementwise(self.tile, _log_drift, self.values[-2], self.last_drift, variance[0])
 
         logs = Path(self.tile, logarithm(self.tile, self.values), True, loadings, last_drift)
@@ -107,7 +107,7 @@ def last_step(loadings: Loadings) -> Loadings:
     return {factor: loading[-1:] for factor, loading in loadings.items()}
 
 
-def local_variance(tile: Tile, loadings: Loadings, correlation: Doubles) -> Doubles:
+def _local_variance(tile: Tile, loadings: Loadings, correlation: Doubles) -> Doubles:
     """b² = Σ ρ(j, k) b(j) b(k), by step and path."""
     first, *rest = loadings.items()
     total = product(tile, first[1], first[1])
@@ -122,7 +122,7 @@ def local_spread(tile: Tile, loadings: Loadings, correlation: Doubles) -> Double
     """b, by step and path, up to its sign."""
     if len(loadings) == 1:
         return next(iter(loadings.values()))
-    return elementwise(tile, _square_root, local_variance(tile, loadings, correlation))
+    return elementwise(tile, _square_root, _local_variance(tile, loadings, correlation))
 
 
 @kernel

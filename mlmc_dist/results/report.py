@@ -22,7 +22,7 @@ class View(Protocol):
         """That JSON as a short table."""
 
 
-VIEWS: Mapping[str, View] = {price.VIEW: price, sweep.VIEW: sweep, bounds.VIEW: bounds}
+_VIEWS: Mapping[str, View] = {price.VIEW: price, sweep.VIEW: sweep, bounds.VIEW: bounds}
 
 _MOST_WARNINGS = 20
 
@@ -60,7 +60,7 @@ def record(data: xr.Dataset) -> dict[str, Any]:
     def point(place: tuple[int, ...]) -> dict[str, Any]:
         values = coords | {name: plain(array[(*place, ...)]) for name, array in arrays.items()}
         outcome = _outcome(values["status"], values["cost"], values["warnings"])
-        return outcome | VIEWS[values["view"]].record(values)
+        return outcome | _VIEWS[values["view"]].record(values)
 
     if not (grid := json.loads(data.attrs["job"]).get("grid")):
         return point(()) | overall
@@ -76,7 +76,7 @@ def summary(data: xr.Dataset) -> str:
     if "results" in result:
         body = _grid_summary(result["results"])
     else:
-        body = VIEWS[data.variables["view"].values.item()].summary(result)
+        body = _VIEWS[data.variables["view"].values.item()].summary(result)
     return f"{body}\n\n{result['status']}, at a cost of {result['cost']:.3g} steps"
 
 

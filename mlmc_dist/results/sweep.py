@@ -84,7 +84,7 @@ def summary(result: Mapping[str, Any]) -> str:
     ranked = sorted(result["estimators"], key=_variance)
     if not ranked:
         return "No estimator has finished yet."
-    first, *_, last = ranked[0]["levels"] * 2
+    first, last = min(ranked[0]["levels"]), max(ranked[0]["levels"])
     full = next((one for one in ranked if len(one["levels"]) == last - first + 1), None)
 
     def row(rank: str, name: str, one: Mapping[str, Any]) -> list[str]:

@@ -23,7 +23,7 @@ def write_tree(root: Path, files: Files) -> None:
     for name, content in files.items():
         write(root / name, content)
     for folder in folders:
-        sync_folder(folder)
+        _sync_folder(folder)
 
 
 def replace(path: Path, content: bytes, aside: Path) -> None:
@@ -39,10 +39,10 @@ def replace(path: Path, content: bytes, aside: Path) -> None:
 
 def move(source: Path, target: Path) -> None:
     source.replace(target)
-    sync_folder(target.parent)
+    _sync_folder(target.parent)
 
 
-def sync_folder(folder: Path) -> None:
+def _sync_folder(folder: Path) -> None:
     with contextlib.suppress(OSError):  # some file systems cannot, and need not
         descriptor = os.open(folder, os.O_RDONLY)
         try:

@@ -55,7 +55,8 @@ class Pool:
         """Each task begins with `prelude`."""
         self._client = client
         self._prelude = prelude
-        self._keys = (f"mlmc-{run}-{k}" for run in [uuid.uuid4().hex] for k in itertools.count())
+        run = uuid.uuid4().hex
+        self._keys = (f"mlmc-{run}-{k}" for k in itertools.count())
         self._running: dict[_Answer, tuple[Future[Any], _Task]] = {}
         self._ended: queue.SimpleQueue[_Answer] = queue.SimpleQueue()
         self._lost: list[_Task] = []

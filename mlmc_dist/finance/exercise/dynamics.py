@@ -81,7 +81,7 @@ class Lognormal(Dynamics):
         return after
 
     def moments(self, times: Doubles) -> tuple[Doubles, Doubles]:
-        sigma = self.model.each(self.model.volatility)
+        sigma = self.model.volatilities()
         drift = self.model.growth() - sigma**2 / 2
         return self.start() + np.outer(times, drift), np.outer(np.sqrt(times), sigma)
 

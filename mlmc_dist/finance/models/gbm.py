@@ -26,12 +26,9 @@ from mlmc_dist.noise.arithmetic import affine
 from mlmc_dist.noise.brownian import Noise
 
 
-class GBM(MarketModel):
-    """Black-Scholes dynamics for one asset, or several correlated ones."""
+class ConstantVolatility(MarketModel):
+    """Assets that each diffuse with a Brownian motion and a volatility of their own."""
 
-    per_asset_keys: ClassVar = ("volatility",)
-
-    kind: Literal["gbm"] = "gbm"
     volatility: Annotated[PerAsset, per_asset(yearly(5, least=0))] = Field(
         description="the yearly volatility as a fraction, such as 0.2"
     )
@@ -39,26 +36,34 @@ class GBM(MarketModel):
         default=None, description="a matrix with a row for each asset, such as [[1, 0.5], [0.5, 1]]"
     )
 
-    def schemes(self) -> Sequence[Scheme]:
-        # The noise commutes, so Milstein needs no Lévy areas even for several assets. An asset
-        # with no noise has nothing to smooth a scheme's error over a strike or a barrier.
-        if self.each(self.volatility).min() == 0:
-            return EXACT, MILSTEIN, EULER, TAMED, ANTITHETIC
-        return MILSTEIN, EULER, TAMED, ANTITHETIC, EXACT
-
     def factor_correlation(self) -> Doubles:
         return self.checked_correlation(self.asset_count(), "a row and a column for each asset")
 
     def volatilities(self) -> Doubles:
         return self.each(self.volatility)
 
+
+class GBM(ConstantVolatility):
+    """Black-Scholes dynamics for one asset, or several correlated ones."""
+
+    per_asset_keys: ClassVar = ("volatility",)
+
+    kind: Literal["gbm"] = "gbm"
+
+    def schemes(self) -> Sequence[Scheme]:
+        # The noise commutes, so Milstein needs no Lévy areas even for several assets. An asset
+        # with no noise has nothing to smooth a scheme's error over a strike or a barrier.
+        if self.volatilities().min() == 0:
+            return EXACT, MILSTEIN, EULER, TAMED, ANTITHETIC
+        return MILSTEIN, EULER, TAMED, ANTITHETIC, EXACT
+
     def typical_volatility(self) -> float:
-        return float(self.each(self.volatility).max())
+        return float(self.volatilities().max())
 
     def longest_step(self, scheme: Scheme, maturity: float) -> float:
         if scheme.exact:
             return maturity
-        sigma = self.each(self.volatility)
+        sigma = self.volatilities()
         return 1 / max(1e-300, 4 * float(sigma.max()) ** 2, self.drift_rate(sigma, maturity))
 
     def walk(self, noise: Noise, steps: int, scheme: Scheme) -> Sequence[Path]:
@@ -66,7 +71,7 @@ class GBM(MarketModel):
 
     def _asset(self, noise: Noise, steps: int, scheme: Scheme, k: int) -> Path:
         tile, z, h = noise.tile, noise.increments(steps)[k], noise.maturity / steps
-        spot, mu, sigma = self.spots()[k], self.growth()[k], self.each(self.volatility)[k]
+        spot, mu, sigma = self.spots()[k], self.growth()[k], self.volatilities()[k]
         unit, log_drift = sigma * noise.root_step, mu - sigma**2 / 2
         values = tile.doubles(steps + 1)
         values[0] = math.log(spot) if scheme.exact else spot

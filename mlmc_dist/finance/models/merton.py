@@ -11,26 +11,24 @@ import numpy as np
 from pydantic import Field
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.readers import number, yearly
+from mlmc_dist.core.readers import number
 from mlmc_dist.finance.jumps import Jumps
 from mlmc_dist.finance.models.base import (
     EULER,
     EXACT,
     MILSTEIN,
-    Correlation,
-    MarketModel,
     PerAsset,
     Scheme,
     per_asset,
 )
-from mlmc_dist.finance.models.gbm import GBM
+from mlmc_dist.finance.models.gbm import GBM, ConstantVolatility
 from mlmc_dist.finance.paths import Jumping, Path
 from mlmc_dist.noise.arithmetic import affine, weighted_sum
 from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.poisson import Poisson
 
 
-class Merton(MarketModel):
+class Merton(ConstantVolatility):
     """Geometric Brownian motion with lognormal jumps. Several assets jump independently.
 
     A jump multiplies the price, so it commutes with any scheme's step. The scheme therefore steps
@@ -40,9 +38,6 @@ class Merton(MarketModel):
     per_asset_keys: ClassVar = ("volatility", "intensity", "jump_mean", "jump_std")
 
     kind: Literal["merton"] = "merton"
-    volatility: Annotated[PerAsset, per_asset(yearly(5, least=0))] = Field(
-        description="the yearly volatility between jumps as a fraction, such as 0.2"
-    )
     intensity: Annotated[PerAsset, per_asset(number(0, 1e5))] = Field(
         description="the mean number of jumps in a year, such as 1"
     )
@@ -51,9 +46,6 @@ class Merton(MarketModel):
     )
     jump_std: Annotated[PerAsset, per_asset(number(0, 2))] = Field(
         description="the standard deviation of a jump in the price's logarithm, such as 0.2"
-    )
-    correlation: Correlation | None = Field(
-        default=None, description="a matrix with a row for each asset, such as [[1, 0.5], [0.5, 1]]"
     )
 
     def diffusion(self) -> GBM:
@@ -64,14 +56,8 @@ class Merton(MarketModel):
     def schemes(self) -> Sequence[Scheme]:
         return [one for one in self.diffusion().schemes() if one in (MILSTEIN, EULER, EXACT)]
 
-    def factor_correlation(self) -> Doubles:
-        return self.checked_correlation(self.asset_count(), "a row and a column for each asset")
-
     def jump_rate(self) -> float:
         return float(self.each(self.intensity).sum())
-
-    def volatilities(self) -> Doubles:
-        return self.each(self.volatility)
 
     def typical_volatility(self) -> float:
         sigma, intensity, mean, std = (self.each(getattr(self, key)) for key in self.per_asset_keys)

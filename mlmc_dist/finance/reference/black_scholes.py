@@ -18,7 +18,7 @@ def gbm_price(model: GBM, contract: Contract) -> float | None:
     assets = [
         _Asset(float(spot), float(growth) * time, float(sigma) * math.sqrt(time))
         for spot, growth, sigma in zip(
-            model.spots(), model.growth(), model.each(model.volatility), strict=True
+            model.spots(), model.growth(), model.volatilities(), strict=True
         )
     ]
     asset, value = assets[0], None
