@@ -9,8 +9,16 @@ from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.terms import Series, Term, telescope
 from mlmc_dist.estimators.allocation import difficulty, for_variance
-from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate, estimate_bias, summarise
+from mlmc_dist.estimators.estimate import (
+    CONVERGED,
+    UNRESOLVED,
+    Estimate,
+    estimate_bias,
+    summarise,
+    total,
+)
 from mlmc_dist.estimators.levels import Level, corrections, read_levels, series_of, tagged
+from mlmc_dist.estimators.rationing import Ration
 from mlmc_dist.estimators.rules import Rule
 
 HOPELESS_COST = 1e13
@@ -25,7 +33,7 @@ _MANY_SAMPLES = 2**20
 @dataclass(frozen=True)
 class Adaptive:
     granule: ClassVar[int] = 2
-    """The fewest samples of a level, and what a count that is cut short is a multiple of."""
+    """The fewest samples of a level."""
 
     rule: Rule
     rmse: float
@@ -40,13 +48,14 @@ class Adaptive:
     """The finest level's bias, if it was measured elsewhere."""
 
     def plan(self, ledger: Ledger) -> Plan:
-        levels = self._levels(ledger)
+        levels, room = self._levels(ledger), max(0.0, (self.max_cost or math.inf) - spent(ledger))
+        ration = Ration(room, self.rule.hierarchy.cost, self.granule)
         if not levels:
-            return self._within_budget(self._pilots(telescope(self.first_levels)), ledger)
+            return ration.pilot(self._pilots(telescope(self.first_levels)))
         if any(math.isnan(level.variance) for level in levels):
             blind = (level for level in levels if level.samples * level.sample_cost < _BLIND_COST)
             wanted = {self._series(level): _THIN_GROWTH * level.samples for level in blind}
-            return self._within_budget(wanted, ledger)
+            return ration.round(wanted, ledger)
         if self.is_hopeless(ledger):
             return {}
         wanted = self._top_up(levels)
@@ -54,7 +63,7 @@ class Adaptive:
             bias = self.rule.sure_bias(levels) if wanted else self._bias(levels)
             if not bias <= self._tolerance(levels):
                 wanted |= self._refine(levels)
-        return self._within_budget(wanted, ledger)
+        return ration.round(wanted, ledger)
 
     def forecast(self, ledger: Ledger) -> float:
         return min(self._need(ledger), self.max_cost or math.inf)
@@ -63,12 +72,15 @@ class Adaptive:
         estimate = summarise(tagged(ledger, self.tag), self.rule, spent(ledger))
         if estimate.status == UNRESOLVED:
             return estimate
-        levels = self._levels(ledger)
+        levels, terms = self._levels(ledger), self.rule.cautious(estimate.levels)
+        if not math.isnan(estimate.price):
+            estimate = replace(estimate, levels=terms, std_error=total(terms).std_error)
         if self.known_bias is not None:
             estimate = replace(estimate, bias=self.known_bias)
         elif not math.isnan(estimate.bias):  # noise may explain the excess, but not the rest
-            tested, tolerance = self._bias(levels), self._tolerance(levels)
-            estimate = replace(estimate, bias=max(tested, min(estimate.bias, tolerance)))
+            hidden = self.rule.hidden_bias(levels) if estimate.bias else 0.0
+            bias = min(max(estimate.bias, hidden), self._tolerance(levels))
+            estimate = replace(estimate, bias=max(self._bias(levels), bias))
         floor = self._rounding(levels)
         if max(estimate.rmse, floor) <= self.rmse:
             if estimate.bias and (bias := self.rule.overlooked_bias(levels)) > 3 * self.rmse:
@@ -86,9 +98,8 @@ class Adaptive:
     def is_hopeless(self, ledger: Ledger) -> bool:
         if self.max_cost is not None:
             return False
-        return self._need(ledger) > HOPELESS_COST or self.rmse < self._rounding(
-            self._levels(ledger)
-        )
+        is_too_fine = self.rmse < self._rounding(self._levels(ledger))
+        return is_too_fine or self._need(ledger) > HOPELESS_COST
 
     def least_cost(self) -> float:
         """Of the smallest pilot that gives a variance."""
@@ -181,31 +192,12 @@ class Adaptive:
             return {}
         # A hundredth to spare saves most last rounds.
         optimal = for_variance(variances, self.rule.costs(levels), 0.99 * target)
+        cost = sum(n * level.sample_cost for n, level in zip(optimal, levels, strict=True))
+        if self.max_cost and cost > self.max_cost:  # or the limit on growth would even them out
+            optimal = [n * self.max_cost / cost for n in optimal]
         short = [(level, n) for level, n in zip(levels, optimal, strict=True) if n > level.samples]
         growth = _THIN_GROWTH if any(level.is_thin for level, _ in short) else _GROWTH
         return {self._series(one): math.ceil(min(n, growth * one.samples)) for one, n in short}
-
-    def _within_budget(self, wanted: dict[Series, int], ledger: Ledger) -> Plan:
-        """Cut a plan down to the cost that is left. A new level needs some samples, or none."""
-        room = max(0.0, (self.max_cost or math.inf) - spent(ledger))
-        have = {series: ledger[series].samples if series in ledger else 0 for series in wanted}
-        cost = {series: self.rule.hierarchy.cost(series.term) for series in wanted}
-        if sum((wanted[s] - have[s]) * cost[s] for s in wanted) <= room:
-            return wanted
-        if not tagged(ledger, self.tag):
-            each = self._whole(room / sum(cost.values()))
-            return {s: min(n, each) for s, n in wanted.items()} if each > 0 else {}
-        plan, kept = {}, room / 2  # new levels come first, as long as they leave as much again
-        for series in (s for s in wanted if not have[s]):
-            if room - wanted[series] * cost[series] < kept:
-                break
-            plan[series], room = wanted[series], room - wanted[series] * cost[series]
-        more = {s: wanted[s] - have[s] for s in wanted if have[s]}
-        fraction = min(1.0, room / (sum(n * cost[s] for s, n in more.items()) or 1))
-        return plan | {s: have[s] + self._whole(fraction * n) for s, n in more.items()}
-
-    def _whole(self, samples: float) -> int:
-        return int(samples // self.granule) * self.granule
 
     def _need(self, ledger: Ledger) -> float:
         """A hopeful estimate of the whole cost, with the levels that are surely still to come."""

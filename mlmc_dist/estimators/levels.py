@@ -11,6 +11,7 @@ from mlmc_dist.core.terms import Series, Term
 
 _FEWEST_EVENTS = 25
 _SKEWED = 3  # events, for a payoff's long tail: a run would stop just when that is under-sampled
+_BELIED = 4  # times the square of the events that were expected
 _UNANIMOUS = 16  # events, if all randomisations fell on one side of a step in the payoff
 
 
@@ -70,7 +71,8 @@ def read_levels(
     samples / kurtosis is about the number of samples that carry the variance. With fewer than 25
     the variance is mostly too low, so one more such event is allowed for. Its size is that of
     the events on the last level that had enough, or else the problem's own scale. From one
-    correction to a finer one its square shrinks like the coarse step.
+    correction to a finer one its square shrinks like the coarse step. Where a level's own few
+    events are much larger than that, the coarser ones are no guide, and the scale is used again.
 
     Quasi-random samples always get the allowance. Their error comes from the few cells that hold
     a kink or a tail, however many samples there are.
@@ -78,7 +80,7 @@ def read_levels(
     seen = sorted((pair for pair in entries if pair[1].samples > 1), key=lambda pair: pair[0].fine)
     sizes = (_event_size(entry.output(output).fine) for _, entry in seen)
     scale = hierarchy.scale if output == PRICE else None
-    event = scale**2 if scale else max(sizes, default=0.0) or math.nan
+    event = prior = scale**2 if scale else max(sizes, default=0.0) or math.nan
     levels, resolved = [], None
     for term, entry in seen:
         moments, allowance = entry.output(output), 0.0
@@ -89,9 +91,13 @@ def read_levels(
             event, resolved = _event_size(correction), term.coarse
             if scatter is not None:
                 allowance = event / correction.samples
-                unanimous = scatter < 1e-3 * allowance
-                allowance *= _UNANIMOUS if unanimous else _SKEWED if term.coarse is None else 1
+                if scatter < 1e-3 * allowance:
+                    allowance *= _UNANIMOUS
+                elif term.coarse is None:
+                    allowance *= max(_SKEWED, math.log(correction.kurtosis))
         else:
+            if _event_size(correction) > _BELIED * event:
+                event = max(prior, _event_size(correction))
             resolved = term.coarse if resolved is None else resolved
             finer = (term.coarse or 0) - (resolved or 0)
             allowance = (

@@ -36,6 +36,10 @@ class Rule(ABC):
         """A bias that is beyond doubt, however few the samples: grounds to add a level early."""
         return 0.0
 
+    def hidden_bias(self, levels: Sequence[Level]) -> float:
+        """A bias that the noise may be hiding. A run stops just when the last means are low."""
+        return 0.0
+
     def overlooked_bias(self, levels: Sequence[Level]) -> float:
         """A bias that the finest corrections imply, if the rule may have missed it."""
         return 0.0
@@ -53,8 +57,12 @@ class Rule(ABC):
             return [math.pow(self.hierarchy.refinement, gamma * one.term.fine) for one in levels]
         return [self.work(one.term) if self.work else one.sample_cost for one in levels]
 
+    def cautious(self, levels: Sequence[Level]) -> list[Level]:
+        """The terms with the variances that an adaptive run both plans on and states."""
+        return list(levels)
+
     def planning_variances(self, levels: Sequence[Level]) -> list[float]:
-        return [level.variance for level in levels]
+        return [level.variance for level in self.cautious(levels)]
 
     def rates(self, levels: Sequence[Level]) -> Rates:
         return self.given.otherwise(fit(corrections(levels)[-4:], self.hierarchy.refinement))
@@ -98,14 +106,21 @@ class Robust(Rule):
         alpha = max(self._alpha(levels), self.hierarchy.weak_order or 1)
         return self.extrapolate(levels, sizes, alpha)
 
-    def planning_variances(self, levels: Sequence[Level]) -> list[float]:
-        """Each variance plus its own standard error."""
-        return [
-            level.variance * (1 + math.sqrt(kurtosis / level.samples))
-            if (kurtosis := level.moments.correction.kurtosis) > 0
-            else level.variance
-            for level in levels
-        ]
+    def hidden_bias(self, levels: Sequence[Level]) -> float:
+        sizes = [abs(level.mean) + level.std_error for level in corrections(levels)[-3:]]
+        return self.extrapolate(levels, sizes, self._alpha(levels))
+
+    def cautious(self, levels: Sequence[Level]) -> list[Level]:
+        """Each variance plus its own standard error, as a quasi-random one already is. Where a few
+        samples carry it, it is low just when the mean is."""
+
+        def raised(level: Level) -> Level:
+            if level.is_quasi_random or not (kurtosis := level.moments.correction.kurtosis) > 0:
+                return level
+            doubt = level.variance * math.sqrt(kurtosis / level.samples)
+            return level._replace(observed=level.observed + doubt)
+
+        return list(map(raised, levels))
 
     def _alpha(self, levels: Sequence[Level]) -> float:
         if not math.isnan(self.given.alpha):

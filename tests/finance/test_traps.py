@@ -89,3 +89,11 @@ def test_the_memory_of_a_watched_max_is_linear_in_the_assets():
         return most
 
     assert peak(32) < 4.5 * peak(8)
+
+
+def test_a_far_knock_in_whose_first_level_is_smooth_and_small():
+    """Level 0 has no large samples, and each correction has very rare ones."""
+    contract = REFERENCE["down-out-call"]["contract"] | {"barrier": 70, "knock": "down-in"}
+    result = solve(job(GBM, contract, rmse=2e-3, grid={"seed": list(range(60))}))
+    assert (abs(result["price"] - result["reference"]) < 3 * result["rmse"]).all()
+    assert (result["samples"].sel(level=1) > 10_000).all()

@@ -29,7 +29,7 @@ def result(name):
 
 
 def read_csv(name):
-    return pd.read_csv(io.StringIO(csv_table(result(name))), float_precision="round_trip")
+    return pd.read_csv(io.StringIO(csv_table(result(name))))
 
 
 @pytest.mark.parametrize("name", JOBS)
