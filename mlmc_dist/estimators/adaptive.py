@@ -77,10 +77,8 @@ class Adaptive:
             estimate = replace(estimate, levels=terms, std_error=total(terms).std_error)
         if self.known_bias is not None:
             estimate = replace(estimate, bias=self.known_bias)
-        elif not math.isnan(estimate.bias):  # noise may explain the excess, but not the rest
-            hidden = self.rule.hidden_bias(levels) if estimate.bias else 0.0
-            bias = min(max(estimate.bias, hidden), self._tolerance(levels))
-            estimate = replace(estimate, bias=max(self._bias(levels), bias))
+        elif estimate.bias > 0:
+            estimate = replace(estimate, bias=self._stated_bias(levels, estimate))
         floor = self._rounding(levels)
         if max(estimate.rmse, floor) <= self.rmse:
             if estimate.bias and (bias := self.rule.overlooked_bias(levels)) > 3 * self.rmse:
@@ -156,6 +154,13 @@ class Adaptive:
             return self.known_bias
         bias = estimate_bias(levels, self.rule)
         return self.rule.tested_bias(levels) if bias > 0 else bias
+
+    def _stated_bias(self, levels: Sequence[Level], estimate: Estimate) -> float:
+        """With what the noise may hide, as far as the target has room: beyond that, the noise may
+        as well explain it, and the tested bias stands."""
+        left = 0.999 * math.sqrt(max(0.0, self.rmse**2 - estimate.std_error**2))
+        wary = max(estimate.bias, self.rule.hidden_bias(levels))
+        return max(self._bias(levels), min(wary, max(left, self._tolerance(levels))))
 
     def _rounding(self, levels: Sequence[Level]) -> float:
         """The least rmse that rounding cannot spoil."""
