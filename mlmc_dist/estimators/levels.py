@@ -71,8 +71,8 @@ def read_levels(
     samples / kurtosis is about the number of samples that carry the variance. With fewer than 25
     the variance is mostly too low, so one more such event is allowed for. Its size is that of
     the events on the last level that had enough, or else the problem's own scale. From one
-    correction to a finer one its square shrinks like the coarse step. Where a level's own few
-    events are much larger than that, the coarser ones are no guide, and the scale is used again.
+    correction to a finer one its square shrinks like the coarse step. If the first corrections' few
+    events are much larger than the payoff's own, that is no guide, and the scale is used again.
 
     Quasi-random samples always get the allowance. Their error comes from the few cells that hold
     a kink or a tail, however many samples there are.
@@ -81,14 +81,14 @@ def read_levels(
     sizes = (_event_size(entry.output(output).fine) for _, entry in seen)
     scale = hierarchy.scale if output == PRICE else None
     event = prior = scale**2 if scale else max(sizes, default=0.0) or math.nan
-    levels, resolved = [], None
+    levels, resolved, guided = [], None, False
     for term, entry in seen:
         moments, allowance = entry.output(output), 0.0
         correction, scatter = moments.correction, _scatter(moments)
         if hierarchy.is_certain(term):
             pass
         elif 0 < correction.kurtosis <= correction.samples / _FEWEST_EVENTS:
-            event, resolved = _event_size(correction), term.coarse
+            event, resolved, guided = _event_size(correction), term.coarse, term.coarse is not None
             if scatter is not None:
                 allowance = event / correction.samples
                 if scatter < 1e-3 * allowance:
@@ -96,7 +96,7 @@ def read_levels(
                 elif term.coarse is None:
                     allowance *= max(_SKEWED, math.log(correction.kurtosis))
         else:
-            if _event_size(correction) > _BELIED * event:
+            if not guided and _event_size(correction) > _BELIED * event:
                 event = max(prior, _event_size(correction))
             resolved = term.coarse if resolved is None else resolved
             finer = (term.coarse or 0) - (resolved or 0)
