@@ -66,7 +66,9 @@ class Kernel(Generic[Arguments]):
         return Call(self._entries[layout][0], array.array("q", words), (self, arguments))
 
     def _compile(self, layout: Layout) -> tuple[int, Any]:
-        body = numba.njit(self._function, fastmath=self._flags, **_OPTIONS)
+        # Unless it is inlined, a body exists twice, optimised once and twice over. This process
+        # would call one and a later process the cached other, and they round differently.
+        body = numba.njit(self._function, fastmath=self._flags, forceinline=True, **_OPTIONS)
         unpack = unpacker(layout)
 
         def entry(frame: int) -> None:

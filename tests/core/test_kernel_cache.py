@@ -6,7 +6,7 @@ import sys
 import pytest
 
 from mlmc_dist.core import kernel_cache
-from tests.support import ROOT
+from tests.support import ROOT, cli, settings, strict_json
 
 SCRIPT = """
 import numpy as np
@@ -70,3 +70,12 @@ def test_the_key_covers_imported_helpers(tmp_path, monkeypatch):
         (tmp_path / "helper.py").write_text(f"step = {step}\n")
         digests.add(kernel_cache.source_digest.__wrapped__("mlmc_dist.kernel"))
     assert len(digests) == 2
+
+
+def test_kernels_give_the_same_bits_when_just_compiled_and_when_loaded(tmp_path):
+    grid = {"grid.method.kind": ["mlmc", "auto"], "method.rmse": 0.02}
+    environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path)}
+    compiled, loaded = (
+        cli("run", "asian-call", *settings(grid), "--json", env=environment) for _ in range(2)
+    )
+    assert strict_json(compiled.stdout) == strict_json(loaded.stdout)
