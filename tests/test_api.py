@@ -43,6 +43,30 @@ def test_the_job_fixes_the_answer_whatever_the_workers_and_the_order(name, clien
     xr.testing.assert_identical(md.run(JOBS[name], workers=1), execution.dataset())
 
 
+@pytest.mark.parametrize(
+    "method",
+    [
+        *({"kind": kind, "rmse": 0.02} for kind in ("mlmc", "mlqmc", "mc", "unbiased")),
+        {"rmse": 0.02, "levels": "best"},
+        {"rmse": 0.02, "richardson": True},
+        {"rmse": 0.02, "algorithm": "giles-2015"},
+        {"budget": 1e5, "finest_level": 3, "levels": "best"},
+        {"kind": "sweep", "budget": 1e5, "finest_level": 3, "pilot": 100, "share_samples": True},
+    ],
+    ids=str,
+)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_cost_can_be_forecast_in_the_middle_of_a_round(method, seed):
+    execution, shuffle = Execution(load_job(job(**method))), random.Random(seed).shuffle
+    lanes = execution.job.study().lanes
+    agenda = Agenda(lanes, execution.books)
+    while pieces := agenda.take(float("inf")):
+        shuffle(pieces)
+        for piece in pieces:
+            piece.record(piece.work())
+            assert agenda.spent <= Agenda(lanes, execution.books.snapshot()).forecast() < 1e9
+
+
 def test_another_seed_gives_another_answer():
     assert solve(job(seed=1, rmse=0.1))["price"] != solve(job(seed=2, rmse=0.1))["price"]
 

@@ -45,7 +45,7 @@ class Asian(OnUnderlying, PathContract):
     def outlook(self, model: PathModel, treatment: str) -> Outlook:
         normal = self.average == "geometric" and treatment == "bridge" and self.is_one_asset(model)
         exact = normal or bool(self.dates())
-        smooth = not model.jump_rate() and (model.asset_count() == 1 or self.weights is not None)
+        smooth = self.is_linear(model) and not model.jump_rate()
         move = self.typical_move(model, self.strike)
         return Outlook(move, exact, unbounded=self.grows, smooth=smooth)
 

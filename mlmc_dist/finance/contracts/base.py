@@ -147,6 +147,10 @@ class OnUnderlying(Contract):
     def is_one_asset(self, model: PathModel) -> bool:
         return model.asset_count() == 1 and self.weights is None
 
+    def is_linear(self, model: PathModel) -> bool:
+        """Whether the underlying is a weighted sum of the assets."""
+        return self.weights is not None or model.asset_count() == 1
+
     def is_held_back(self, model: PathModel, direction: float) -> bool:
         """Whether the underlying reaches a level in this direction only when all its assets do.
 
@@ -168,8 +172,7 @@ class OnUnderlying(Contract):
 
     def heading(self, model: PathModel, treatment: str) -> Heading | None:
         """A max or a min has none, since no one sum of the noise decides it."""
-        linear = self.weights is not None or model.asset_count() == 1
-        return model.heading(self.weights or (1.0,)) if linear else None
+        return model.heading(self.weights or (1.0,)) if self.is_linear(model) else None
 
     def vanilla(self, scene: Scene, prices: Doubles, strike: float) -> Doubles:
         return vanilla(scene, prices, strike, self.sign)
