@@ -19,7 +19,8 @@ from pathlib import Path
 import psutil
 
 from mlmc_dist.core.ledger import Books
-from mlmc_dist.core.moments import PRICE, Moments, Tally, TermMoments
+from mlmc_dist.core.moments import PRICE, Moments, TermMoments
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.job.loading import load_job

@@ -21,7 +21,6 @@ if TYPE_CHECKING:
     from mlmc_dist.finance.contracts.payoff import Payoff
     from mlmc_dist.finance.models.gbm import GBM
     from mlmc_dist.finance.models.heston import Heston
-    from mlmc_dist.finance.models.levels import Levels
     from mlmc_dist.finance.models.merton import Merton
     from mlmc_dist.finance.models.sde import SDE
     from mlmc_dist.job.methods.auto import Auto
@@ -33,6 +32,7 @@ if TYPE_CHECKING:
     from mlmc_dist.job.methods.unbiased import Unbiased
     from mlmc_dist.job.schema import Job
     from mlmc_dist.results import plot
+    from mlmc_dist.samplers.levels import Levels
 
 __all__ = [
     "GBM",

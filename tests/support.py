@@ -7,8 +7,8 @@ import sys
 from pathlib import Path
 
 from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series
-from mlmc_dist.finance.numerics import Numerics
 from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.job.study import Problem

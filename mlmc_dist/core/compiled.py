@@ -106,7 +106,7 @@ def kernel(function: Callable[Arguments, None]) -> Kernel[Arguments]:
     return Kernel(function)
 
 
-def reduction(function: Callable[Arguments, None]) -> Kernel[Arguments]:
+def summing(function: Callable[Arguments, None]) -> Kernel[Arguments]:
     """A kernel whose sums are vectorised, in an order that the CPU type fixes."""
     return Kernel(function, reorder=True)
 

@@ -1,11 +1,11 @@
-"""The record of a run: what was asked for, and the moments of what has been sampled."""
+"""The record of a run: what was asked for, and the reductions of what has been sampled."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Arrays
-from mlmc_dist.core.moments import PRICE, Tally, TermMoments
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.terms import Series
 
 
@@ -18,21 +18,18 @@ class Entry(NamedTuple):
 
     @property
     def samples(self) -> int:
-        return self.output().correction.samples
+        return next(iter(self.tally.values())).samples if self.tally else 0
 
     @property
     def cost(self) -> float:
         return self.samples * self.sample_cost
 
-    def output(self, name: str = PRICE) -> TermMoments:
-        return self.tally.get(name, _NOTHING)
-
     def plus(self, batch: Tally) -> "Entry":
-        merged = {name: self.output(name).merge(moments) for name, moments in batch.items()}
-        return self._replace(tally={**self.tally, **merged})
+        tally = dict(self.tally)
+        for name, later in batch.items():
+            tally[name] = tally[name].merge(later) if name in tally else later
+        return self._replace(tally=tally)
 
-
-_NOTHING = TermMoments()
 
 Ledger = Mapping[Series, Entry]
 """All that one estimator knows. A ledger is replaced, never changed, so a copy is a snapshot."""

@@ -1,13 +1,14 @@
 """Mergeable moments: a count, a mean, and centred sums to the fourth order."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.compiled import inline, reduction
+from mlmc_dist.core.arrays import Arrays, Doubles
+from mlmc_dist.core.compiled import inline, summing
+from mlmc_dist.core.reductions import Tally, register
 
 _Sums = tuple[float, float, float, float]
 
@@ -76,8 +77,15 @@ class TermMoments(NamedTuple):
     """For quasi-random samples, the correction's mean in each randomisation."""
 
     @property
+    def samples(self) -> int:
+        return self.correction.samples
+
+    @property
     def sides(self) -> tuple[Moments, Moments, Moments]:
         return self.correction, self.fine, self.coarse
+
+    def is_finite(self) -> bool:
+        return all(math.isfinite(value) for side in self.sides for value in side)
 
     def merge(self, other: "TermMoments") -> "TermMoments":
         own, theirs = self.correction.samples, other.correction.samples
@@ -92,16 +100,51 @@ class TermMoments(NamedTuple):
         )
 
 
-Tally = Mapping[str, TermMoments]
-"""The moments of each named output of a sampler."""
+@register
+class MomentsCodec:
+    name: ClassVar[str] = "moments"
+    reduction: ClassVar[type[Any]] = TermMoments
+    dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {
+        "samples": ("row", "side"),
+        "sums": ("row", "side", "order"),
+        "replicates": ("row", "randomisation"),
+    }
+
+    def encode(self, rows: Sequence[TermMoments]) -> Arrays:
+        sides = [side for row in rows for side in row.sides]
+        blank = (math.nan,) * max((len(row.replicates) for row in rows), default=0)
+        replicates = np.array([row.replicates or blank for row in rows])
+        return {
+            "samples": np.array([side.samples for side in sides], np.int64).reshape(-1, 3),
+            "sums": np.array([side[1:] for side in sides], np.float64).reshape(-1, 3, 4),
+            "replicates": replicates.reshape(len(rows), len(blank)),
+        }
+
+    def decode(self, arrays: Arrays) -> list[TermMoments]:
+        rows, columns = [], (arrays[name].tolist() for name in self.dimensions)
+        for samples, sums, means in zip(*columns, strict=True):
+            gap, upper, lower = (Moments(n, *rest) for n, rest in zip(samples, sums, strict=True))
+            rows.append(
+                TermMoments(gap, upper, lower, tuple(x for x in means if not math.isnan(x)))
+            )
+        return rows
+
 
 PRICE = "price"
 """The output that every sampler has."""
 
+
+def moments_of(tally: Tally, output: str = PRICE) -> TermMoments:
+    """An output's moments; those of no samples, if it has none or is another kind of reduction."""
+    found = tally.get(output)
+    return found if isinstance(found, TermMoments) else _NOTHING
+
+
+_NOTHING = TermMoments()
 _compiled_pool = inline(_pool)
 
 
-@reduction
+@summing
 def accumulate(values: Doubles, wanted: int, running: Doubles) -> None:
     """Merge values into `running` (count, mean, m2, m3, m4) until it has `wanted` of them.
 

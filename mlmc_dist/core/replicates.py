@@ -5,7 +5,7 @@ Sample i is point i // REPLICATES of randomisation i % REPLICATES.
 
 from dataclasses import dataclass
 
-from mlmc_dist.core.moments import Tally
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
-from mlmc_dist.core.moments import Tally
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.terms import Batch, Term
 
 
@@ -18,7 +18,7 @@ class Sampler(Protocol):
         """How many samples make a full batch. It depends on the job alone."""
 
     def sample(self, batch: Batch) -> Tally:
-        """The moments of each output. The same batch always gives the same bits."""
+        """The reduction of each output. The same batch always gives the same bits."""
 
 
 class Shock(NamedTuple):

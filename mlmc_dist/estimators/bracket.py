@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mlmc_dist.core.lanes import Estimator, Plan
 from mlmc_dist.core.ledger import Ledger
-from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.terms import Series
 from mlmc_dist.estimators.estimate import Total
 
@@ -19,7 +19,7 @@ _BEYOND_DOUBT = 4  # standard errors
 def as_price(ledger: Ledger, output: str) -> Ledger:
     """The ledger with one of its outputs in the place of the price."""
     return {
-        series: entry._replace(tally={**entry.tally, PRICE: entry.output(output)})
+        series: entry._replace(tally={**entry.tally, PRICE: moments_of(entry.tally, output)})
         for series, entry in ledger.items()
     }
 

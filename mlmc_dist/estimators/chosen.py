@@ -10,6 +10,7 @@ from itertools import combinations
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Entry, Ledger, asks_for_more, spent
+from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term, telescope
 from mlmc_dist.estimators.adaptive import Adaptive
@@ -34,8 +35,9 @@ def _read_pilots(entries: Mapping[Term, Entry], hierarchy: Hierarchy) -> dict[Te
     """A term's fine side also serves as a pilot of that level alone."""
     pilots = dict(entries)
     for term, entry in sorted(entries.items(), key=lambda pair: (-pair[1].samples, str(pair[0]))):
-        sides = {name: sides._replace(correction=sides.fine) for name, sides in entry.tally.items()}
-        pilots.setdefault(Term(term.fine), entry._replace(tally=sides))
+        sides = moments_of(entry.tally)
+        alone = {PRICE: sides._replace(correction=sides.fine)}
+        pilots.setdefault(Term(term.fine), entry._replace(tally=alone))
     adjacent = [(term, entry) for term, entry in entries.items() if term.coarse == term.fine - 1]
 
     def read(term: Term) -> Level:

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry, Ledger
-from mlmc_dist.core.moments import PRICE, Moments, TermMoments
+from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
 
@@ -78,12 +78,12 @@ def read_levels(
     a kink or a tail, however many samples there are.
     """
     seen = sorted((pair for pair in entries if pair[1].samples > 1), key=lambda pair: pair[0].fine)
-    sizes = (_event_size(entry.output(output).fine) for _, entry in seen)
+    sizes = (_event_size(moments_of(entry.tally, output).fine) for _, entry in seen)
     scale = hierarchy.scale if output == PRICE else None
     event = prior = scale**2 if scale else max(sizes, default=0.0) or math.nan
     levels, resolved, guided = [], None, False
     for term, entry in seen:
-        moments, allowance = entry.output(output), 0.0
+        moments, allowance = moments_of(entry.tally, output), 0.0
         correction, scatter = moments.correction, _scatter(moments)
         if hierarchy.is_certain(term):
             pass

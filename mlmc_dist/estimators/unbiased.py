@@ -14,7 +14,7 @@ import numpy as np
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Entry, Ledger, spent
-from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.terms import Batch, Series, Term, telescope
 from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, Estimate, Total
 from mlmc_dist.estimators.levels import Level, corrections, read_levels, tagged
@@ -181,7 +181,7 @@ class Unbiased(Surveyed):
         variances = self._variances(self._sizes(ledger, output), shares, scale)
         levels = []
         for term, entry in sorted(entries.items(), key=lambda pair: pair[0].fine):
-            moments, rate = entry.output(output), rates[term]
+            moments, rate = moments_of(entry.tally, output), rates[term]
             samples, mean, m2, *_ = moments.correction
             if _is_random(term, rate):  # a rare large sample must show in the error too
                 variances[term] = max(variances[term], (m2 + samples * mean**2) / rate**2)

@@ -7,14 +7,13 @@ from typing import Self
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.moments import Tally
+from mlmc_dist.core.problem import Greek, Numerics
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy, Shock
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.contracts.base import Outlook, PathContract, Scene
-from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.finance.greeks.sensitivities import Sensitivities
 from mlmc_dist.finance.models.base import PathModel, Scheme
-from mlmc_dist.finance.numerics import Numerics
 from mlmc_dist.finance.orders import variance_order
 from mlmc_dist.finance.paths import Path
 from mlmc_dist.noise.arithmetic import weighted_sum

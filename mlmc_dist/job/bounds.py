@@ -9,12 +9,12 @@ from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.lanes import Fitting, Lane
 from mlmc_dist.core.ledger import Books, spent
 from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy, Sampler
 from mlmc_dist.estimators.bracket import UNKNOWN, Bracket, as_price
 from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.finance.exercise.boundary import BOUNDARY
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping, check_of
-from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.finance.reference import reference_price
 from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.methods.base import Judge

@@ -10,14 +10,14 @@ from dataclasses import replace
 from functools import reduce
 
 from mlmc_dist.core.ledger import Entry, Ledger
-from mlmc_dist.core.moments import PRICE, Moments, TermMoments
+from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
+from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bracket import UNKNOWN
 from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.estimators.levels import Level, corrections, read_levels
 from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.finance.greeks.names import Greek
 
 _ROUNDING = 5e-6  # of a Greek's rough size: what differences and single-precision noise may leave
 _RARITY = 4  # a rare payoff lies this many deviations out, and each derivative scales it so
@@ -53,7 +53,7 @@ def _read(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek
 def _pooled(ledger: Ledger, hierarchy: Hierarchy, output: str, scale: float | None) -> Level:
     """Every term's fine samples as one set of independent ones, which suits an exact Greek."""
     entries = (ledger[series] for series in sorted(ledger, key=str))
-    moments = reduce(Moments.merge, (entry.output(output).fine for entry in entries))
+    moments = reduce(Moments.merge, (moments_of(entry.tally, output).fine for entry in entries))
     entry = Entry(moments.samples, 1.0, {PRICE: TermMoments(moments, moments)})
     return read_levels([(Term(0), entry)], Hierarchy(hierarchy.cost, scale=scale))[0]
 

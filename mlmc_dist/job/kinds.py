@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any, Generic, TypeVar
 
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.problem import Model
 from mlmc_dist.core.readers import choice, show
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.american import American, Bermudan
@@ -15,10 +16,8 @@ from mlmc_dist.finance.contracts.european import European
 from mlmc_dist.finance.contracts.exchange import Exchange
 from mlmc_dist.finance.contracts.lookback import Lookback
 from mlmc_dist.finance.contracts.payoff import Payoff
-from mlmc_dist.finance.models.base import Model
 from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.heston import Heston
-from mlmc_dist.finance.models.levels import Levels
 from mlmc_dist.finance.models.merton import Merton
 from mlmc_dist.finance.models.sde import SDE
 from mlmc_dist.job.methods.auto import Auto
@@ -29,6 +28,7 @@ from mlmc_dist.job.methods.mlmc import MLMC
 from mlmc_dist.job.methods.mlqmc import MLQMC
 from mlmc_dist.job.methods.sweep import Sweep
 from mlmc_dist.job.methods.unbiased import Unbiased
+from mlmc_dist.samplers.levels import Levels
 
 Table = TypeVar("Table", bound=Settings)
 

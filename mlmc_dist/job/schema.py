@@ -8,10 +8,11 @@ from typing import Annotated, Any
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.problem import Model
 from mlmc_dist.core.readers import count, show
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.base import Contract
-from mlmc_dist.finance.models.base import Model, PathModel
+from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
 from mlmc_dist.job.kinds import CONTRACTS, METHODS, MODELS
 from mlmc_dist.job.methods.base import Method

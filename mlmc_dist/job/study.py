@@ -7,12 +7,11 @@ from typing import Any
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.lanes import Estimator, Fitted, Lane
 from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.problem import LevelSampler, Model, Numerics
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.finance.contracts.american import EarlyExercise
 from mlmc_dist.finance.contracts.base import Contract, PathContract
-from mlmc_dist.finance.models.base import Model, PathModel
-from mlmc_dist.finance.models.levels import Levels, UserSampler
-from mlmc_dist.finance.numerics import LevelSampler, Numerics
+from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.path_sampler import PathSampler
 from mlmc_dist.finance.reference import reference_price
 from mlmc_dist.results.variables import Variables, context
@@ -39,8 +38,8 @@ class Problem:
 
     def sampler(self, numerics: Numerics) -> LevelSampler:
         match self.model, self.contract:
-            case Levels() as levels, None:
-                return UserSampler.of(levels, numerics)
+            case _, None:
+                return self.model.sampler(numerics)
             case PathModel() as model, PathContract() as contract:
                 return PathSampler.of(model, contract, numerics)
             case _, EarlyExercise() as early:

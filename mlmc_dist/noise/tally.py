@@ -3,7 +3,8 @@
 from collections.abc import Callable, Mapping
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.moments import Tally, TermMoments
+from mlmc_dist.core.moments import TermMoments
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.tile import Tile
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.lanes import Fitted, Lane
 from mlmc_dist.core.ledger import Books, Entry, spent
-from mlmc_dist.core.moments import Tally
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series
 from mlmc_dist.runtime.tasks import SampleStretch

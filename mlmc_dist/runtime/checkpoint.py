@@ -3,9 +3,8 @@
 import hashlib
 import io
 import json
-import math
 import zipfile
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -17,20 +16,16 @@ from zarr.storage import MemoryStore
 
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.ledger import Books, Entry
-from mlmc_dist.core.moments import PRICE, Moments, TermMoments
+from mlmc_dist.core.moments import PRICE, MomentsCodec
+from mlmc_dist.core.reductions import CODECS, Reduction
 from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.runtime.zarr_files import METADATA, as_files, memory_store
 
 FORMAT_VERSION = 1
 
 _SEAL = 64  # a SHA-256 in hexadecimal, as the zip file's comment, of all the bytes before it
-_DIMENSIONS = {
-    "requested": ("row",),
-    "sample_cost": ("row",),
-    "samples": ("row", "side"),
-    "sums": ("row", "side", "order"),
-    "replicates": ("row", "randomisation"),
-}
+_DEFAULT = MomentsCodec.name
+"""The reduction of a row that names none, and of a series that has no samples yet."""
 
 
 class Damaged(StoreError):
@@ -49,29 +44,30 @@ class Checkpoint:
 
 def encode(checkpoint: Checkpoint) -> bytes:
     books = checkpoint.books
-    rows = [
-        ([lane, series.tag, *series.term, output], entry, entry.output(output))
-        for lane, ledger in books.ledgers.items()
-        for series, entry in ledger.items()
-        for output in entry.tally or [PRICE]
-    ]
-    sides = [side for _, _, moments in rows for side in moments.sides]
-    replicates = [moments.replicates for _, _, moments in rows]
-    blank = (math.nan,) * max(map(len, replicates), default=0)
+    codecs = {codec.reduction: name for name, codec in CODECS.items()}
+    rows: list[tuple[list[Any], Entry]] = []
+    reductions: dict[str, list[Reduction]] = {_DEFAULT: []}
+    for lane, ledger in books.ledgers.items():
+        for series, entry in ledger.items():
+            for output, one in (entry.tally or {PRICE: CODECS[_DEFAULT].reduction()}).items():
+                reductions.setdefault(kind := codecs[type(one)], []).append(one)
+                named = [] if kind == _DEFAULT else [kind]
+                rows.append(([lane, series.tag, *series.term, output, *named], entry))
     fits = [(fit, name) for fit, arrays in books.fits.items() for name in arrays]
     arrays: dict[str, NDArray[Any]] = {
-        "requested": np.array([entry.requested for _, entry, _ in rows], np.int64),
-        "sample_cost": np.array([entry.sample_cost for _, entry, _ in rows], np.float64),
-        "samples": np.array([side.samples for side in sides], np.int64).reshape(-1, 3),
-        "sums": np.array([side[1:] for side in sides], np.float64).reshape(-1, 3, 4),
-        "replicates": np.array([x or blank for x in replicates]).reshape(len(rows), len(blank)),
-        **{f"fit_{k}": np.asarray(books.fits[fit][name]) for k, (fit, name) in enumerate(fits)},
+        "requested": np.array([entry.requested for _, entry in rows], np.int64),
+        "sample_cost": np.array([entry.sample_cost for _, entry in rows], np.float64),
     }
+    dimensions: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, ("row",))
+    for kind, found in reductions.items():
+        arrays |= CODECS[kind].encode(found)
+        dimensions |= CODECS[kind].dimensions
+    arrays |= {f"fit_{k}": np.asarray(books.fits[fit][name]) for k, (fit, name) in enumerate(fits)}
     buffers: dict[str, Buffer] = {}
     store = MemoryStore(buffers)
     for name, data in arrays.items():
         chunks = tuple(max(1, length) for length in data.shape)
-        names = _DIMENSIONS.get(name) or [f"{name}_{axis}" for axis in range(data.ndim)]
+        names = dimensions.get(name) or [f"{name}_{axis}" for axis in range(data.ndim)]
         zarr.create_array(
             store, name=name, data=data, chunks=chunks, compressors=None, dimension_names=names
         )
@@ -81,7 +77,7 @@ def encode(checkpoint: Checkpoint) -> bytes:
         "versions": checkpoint.versions,
         "sequence": checkpoint.sequence,
         "published": checkpoint.published,
-        "rows": [label for label, _, _ in rows],
+        "rows": [label for label, _ in rows],
         "fits": fits,
     }
     group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
@@ -104,14 +100,17 @@ def decode(content: bytes) -> Checkpoint:
         return np.asarray(zarr.open_array(memory_store(files), path=name, mode="r")[...])
 
     ledgers: dict[str, dict[Series, Entry]] = {}
-    columns = (array(name).tolist() for name in _DIMENSIONS)
-    for row in zip(attributes["rows"], *columns, strict=True):
-        (lane, tag, fine, coarse, output), requested, cost, samples, sums, means = row
+    reductions: dict[str, Iterator[Reduction]] = {}
+    columns = attributes["rows"], array("requested").tolist(), array("sample_cost").tolist()
+    for (lane, tag, fine, coarse, output, *named), requested, cost in zip(*columns, strict=True):
+        if (kind := named[0] if named else _DEFAULT) not in CODECS:
+            raise StoreError(f"The store holds the unknown reduction {kind!r}. Upgrade mlmc_dist.")
+        if kind not in reductions:
+            own = {name: array(name) for name in CODECS[kind].dimensions}
+            reductions[kind] = iter(CODECS[kind].decode(own))
         ledger, series = ledgers.setdefault(lane, {}), Series(Term(fine, coarse), tag)
-        gap, upper, lower = (Moments(n, *rest) for n, rest in zip(samples, sums, strict=True))
-        moments = TermMoments(gap, upper, lower, tuple(x for x in means if not math.isnan(x)))
-        tally = {**ledger[series].tally} if series in ledger else {}
-        ledger[series] = Entry(requested, cost, {**tally, output: moments} if samples[0] else {})
+        tally, one = ledger[series].tally if series in ledger else {}, next(reductions[kind])
+        ledger[series] = Entry(requested, cost, {**tally, output: one} if one.samples else {})
     fits: dict[str, dict[str, NDArray[Any]]] = {}
     for k, (fit, name) in enumerate(attributes["fits"]):
         fits.setdefault(fit, {})[name] = array(f"fit_{k}")

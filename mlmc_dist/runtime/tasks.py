@@ -1,6 +1,5 @@
 """The workers' side: run some pieces of work, and return nothing but their small results."""
 
-import math
 import pickle
 import socket
 import time
@@ -9,21 +8,21 @@ from dataclasses import dataclass
 from distributed import get_worker
 
 from mlmc_dist.core.errors import ClusterError, SamplingError
-from mlmc_dist.core.moments import Tally
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.version import __version__
 
 
 def sample_batch(sampler: Sampler, batch: Batch) -> Tally:
-    """Raises a SamplingError that names the batch if it fails, or if a moment is not finite."""
+    """Raises a SamplingError that names the batch if it fails, or if a result is not finite."""
     try:
         tally = sampler.sample(batch)
     except Exception as error:
         cause = f"{type(error).__name__}: {error}"
         raise SamplingError(f"Sampling failed on {batch}, with {cause}") from error
-    for name, moments in tally.items():
-        if not all(math.isfinite(value) for side in moments.sides for value in side):
+    for name, reduction in tally.items():
+        if not reduction.is_finite():
             raise SamplingError(
                 f"A sample of {name} is not finite, or too large to square, on {batch}. "
                 "The paths may have blown up or left a function's domain: try a finer "

@@ -7,11 +7,11 @@ import pytest
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE, Moments
+from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.replicates import SOBOL
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.merton import Merton
-from mlmc_dist.finance.numerics import Numerics
 from mlmc_dist.finance.path_sampler import PathSampler
 from mlmc_dist.finance.reference.poisson_series import merton_price
 from mlmc_dist.job.kinds import CONTRACTS

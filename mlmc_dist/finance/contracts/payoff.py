@@ -7,9 +7,9 @@ import numpy as np
 from pydantic import Field
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.custom import Function, OutputNames, Scale, named_outputs
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.finance.contracts.base import Monitoring, Outlook, PathContract, Scene
-from mlmc_dist.finance.custom import Function, OutputNames, Scale, named_outputs
 from mlmc_dist.finance.models.base import PathModel
 
 

@@ -14,7 +14,9 @@ from dataclasses import dataclass
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.moments import PRICE, Tally
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.problem import Greek
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.exercise.european import european_now
@@ -23,7 +25,6 @@ from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping, check_of
 from mlmc_dist.finance.exercise.value import Valuation, ValueFunction
 from mlmc_dist.finance.greeks.early import FirstStep
-from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.tally import measure
 

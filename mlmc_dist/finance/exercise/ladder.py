@@ -11,7 +11,8 @@ from numpy.typing import NDArray
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import exp, positive_part
-from mlmc_dist.core.moments import PRICE, Tally
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmc_dist.core.arrays import Arrays, Doubles
-from mlmc_dist.core.compiled import inline, kernel, reduction
+from mlmc_dist.core.compiled import inline, kernel, summing
 from mlmc_dist.core.elementary import exp
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.finance.exercise.banded import solve
@@ -135,7 +135,7 @@ def _basis_in_the_money(prices: Doubles, paid: Doubles, unit: float, basis: Doub
         a[i], b[i], c[i], d[i], e[i] = _laguerre(x if paid[i] > 0.0 else 1e4)  # there, all are 0
 
 
-@reduction
+@summing
 def _normal_equations(basis: Doubles, cash: Doubles, system: Doubles) -> None:
     """The band, and in the last row the right-hand side."""
     for j in range(_TERMS):

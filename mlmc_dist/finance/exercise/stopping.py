@@ -9,10 +9,11 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.problem import Model
 from mlmc_dist.finance.contracts.american import EarlyExercise
 from mlmc_dist.finance.contracts.base import MOST_DATES
 from mlmc_dist.finance.exercise.dynamics import Dynamics, Lognormal, StochasticVariance
-from mlmc_dist.finance.models.base import QE, MarketModel, Model
+from mlmc_dist.finance.models.base import QE, MarketModel
 from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.heston import Heston
 

@@ -15,13 +15,13 @@ from numpy.typing import NDArray
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.problem import Greek
 from mlmc_dist.finance.exercise.european import european_now
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.finance.exercise.value import ValueFunction
 from mlmc_dist.finance.greeks.names import (
     SINGULAR,
-    Greek,
     is_singular,
     name_greeks,
     refusal,

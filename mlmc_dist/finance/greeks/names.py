@@ -2,12 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.readers import show
 from mlmc_dist.finance.models.base import MarketModel
 
@@ -18,29 +18,8 @@ _MOST_ASSETS = 16
 _LEAST_SPREAD = 1e-4
 
 
-class Greek(NamedTuple):
-    kind: str
-    asset: int
-    name: str
-    """Of its output. With several assets it ends in the asset's number, from 1."""
-    unit: float
-    """Its rough size, for a payoff of size 1."""
-    exact: bool = False
-    """Every sample has its mean, whatever the level."""
-    certain: bool = False
-    """Every sample is the same."""
-
-
 def refusal(kinds: Sequence[str], complaint: str) -> JobError:
     return JobError(f"method.greeks is {show(kinds)}, {complaint}")
-
-
-def own_part_refusal(kinds: Sequence[str]) -> JobError:
-    return refusal(
-        kinds,
-        "but nothing tells how smooth your own model or payoff is, so no estimator is known to be "
-        "sound. Remove it; your function may return its own derivatives as extra_outputs.",
-    )
 
 
 def is_singular(model: MarketModel) -> bool:

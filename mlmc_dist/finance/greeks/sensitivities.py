@@ -5,10 +5,12 @@ from dataclasses import dataclass
 from typing import Self
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.custom import greeks_refusal
+from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.readers import show
 from mlmc_dist.finance.contracts.base import PathContract
 from mlmc_dist.finance.greeks.bends import straight
-from mlmc_dist.finance.greeks.names import Greek, name_greeks, own_part_refusal, refusal
+from mlmc_dist.finance.greeks.names import name_greeks, refusal
 from mlmc_dist.finance.greeks.probe import Probe
 from mlmc_dist.finance.greeks.recipes import Recipe, recipe
 from mlmc_dist.finance.models.base import EXACT, MarketModel, PathModel, Scheme
@@ -34,7 +36,7 @@ class Sensitivities:
     @classmethod
     def of(cls, kinds: Sequence[str], model: PathModel, contract: PathContract) -> Self:
         if not isinstance(model, MarketModel) or contract.interpreted:
-            raise own_part_refusal(kinds)
+            raise greeks_refusal(kinds)
         named = name_greeks(kinds, model, contract.maturity)
         chosen, schemes = recipe(model, contract), model.schemes()
         scheme = EXACT if EXACT in schemes else schemes[0]

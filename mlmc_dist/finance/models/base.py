@@ -9,8 +9,8 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.problem import Model
 from mlmc_dist.core.readers import Reader, listed, number, one_or_listed, yearly
-from mlmc_dist.core.settings import Settings
 from mlmc_dist.finance.paths import Path
 from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.heading import Heading
@@ -49,16 +49,11 @@ QE = Scheme("qe", antithetic=True)
 SCHEMES: Mapping[str, Scheme] = {s.name: s for s in (EULER, TAMED, MILSTEIN, ANTITHETIC, EXACT, QE)}
 
 
-class Model(Settings):
-    """The `model` table of a job."""
-
-    section: ClassVar[str] = "model"
-    kind: str
-
-
 class PathModel(Model):
     """A model that is stepped through time, and pairs with a contract."""
 
+    takes_contract: ClassVar = True
+    takes_noise: ClassVar = True
     is_custom: ClassVar[bool] = False
     """It calls a user's functions, which may be slow."""
 

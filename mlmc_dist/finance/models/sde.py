@@ -7,8 +7,8 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.custom import Function, shaped
 from mlmc_dist.core.readers import count, number
-from mlmc_dist.finance.custom import Function, shaped
 from mlmc_dist.finance.models.base import (
     ANTITHETIC,
     EULER,

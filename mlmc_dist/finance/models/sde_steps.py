@@ -15,8 +15,8 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import Kernel, inline
+from mlmc_dist.core.custom import shaped
 from mlmc_dist.core.functions import describe
-from mlmc_dist.finance.custom import shaped
 
 _MOST_KEPT = 64
 _compiled: dict[tuple[str, str], Kernel[Any] | None] = {}

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from mlmc_dist.core.problem import Model
 from mlmc_dist.finance.contracts.american import EarlyExercise
 from mlmc_dist.finance.contracts.base import Contract
-from mlmc_dist.finance.models.base import Model
 from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.reference.black_scholes import gbm_price
 from mlmc_dist.finance.reference.finite_difference import early_exercise_price

@@ -10,6 +10,7 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.lanes import Estimator
 from mlmc_dist.core.ledger import Books, Ledger
+from mlmc_dist.core.problem import LevelSampler, Numerics
 from mlmc_dist.core.readers import choice, count, is_list, listed, number
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.settings import Settings
@@ -19,7 +20,6 @@ from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.finance.contracts.base import TREATMENTS
 from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.finance.models.base import SCHEMES
-from mlmc_dist.finance.numerics import LevelSampler, Numerics
 from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.results.price import greek_variables, price_variables

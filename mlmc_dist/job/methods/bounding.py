@@ -7,6 +7,7 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.lanes import Fitted
 from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.readers import choice, count
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.adaptive import Adaptive
@@ -21,7 +22,6 @@ from mlmc_dist.finance.exercise.rogers import WeightFit
 from mlmc_dist.finance.exercise.stopping import UPPER, Stopping
 from mlmc_dist.finance.exercise.value_fit import ValueFit
 from mlmc_dist.finance.greeks.early import early_greeks
-from mlmc_dist.finance.greeks.names import Greek
 from mlmc_dist.job.bounds import FITTED, BoundsReport, Fit, Source
 from mlmc_dist.job.methods.base import Judge, ToAccuracy
 from mlmc_dist.job.study import Problem, Study

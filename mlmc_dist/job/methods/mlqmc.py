@@ -10,7 +10,6 @@ from mlmc_dist.core.replicates import REPLICATES, SOBOL, InWholePoints
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.quasi import Quasi
 from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.finance.models.levels import Levels
 from mlmc_dist.job.methods.base import Samples, ToAccuracy, one_price
 from mlmc_dist.job.study import Problem, Study
 
@@ -27,7 +26,7 @@ class MLQMC(ToAccuracy):
     pilot: Samples = Field(default=512, description="the first samples on a level, such as 512")
 
     def study(self, problem: Problem) -> Study:
-        if isinstance(problem.model, Levels):
+        if not problem.model.takes_noise:
             remedy = 'Use "mlmc".'
             raise self.refusal("kind", f"but your sampler draws its own random numbers. {remedy}")
         sampler = self.sampler(problem)

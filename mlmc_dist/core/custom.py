@@ -1,15 +1,16 @@
 """The keys that users' own parts share, and checks on what their functions return."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.functions import read_function
 from mlmc_dist.core.moments import PRICE
-from mlmc_dist.core.readers import listed, number
+from mlmc_dist.core.readers import listed, number, show
 
 
 def _read_name(name: Any) -> str:
@@ -27,6 +28,14 @@ OutputNames = Annotated[
     Annotated[tuple[str, ...], PlainValidator(listed(_read_name, 256))] | None,
     Field(description='the names of the outputs beside the price, such as ["hit"]'),
 ]
+
+
+def greeks_refusal(kinds: Sequence[str]) -> JobError:
+    return JobError(
+        f"method.greeks is {show(kinds)}, but nothing tells how smooth your own model or payoff "
+        "is, so no estimator is known to be sound. Remove it; your function may return its own "
+        "derivatives as extra_outputs."
+    )
 
 
 def shaped(value: Any, shape: tuple[int, ...], key: str) -> Doubles:

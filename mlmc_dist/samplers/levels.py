@@ -8,15 +8,14 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.custom import Function, OutputNames, Scale, greeks_refusal, named_outputs
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.moments import PRICE, Moments, Tally, TermMoments
+from mlmc_dist.core.moments import PRICE, Moments, TermMoments
+from mlmc_dist.core.problem import Greek, Model, Numerics
 from mlmc_dist.core.readers import count, number
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
-from mlmc_dist.finance.custom import Function, OutputNames, Scale, named_outputs
-from mlmc_dist.finance.greeks.names import Greek, own_part_refusal
-from mlmc_dist.finance.models.base import Model
-from mlmc_dist.finance.numerics import Numerics
 from mlmc_dist.noise.streams import seed_sequence
 
 _BATCH_COST = 2**22
@@ -38,6 +37,9 @@ class Levels(Model):
     scale: Scale = None
     extra_outputs: OutputNames = None
 
+    def sampler(self, numerics: Numerics) -> "UserSampler":
+        return UserSampler.of(self, numerics)
+
 
 @dataclass(frozen=True)
 class UserSampler:
@@ -52,7 +54,7 @@ class UserSampler:
             if value := getattr(numerics, key):
                 raise JobError(f'method.{key} is "{value}", but your sampler has none. Remove it.')
         if numerics.greeks:
-            raise own_part_refusal(numerics.greeks)
+            raise greeks_refusal(numerics.greeks)
         steps, refinement = numerics.steps or 1, numerics.refinement
         offset = round(math.log(steps, refinement))
         if refinement**offset != steps:

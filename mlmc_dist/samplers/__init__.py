@@ -1,0 +1,1 @@
+"""Your own samplers: problems that need no market and no contract."""
