@@ -122,16 +122,16 @@ def summary(result: Mapping[str, Any]) -> str:
         + [text.figure(level[key]) for key in header[3:]]
         for level in result["levels"]
     ]
-    error = result["std_error"]
-    facts = [("price", f"{text.with_error(result['price'], error)} (standard error)")]
+    error = text.whole_error(result)
+    kind = "standard error" if result["rmse"] is None else "rmse"
+    facts = [("price", f"{text.with_error(result['price'], error)} ({kind})")]
     if result["reference"] is not None:
         facts.append(("exact", text.to_error(result["reference"], error)))
     if result["bias"] is not None:
-        facts.append(
-            ("bias", f"{result['bias']:.2g}, so an rmse of {text.figure(result['rmse'], 2)}")
-        )
+        sampling = text.figure(result["std_error"], 2)
+        facts.append(("error", f"{sampling} standard error, and {result['bias']:.2g} bias"))
     facts += [
-        (name, text.with_error(output["value"], output["std_error"]))
+        (name, text.with_error(output["value"], text.whole_error(output)))
         for name, output in (result.get("greeks", {}) | result.get("outputs", {})).items()
     ]
     used = (result.get(key) for key in ("scheme", "treatment", "sequence"))

@@ -96,13 +96,17 @@ def _grid_summary(results: list[dict[str, Any]]) -> str:
 def _cells(point: Mapping[str, Any]) -> dict[str, str]:
     bounds = {name: point[name] for name in ("lower", "upper") if point.get(name)}
     others = point.get("greeks", {}) | point.get("outputs", {})
+    error = text.whole_error(point)
     return {
         **{key: x if isinstance(x, str) else show(x) for key, x in point["at"].items()},
-        "price": text.with_error(point["price"], point["std_error"]),
-        "exact": text.to_error(point.get("reference"), point["std_error"]),
+        "price": text.with_error(point["price"], error),
+        "exact": text.to_error(point.get("reference"), error),
         **{name: text.to_error(x["price"], x["std_error"]) for name, x in bounds.items()},
         # The space keeps a user's output apart from a column of the same name.
-        **{f" {name}": text.with_error(x["value"], x["std_error"]) for name, x in others.items()},
+        **{
+            f" {name}": text.with_error(x["value"], text.whole_error(x))
+            for name, x in others.items()
+        },
         "cost": text.figure(point["cost"]),
         "status": point["status"],
     }

@@ -71,8 +71,10 @@ def record(data: Values) -> dict[str, Any]:
         row["levels"] = [int(level) for level in row["levels"].split(",")]
         row["samples"] = [samples for samples in row["samples"] if samples]
     best = min(estimators, key=_variance, default={})
+    errors: list[Any] = [best.get("std_error"), data["bias"]]
     return {
         **{key: best.get(key) for key in ("price", "std_error")},
+        "rmse": None if None in errors else math.hypot(*errors),
         **scalars(data, ("bias", "reference", "scheme", "treatment")),
         "correlated": bool(data["correlated"]),
         "estimators": estimators,
@@ -86,10 +88,11 @@ def summary(result: Mapping[str, Any]) -> str:
         return "No estimator has finished yet."
     first, last = min(ranked[0]["levels"]), max(ranked[0]["levels"])
     full = next((one for one in ranked if len(one["levels"]) == last - first + 1), None)
+    bias = result["bias"] or 0.0
 
     def row(rank: str, name: str, one: Mapping[str, Any]) -> list[str]:
         variance, against = one["variance"], full and full["variance"]
-        error = None if variance is None else math.sqrt(variance)
+        error = None if variance is None else math.sqrt(variance + bias**2)
         ratio = f"{variance / against:.2f}" if against and variance is not None else "-"
         return [rank, name, text.with_error(one["price"], error), text.figure(variance), ratio]
 
@@ -105,11 +108,9 @@ def summary(result: Mapping[str, Any]) -> str:
             ("ranking", f"{ranked.index(full)} of {len(ranked)} estimators beat plain MLMC")
         )
     if result["bias"] is not None:
-        facts.append(
-            ("bias", f"about {result['bias']:.2g} on level {last}, beside the errors above")
-        )
+        facts.append(("bias", f"about {bias:.2g} on level {last}, which the errors above include"))
     if result["reference"] is not None:
-        facts.append(("exact", text.to_error(result["reference"], result["std_error"])))
+        facts.append(("exact", text.to_error(result["reference"], text.whole_error(result))))
     table = text.table(["rank", "levels", "price", "variance", "/ MLMC"], body, left=[1])
     return f"{table}\n\n{text.facts(facts)}" if facts else table
 

@@ -1,7 +1,8 @@
 """Numbers and tables as plain text."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 
 def figure(value: float | None, digits: int = 3) -> str:
@@ -13,6 +14,12 @@ def to_error(value: float | None, error: float | None) -> str:
     if value is None or not error or not 1e-12 < error < 1e12:
         return figure(value, 10)
     return f"{value:.{max(0, 1 - math.floor(math.log10(error)))}f}"
+
+
+def whole_error(estimate: Mapping[str, Any]) -> float | None:
+    """The rmse of a figure in JSON; or its standard error, where its bias is not known."""
+    error: float | None = estimate.get("rmse")
+    return estimate["std_error"] if error is None else error
 
 
 def with_error(value: float | None, error: float | None) -> str:
