@@ -12,6 +12,7 @@ from threadpoolctl import threadpool_limits
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.functions import Absent
 from mlmc_dist.core.ledger import Books, spent
+from mlmc_dist.job.continuation import check_continues
 from mlmc_dist.job.schema import Job
 from mlmc_dist.results.report import finish, with_status, with_warnings
 from mlmc_dist.runtime import store
@@ -103,7 +104,7 @@ class Execution:
         elif found.result is not None and found.checkpoint.job == self._stored and not found.damage:
             return found.result
         with Writer.hold(path, self._stored) as (writer, contents):
-            self.job.check_continues(contents.checkpoint.job, path)
+            check_continues(self.job, self._study.functions, contents.checkpoint.job, path)
             self.books = contents.checkpoint.books.snapshot()
             agenda = Agenda(self._study.lanes, self.books)
             if not agenda.is_done:
@@ -119,7 +120,7 @@ class Execution:
         if self.path is None or store.is_vacant(self.path):
             return None
         contents = store.read(self.path)
-        self.job.check_continues(contents.checkpoint.job, self.path)
+        check_continues(self.job, self._study.functions, contents.checkpoint.job, self.path)
         return contents
 
     def _check_runnable(self) -> None:

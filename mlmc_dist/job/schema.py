@@ -1,7 +1,7 @@
 """A whole job: a model, a contract and a method, perhaps over a grid."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -9,7 +9,6 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Model
-from mlmc_dist.core.readers import count, show
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.models.base import PathModel
@@ -17,7 +16,8 @@ from mlmc_dist.job.grid import Grid, as_read, places, read_grid
 from mlmc_dist.job.kinds import CONTRACTS, METHODS, MODELS
 from mlmc_dist.job.methods.base import Method
 from mlmc_dist.job.study import Problem, Study
-from mlmc_dist.job.tables import Table, assign, differences, storable
+from mlmc_dist.job.tables import Table, assign, storable
+from mlmc_dist.noise.streams import read_seed
 from mlmc_dist.results.grid import stack
 
 _MOST_LANES = 100_000
@@ -26,7 +26,7 @@ _MOST_LANES = 100_000
 class Job(Settings):
     """Everything that fixes a result. Each table may be a typed object or a dict."""
 
-    seed: Annotated[int, PlainValidator(count(0, 2**64 - 1))] = Field(
+    seed: Annotated[int, PlainValidator(read_seed)] = Field(
         default=0, description="any whole number from 0 up"
     )
     model: Annotated[Model, PlainValidator(MODELS.read)] = Field(
@@ -88,32 +88,9 @@ class Job(Settings):
                 table[section] = table[section].table(defaults=False)
         return dict(storable(table))
 
-    def check_continues(self, stored: Mapping[str, Any], where: object) -> None:
-        """Raise a JobError unless the samples of the stored job are samples of this one."""
-        before = Job(**stored)
-        adjustable = {f"method.{key}" for key in self.method.adjustable}
-        changed = differences(before.stored(), self.stored())
-        if list(before.grid or ()) != list(self.grid or ()):
-            changed["grid"] = list(before.grid or ()), list(self.grid or ())
-        for key, (old, new) in changed.items():
-            if key in adjustable:
-                continue
-            if isinstance(old, Mapping) and isinstance(new, Mapping):
-                change = f"{key}, your function {new['function']}, has changed since it was written"
-            else:
-                change = f"{key} is {_shown(new)} here, and {_shown(old)} there"
-            raise JobError(
-                f"The store {where} holds a different job: {change}. Give another store, or "
-                f"change only {', '.join(sorted(adjustable))}."
-            )
-
     def _functions(self) -> list[Callable[..., Any]]:
         parts = filter(None, (self.model, self.contract))
         return [value for part in parts for value in part.table().values() if callable(value)]
 
     def _problem(self, prefix: str) -> Problem:
         return Problem(self.model, self.contract, self.seed, prefix)
-
-
-def _shown(value: Any) -> str:
-    return "left out" if value is None else show(value)

@@ -52,8 +52,11 @@ def _coordinates(points: Sequence[Variables]) -> Variables:
     return coords
 
 
-def _labels(values: Sequence[Any]) -> Sequence[Any]:
-    """Numbers or names as they are; lists, tables and mixtures as JSON text."""
+def _labels(values: Sequence[Any]) -> Any:
+    """Numbers or names as they are; lists, tables and mixtures as JSON text. So too are whole
+    numbers that no array can hold, such as long seeds."""
+    if all(isinstance(value, int) for value in values) and max(values) >= 2**63:
+        return np.array(values, np.uint64) if max(values) < 2**64 else list(map(str, values))
     if all(isinstance(value, int | float) for value in values):
         return values
     return [value if isinstance(value, str) else json.dumps(value) for value in values]

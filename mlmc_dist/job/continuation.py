@@ -1,0 +1,77 @@
+"""Whether a job may carry on from a store: by their keys, and by the digests of their functions."""
+
+import functools
+from collections.abc import Callable, Collection, Mapping
+from typing import Any
+
+from mlmc_dist.core import first_digest
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.functions import Absent, describe
+from mlmc_dist.core.readers import show
+from mlmc_dist.job.schema import Job
+from mlmc_dist.job.tables import differences
+
+ACCEPT = "accept_changes=True (--accept-changes)"
+
+
+def check_continues(
+    job: Job,
+    functions: Collection[Callable[..., Any]],
+    stored: Mapping[str, Any],
+    where: object,
+    *,
+    accept_changes: bool = False,
+) -> bool:
+    """Raise a JobError unless the stored job's samples may be samples of this one.
+
+    Returns whether the two are the very same job. `functions` are the job's own.
+    """
+    before = Job(**stored)
+    changed = differences(_redigested(before.stored(), _updater(functions)), job.stored())
+    if list(before.grid or ()) != list(job.grid or ()):
+        changed["grid"] = list(before.grid or ()), list(job.grid or ())
+    adjustable = {f"method.{key}" for key in job.method.adjustable}
+    refused = {key: pair for key, pair in changed.items() if key not in adjustable}
+    for key, (old, new) in refused.items():
+        if differences(*(_redigested({key: one}, lambda _: "any") for one in (old, new))):
+            raise JobError(
+                f"The store {where} holds a different job: {key} is {_shown(new)} here, and "
+                f"{_shown(old)} there. Give another store, or change only "
+                f"{', '.join(sorted(adjustable))}."
+            )
+    if refused and not accept_changes:
+        key, (_, new) = next(iter(refused.items()))
+        name = f"your function {new['function']}" if _is_function(new) else "a function of yours"
+        raise JobError(
+            f"The store {where} holds a different job: {key}, {name}, has changed since it was "
+            "written, or runs on another version of Python. Give another store. If it still "
+            f"computes the same, give {ACCEPT}: the run then resumes if its replayed samples agree."
+        )
+    return not changed
+
+
+def _updater(functions: Collection[Callable[..., Any]]) -> Callable[[str], str]:
+    """From the digest that 0.1.0 gave one of the functions to today's. Any other is kept."""
+
+    @functools.cache
+    def current() -> dict[str | None, str]:
+        present = (one for one in functions if not isinstance(one, Absent))
+        return {first_digest.first_digest(one): describe(one).digest for one in present}
+
+    return lambda old: current().get(old, old) if len(old) == first_digest.LENGTH else old
+
+
+def _redigested(value: Any, change: Callable[[str], str]) -> Any:
+    if _is_function(value):
+        return {**value, "digest": change(value["digest"])}
+    if isinstance(value, Mapping):
+        return {key: _redigested(one, change) for key, one in value.items()}
+    return [_redigested(one, change) for one in value] if isinstance(value, list) else value
+
+
+def _is_function(value: Any) -> bool:
+    return isinstance(value, Mapping) and "digest" in value
+
+
+def _shown(value: Any) -> str:
+    return "left out" if value is None else show(value)
