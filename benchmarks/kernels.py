@@ -24,7 +24,7 @@ OWN = md.SDE(spot=100, rate=0.05, drift=lambda t, x: 0.05 * x, diffusion=lambda 
 def timer(name, model=None, tag="", **numerics):
     case = CASES[name]
     job = md.Job(model=model or case["model"], contract=case["contract"], method={"rmse": 1})
-    sampler, term = Problem(job.model, job.contract, 0).sampler(Numerics(**numerics)), Term(6, 5)
+    sampler, term = Problem.of(job.model, job.contract).sampler(Numerics(**numerics)), Term(6, 5)
     batch = Batch(0, "", Series(term, tag), 0, sampler.batch_size(term))
     sampler.sample(batch)
     return lambda: seconds(lambda: sampler.sample(batch)) / batch.samples / 64 * 1e9
@@ -43,8 +43,8 @@ def measure():
         "geometric Asian": timer("asian-geometric"),
         "lookback": timer("lookback-call"),
         "barrier": timer("down-out-call"),
-        "Heston, with its twin": timer("heston-call"),
-        "two-asset Heston, with its twin": timer("heston-exchange"),
+        "Heston, antithetic": timer("heston-call"),
+        "two-asset Heston, antithetic": timer("heston-exchange"),
     }
     rounds = [[time() for time in timers.values()] for _ in range(ROUNDS)]
     return dict(zip(timers, map(min, zip(*rounds, strict=True)), strict=True))

@@ -17,8 +17,10 @@ if TYPE_CHECKING:
     from mlmc_dist.finance.contracts.digital import Digital
     from mlmc_dist.finance.contracts.european import European
     from mlmc_dist.finance.contracts.exchange import Exchange
+    from mlmc_dist.finance.contracts.forward import Forward
     from mlmc_dist.finance.contracts.lookback import Lookback
     from mlmc_dist.finance.contracts.payoff import Payoff
+    from mlmc_dist.finance.models.bates import Bates
     from mlmc_dist.finance.models.gbm import GBM
     from mlmc_dist.finance.models.heston import Heston
     from mlmc_dist.finance.models.merton import Merton
@@ -44,12 +46,14 @@ __all__ = [
     "Asian",
     "Auto",
     "Barrier",
+    "Bates",
     "Bermudan",
     "ClusterError",
     "Convergence",
     "Digital",
     "European",
     "Exchange",
+    "Forward",
     "Heston",
     "Job",
     "JobError",

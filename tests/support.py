@@ -9,6 +9,7 @@ from pathlib import Path
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series
+from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.job.study import Problem
@@ -44,10 +45,14 @@ def solve(source, changes=None):
     return execution.dataset()
 
 
+def even_grid(steps, end=1.0):
+    return TimeGrid.through([end]).refined(steps)
+
+
 def sample(model, contract, term, samples, output=PRICE, **numerics):
     """The moments of one term."""
     checked = load_job(job(model, contract, rmse=1))
-    sampler = Problem(checked.model, checked.contract, 0).sampler(Numerics(**numerics))
+    sampler = Problem.of(checked.model, checked.contract).sampler(Numerics(**numerics))
     return sampler.sample(Batch(0, "test", Series(term), 0, samples))[output]
 
 

@@ -9,3 +9,4 @@ from numpy.typing import NDArray
 Doubles = NDArray[np.float64]
 Singles = NDArray[np.float32]
 Arrays = Mapping[str, NDArray[Any]]
+Indices = NDArray[np.int64]

@@ -1,6 +1,8 @@
 """The base of every table in a job: frozen, checked, and refused with one clear message."""
 
-from collections.abc import Mapping
+import inspect
+import textwrap
+from collections.abc import Iterator, Mapping
 from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -10,10 +12,26 @@ from mlmc_dist.core.readers import Ambiguous, fold, nearest, show
 
 
 class Settings(BaseModel):
-    """A field's description completes the remedy "Give …"."""
+    """A field's description completes the remedy "Give …", and stands in the docstring."""
 
     model_config = ConfigDict(frozen=True, extra="forbid", defer_build=True)
     section: ClassVar[str] = ""
+
+    @classmethod
+    def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
+        """A docstring with an example gets the keys, from the fields, just before it."""
+        summary, heading, example = inspect.cleandoc(cls.__doc__ or "").partition("Example:")
+        if heading:
+            cls.__doc__ = f"{summary}Args:\n{''.join(cls._described_keys())}\n{heading}{example}"
+
+    @classmethod
+    def _described_keys(cls) -> Iterator[str]:
+        """Those that must be given come first."""
+        for name, field in sorted(cls.model_fields.items(), key=lambda x: not x[1].is_required()):
+            need = "optional" if field.default is None else f"default {show(field.default)}"
+            meaning = "its name in a job file" if name == "kind" else field.description
+            line = f"{name} ({'required' if field.is_required() else need}): {meaning}."
+            yield textwrap.fill(line, 96, initial_indent=" " * 4, subsequent_indent=" " * 8) + "\n"
 
     def __init__(self, /, **values: Any) -> None:
         values = tidy(values, self.section)

@@ -153,7 +153,7 @@ class BoundsReport:
         if self.target is None or not (estimate.rmse > self.target and estimate.bias > 0):
             return []
         remedy = "To narrow it, raise method.inner_samples and method.fit_samples"
-        on_a_grid = self.stopping.is_american or not self.stopping.dynamics.exact
+        on_a_grid = self.stopping.is_american or not self.stopping.is_exact
         remedy += f", or method.steps from {self.stopping.steps}." if on_a_grid else "."
         if any(source.lane.stream != FITTED for source in self.sources.values()):
             remedy = "The default policy and martingale narrow it."
@@ -165,8 +165,8 @@ class BoundsReport:
     def _context(self) -> Variables:
         stopping, keys = self.stopping, {"lower": "policy", "upper": "martingale"}
         choices = {keys[side]: source.lane.stream for side, source in self.sources.items()}
-        reference = reference_price(stopping.model, stopping.contract)
+        reference = reference_price(stopping.market.model, stopping.contract)
         return {
-            **context({"scheme": stopping.dynamics.scheme, **choices}, reference),
+            **context({"scheme": stopping.chain.scheme.name, **choices}, reference),
             "steps": Described("time steps on the finest grid", stopping.steps),
         }

@@ -14,8 +14,10 @@ from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.contracts.digital import Digital
 from mlmc_dist.finance.contracts.european import European
 from mlmc_dist.finance.contracts.exchange import Exchange
+from mlmc_dist.finance.contracts.forward import Forward
 from mlmc_dist.finance.contracts.lookback import Lookback
 from mlmc_dist.finance.contracts.payoff import Payoff
+from mlmc_dist.finance.models.bates import Bates
 from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.heston import Heston
 from mlmc_dist.finance.models.merton import Merton
@@ -61,8 +63,18 @@ class Kinds(Generic[Table]):
         return self.classes[kind](**table)
 
 
-MODELS = Kinds(Model, GBM, Heston, Merton, SDE, Levels)
+MODELS = Kinds(Model, GBM, Heston, Merton, Bates, SDE, Levels)
 CONTRACTS = Kinds(
-    Contract, European, Digital, Asian, Lookback, Barrier, Exchange, American, Bermudan, Payoff
+    Contract,  # type: ignore[type-abstract]
+    European,
+    Forward,
+    Digital,
+    Asian,
+    Lookback,
+    Barrier,
+    Exchange,
+    American,
+    Bermudan,
+    Payoff,
 )
 METHODS = Kinds(Method, Auto, MLMC, MLQMC, Unbiased, MC, Convergence, Sweep, default="auto")  # type: ignore[type-abstract]

@@ -1,5 +1,6 @@
 """A whole job: a model, a contract and a method, perhaps over a grid."""
 
+import datetime
 import math
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,11 +8,11 @@ from typing import Annotated, Any
 
 from pydantic import Field, PlainValidator
 
+from mlmc_dist.core.dates import read_date
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.base import Contract
-from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
 from mlmc_dist.job.kinds import CONTRACTS, METHODS, MODELS
 from mlmc_dist.job.methods.base import Method
@@ -24,7 +25,15 @@ _MOST_LANES = 100_000
 
 
 class Job(Settings):
-    """Everything that fixes a result. Each table may be a typed object or a dict."""
+    """Everything that fixes a result. Each table may be a typed object or a dict.
+
+    Example:
+        >>> job = md.Job(
+        ...     model=md.GBM(spot=100, rate=0.05, volatility=0.2),
+        ...     contract=md.European(right="call", strike=100, maturity=1),
+        ...     method=md.Auto(rmse=0.01),
+        ... )
+    """
 
     seed: Annotated[int, PlainValidator(read_seed)] = Field(
         default=0, description="any whole number from 0 up"
@@ -32,11 +41,19 @@ class Job(Settings):
     model: Annotated[Model, PlainValidator(MODELS.read)] = Field(
         description='a table [model], with a kind such as "gbm"'
     )
-    contract: Annotated[Contract, PlainValidator(CONTRACTS.read)] | None = None
+    contract: Annotated[Contract, PlainValidator(CONTRACTS.read)] | None = Field(
+        default=None, description='a table [contract], with a kind such as "european"'
+    )
     method: Annotated[Method, PlainValidator(METHODS.read)] = Field(
         description="a table [method], with at least an accuracy such as rmse = 0.01"
     )
-    grid: Annotated[Grid, PlainValidator(dict)] | None = None
+    grid: Annotated[Grid, PlainValidator(dict)] | None = Field(
+        default=None,
+        description='a list of values for any key, such as {"contract.strike": [90, 100]}',
+    )
+    as_of: Annotated[datetime.date, PlainValidator(read_date)] | None = Field(
+        default=None, description="the day from which dates count, such as 2026-12-18"
+    )
 
     def __init__(self, /, **values: Any) -> None:
         """A key that the grid sets may be left out of its table, so the first point fills it in."""
@@ -49,17 +66,6 @@ class Job(Settings):
         super().__init__(**values)
 
     def check(self) -> None:
-        if self.contract is None and isinstance(self.model, PathModel):
-            raise JobError(
-                'contract is missing. Give a table [contract], with a kind such as "european".'
-            )
-        if self.contract is not None:
-            if not isinstance(self.model, PathModel):
-                remedy = "Remove the contract."
-                raise self.contract.refusal(
-                    "kind", f"but a level sampler is its own payoff. {remedy}"
-                )
-            self.contract.check_with(self.model)
         lanes = len(self.method.study(self._problem("")).lanes)
         if (points := math.prod(map(len, (self.grid or {}).values()))) * lanes > _MOST_LANES:
             raise JobError(
@@ -93,4 +99,4 @@ class Job(Settings):
         return [value for part in parts for value in part.table().values() if callable(value)]
 
     def _problem(self, prefix: str) -> Problem:
-        return Problem(self.model, self.contract, self.seed, prefix)
+        return Problem.of(self.model, self.contract, self.seed, self.as_of, prefix)

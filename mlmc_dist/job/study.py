@@ -1,16 +1,16 @@
 """A job made ready to run: lanes for the runtime, and a way from their books to a result."""
 
+import datetime
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self, cast
 
-from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.lanes import Estimator, Fitted, Lane
 from mlmc_dist.core.ledger import Books
 from mlmc_dist.core.problem import LevelSampler, Model, Numerics
 from mlmc_dist.core.sampler import Sampler
-from mlmc_dist.finance.contracts.american import EarlyExercise
-from mlmc_dist.finance.contracts.base import Contract, PathContract
+from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.path_sampler import PathSampler
 from mlmc_dist.finance.reference import reference_price
@@ -31,27 +31,51 @@ class Problem:
     """What is to be priced at one point of a job's grid."""
 
     model: Model
-    contract: Contract | None
+    trade: tuple[Market, Contract] | None
+    """None for a model that is its own payoff. All times are in years."""
     seed: int
     prefix: str = ""
     """Sets the point's lanes apart. Their random numbers are those of the point run alone."""
 
+    @classmethod
+    def of(
+        cls,
+        model: Model,
+        contract: Contract | None,
+        seed: int = 0,
+        as_of: datetime.date | None = None,
+        prefix: str = "",
+    ) -> Self:
+        """Raises a JobError if the parts do not fit together."""
+        if contract is None:
+            return cls(model, None, seed, prefix)
+        if not model.takes_contract:
+            remedy = "Remove the contract."
+            raise contract.refusal("kind", f"but a level sampler is its own payoff. {remedy}")
+        contract = contract.in_years(as_of)
+        market = Market.of(cast(PathModel, model).in_years(as_of), contract.maturity)
+        contract.check_with(market)
+        return cls(market.model, (market, contract), seed, prefix)
+
+    @property
+    def early_exercise(self) -> tuple[Market, Contract] | None:
+        """The trade, if its holder may end it early."""
+        return self.trade if self.trade and self.trade[1].early_exercise else None
+
     def sampler(self, numerics: Numerics) -> LevelSampler:
-        match self.model, self.contract:
-            case _, None:
-                return self.model.sampler(numerics)
-            case PathModel() as model, PathContract() as contract:
-                return PathSampler.of(model, contract, numerics)
-            case _, EarlyExercise() as early:
-                raise JobError(
-                    f'contract.kind is "{early.kind}", which this method.kind cannot price: it '
-                    "samples levels of one payoff, and early exercise has two bounds and a fit. "
-                    'Use "auto", "mlmc" or "mc".'
-                )
-        raise TypeError(f"no sampler pairs {self.model!r} with {self.contract!r}")
+        if self.trade is None:
+            return self.model.sampler(numerics)
+        if self.early_exercise:
+            raise self.trade[1].refusal(
+                "kind",
+                "which this method.kind cannot price: it samples levels of one payoff, and early "
+                'exercise has two bounds and a fit. Use "auto", "mlmc" or "mc".',
+            )
+        return PathSampler.of(*self.trade, numerics)
 
     def lane(self, stream: str, estimator: Estimator, sampler: Sampler | Fitted) -> Lane:
         return Lane(self.prefix + stream, self.seed, stream, estimator, sampler)
 
     def context(self, sampler: LevelSampler) -> Variables:
-        return context(sampler.choices(), reference_price(self.model, self.contract))
+        reference = reference_price(self.trade[0].model, self.trade[1]) if self.trade else None
+        return context(sampler.choices(), reference)

@@ -1,5 +1,6 @@
 """Jobs as nested tables: setting dotted keys in them, and comparing them."""
 
+import datetime
 from collections.abc import Iterator, Mapping
 from dataclasses import asdict
 from typing import Any
@@ -53,6 +54,8 @@ def storable(value: Any) -> Any:
         return {key: storable(one) for key, one in value.items()}
     if is_list(value):
         return [storable(one) for one in value]
+    if isinstance(value, datetime.date):
+        return value.isoformat()
     if callable(value):
         return asdict(describe(value))
     return value.item() if isinstance(value, np.generic) else value

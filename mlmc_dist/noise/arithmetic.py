@@ -3,7 +3,9 @@
 from collections.abc import Iterable
 from typing import Any
 
-from mlmc_dist.core.arrays import Doubles
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.compiled import Kernel, kernel
 from mlmc_dist.core.elementary import exp, log
 from mlmc_dist.noise.tile import Tile
@@ -31,6 +33,22 @@ def weighted_sum(tile: Tile, terms: Iterable[tuple[float, Doubles]]) -> Doubles:
     return total
 
 
+def take_rows(tile: Tile, x: Doubles, rows: Indices) -> Doubles:
+    """x[rows], for rows that do not fall."""
+    if rows[-1] - rows[0] == len(rows) - 1 and (len(rows) < 3 or np.diff(rows).all()):
+        return x[rows[0] : rows[-1] + 1]
+    taken = tile.doubles(len(rows))
+    tile.do(_take_rows, x, rows, taken)
+    return taken
+
+
+def sum_rows(tile: Tile, weights: Doubles, x: Doubles) -> Doubles:
+    """Σ weights[k] x[k]."""
+    total = tile.doubles()
+    tile.do(_sum_rows, np.ascontiguousarray(weights, np.float64), x, total)
+    return total
+
+
 def product(tile: Tile, x: Doubles, y: Doubles) -> Doubles:
     return elementwise(tile, _product, x, y)
 
@@ -54,6 +72,25 @@ def _affine(x: Doubles, factor: float, offset: float, out: Doubles) -> None:
 def _combine(x: Doubles, a: float, y: Doubles, b: float, out: Doubles) -> None:
     for i in range(out.size):
         out[i] = a * x[i] + b * y[i]
+
+
+@kernel
+def _take_rows(x: Doubles, rows: Indices, taken: Doubles) -> None:
+    for k in range(len(rows)):
+        row, out = x[rows[k]], taken[k]
+        for i in range(out.size):
+            out[i] = row[i]
+
+
+@kernel
+def _sum_rows(weights: Doubles, x: Doubles, total: Doubles) -> None:
+    weight, row = weights[0], x[0]
+    for i in range(total.size):
+        total[i] = weight * row[i]
+    for k in range(1, len(x)):
+        weight, row = weights[k], x[k]
+        for i in range(total.size):
+            total[i] += weight * row[i]
 
 
 @kernel

@@ -1,34 +1,52 @@
-"""One Brownian motion for a tile, seen from the fine grid, a coarser one, or in a mirror."""
+"""One Brownian motion for a tile: on the fine grid, on a coarser one, or as its antithetic path."""
 
 import functools
-import math
+from dataclasses import dataclass
 
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.noise.heading import Heading, turn
+from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.noise.poisson import Poisson
+from mlmc_dist.noise.rotation import Rotation
 from mlmc_dist.noise.tile import Tile
 
 
+@dataclass(frozen=True)
+class Increments:
+    """The noise that a model is handed: over each step of `grid`, ΔW = `unit` × `shocks`."""
+
+    tile: Tile
+    grid: TimeGrid
+    correlation: Doubles
+    shocks: Singles
+    """By factor, step and path."""
+    unit: Doubles
+    """By step."""
+
+    def by_step(self, *columns: Doubles | float) -> Doubles:
+        """Coefficients for each step of the grid, as a table with a row for each row of shocks."""
+        table = np.empty((self.grid.steps, len(columns)))
+        for k, column in enumerate(columns):
+            table[:, k] = column
+        return table
+
+    def poisson(self, index: int, intensity: float) -> Poisson:
+        """The tile's Poisson process of that number, which is the same on every grid."""
+        return Poisson(self.tile, index, intensity * self.grid.end)
+
+
 class Noise:
-    """The Brownian motion of every path in a tile, on `steps` fine steps up to `maturity`."""
+    """The Brownian motion of every path in a tile, on the finest grid of a term."""
 
     def __init__(
-        self,
-        tile: Tile,
-        maturity: float,
-        steps: int,
-        correlation: Doubles,
-        heading: Heading | None = None,
+        self, tile: Tile, grid: TimeGrid, correlation: Doubles, rotation: Rotation | None = None
     ) -> None:
         self.tile = tile
-        self.maturity = maturity
-        self.steps = steps
-        self.step = maturity / steps
-        self.root_step = math.sqrt(self.step)
+        self.grid = grid
         self.correlation = correlation
-        self._heading = heading
+        self._rotation = rotation
         self._sums: dict[int, Singles] = {}
         self._starts: dict[int, Singles] = {}
 
@@ -36,25 +54,26 @@ class Noise:
     def shocks(self) -> Singles:
         """Correlated standard normals, by factor and fine step."""
         factors = len(self.correlation)
-        independent = self.tile.increments(factors, self.steps)
+        independent = self.tile.increments(factors, self.grid)
         root = _square_root(self.correlation.tobytes(), factors)
-        if heading := self._heading:
-            turn(self.tile, heading, root, independent, self.areas if heading.bridged else None)
+        if rotation := self._rotation:
+            areas = self.areas if rotation.bridged else None
+            rotation.record(self.tile, self.grid, root, independent, areas)
         if np.count_nonzero(self.correlation) == factors:
             return independent
-        mixed = self.tile.singles(factors, self.steps)
+        mixed = self.tile.singles(factors, self.grid.steps)
         self.tile.do(_mix, root, independent.reshape(factors, -1), mixed.reshape(factors, -1))
         return mixed
 
     @functools.cached_property
     def areas(self) -> Singles:
         """A standard normal for each fine step, for the area under its Brownian bridge."""
-        return self.tile.normals(self.steps)
+        return self.tile.normals(self.grid.steps)
 
     @functools.cached_property
     def depths(self) -> Singles:
         """A standard exponential for each fine step, for the extremum of its Brownian bridge."""
-        return self.tile.exponentials(self.steps)
+        return self.tile.exponentials(self.grid.steps)
 
     def start(self, dimension: int) -> Singles:
         """Standard normals for a random initial value, the same on every grid."""
@@ -62,27 +81,28 @@ class Noise:
             self._starts[dimension] = self.tile.normals(dimension)
         return self._starts[dimension]
 
-    def increments(self, steps: int) -> Singles:
-        """ΔW / `root_step`, by factor and step, on a grid whose steps divide the fine ones."""
-        if steps == self.steps:
-            return self.shocks
-        if steps not in self._sums:
-            sums = self._sums[steps] = self.tile.singles(len(self.shocks), steps)
-            self.tile.do(_add_rows, _rows(self.shocks), _rows(sums))
-        return self._sums[steps]
+    def increments(self, grid: TimeGrid) -> Increments:
+        """On this grid, or on that of a coarser level."""
+        shocks, group = self.shocks, self.grid.steps // grid.steps
+        if group > 1:
+            if grid.steps not in self._sums:
+                sums = self._sums[grid.steps] = self.tile.singles(len(shocks), grid.steps)
+                self.tile.do(_add_rows, _rows(shocks), _rows(sums))
+            shocks = self._sums[grid.steps]
+        return Increments(self.tile, grid, self.correlation, shocks, self.grid.roots[::group])
 
 
-class Mirror(Noise):
-    """The antithetic twin of Giles and Szpruch (2014): each coarse step's fine steps reversed.
+class Antithetic(Noise):
+    """The antithetic path of Giles and Szpruch (2014): each coarse step's fine steps reversed.
 
     It has the same law and the same coarse increments, and Lévy areas of the opposite sign.
     """
 
-    def __init__(self, original: Noise, coarse_steps: int) -> None:
-        super().__init__(original.tile, original.maturity, original.steps, original.correlation)
+    def __init__(self, original: Noise, coarse: TimeGrid) -> None:
+        super().__init__(original.tile, original.grid, original.correlation)
         self._original = original
-        self._group = original.steps // coarse_steps
-        self._sums[coarse_steps] = original.increments(coarse_steps)
+        self._group = original.grid.steps // coarse.steps
+        self._sums[coarse.steps] = original.increments(coarse).shocks
         self._starts = original._starts
 
     @functools.cached_property
@@ -98,9 +118,9 @@ class Mirror(Noise):
         return self._reversed(self._original.depths)
 
     def _reversed(self, draws: Singles) -> Singles:
-        mirrored = self.tile.singles(*draws.shape[:-1])
-        self.tile.do(_reverse_rows, _rows(draws), self._group, _rows(mirrored))
-        return mirrored
+        backwards = self.tile.singles(*draws.shape[:-1])
+        self.tile.do(_reverse_rows, _rows(draws), self._group, _rows(backwards))
+        return backwards
 
 
 def _rows(array: Singles) -> Singles:
@@ -142,9 +162,9 @@ def _add_rows(fine: Singles, sums: Singles) -> None:
 
 
 @kernel
-def _reverse_rows(rows: Singles, group: int, mirrored: Singles) -> None:
+def _reverse_rows(rows: Singles, group: int, backwards: Singles) -> None:
     for start in range(0, len(rows), group):
         for j in range(group):
-            row, out = rows[start + j], mirrored[start + group - 1 - j]
+            row, out = rows[start + j], backwards[start + group - 1 - j]
             for i in range(out.size):
                 out[i] = row[i]

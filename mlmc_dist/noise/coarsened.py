@@ -1,40 +1,54 @@
 """A tile's Brownian motion on a coarser grid, as if the finer one were not there."""
 
 import functools
-import math
 
-from mlmc_dist.core.arrays import Singles
+import numpy as np
+
+from mlmc_dist.core.arrays import Indices, Singles
 from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.noise.brownian import Noise
 
 
 class Coarsened(Noise):
-    """It borrows the first of the original's areas and depths, and draws nothing itself."""
+    """It borrows the first of the original's areas and depths, and draws nothing itself.
 
-    def __init__(self, original: Noise, steps: int) -> None:
-        super().__init__(original.tile, original.maturity, steps, original.correlation)
+    The original's steps must be of one length within each step of `grid`.
+    """
+
+    def __init__(self, original: Noise, grid: TimeGrid) -> None:
+        super().__init__(original.tile, grid, original.correlation)
         self._original = original
 
     @functools.cached_property
     def shocks(self) -> Singles:
-        sums = self._original.increments(self.steps)
-        if self.steps == self._original.steps:
-            return sums
-        shocks = self.tile.singles(*sums.shape[:-1])
-        factor = math.sqrt(self.steps / self._original.steps)
-        self.tile.do(_scale, sums.reshape(-1), factor, shocks.reshape(-1))
+        fine = self._original.shocks
+        if self.grid.steps == self._original.grid.steps:
+            return fine
+        shocks = self.tile.singles(len(fine), self.grid.steps)
+        self.tile.do(_pool, fine, self._original.grid.rows(self.grid.times[1:]), shocks)
         return shocks
 
     @functools.cached_property
     def areas(self) -> Singles:
-        return self._original.areas[: self.steps]
+        return self._original.areas[: self.grid.steps]
 
     @functools.cached_property
     def depths(self) -> Singles:
-        return self._original.depths[: self.steps]
+        return self._original.depths[: self.grid.steps]
 
 
 @kernel
-def _scale(x: Singles, factor: float, out: Singles) -> None:
-    for i in range(out.size):
-        out[i] = factor * x[i]
+def _pool(fine: Singles, ends: Indices, coarse: Singles) -> None:
+    for factor in range(len(fine)):
+        for k in range(len(ends)):
+            out, start = coarse[factor, k], ends[k - 1] if k else 0
+            for i in range(out.size):
+                out[i] = 0
+            for j in range(start, ends[k]):
+                row = fine[factor, j]
+                for i in range(out.size):
+                    out[i] += row[i]
+            scale = 1 / np.sqrt(ends[k] - start)
+            for i in range(out.size):
+                out[i] = scale * out[i]

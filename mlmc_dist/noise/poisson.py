@@ -13,14 +13,12 @@ from typing import Any, NamedTuple, TypeVar, cast
 from weakref import WeakKeyDictionary
 
 import numpy as np
-from numpy.typing import NDArray
 
-from mlmc_dist.core.arrays import Doubles, Singles
+from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import Kernel, kernel
 from mlmc_dist.noise.generator import fill_exponentials, fill_normals
 from mlmc_dist.noise.tile import Tile
 
-Indices = NDArray[np.int64]
 Drawn = TypeVar("Drawn")
 
 _DRAWN: WeakKeyDictionary[Tile, dict[Hashable, Any]] = WeakKeyDictionary()
@@ -57,15 +55,15 @@ class Poisson:
             self.tile.do(_arrive, *given, *arrivals)
             return arrivals
 
-        return self._once("arrivals", draw)
+        return self.once("arrivals", draw)
 
     def normals(self, purpose: str) -> Singles:
         """A standard normal for each event."""
-        return self._once(purpose, lambda: self._pool(fill_normals, 1))
+        return self.once(purpose, lambda: self._pool(fill_normals, 1))
 
     def exponentials(self, purpose: str, each: int) -> Singles:
         """`each` standard exponentials for each event."""
-        return self._once(purpose, lambda: self._pool(fill_exponentials, each))
+        return self.once(purpose, lambda: self._pool(fill_exponentials, each))
 
     def _room(self) -> int:
         """The tile's events outgrow it less than once in 10¹⁵ times."""
@@ -75,7 +73,8 @@ class Poisson:
         """Never quasi-random: a path takes neighbouring entries, which must be independent."""
         return self.tile.pseudo_random(fill, each * self._room())
 
-    def _once(self, name: str, draw: Callable[[], Drawn]) -> Drawn:
+    def once(self, name: Hashable, draw: Callable[[], Drawn]) -> Drawn:
+        """What `draw` records, which is recorded the first time only."""
         drawn, key = _DRAWN.setdefault(self.tile, {}), (self.index, self.mean, name)
         if key not in drawn:
             drawn[key] = draw()

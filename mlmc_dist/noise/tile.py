@@ -18,8 +18,9 @@ from mlmc_dist.core.compiled import Call, Kernel, kernel, repeat
 from mlmc_dist.core.moments import Moments, accumulate
 from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
 from mlmc_dist.core.terms import Batch
+from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.noise import sobol
-from mlmc_dist.noise.bisection import bisections, build_increments
+from mlmc_dist.noise.bridge_construction import build_increments, midpoints
 from mlmc_dist.noise.generator import BLOCK, Words, fill_exponentials, fill_normals, new_state
 from mlmc_dist.noise.streams import seed_sequence
 
@@ -81,14 +82,14 @@ class Tile:
         self.do(fill, self._state, pool)
         return pool
 
-    def increments(self, factors: int, steps: int) -> Singles:
+    def increments(self, factors: int, grid: TimeGrid) -> Singles:
         """Standard normals that drive independent Brownian motions, by factor and step."""
-        if not self.is_quasi_random or steps == 1:
+        if (steps := grid.steps) == 1 or not self.is_quasi_random:
             return self.normals(factors, steps)
         normals, out = self.normals(steps, factors), self.singles(factors, steps)
-        order, path = bisections(steps), self.doubles(steps + 1)
+        order, path = midpoints(grid), self.doubles(steps + 1)
         for factor in range(factors):
-            self.do(build_increments, normals, factor, order, path, out[factor])
+            self.do(build_increments, normals, factor, order, grid.fractions, path, out[factor])
         return out
 
     def do(

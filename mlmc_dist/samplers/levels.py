@@ -24,7 +24,14 @@ _LARGEST_RESOLUTION = 2**30
 
 class Levels(Model):
     """`sample(fine, coarse, samples, rng)` returns the values on both levels, as a pair of arrays
-    from the same random inputs. `coarse` may be None. A job with this model has no contract."""
+    from the same random inputs. `coarse` may be None. A job with this model has no contract.
+
+    Example:
+        >>> def sample(fine, coarse, samples, rng):
+        ...     z = rng.standard_normal(samples)
+        ...     return z + 2.0**-fine, None if coarse is None else z + 2.0**-coarse
+        >>> model = md.Levels(sample=sample)
+    """
 
     kind: Literal["levels"] = "levels"
     sample: Function = Field(description="a function of (fine, coarse, samples, rng)")

@@ -102,7 +102,7 @@ def test_milstein_variances_match_an_independent_implementation(name):
     ("scheme", "least", "most"),
     [("euler", 0.9, 1.2), ("milstein", 0.9, 1.2), ("antithetic", 1.5, 2.1), ("qe", 1.5, 2.1)],
 )
-def test_a_mirror_image_raises_hestons_order(scheme, least, most):
+def test_an_antithetic_path_raises_hestons_order(scheme, least, most):
     """In theory from 1 to between 3/2, for a payoff with a kink, and 2, for a smooth one."""
     exchange = REFERENCE["heston-exchange"]["contract"]
     coarser, finer = (

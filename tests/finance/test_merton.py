@@ -10,11 +10,10 @@ from mlmc_dist.core.moments import PRICE, Moments
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.replicates import SOBOL
 from mlmc_dist.core.terms import Batch, Series, Term
-from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.merton import Merton
-from mlmc_dist.finance.path_sampler import PathSampler
-from mlmc_dist.finance.reference.poisson_series import merton_price
-from mlmc_dist.job.kinds import CONTRACTS
+from mlmc_dist.finance.reference import reference_price
+from mlmc_dist.job.kinds import CONTRACTS, MODELS
+from mlmc_dist.job.study import Problem
 from tests.support import CALL, REFERENCE, assert_same_mean
 
 MERTON = REFERENCE["merton-call"]["model"]
@@ -32,7 +31,7 @@ EVERY = {
 
 
 def sampler(model, contract, **numerics):
-    return PathSampler.of(Merton(**model), CONTRACTS.read(contract), Numerics(**numerics))
+    return Problem.of(MODELS.read(model), CONTRACTS.read(contract)).sampler(Numerics(**numerics))
 
 
 def sample(model, contract, term, samples, **numerics):
@@ -41,7 +40,7 @@ def sample(model, contract, term, samples, **numerics):
 
 
 def test_the_series_gives_the_reference_price():
-    found = merton_price(Merton(**MERTON), CONTRACTS.read(CALL))
+    found = reference_price(Merton(**MERTON), CONTRACTS.read(CALL))
     assert found == pytest.approx(REFERENCE["merton-call"]["price"], rel=1e-6)
 
 
@@ -59,14 +58,14 @@ def test_the_series_gives_the_reference_price():
 )
 def test_exact_steps_match_the_series(name, changes, samples):
     model = {**MERTON, **changes}
-    exact = merton_price(Merton(**model), CONTRACTS.read(EVERY[name]))
+    exact = reference_price(Merton(**model), CONTRACTS.read(EVERY[name]))
     found = sample(model, EVERY[name], Term(1), samples, scheme="exact").fine
     assert_same_mean(found, found._replace(mean=exact, m2=0), 25 / math.sqrt(samples))
 
 
 @pytest.mark.parametrize("name", EVERY)
 def test_without_jumps_it_is_gbm_to_the_bit(name):
-    gbm = PathSampler.of(GBM(**REFERENCE["call"]["model"]), CONTRACTS.read(EVERY[name]), Numerics())
+    gbm = sampler(REFERENCE["call"]["model"], EVERY[name])
     expected = gbm.sample(Batch(0, "test", Series(Term(2, 1)), 0, 1000))[PRICE]
     assert sample({**MERTON, "intensity": 0}, EVERY[name], Term(2, 1), 1000) == expected
 

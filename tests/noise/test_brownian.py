@@ -2,13 +2,14 @@ import numpy as np
 import pytest
 
 from mlmc_dist.core.terms import Batch, Series, Term
-from mlmc_dist.noise.brownian import Mirror, Noise
+from mlmc_dist.noise.brownian import Antithetic, Noise
 from mlmc_dist.noise.tile import Tile, tile_width
+from tests.support import even_grid
 
 
 def noise(steps, correlation, width=4096):
     tile = Tile(Batch(0, "", Series(Term(0)), 0, width), width)
-    return Noise(tile, 2.0, steps, np.array(correlation, float))
+    return Noise(tile, even_grid(steps, 2.0), np.array(correlation, float))
 
 
 @pytest.mark.parametrize(
@@ -23,14 +24,15 @@ def test_shocks_have_the_stated_correlation(correlation):
 
 
 @pytest.mark.parametrize("coarse", [1, 3, 6])
-def test_coarse_increments_are_sums_that_a_mirror_keeps(coarse):
+def test_coarse_increments_are_sums_that_an_antithetic_path_keeps(coarse):
     motion = noise(12, np.eye(2), width=7)
-    sums, mirror = motion.increments(coarse), Mirror(motion, coarse)
-    mirrored, depths = mirror.shocks, mirror.depths
+    grid = even_grid(coarse, 2.0)
+    sums, antithetic = motion.increments(grid).shocks, Antithetic(motion, grid)
+    backwards, depths = antithetic.shocks, antithetic.depths
     motion.tile.run()
     groups = motion.shocks.reshape(2, coarse, -1, 7)
     np.testing.assert_allclose(sums, groups.sum(axis=2), atol=1e-5)
-    np.testing.assert_array_equal(mirrored.reshape(groups.shape), groups[:, :, ::-1])
+    np.testing.assert_array_equal(backwards.reshape(groups.shape), groups[:, :, ::-1])
     np.testing.assert_array_equal(depths[0], motion.depths[12 // coarse - 1])
 
 

@@ -4,8 +4,9 @@ from scipy import special, stats
 
 from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.terms import Batch, Series, Term
+from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.noise import sobol
-from mlmc_dist.noise.bisection import bisections, build_increments
+from mlmc_dist.noise.bridge_construction import build_increments, midpoints
 from mlmc_dist.noise.generator import PRECISION
 from mlmc_dist.noise.tile import Tile
 
@@ -74,9 +75,13 @@ def test_errors_fall_like_those_of_owens_scrambling_and_are_near_normal():
 
 
 @pytest.mark.parametrize("steps", [2, 3, 8, 13, 100])
-def test_the_bridge_is_a_rotation_whose_first_number_ends_the_path(steps):
+@pytest.mark.parametrize("power", [1, 4], ids=["even", "uneven"])
+def test_the_bridge_is_a_rotation_whose_first_number_ends_the_path(steps, power):
+    grid = TimeGrid.through(3 * np.linspace(0, 1, steps + 1) ** power)
     out = np.empty((steps, steps), np.float32)
     identity = np.eye(steps, dtype=np.float32).reshape(steps, 1, steps)
-    build_increments(identity, 0, bisections(steps), np.empty((steps + 1, steps)), out)
+    build_increments(
+        identity, 0, midpoints(grid), grid.fractions, np.empty((steps + 1, steps)), out
+    )
     np.testing.assert_allclose(out @ out.T, np.eye(steps), atol=1e-6)
-    np.testing.assert_allclose(out.sum(axis=0), np.sqrt(steps) * np.eye(steps)[0], atol=1e-5)
+    np.testing.assert_allclose(grid.roots @ out, np.sqrt(3) * np.eye(steps)[0], atol=1e-6)

@@ -1,31 +1,33 @@
 """Calls and puts on an average price."""
 
 import math
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, ClassVar, Literal
 
+import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.readers import choice
-from mlmc_dist.finance.bridge import bridge
-from mlmc_dist.finance.contracts.base import (
-    Monitoring,
-    OnUnderlying,
-    Outlook,
-    PathContract,
-    Scene,
-    Strike,
-)
-from mlmc_dist.finance.models.base import PathModel
-from mlmc_dist.noise.arithmetic import exponential, logarithm
-from mlmc_dist.noise.heading import Heading
+from mlmc_dist.finance.contracts.base import Monitoring, Option, Strike, intrinsic
+from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
+from mlmc_dist.finance.formulas.black_scholes import geometric_average
+from mlmc_dist.finance.greeks.derivatives import Pathwise
+from mlmc_dist.finance.greeks.gamma import OfAverage, Weighted
+from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, pathwise
+from mlmc_dist.finance.market import CashFlows, Market, Simulation
+from mlmc_dist.finance.paths.bridge import bridge
+from mlmc_dist.noise.arithmetic import exponential, logarithm, sum_rows
+from mlmc_dist.noise.rotation import Rotation
 
 
-class Asian(OnUnderlying, PathContract):
-    """A call or a put, with a fixed strike, on the average over the monitoring dates."""
+class Asian(Option):
+    """A call or a put on the average price over the monitoring dates, paid at maturity.
+
+    Example:
+        >>> contract = md.Asian(right="call", strike=100, maturity=1, monitoring=12)
+    """
 
     treatments: ClassVar = ("bridge", "plain")
 
@@ -33,73 +35,80 @@ class Asian(OnUnderlying, PathContract):
     strike: Strike = Field(description="the strike, such as 100")
     average: Annotated[
         Literal["arithmetic", "geometric"], PlainValidator(choice("arithmetic", "geometric"))
-    ] = "arithmetic"
+    ] = Field(default="arithmetic", description='"arithmetic" or "geometric"')
     monitoring: Monitoring = "continuous"
 
-    def check_with(self, model: PathModel) -> None:
-        super().check_with(model)
+    def check_with(self, market: Market) -> None:
+        super().check_with(market)
         if self.average == "geometric" and min(self.weights or [0]) < 0:
             remedy = "Use an arithmetic average, or weights of at least 0."
             raise self.refusal("weights", f"so the basket may have no logarithm. {remedy}")
 
-    def outlook(self, model: PathModel, treatment: str) -> Outlook:
-        normal = self.average == "geometric" and treatment == "bridge" and self.is_one_asset(model)
-        exact = normal or bool(self.dates())
-        smooth = self.is_linear(model) and not model.jump_rate()
-        move = self.typical_move(model, self.strike)
-        return Outlook(move, exact, unbounded=self.grows, smooth=smooth)
+    def observations(self) -> Doubles | None:
+        return self.schedule(self.monitoring)
 
-    def heading(self, model: PathModel, treatment: str) -> Heading | None:
-        final, bridged = super().heading(model, treatment), treatment == "bridge"
-        return final and Heading(final.weights, self.dates(), bridged and not self.dates())
-
-    def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
-        tile, geometric = scene.noise.tile, self.average == "geometric"
-        if dates := self.dates():
-            seen, mean = self.written_on().observe(scene.assets, dates), tile.doubles()
-            tile.do(_average, logarithm(tile, seen) if geometric else seen, 1.0, mean)
+    def cash_flows(self, simulation: Simulation) -> CashFlows:
+        tile, geometric = simulation.tile, self.average == "geometric"
+        if (dates := self.observations()) is None:
+            mean = self._time_average(simulation)
         else:
-            mean = self.time_average(scene)
+            seen = self.written_on().observe(simulation.assets, dates)
+            seen = logarithm(tile, seen) if geometric else seen
+            mean = sum_rows(tile, np.full(len(dates), 1 / len(dates)), seen)
         average = exponential(tile, mean) if geometric else mean
-        return {PRICE: self.vanilla(scene, average, self.strike)}
+        return simulation.at_maturity(intrinsic(tile, average, self.strike, self.sign))
 
-    def time_average(self, scene: Scene) -> Doubles:
+    def declare(self, market: Market, treatment: str) -> ContractTraits:
+        dates, final, bridged = self.observations(), self.rotation(market), treatment == "bridge"
+        rotation = final and Rotation(final.weights, dates, bridged and dates is None)
+        normal = self.average == "geometric" and bridged and self.is_one_asset(market)
+        return replace(
+            kinked(self.typical_move(market, self.strike), unbounded=self.grows, rotation=rotation),
+            exact=normal or dates is not None,
+            exact_weak_order=2.0 if self.is_linear(market) and market.traits.continuous else None,
+            greeks=self._greeks,
+            formula=self._formula,
+        )
+
+    def _time_average(self, simulation: Simulation) -> Doubles:
         """Trapezoids, plus b ΔI for each step, with ΔI ~ N(0, h³/12) (Giles 2008, §3.2)."""
-        noise, tile, mean = scene.noise, scene.noise.tile, scene.noise.tile.doubles()
-        path = self.written_on().follow(scene.assets, noise)
+        noise, tile = simulation.noise, simulation.tile
+        path = self.written_on().follow(simulation.assets, noise)
         parts, geometric = path.parts, self.average == "geometric"
         path = path.as_logs(noise.correlation) if geometric else path.as_prices(noise.correlation)
-        if scene.treatment == "plain":
-            tile.do(_average, path.values, 0.5, mean)
-            return mean
-        values, spread = bridge(path, noise)
-        tile.do(_average, values, 0.5, mean)
-        unit = math.sqrt(noise.step / 12) / noise.steps
-        tile.do(_add_areas, noise.areas, spread, unit, mean)
+        if simulation.treatment == "plain":
+            return sum_rows(tile, np.convolve(path.grid.shares, [0.5, 0.5]), path.values)
+        values, volatility = bridge(path, noise)
+        mean = sum_rows(tile, np.convolve(noise.grid.shares, [0.5, 0.5]), values)
+        units = noise.grid.roots * noise.grid.shares / math.sqrt(12)
+        tile.do(_add_areas, noise.areas, volatility, units, mean)
         if parts:
-            parts.jumps.retime(path.values, mean, log=geometric)
+            parts.jumps.retime(path.grid, path.values, mean, log=geometric)
         return mean
 
+    def _greeks(self, market: Market) -> Recipe:
+        if (dates := self.observations()) is None:
+            first, lacking = Pathwise(), gamma_only_if(self.is_black_scholes(market))
+            if self.average == "geometric":
+                return self.between_dates(market, Recipe(first, Weighted(first, 0.5), lacking))
+            gamma = OfAverage(first, self._time_average)
+            return self.between_dates(market, Recipe(first, gamma, lacking))
+        if dates[0] == 0:
+            return replace(pathwise(market), lacking={"gamma": "the spot is one of its fixings"})
+        return pathwise(market)
+
+    def _formula(self, market: Market) -> float:
+        asset, dates = market.traits.black_scholes, self.observations()
+        if not (asset and self.average == "geometric" and self.is_one_asset(market)):
+            return math.nan
+        shares = None if dates is None else dates / (self.maturity or 1)
+        return geometric_average(asset, shares).option(self.strike, self.sign)
+
 
 @kernel
-def _average(values: Doubles, end_weight: float, mean: Doubles) -> None:
-    """The mean of the rows, where the first and the last count `end_weight` each."""
-    first, last = values[0], values[-1]
-    for i in range(mean.size):
-        mean[i] = (end_weight - 1) * (first[i] + last[i])
-    for k in range(len(values)):
-        row = values[k]
-        for i in range(mean.size):
-            mean[i] += row[i]
-    share = 1 / (len(values) + 2 * (end_weight - 1))
-    for i in range(mean.size):
-        mean[i] *= share
-
-
-@kernel
-def _add_areas(areas: Singles, spread: Doubles, unit: float, mean: Doubles) -> None:
-    group = len(areas) // len(spread)
+def _add_areas(areas: Singles, volatility: Doubles, units: Doubles, mean: Doubles) -> None:
+    group = len(areas) // len(volatility)
     for k in range(len(areas)):
-        z, b = areas[k], spread[k // group]
+        z, b, unit = areas[k], volatility[k // group], units[k]
         for i in range(mean.size):
             mean[i] += unit * b[i] * z[i]

@@ -1,32 +1,35 @@
 """What every contract provides, and the keys that they share."""
 
-import math
+import datetime
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Literal
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Literal, Self
 
+import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.dates import MOST_DATES, MOST_YEARS, Time, count_or_times
 from mlmc_dist.core.elementary import positive_part
 from mlmc_dist.core.readers import choice, count, fold, listed, number
-from mlmc_dist.core.settings import Settings
-from mlmc_dist.finance.models.base import MOST_ASSETS, PathModel
-from mlmc_dist.finance.paths import Path
-from mlmc_dist.finance.underlying import Basket, Leader, Underlying
+from mlmc_dist.core.time_grid import SAME_TIME
+from mlmc_dist.finance.contracts.traits import ContractTraits
+from mlmc_dist.finance.formulas.law import Law
+from mlmc_dist.finance.greeks.recipes import Recipe, refused
+from mlmc_dist.finance.market import CashFlows, Market, Simulation
+from mlmc_dist.finance.models.base import MOST_ASSETS
+from mlmc_dist.finance.part import Part
+from mlmc_dist.finance.paths.underlying import Basket, BestOf, Underlying
 from mlmc_dist.noise.arithmetic import elementwise
-from mlmc_dist.noise.brownian import Noise
-from mlmc_dist.noise.heading import Heading
-
-MOST_DATES = 2**14
+from mlmc_dist.noise.rotation import Rotation
+from mlmc_dist.noise.tile import Tile
 
 TIE = 1e-12
 """Prices within this fraction of a strike or a barrier are on it, as exp(log(spot)) should be."""
 
 TREATMENTS = ("bridge", "shifted", "plain")
-"""How a contract estimates what happens between the dates of a grid; the default first."""
+"""How a contract estimates what happens between the times of a grid; the default first."""
 
 
 def _read_monitoring(value: Any) -> int | str:
@@ -35,100 +38,97 @@ def _read_monitoring(value: Any) -> int | str:
     return count(1, MOST_DATES)(value)
 
 
+Schedule = Annotated[int | tuple[float, ...], count_or_times(count(1, MOST_DATES))]
 Monitoring = Annotated[
-    int | Literal["continuous"],
-    PlainValidator(_read_monitoring),
-    Field(description='"continuous", or a number of equally spaced dates such as 12'),
+    int | tuple[float, ...] | Literal["continuous"],
+    count_or_times(_read_monitoring),
+    Field(
+        description='"continuous", a number of equally spaced dates such as 12, or a list of dates'
+    ),
 ]
 Strike = Annotated[float, PlainValidator(number(0))]
+Right = Annotated[Literal["call", "put"], PlainValidator(choice("call", "put"))]
 
 
-@dataclass(frozen=True)
-class Scene:
-    """What a contract sees of one side of a term: the assets on that side's own grid."""
-
-    model: PathModel
-    assets: Sequence[Path]
-    noise: Noise
-    treatment: str
-    discount: float
-
-
-@dataclass(frozen=True)
-class Outlook:
-    """What can be said of a contract's payoff under a model before sampling it."""
-
-    scale: float | None
-    """The size of a payoff that no sample has shown yet; 0 if it is known to be worthless."""
-    exact: bool
-    """It has no bias on paths that are exact at their dates."""
-    weak_order: float = 1.0
-    longest_step: float = math.inf
-    """Longer steps give corrections that hide the bias."""
-    unbounded: bool = False
-    """It grows with a price, so that the price's tail matters."""
-    smooth: bool = False
-    """On exact paths its bias falls like h²."""
-    one_step_is_certain: bool = False
-    """On a grid of one step it uses no random number."""
-
-
-class Contract(Settings):
+class Contract(Part):
     """The `contract` table of a job."""
 
     section: ClassVar[str] = "contract"
+    treatments: ClassVar[tuple[str, ...]] = TREATMENTS
+    is_custom: ClassVar[bool] = False
+    """It calls a user's function, from Python."""
+    early_exercise: ClassVar[bool] = False
+    """Its holder may end it at its `observations`."""
+
     kind: str
-    maturity: Annotated[float, PlainValidator(number(0, 200))] = Field(
-        description="the time to maturity in years, such as 1 or 0.25"
+    maturity: Time = Field(
+        description="the time to maturity in years, such as 1 or 0.25, or a date"
     )
 
-    def check_with(self, model: PathModel) -> None:
-        """Raise a JobError if the contract cannot be written on the model's assets."""
-
-
-class PathContract(Contract):
-    """A contract that pays at maturity, as a function of the paths."""
-
-    treatments: ClassVar[tuple[str, ...]] = TREATMENTS
-    interpreted: ClassVar[bool] = False
-
-    def dates(self) -> int | None:
-        """The number of equally spaced dates that it looks at; None if it looks at all times."""
-        monitoring = getattr(self, "monitoring", 1)
-        return None if monitoring == "continuous" else int(monitoring)
-
     @abstractmethod
-    def outlook(self, model: PathModel, treatment: str) -> Outlook: ...
+    def cash_flows(self, simulation: Simulation) -> CashFlows:
+        """Record what each path pays, and when."""
 
-    def heading(self, model: PathModel, treatment: str) -> Heading | None:
-        """The noise that moves the payoff most, if that can be told."""
-        return None
+    def observations(self) -> Doubles | None:
+        """The dates on which it looks at the paths, or None if it looks at all times."""
+        return np.array([self.maturity])
 
-    @abstractmethod
-    def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
-        """Record the discounted payoff of each path as "price", beside any other output."""
+    def knots(self) -> Sequence[float]:
+        """Other times at which it changes. Every grid holds them, with its dates and maturity."""
+        return ()
+
+    def declare(self, market: Market, treatment: str) -> ContractTraits:
+        return ContractTraits()
+
+    def traits(self, market: Market, treatment: str | None = None) -> ContractTraits:
+        if not self.is_declared():
+            return ContractTraits()
+        return self.declare(market, treatment or self.treatments[0])
+
+    def check_with(self, market: Market) -> None:
+        """Raise a JobError if the contract cannot be written on the market's assets."""
+
+    def in_years(self, as_of: datetime.date | None, last: float = MOST_YEARS) -> Self:
+        return super().in_years(as_of, self.key_in_years("maturity", as_of, last))
+
+    def schedule(
+        self, given: int | tuple[float, ...] | str, *, to_maturity: bool = False
+    ) -> Doubles | None:
+        """The times that a count or a list stands for; None for "continuous"."""
+        if isinstance(given, int):
+            return np.linspace(0, self.maturity, given + 1)[1:]
+        if isinstance(given, str):
+            return None
+        return np.array(
+            [*given, self.maturity] if to_maturity and self.ends_after(given) else given
+        )
+
+    def ends_after(self, given: int | tuple[float, ...] | str) -> bool:
+        """Whether the maturity is later than the last of these dates."""
+        return isinstance(given, tuple) and given[-1] < self.maturity * (1 - SAME_TIME)
+
+    def times(self, market: Market) -> Doubles:
+        """All that a grid must hold, in no order."""
+        dates, knots = (
+            self.observations(),
+            np.array([*self.knots(), *market.model.knots(), self.maturity]),
+        )
+        return np.append(knots[knots <= self.maturity], [] if dates is None else dates)
 
 
 class OnUnderlying(Contract):
-    """A call or a put on one price, which may be made of several assets."""
+    """A contract on one price, which may be made of several assets."""
 
-    right: Annotated[Literal["call", "put"], PlainValidator(choice("call", "put"))] = Field(
-        description='"call" or "put"'
-    )
     underlying: (
         Annotated[Literal["max", "min", "basket"], PlainValidator(choice("max", "min", "basket"))]
         | None
-    ) = None
+    ) = Field(default=None, description='"max", "min" or "basket", if there are several assets')
     weights: Annotated[tuple[float, ...], PlainValidator(listed(number(), MOST_ASSETS))] | None = (
-        Field(default=None, description="a weight for each asset, such as [0.5, 0.5]")
+        Field(default=None, description="a weight for each asset of a basket, such as [0.5, 0.5]")
     )
 
-    @property
-    def sign(self) -> float:
-        return 1.0 if self.right == "call" else -1.0
-
-    def check_with(self, model: PathModel) -> None:
-        assets = model.asset_count()
+    def check_with(self, market: Market) -> None:
+        assets = market.assets
         if self.weights is not None and self.underlying != "basket":
             remedy = 'Set contract.underlying = "basket", or remove them.'
             raise self.refusal("weights", f"but only a basket has weights. {remedy}")
@@ -142,48 +142,86 @@ class OnUnderlying(Contract):
     def written_on(self) -> Underlying:
         if self.weights is not None:
             return Basket(self.weights)
-        return Leader(-1.0 if self.underlying == "min" else 1.0)
+        return BestOf(-1.0 if self.underlying == "min" else 1.0)
 
-    def is_one_asset(self, model: PathModel) -> bool:
-        return model.asset_count() == 1 and self.weights is None
+    def is_one_asset(self, market: Market) -> bool:
+        return market.assets == 1 and self.weights is None
 
-    def is_linear(self, model: PathModel) -> bool:
+    def is_linear(self, market: Market) -> bool:
         """Whether the underlying is a weighted sum of the assets."""
-        return self.weights is not None or model.asset_count() == 1
+        return self.weights is not None or market.assets == 1
 
-    def is_held_back(self, model: PathModel, direction: float) -> bool:
+    def is_black_scholes(self, market: Market) -> bool:
+        return self.is_one_asset(market) and market.traits.black_scholes is not None
+
+    def law(self, market: Market) -> Law:
+        """That of the underlying at maturity."""
+        return market.traits.law if self.is_one_asset(market) else Law()
+
+    def is_held_back(self, market: Market, direction: float) -> bool:
         """Whether the underlying reaches a level in this direction only when all its assets do.
 
         A bridge follows the leader alone, and so errs by √h where another is about to take over.
         """
-        return model.asset_count() > 1 and self.underlying == ("min" if direction > 0 else "max")
+        return market.assets > 1 and self.underlying == ("min" if direction > 0 else "max")
+
+    def typical_move(self, market: Market, *levels: float | None) -> float | None:
+        """How far the price moves by maturity, near the spot or any of `levels`."""
+        worth = float(abs(market.spots).max()) * sum(map(abs, self.weights or [1]))
+        return max([worth, *(abs(level) for level in levels if level)]) * market.deviation or None
+
+    def distance(self, market: Market, level: float) -> float:
+        """From the spot to a level, as a share of the assets' worth."""
+        worth = np.abs(market.spots * (self.weights or 1.0)).sum() or 1.0
+        return float(abs(level - self.written_on().of(market.spots)) / worth)
+
+    def rotation(self, market: Market) -> Rotation | None:
+        """Towards the final price. A max or a min has none: no one sum of the noise decides it."""
+        direction = market.direction(self.weights or (1.0,)) if self.is_linear(market) else None
+        return Rotation(direction, np.array([self.maturity])) if direction else None
+
+    def between_dates(self, market: Market, recipe: Recipe) -> Recipe:
+        """What is left of a recipe for a contract that watches all times."""
+        if self.is_linear(market):
+            return recipe
+        return refused(
+            "between the dates, the bridge of a max or a min jumps where the lead changes"
+        )
+
+
+class _CallOrPut(Contract):
+    right: Right = Field(description='"call" or "put"')
+
+
+class Option(OnUnderlying, _CallOrPut):
+    """A call or a put."""
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.right == "call" else -1.0
 
     @property
     def grows(self) -> bool:
         """Whether a call or put on the underlying has no bound."""
         return any(self.sign * weight > 0 for weight in self.weights or [1])
 
-    def typical_move(self, model: PathModel, *levels: float | None) -> float | None:
-        """How far the price moves by maturity, near the spot or any of `levels`."""
-        sizes = [abs(level) for level in levels if level]
-        if (spots := model.spots()) is not None:
-            sizes.append(float(abs(spots).max()) * sum(map(abs, self.weights or [1])))
-        return max(sizes, default=0) * model.typical_volatility() * math.sqrt(self.maturity) or None
 
-    def heading(self, model: PathModel, treatment: str) -> Heading | None:
-        """A max or a min has none, since no one sum of the noise decides it."""
-        return model.heading(self.weights or (1.0,)) if self.is_linear(model) else None
+class Vanilla(Option):
+    """Pays max(S − K, 0) or max(K − S, 0)."""
 
-    def vanilla(self, scene: Scene, prices: Doubles, strike: float) -> Doubles:
-        return vanilla(scene, prices, strike, self.sign)
+    strike: Strike = Field(description="the strike, such as 100")
+
+    def cash_flows(self, simulation: Simulation) -> CashFlows:
+        final = self.written_on().observe(simulation.assets)
+        return simulation.at_maturity(intrinsic(simulation.tile, final, self.strike, self.sign))
 
 
-def vanilla(scene: Scene, prices: Doubles, strike: float, sign: float) -> Doubles:
-    """The discounted max(sign × (price − strike), 0)."""
-    return elementwise(scene.noise.tile, _vanilla, prices, strike, sign * scene.discount)
+def intrinsic(tile: Tile, prices: Doubles, strike: float, sign: float) -> Doubles:
+    """max(sign × (price − strike), 0)."""
+    return elementwise(tile, _intrinsic, prices, strike, sign)
 
 
 @kernel
-def _vanilla(prices: Doubles, strike: float, factor: float, out: Doubles) -> None:
+def _intrinsic(prices: Doubles, strike: float, sign: float, out: Doubles) -> None:
     for i in range(out.size):
-        out[i] = positive_part(factor * (prices[i] - strike))
+        out[i] = positive_part(sign * (prices[i] - strike))

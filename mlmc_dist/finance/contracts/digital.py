@@ -1,6 +1,6 @@
-"""Cash-or-nothing calls and puts."""
+"""Digital calls and puts: cash or nothing, and asset or nothing."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Annotated, ClassVar, Literal
 
 from pydantic import Field, PlainValidator
@@ -8,62 +8,99 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import normal_cdf
-from mlmc_dist.core.moments import PRICE
-from mlmc_dist.core.readers import number
-from mlmc_dist.finance.contracts.base import TIE, OnUnderlying, Outlook, PathContract, Scene, Strike
-from mlmc_dist.finance.models.base import PathModel
-from mlmc_dist.finance.paths import last_step, local_spread
+from mlmc_dist.core.readers import choice, number
+from mlmc_dist.finance.contracts.base import TIE, Vanilla
+from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
+from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, Pathwise
+from mlmc_dist.finance.greeks.recipes import Recipe, likelihood
+from mlmc_dist.finance.market import CashFlows, Market, Simulation
+from mlmc_dist.finance.paths.path import last_step, local_volatility
 from mlmc_dist.noise.arithmetic import elementwise, weighted_sum
 
 
-class Digital(OnUnderlying, PathContract):
-    """Pays `cash` at maturity if the price ends beyond the strike."""
+class Digital(Vanilla):
+    """Pays `cash`, or the asset, at maturity if the price ends beyond the strike.
+
+    Example:
+        >>> contract = md.Digital(right="call", strike=100, maturity=1, cash=10)
+    """
 
     treatments: ClassVar = ("bridge", "plain")
 
     kind: Literal["digital"] = "digital"
-    strike: Strike = Field(description="the strike, such as 100")
     cash: Annotated[float, PlainValidator(number(0))] = Field(
         default=1.0, description="the amount that is paid, such as 100"
     )
+    pays: Annotated[Literal["cash", "asset"], PlainValidator(choice("cash", "asset"))] | None = (
+        Field(
+            default=None, description='"asset" to be paid the final price; otherwise it pays "cash"'
+        )
+    )
 
-    def outlook(self, model: PathModel, treatment: str) -> Outlook:
-        smooth = treatment == "bridge"
-        return Outlook(
-            self.cash,
-            exact=not smooth or self.is_one_asset(model),
-            one_step_is_certain=smooth and model.spots() is not None and not model.jump_rate(),
+    def check(self) -> None:
+        if self.pays == "asset" and self.cash != 1:
+            raise self.refusal("cash", "but this digital pays the asset. Remove one of the two.")
+
+    def cash_flows(self, simulation: Simulation) -> CashFlows:
+        """The asset is the strike in cash, plus a call or less a put."""
+        tile, cash = simulation.tile, self.strike if self.pays == "asset" else self.cash
+        if simulation.treatment == "bridge":
+            paid = self._conditioned(simulation, cash)
+        else:
+            (final,) = self.written_on().observe(simulation.assets)
+            paid = elementwise(tile, _paid, final, self._threshold, self.sign, cash)
+        if self.pays == "asset":
+            (option,) = super().cash_flows(simulation).amounts
+            paid = weighted_sum(tile, [(1, paid), (self.sign, option)])
+        return simulation.at_maturity(paid)
+
+    def declare(self, market: Market, treatment: str) -> ContractTraits:
+        smooth, asset = treatment == "bridge", self.pays == "asset"
+        scale = self.strike + (self.typical_move(market, self.strike) or 0) if asset else self.cash
+        unbounded = asset and (self.grows or min(self.weights or [0]) < 0)
+        return replace(
+            jumping(scale or None, unbounded=unbounded, rotation=self.rotation(market)),
+            worthless=self.cash == 0,
+            exact=not smooth or self.is_one_asset(market),
+            variance_share=0.75 if smooth else 0.5,
+            conditioned=smooth and not asset,
+            greeks=self._greeks,
+            formula=self._formula,
         )
 
-    def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
-        cash = self.cash * scene.discount
-        if scene.treatment == "bridge":
-            return {PRICE: self._smoothed(scene, cash)}
-        (final,) = self.written_on().observe(scene.assets, 1)
-        return {
-            PRICE: elementwise(scene.noise.tile, _paid, final, self._threshold, self.sign, cash)
-        }
+    def _greeks(self, market: Market) -> Recipe:
+        normal = self.is_one_asset(market) and market.traits.volatilities is not None
+        if self.pays == "asset" or not normal:
+            return likelihood(market)
+        return Recipe(Pathwise(), Pathwise(LONG_MOVE).gamma)
+
+    def _formula(self, market: Market) -> float:
+        law = self.law(market)
+        if self.pays != "asset":
+            return self.cash * law.chance(self.strike, self.sign)
+        option = law.option(self.strike, self.sign)
+        return self.strike * law.chance(self.strike, self.sign) + self.sign * option
 
     @property
     def _threshold(self) -> float:
         return self.strike * (1 + self.sign * TIE)
 
-    def _smoothed(self, scene: Scene, cash: float) -> Doubles:
+    def _conditioned(self, simulation: Simulation, cash: float) -> Doubles:
         """The expected payoff given the noise up to the last fine step (Giles 2008, eqs. 11, 12).
 
         The path's own last step is Euler's, so what is left of it is normal.
         """
-        noise, tile = scene.noise, scene.noise.tile
-        path = self.written_on().follow(scene.assets, noise)
-        own_step = noise.maturity / path.steps
+        noise, tile = simulation.noise, simulation.tile
+        path = self.written_on().follow(simulation.assets, noise)
+        own_step, root = path.grid.lengths[-1], noise.grid.roots[-1]
         mean = weighted_sum(tile, [(1, path.values[-2]), (own_step, path.last_drift)])
         loadings = last_step(path.loadings)
-        if (group := noise.steps // path.steps) > 1:
+        if (group := noise.grid.steps // path.steps) > 1:
             for k, b in loadings.items():
-                tile.do(_advance, noise.shocks[k][-group:-1], b[0], noise.root_step, mean)
-        (spread,) = local_spread(tile, loadings, noise.correlation)
+                tile.do(_advance, noise.shocks[k][-group:-1], b[0], root, mean)
+        (volatility,) = local_volatility(tile, loadings, noise.correlation)
         strike = path.level(self._threshold)
-        return elementwise(tile, _chance, mean, spread, noise.root_step, strike, self.sign, cash)
+        return elementwise(tile, _chance, mean, volatility, root, strike, self.sign, cash)
 
 
 @inline
@@ -88,7 +125,7 @@ def _advance(shocks: Singles, loading: Doubles, unit: float, mean: Doubles) -> N
 @kernel
 def _chance(
     mean: Doubles,
-    spread: Doubles,
+    volatility: Doubles,
     root_step: float,
     strike: float,
     sign: float,
@@ -96,5 +133,5 @@ def _chance(
     out: Doubles,
 ) -> None:
     for i in range(out.size):
-        gap, left = sign * (mean[i] - strike), abs(spread[i]) * root_step
+        gap, left = sign * (mean[i] - strike), abs(volatility[i]) * root_step
         out[i] = cash * (_step_function(gap) if left <= 0.0 else normal_cdf(gap / left))

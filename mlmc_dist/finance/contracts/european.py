@@ -1,25 +1,26 @@
 """European calls and puts."""
 
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal
 
-from pydantic import Field
-
-from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.moments import PRICE
-from mlmc_dist.finance.contracts.base import OnUnderlying, Outlook, PathContract, Scene, Strike
-from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.finance.contracts.base import Vanilla
+from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
+from mlmc_dist.finance.market import Market
 
 
-class European(OnUnderlying, PathContract):
-    """Pays max(S − K, 0) or max(K − S, 0) at maturity."""
+class European(Vanilla):
+    """Pays max(S − K, 0) or max(K − S, 0) at maturity.
+
+    Example:
+        >>> contract = md.European(right="call", strike=100, maturity=1)
+    """
 
     kind: Literal["european"] = "european"
-    strike: Strike = Field(description="the strike, such as 100")
 
-    def outlook(self, model: PathModel, treatment: str) -> Outlook:
-        return Outlook(self.typical_move(model, self.strike), exact=True, unbounded=self.grows)
+    def declare(self, market: Market, treatment: str) -> ContractTraits:
+        move = self.typical_move(market, self.strike)
+        traits = kinked(move, unbounded=self.grows, rotation=self.rotation(market))
+        return replace(traits, formula=self._formula)
 
-    def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
-        (final,) = self.written_on().observe(scene.assets, 1)
-        return {PRICE: self.vanilla(scene, final, self.strike)}
+    def _formula(self, market: Market) -> float:
+        return self.law(market).option(self.strike, self.sign)

@@ -1,40 +1,42 @@
 """The option to exchange one asset for another."""
 
-import math
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal
 
-from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.moments import PRICE
-from mlmc_dist.finance.contracts.base import Outlook, PathContract, Scene, vanilla
-from mlmc_dist.finance.models.base import PathModel
-from mlmc_dist.finance.underlying import Basket
-from mlmc_dist.noise.heading import Heading
+from mlmc_dist.finance.contracts.base import Contract, intrinsic
+from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
+from mlmc_dist.finance.market import CashFlows, Market, Simulation
+from mlmc_dist.finance.paths.underlying import Basket
+from mlmc_dist.noise.rotation import Rotation
 
 _GAP = Basket((1.0, -1.0))
 
 
-class Exchange(PathContract):
-    """Pays max(S1 − S2, 0) at maturity."""
+class Exchange(Contract):
+    """Pays max(S1 − S2, 0) at maturity.
+
+    Example:
+        >>> contract = md.Exchange(maturity=1)
+    """
 
     kind: Literal["exchange"] = "exchange"
 
-    def check_with(self, model: PathModel) -> None:
-        if (assets := model.asset_count()) != 2:
+    def check_with(self, market: Market) -> None:
+        if market.assets != 2:
             remedy = "Give model.spot as a list of two."
-            raise self.refusal(
-                "kind", f"which needs 2 assets, and the model has {assets}. {remedy}"
-            )
+            complaint = f"which needs 2 assets, and the model has {market.assets}."
+            raise self.refusal("kind", f"{complaint} {remedy}")
 
-    def outlook(self, model: PathModel, treatment: str) -> Outlook:
-        if (spots := model.spots()) is None:
-            return Outlook(None, exact=True)
-        spread = model.typical_volatility() * math.sqrt(self.maturity)
-        return Outlook(float(abs(spots).max()) * spread or None, exact=True, unbounded=True)
+    def cash_flows(self, simulation: Simulation) -> CashFlows:
+        gap = _GAP.observe(simulation.assets)
+        return simulation.at_maturity(intrinsic(simulation.tile, gap, 0.0, 1.0))
 
-    def heading(self, model: PathModel, treatment: str) -> Heading | None:
-        return model.heading(_GAP.weights)
+    def declare(self, market: Market, treatment: str) -> ContractTraits:
+        move, direction = abs(market.spots).max() * market.deviation, market.direction(_GAP.weights)
+        rotation = Rotation(direction, self.observations()) if direction else None
+        traits = kinked(float(move) or None, unbounded=True, rotation=rotation)
+        return replace(traits, formula=_formula)
 
-    def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
-        (gap,) = _GAP.observe(scene.assets, 1)
-        return {PRICE: vanilla(scene, gap, 0.0, 1.0)}
+
+def _formula(market: Market) -> float:
+    return market.traits.law.exchange()

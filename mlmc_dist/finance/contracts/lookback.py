@@ -1,32 +1,35 @@
 """Calls and puts on the highest or the lowest price."""
 
 import math
-from collections.abc import Mapping
+from dataclasses import replace
 from typing import Literal
 
+import numpy as np
 from pydantic import Field
 
-from mlmc_dist.core.arrays import Doubles, Singles
+from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import positive_part
-from mlmc_dist.core.moments import PRICE
-from mlmc_dist.finance.bridge import adapted_bridge, bridge, extremum_of_rows, grid_extremum
-from mlmc_dist.finance.contracts.base import (
-    Monitoring,
-    OnUnderlying,
-    Outlook,
-    PathContract,
-    Scene,
-    Strike,
-)
-from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.finance.contracts.base import Monitoring, Option, Strike, intrinsic
+from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
+from mlmc_dist.finance.formulas.black_scholes import extremum_beyond
+from mlmc_dist.finance.greeks.derivatives import TOUCHING, Pathwise
+from mlmc_dist.finance.greeks.gamma import FromEquation, zero
+from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, pathwise
+from mlmc_dist.finance.market import CashFlows, Market, Simulation
+from mlmc_dist.finance.paths.bridge import adapted_bridge, bridge, dated_extremum, grid_extremum
 from mlmc_dist.noise.arithmetic import exponential, weighted_sum
-from mlmc_dist.noise.poisson import Indices
 
 
-class Lookback(OnUnderlying, PathContract):
-    """With a strike: a call on the maximum, or a put on the minimum. Without one: a call pays
-    S(T) − min S, and a put max S − S(T). The extremum includes the spot."""
+class Lookback(Option):
+    """With a strike: a call on the maximum, or a put on the minimum.
+
+    Without one: a call pays S(T) − min S, and a put max S − S(T), if that is above 0. The extremum
+    includes the spot.
+
+    Example:
+        >>> contract = md.Lookback(right="call", maturity=1)
+    """
 
     kind: Literal["lookback"] = "lookback"
     strike: Strike | None = Field(
@@ -39,40 +42,76 @@ class Lookback(OnUnderlying, PathContract):
         """1 if the contract watches the maximum, and −1 if the minimum."""
         return -self.sign if self.strike is None else self.sign
 
-    def outlook(self, model: PathModel, treatment: str) -> Outlook:
-        discrete = bool(self.dates())
-        slow = treatment == "plain" or self.is_held_back(model, self.direction)
-        return Outlook(
-            self.typical_move(model, self.strike),
-            exact=discrete or (treatment == "bridge" and self.is_one_asset(model)),
-            weak_order=0.5 if slow and not discrete else 1.0,
-            unbounded=self.strike is None or self.grows,
+    def observations(self) -> Doubles | None:
+        return self.schedule(self.monitoring)
+
+    def cash_flows(self, simulation: Simulation) -> CashFlows:
+        tile, extremum = simulation.tile, self._extremum(simulation)
+        if self.strike is not None:
+            return simulation.at_maturity(intrinsic(tile, extremum, self.strike, self.sign))
+        (final,) = self.written_on().observe(simulation.assets)
+        gain = weighted_sum(tile, [(self.sign, final), (-self.sign, extremum)])
+        late = self.ends_after(self.monitoring)  # so the final price may pass the extremum
+        return simulation.at_maturity(intrinsic(tile, gain, 0.0, 1.0) if late else gain)
+
+    def declare(self, market: Market, treatment: str) -> ContractTraits:
+        move, unbounded = self.typical_move(market, self.strike), self.strike is None or self.grows
+        traits = kinked(move, unbounded=unbounded, rotation=self.rotation(market))
+        if self.monitoring != "continuous":
+            return replace(traits, greeks=self._greeks)
+        slow = treatment == "plain" or self.is_held_back(market, self.direction)
+        return replace(
+            traits,
+            exact=treatment == "bridge" and self.is_one_asset(market),
+            weak_order=0.5 if slow else 1.0,
+            most_variance_order=math.inf if treatment == "bridge" else 1.0,
+            greeks=self._continuous_greeks,
+            formula=self._formula,
         )
 
-    def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
-        extremum = self._extremum(scene)
-        if self.strike is not None:
-            return {PRICE: self.vanilla(scene, extremum, self.strike)}
-        (final,) = self.written_on().observe(scene.assets, 1)
-        factor = self.sign * scene.discount
-        return {PRICE: weighted_sum(scene.noise.tile, [(factor, final), (-factor, extremum)])}
-
-    def _extremum(self, scene: Scene) -> Doubles:
-        noise, tile, sign = scene.noise, scene.noise.tile, self.direction
-        path, extremum = self.written_on().follow(scene.assets, noise), tile.doubles()
-        if dates := self.dates():
-            tile.do(extremum_of_rows, path.values, path.steps // dates, sign, extremum)
-        elif scene.treatment == "bridge" and path.parts:
+    def _extremum(self, simulation: Simulation) -> Doubles:
+        noise, tile, sign = simulation.noise, simulation.tile, self.direction
+        path, extremum = self.written_on().follow(simulation.assets, noise), tile.doubles()
+        if (dates := self.observations()) is not None:
+            extremum = dated_extremum(path, np.append(0.0, dates), sign)
+        elif simulation.treatment != "bridge":
+            extremum = grid_extremum(path, noise, sign, shifted=simulation.treatment == "shifted")
+        elif path.parts:
             whole, pieces = adapted_bridge(path, path.parts, noise)
-            tile.do(_bridge_extremum, *whole, noise.depths, noise.step, sign, extremum)
+            tile.do(_bridge_extremum, *whole, noise.depths, noise.grid.lengths, sign, extremum)
             tile.do(_extremum_of_pieces, *pieces, path.parts.jumps.depths(), sign, extremum)
-        elif scene.treatment == "bridge":
-            tile.do(
-                _bridge_extremum, *bridge(path, noise), noise.depths, noise.step, sign, extremum
-            )
         else:
-            extremum = grid_extremum(path, noise, sign, shifted=scene.treatment == "shifted")
+            whole = bridge(path, noise)
+            tile.do(_bridge_extremum, *whole, noise.depths, noise.grid.lengths, sign, extremum)
         return exponential(tile, extremum) if path.log else extremum
+
+    def _greeks(self, market: Market) -> Recipe:
+        """The extremum starts at the spot, so the price is linear in it on the paying side."""
+        alone = {} if market.assets == 1 else {"gamma": "it has an estimator for one asset only"}
+        if self.strike is None:
+            return Recipe(Pathwise(), zero, alone)
+        at_strike = (distance := self.distance(market, self.strike)) < TOUCHING**2
+        first = Pathwise(room=math.inf if at_strike else distance)
+        pays = self.sign * (self.written_on().of(market.spots) - self.strike) > 0
+        if market.assets > 1 or (pays and not at_strike):
+            return Recipe(first, zero, alone)
+        if self.monitoring == "continuous":
+            gamma = FromEquation(first, 0.5 if at_strike else 1.0)
+            return Recipe(first, gamma, gamma_only_if(self.is_black_scholes(market)))
+        if at_strike:
+            return Recipe(first, zero, {"gamma": "delta jumps where spot equals strike"})
+        return pathwise(market, first)
+
+    def _continuous_greeks(self, market: Market) -> Recipe:
+        return self.between_dates(market, self._greeks(market))
+
+    def _formula(self, market: Market) -> float:
+        if not ((asset := market.traits.black_scholes) and self.is_one_asset(market)):
+            return math.nan
+        sign, strike = self.direction, asset.spot if self.strike is None else self.strike
+        start = sign * max(sign * strike, sign * asset.spot)
+        so_far = sign * (start - (asset.forward if self.strike is None else strike))
+        return max(extremum_beyond(asset, start, sign) + so_far, 0.0)
 
 
 @inline
@@ -84,13 +123,19 @@ def _peak(start: float, end: float, variance: float, depth: float, sign: float) 
 
 @kernel
 def _bridge_extremum(
-    values: Doubles, spread: Doubles, depths: Singles, step: float, sign: float, out: Doubles
+    values: Doubles,
+    volatility: Doubles,
+    depths: Singles,
+    lengths: Doubles,
+    sign: float,
+    out: Doubles,
 ) -> None:
-    group, last = len(depths) // len(spread), values[-1]
+    group, last = len(depths) // len(volatility), values[-1]
     for i in range(out.size):
         out[i] = sign * last[i]
     for k in range(len(depths)):
-        before, after, b, depth = values[k], values[k + 1], spread[k // group], depths[k]
+        before, after, b, depth = values[k], values[k + 1], volatility[k // group], depths[k]
+        step = lengths[k]
         for i in range(out.size):
             peak = _peak(before[i], after[i], step * b[i] * b[i], depth[i], sign)
             out[i] = peak if peak > out[i] else out[i]

@@ -1,6 +1,6 @@
 """A user's own payoff, as a function of the paths."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from typing import ClassVar, Literal
 
 import numpy as np
@@ -8,41 +8,66 @@ from pydantic import Field
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.custom import Function, OutputNames, Scale, named_outputs
+from mlmc_dist.core.dates import Breaks
 from mlmc_dist.core.moments import PRICE
-from mlmc_dist.finance.contracts.base import Monitoring, Outlook, PathContract, Scene
-from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.finance.contracts.base import Contract, Monitoring
+from mlmc_dist.finance.contracts.traits import ContractTraits
+from mlmc_dist.finance.market import CashFlows, Market, Simulation
 
 
-class Payoff(PathContract):
-    """Pays `function(t, x)` at maturity. x is by date and path, after an axis of assets if there
-    are several. With discrete monitoring it holds time 0 and the stated dates alone."""
+class Payoff(Contract):
+    """Pays your own `function(t, x)` at maturity.
+
+    x is by time and path, after an axis of assets if there are several. With discrete monitoring it
+    holds time 0 and the stated dates alone.
+
+    Example:
+        >>> contract = md.Payoff(function=lambda t, x: x.max(axis=0) - x.min(axis=0), maturity=1)
+    """
 
     treatments: ClassVar = ("plain",)
-    interpreted: ClassVar = True
+    is_custom: ClassVar = True
 
     kind: Literal["payoff"] = "payoff"
     function: Function = Field(description="a function of the times t and the paths x")
     monitoring: Monitoring = "continuous"
     scale: Scale = None
     extra_outputs: OutputNames = None
+    breaks: Breaks = None
 
-    def outlook(self, model: PathModel, treatment: str) -> Outlook:
-        return Outlook(self.scale, exact=bool(self.dates()))
+    def observations(self) -> Doubles | None:
+        return self.schedule(self.monitoring)
 
-    def outputs(self, scene: Scene) -> Mapping[str, Doubles]:
-        tile, steps = scene.noise.tile, scene.assets[0].steps
-        dates = self.dates() or steps
-        outputs = {name: tile.doubles() for name in (PRICE, *(self.extra_outputs or ()))}
+    def knots(self) -> Sequence[float]:
+        return self.breaks or ()
+
+    def cash_flows(self, simulation: Simulation) -> CashFlows:
+        tile, assets, dates = simulation.tile, simulation.assets, self.observations()
+        times, values = assets[0].grid.times, [asset.values for asset in assets]
+        if dates is not None:
+            times = np.append(0.0, dates[dates > 0] if self.maturity else dates)
+            values = [asset.at(times) for asset in assets]
+        outputs = {name: tile.doubles(1) for name in (PRICE, *(self.extra_outputs or ()))}
 
         def pay() -> None:
-            x = np.stack([asset.values[:: steps // dates] for asset in scene.assets])
-            x = np.exp(x) if scene.assets[0].log else x
-            paid = self.function(
-                np.linspace(0, self.maturity, dates + 1), x if len(x) > 1 else x[0]
-            )
+            x = np.exp(values) if assets[0].log else np.stack(values)
             broken = x[:, -1].sum(axis=0) * 0  # NaN for a path that the payoff might hide
-            for name, values in named_outputs(paid, outputs, tile.width, "contract.function"):
-                outputs[name][...] = scene.discount * values + broken
+            paid = self.function(times.copy(), x if len(x) > 1 else x[0])
+            for name, amounts in named_outputs(paid, outputs, tile.width, "contract.function"):
+                outputs[name][...] = amounts + broken
 
         tile.interpret(pay)
-        return outputs
+        extra = {name: outputs[name] for name in self.extra_outputs or ()}
+        return CashFlows(np.array([self.maturity]), outputs[PRICE], extra)
+
+    def declare(self, market: Market, treatment: str) -> ContractTraits:
+        """Its orders are the best that can be hoped for."""
+        discrete = self.monitoring != "continuous"
+        return ContractTraits(
+            self.scale,
+            unbounded=False,
+            exact=discrete,
+            weak_order=1.0,
+            smooth_in_time=discrete,
+            variance_share=1.0,
+        )

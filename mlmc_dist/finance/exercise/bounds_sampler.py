@@ -19,12 +19,12 @@ from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.finance.exercise.delta import FirstStep
 from mlmc_dist.finance.exercise.european import european_now
 from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping, check_of
 from mlmc_dist.finance.exercise.value import Valuation, ValueFunction
-from mlmc_dist.finance.greeks.early import FirstStep
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.tally import measure
 
@@ -46,7 +46,7 @@ class Nesting:
 
     def cost(self, term: Term) -> float:
         """The path's own steps and every inner step, with those that measure a scheme's bias."""
-        steps = self.stopping.steps * (1 if self.stopping.dynamics.exact else 1.5)
+        steps = self.stopping.steps * (1 if self.stopping.is_exact else 1.5)
         return steps * (2.0 + self.rules() * rule_size(self.stopping.factors))
 
     def hierarchy(self) -> Hierarchy:
@@ -78,7 +78,7 @@ class BoundsSampler:
         if stopping.is_american:
             for name, (every, other) in lower.items():
                 outputs[check_of(name, HALVING)] = weighted_sum(tile, [(1, every), (-1, other)])
-        if not stopping.dynamics.exact:  # the same dates and policy, on steps twice as long
+        if not stopping.is_exact:  # the same dates and policy, on steps twice as long
             for name, (coarse,) in self._bounds(tile, self.function.coarsened(), (1,))[0].items():
                 move = weighted_sum(tile, [(1, lower[name][-1]), (-1, coarse)])
                 outputs[check_of(name, COARSENING)] = move
@@ -90,9 +90,9 @@ class BoundsSampler:
         """Record the lower bound and its Greeks for each stride of dates, and the upper bound."""
         stopping = function.stopping
         state = tile.doubles(stopping.factors)
-        for row, start in zip(state, stopping.dynamics.start(), strict=True):
+        for row, start in zip(state, stopping.chain.start(), strict=True):
             tile.reset(row, start)
-        control = european_now(stopping) if stopping.is_black_scholes else 0.0
+        control = european_now(stopping)
         martingale = tile.reset(tile.doubles(), -control)
         upper = tile.reset(tile.doubles(), -math.inf)
         policies = [_Policy(tile, function.dates(stride)) for stride in strides]
@@ -100,7 +100,7 @@ class BoundsSampler:
         with tile.over(range(1, stopping.steps + 1)) as date:
             expected = function.expected(tile, state, date, self.nesting.rules())
             shocks = tile.normals(stopping.factors)
-            tile.copy(stopping.dynamics.advance(tile, state, shocks), state)
+            tile.copy(stopping.chain.advance(tile, state, shocks, date), state)
             if self.nesting.greeks:
                 first.watch(date, shocks, state, expected)
             now = function.at(tile, state, date)

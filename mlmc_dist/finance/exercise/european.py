@@ -12,30 +12,34 @@ from mlmc_dist.finance.exercise.stopping import Stopping
 
 def european_terms(stopping: Stopping) -> Doubles:
     """What `european` needs to know of each date."""
-    model, contract = stopping.model, stopping.contract
-    left, discount = contract.maturity - stopping.times, stopping.discounts()[-1]
-    growth = model.growth()[0] * left
-    spread = (model.typical_volatility() * np.sqrt(left)).clip(min=1e-150)
+    asset, contract = stopping.market.traits.black_scholes, stopping.contract
+    if asset is None:
+        raise TypeError("the European value needs the Black-Scholes model")
+    left, discount = 1 - stopping.grid.fractions, stopping.discounts()[-1]
+    growth, deviation = asset.growth * left, (asset.deviation * np.sqrt(left)).clip(min=1e-150)
     columns = (
         discount * np.exp(growth),
         discount * contract.strike,
         growth - math.log(max(contract.strike, 1e-300)),
-        spread,
+        deviation,
         contract.sign,
     )
     return np.column_stack(np.broadcast_arrays(*columns))
 
 
-def european_now(stopping: Stopping) -> float:
-    spots, value = stopping.model.spots(), np.empty(1)
+def european_now(stopping: Stopping, move: float = 0.0) -> float:
+    """With the spot's logarithm moved by so much; 0 where the model has no such formula."""
+    if not stopping.is_black_scholes:
+        return 0.0
+    spots, value = stopping.market.spots * math.exp(move), np.empty(1)
     european(european_terms(stopping)[0], np.log(spots), spots, value)
     return float(value[0])
 
 
 @kernel
 def european(terms: Doubles, logs: Doubles, prices: Doubles, value: Doubles) -> None:
-    shares, cash, shift, spread, sign = terms[0], terms[1], terms[2], terms[3], terms[4]
-    slope, half = sign / spread, sign * spread / 2
+    shares, cash, shift, deviation, sign = terms[0], terms[1], terms[2], terms[3], terms[4]
+    slope, half = sign / deviation, sign * deviation / 2
     for i in range(value.size):  # two loops, since one would be too long to vectorise well
         value[i] = shares * prices[i] * normal_cdf((logs[i] + shift) * slope + half)
     for i in range(value.size):

@@ -1,8 +1,8 @@
 """What the value of an option depends on: the price that it is written on, and a few features.
 
-With several assets, each has a say between 0 and about 1: for a maximum or a minimum it is the
-asset's closeness to the leader, and for a basket its share. The features are a constant, powers of
-each say, and powers of the volatility where that is random.
+With several assets, each has an influence between 0 and about 1: for a maximum or a minimum it is
+the asset's closeness to the leader, and for a basket its share. The features are a constant, powers
+of each influence, and powers of the volatility where that is random.
 """
 
 import math
@@ -13,7 +13,6 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import exp, log
-from mlmc_dist.finance.exercise.dynamics import StochasticVariance
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.noise.arithmetic import exponential
@@ -36,11 +35,11 @@ class Features(NamedTuple):
 
     @classmethod
     def of(cls, stopping: Stopping) -> "Features":
-        assets, basket = stopping.model.asset_count(), stopping.contract.weights is not None
+        assets, basket = stopping.market.assets, stopping.contract.weights is not None
         degree = 0 if assets == 1 else _BASKET_DEGREE if basket else _LEADER_DEGREE
         own = min(degree, _MOST_OWN_POWERS // assets)
         crowd = _CROWD_DEGREE if assets > 2 and not basket else 0
-        volatility = _VOLATILITY_DEGREE if stopping.factors > assets else 0
+        volatility = _VOLATILITY_DEGREE if stopping.chain.has_variances else 0
         return cls(assets, own, degree - own, crowd, volatility)
 
     @property
@@ -53,18 +52,18 @@ def describe(
 ) -> tuple[Doubles, Doubles]:
     """Record the underlying's price, and the features."""
     counts = Features.of(stopping)
-    price, says = _underlying(tile, stopping, state[: counts.assets], date, offset)
+    price, influences = _underlying(tile, stopping, state[: counts.assets], date, offset)
     features = tile.constant(1.0, counts.size)
     ends = np.cumsum([1, counts.assets * counts.own, counts.summed, counts.crowd])
     _, own, summed, crowd, volatility = np.split(features, ends)
     if counts.assets > 1:
-        tile.do(_say_powers, says, tile.doubles(), own, tile.reset(summed))
+        tile.do(_influence_powers, influences, tile.doubles(), own, tile.reset(summed))
     if counts.crowd:
-        tile.do(_crowd, says, crowd[0])
+        tile.do(_crowd, influences, crowd[0])
         tile.do(_powers, crowd)
-    if isinstance(stopping.dynamics, StochasticVariance):
-        variances, limits = state[counts.assets :], stopping.dynamics.variance_range()
-        tile.do(_volatility, says, variances, *limits, tile.doubles(), volatility[0])
+    if counts.volatility:
+        variances, limits = state[counts.assets :], stopping.chain.variance_range()
+        tile.do(_volatility, influences, variances, *limits, tile.doubles(), volatility[0])
         tile.do(_powers, volatility)
     return price, features
 
@@ -72,31 +71,33 @@ def describe(
 def _underlying(
     tile: LoopTile, stopping: Stopping, logs: Doubles, date: Counter, offset: int
 ) -> tuple[Doubles, Doubles]:
-    contract, says = stopping.contract, tile.constant(1.0, len(logs))
-    if contract.is_one_asset(stopping.model):
-        return exponential(tile, logs[0]), says
+    contract, influences = stopping.contract, tile.constant(1.0, len(logs))
+    if contract.is_one_asset(stopping.market):
+        return exponential(tile, logs[0]), influences
     price = tile.doubles()
     if contract.weights is not None:
-        tile.do(_basket, logs, np.array(contract.weights, float), tile.doubles(), says, price)
-        return price, says
-    left = contract.maturity - stopping.times + stopping.times[1] / 16
+        tile.do(_basket, logs, np.array(contract.weights, float), tile.doubles(), influences, price)
+        return price, influences
+    left = contract.maturity - stopping.times + contract.maturity / stopping.steps / 16
     reach = (_gap_volatility(stopping) * np.sqrt(left)).clip(min=1e-6)
     sign = -1.0 if contract.underlying == "min" else 1.0
-    tile.do(_leader, logs, sign, tile.row(reach[:, None], date, offset), says, price)
-    return price, says
+    tile.do(_leader, logs, sign, tile.row(reach[:, None], date, offset), influences, price)
+    return price, influences
 
 
 def _gap_volatility(stopping: Stopping) -> float:
     """The typical yearly volatility of the ratio of two assets."""
-    assets = stopping.model.asset_count()
-    sigma = stopping.dynamics.moments(np.ones(1))[1][0, :assets]
-    covariance = np.outer(sigma, sigma) * stopping.model.factor_correlation()[:assets, :assets]
+    assets = stopping.market.assets
+    sigma = stopping.chain.markov.envelope(np.ones(1))[1][0, :assets]
+    covariance = np.outer(sigma, sigma) * stopping.market.correlation[:assets, :assets]
     total = 2 * (assets * covariance.trace() - covariance.sum())
     return math.sqrt(max(total / (assets * (assets - 1)), 0.01 * sigma.max() ** 2))
 
 
 @kernel
-def _leader(logs: Doubles, sign: float, reach: Doubles, says: Doubles, price: Doubles) -> None:
+def _leader(
+    logs: Doubles, sign: float, reach: Doubles, influences: Doubles, price: Doubles
+) -> None:
     for i in range(price.size):
         price[i] = -math.inf
     for j in range(len(logs)):
@@ -105,67 +106,69 @@ def _leader(logs: Doubles, sign: float, reach: Doubles, says: Doubles, price: Do
             price[i] = price[i] if price[i] > sign * x[i] else sign * x[i]
     rate = 1 / reach[0]
     for j in range(len(logs)):
-        x, say = logs[j], says[j]
+        x, share = logs[j], influences[j]
         for i in range(price.size):
-            say[i] = exp((sign * x[i] - price[i]) * rate)
+            share[i] = exp((sign * x[i] - price[i]) * rate)
     for i in range(price.size):
         price[i] = exp(sign * price[i])
 
 
 @kernel
-def _basket(logs: Doubles, weights: Doubles, gross: Doubles, says: Doubles, price: Doubles) -> None:
+def _basket(
+    logs: Doubles, weights: Doubles, gross: Doubles, influences: Doubles, price: Doubles
+) -> None:
     for i in range(price.size):
         price[i], gross[i] = 0.0, 1e-300
     for j in range(len(logs)):
-        x, weight, say = logs[j], weights[j], says[j]
+        x, weight, share = logs[j], weights[j], influences[j]
         for i in range(price.size):
             part = weight * exp(x[i])
-            say[i] = abs(part)
+            share[i] = abs(part)
             price[i] += part
             gross[i] += abs(part)
     for i in range(price.size):
         gross[i] = len(logs) / gross[i]
     for j in range(len(logs)):
-        say = says[j]
+        share = influences[j]
         for i in range(price.size):
-            say[i] *= gross[i]
+            share[i] *= gross[i]
 
 
 @kernel
-def _say_powers(says: Doubles, power: Doubles, own: Doubles, summed: Doubles) -> None:
-    each = len(own) // len(says)
-    for j in range(len(says)):
-        say = says[j]
-        for i in range(say.size):
+def _influence_powers(influences: Doubles, power: Doubles, own: Doubles, summed: Doubles) -> None:
+    each = len(own) // len(influences)
+    for j in range(len(influences)):
+        share = influences[j]
+        for i in range(share.size):
             power[i] = 1.0
         for p in range(each):
             out = own[j * each + p]
-            for i in range(say.size):
-                power[i] *= 2 * say[i] - 1
+            for i in range(share.size):
+                power[i] *= 2 * share[i] - 1
                 out[i] = power[i]
         for p in range(len(summed)):
             out = summed[p]
-            for i in range(say.size):
-                power[i] *= 2 * say[i] - 1
+            for i in range(share.size):
+                power[i] *= 2 * share[i] - 1
                 out[i] += power[i]
 
 
 @kernel
-def _crowd(says: Doubles, out: Doubles) -> None:
+def _crowd(influences: Doubles, out: Doubles) -> None:
     """From −1 for a leader that is alone, towards 1 for one with many rivals."""
     for i in range(out.size):
         out[i] = 0.0
-    for j in range(len(says)):
-        say = says[j]
+    for j in range(len(influences)):
+        share = influences[j]
         for i in range(out.size):
-            out[i] += say[i]
+            out[i] += share[i]
     for i in range(out.size):
         out[i] = 1 - 2 / out[i]
 
 
 @kernel
 def _volatility(
-    says: Doubles,
+    influences: Doubles,
     variances: Doubles,
     floor: float,
     middle: float,
@@ -173,14 +176,14 @@ def _volatility(
     total: Doubles,
     out: Doubles,
 ) -> None:
-    """The volatility of the assets that have a say, mapped to between −1 and 1."""
+    """The volatility of the assets that have influence, mapped to between −1 and 1."""
     for i in range(out.size):
         out[i], total[i] = 0.0, 1e-300
-    for j in range(len(says)):
-        say, variance = says[j], variances[j]
+    for j in range(len(influences)):
+        share, variance = influences[j], variances[j]
         for i in range(out.size):
-            out[i] += say[i] * variance[i]
-            total[i] += say[i]
+            out[i] += share[i] * variance[i]
+            total[i] += share[i]
     for i in range(out.size):
         out[i] = min(max((log(out[i] / total[i] + floor) - middle) / radius, -1.0), 1.0)
 

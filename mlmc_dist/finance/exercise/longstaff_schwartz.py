@@ -16,13 +16,13 @@ from mlmc_dist.core.elementary import exp
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.finance.exercise.banded import solve
 from mlmc_dist.finance.exercise.boundary import BOUNDARY, find_boundary
-from mlmc_dist.finance.exercise.ladder import Grid, Ladder, LadderSampler, Pairs, Side
+from mlmc_dist.finance.exercise.date_levels import DateLevels, DateLevelSampler, Grid, Pairs, Side
+from mlmc_dist.finance.exercise.fit_batches import fit_batches, one_pass
 from mlmc_dist.finance.exercise.loops import LoopTile
-from mlmc_dist.finance.exercise.shares import one_pass, shares
 
 _TERMS = 5
 _SAMPLES = 50_000
-_LARGEST_SHARE = 2**16  # a small one would foresee its own paths, and so overrate waiting
+_LARGEST_BATCH = 2**16  # a small one would foresee its own paths, and so overrate waiting
 _TRACED_PRICES = 256
 
 
@@ -31,14 +31,14 @@ class PolicyFit:
     """One round. Each task regresses the cash flows of its own paths, going back through the
     dates, and returns its normal equations. Their sums give the policy (Jain, eq. 4.6)."""
 
-    ladder: Ladder
+    date_levels: DateLevels
     levels: tuple[int, ...]
     seed: int
     samples: int | None = None
     """Antithetic pairs on each level."""
 
     def tasks(self, fitted: Arrays) -> Sequence[Callable[[], Arrays]]:
-        return [] if fitted else [functools.partial(self._regress, b) for b in self._shares()]
+        return [] if fitted else [functools.partial(self._regress, b) for b in self._batches()]
 
     def absorb(self, fitted: Arrays, results: Sequence[Arrays]) -> Arrays:
         policies = {}
@@ -47,30 +47,32 @@ class PolicyFit:
             policies[name] = np.zeros((len(equations), _TERMS))
             for system, coefficients in zip(equations, policies[name], strict=True):
                 solve(system[:-1], system[-1], coefficients)
-        return {**policies, BOUNDARY: self._trace(policies[_name(self.ladder.last)])}
+        return {**policies, BOUNDARY: self._trace(policies[_name(self.date_levels.last)])}
 
-    def sampler(self, fitted: Arrays) -> LadderSampler:
+    def sampler(self, fitted: Arrays) -> DateLevelSampler:
         policies = {level: fitted[_name(level)] for level in self.levels}
-        return LadderSampler(self.ladder, Policies(self.ladder, policies))
+        return DateLevelSampler(self.date_levels, Policies(self.date_levels, policies))
 
     def cost(self) -> float:
-        return sum(b.samples * self.ladder.cost(b.series.term) for b in self._shares())
+        return sum(b.samples * self.date_levels.cost(b.series.term) for b in self._batches())
 
-    def _shares(self) -> list[Batch]:
+    def _batches(self) -> list[Batch]:
         """The longest first, so that the short ones fill the gaps at the end."""
-        sizes = self.samples or _SAMPLES, _LARGEST_SHARE
+        sizes = self.samples or _SAMPLES, _LARGEST_BATCH
         return [
-            b for level in self.levels[::-1] for b in shares(self.seed, "policy", level, *sizes)
+            b
+            for level in self.levels[::-1]
+            for b in fit_batches(self.seed, "policy", level, *sizes)
         ]
 
     def _regress(self, batch: Batch) -> Arrays:
         level, tile = batch.series.term.fine, LoopTile(one_pass(batch), batch.samples)
-        grid, cash = self.ladder.grid(level), tile.constant(0.0, 2).reshape(-1)
+        grid, cash = self.date_levels.grid(level), tile.constant(0.0, 2).reshape(-1)
         equations = np.zeros((len(grid), _TERMS + 1, _TERMS))
         system, coefficients = np.zeros((_TERMS + 1, _TERMS)), np.zeros(_TERMS)
-        with self.ladder.walk(tile, grid, backward=True) as pairs:
+        with self.date_levels.simulate(tile, grid, backward=True) as pairs:
             basis = tile.doubles(_TERMS, 2).reshape(_TERMS, -1)
-            tile.do(_basis_in_the_money, pairs.prices, pairs.paid, _unit(self.ladder), basis)
+            tile.do(_basis_in_the_money, pairs.prices, pairs.paid, _unit(self.date_levels), basis)
             tile.do(_normal_equations, basis, cash, system)
             tile.put(system, equations, pairs.date)
             tile.do(solve, system[:-1], system[-1], coefficients)
@@ -79,10 +81,10 @@ class PolicyFit:
         return {_name(level): equations}
 
     def _trace(self, policy: Doubles) -> Doubles:
-        stopping, contract = self.ladder.stopping, self.ladder.stopping.contract
-        centre, spread = stopping.dynamics.moments(stopping.times)
+        stopping, contract = self.date_levels.stopping, self.date_levels.stopping.contract
+        centre, spread = stopping.chain.markov.envelope(stopping.times)
         prices = np.exp(centre + spread * np.linspace(-3, 3, _TRACED_PRICES))
-        x = prices * _unit(self.ladder)
+        x = prices * _unit(self.date_levels)
         held = np.exp(-x / 2) * np.polynomial.laguerre.lagval(x.T, policy.T, tensor=False).T
         paid = contract.sign * (prices - contract.strike) * stopping.discounts()[:, None]
         margins = np.where(np.any(policy, axis=1, keepdims=True), np.minimum(paid - held, paid), 0)
@@ -91,31 +93,33 @@ class PolicyFit:
 
 @dataclass(frozen=True)
 class Policies:
-    ladder: Ladder
+    date_levels: DateLevels
     coefficients: Mapping[int, Doubles]
     """By level: those of the continuation value at each of its dates."""
 
     def pay(self, tile: LoopTile, grid: Grid, sides: Sequence[Side]) -> Doubles:
         cash = tile.reset(tile.doubles(len(sides), 2)).reshape(len(sides), -1)
-        with self.ladder.walk(tile, grid) as pairs:
+        with self.date_levels.simulate(tile, grid) as pairs:
             for side, own in zip(sides, cash, strict=True):
                 self._decide(tile, grid, side, pairs, own)
         return cash
 
     def _decide(self, tile: LoopTile, grid: Grid, side: Side, pairs: Pairs, cash: Doubles) -> None:
         """A date at which no fitted path was in the money has no rule, and is passed over."""
-        policy = self.coefficients[side.level][np.searchsorted(self.ladder.grid(side.level), grid)]
+        policy = self.coefficients[side.level][
+            np.searchsorted(self.date_levels.grid(side.level), grid)
+        ]
         allowed = side.allowed & (policy.any(axis=1) | (grid == grid[-1]))
         rule = tile.row(np.column_stack([policy, allowed]), pairs.date)
-        tile.do(_exercise_once, rule, _unit(self.ladder), pairs.prices, pairs.paid, cash)
+        tile.do(_exercise_once, rule, _unit(self.date_levels), pairs.prices, pairs.paid, cash)
 
 
 def _name(level: int) -> str:
     return f"level {level}"
 
 
-def _unit(ladder: Ladder) -> float:
-    return 1 / (ladder.stopping.contract.strike or float(ladder.stopping.model.spots()[0]))
+def _unit(date_levels: DateLevels) -> float:
+    return 1 / (date_levels.stopping.contract.strike or float(date_levels.stopping.market.spots[0]))
 
 
 @inline

@@ -5,7 +5,7 @@ its paths, however many dates there are, and never takes the GIL between two of 
 """
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import cast
 
@@ -20,32 +20,20 @@ from mlmc_dist.noise.tile import Tile
 Counter = NDArray[np.int64]
 """One number: the index that a loop has reached."""
 
-Steps = list[Callable[[], None]]
-
 WIDTH = 256
 """Paths in a tile."""
 
 
 class LoopTile(Tile):
     @contextlib.contextmanager
-    def aside(self) -> Iterator[Steps]:
-        """Collect what is recorded in the block, for `play` to put in its place."""
-        outer, self._steps = self._steps, []
-        yield self._steps
-        self._steps = outer
-
-    def play(self, steps: Steps) -> None:
-        self._steps += steps
-
-    @contextlib.contextmanager
     def over(self, indices: range) -> Iterator[Counter]:
         """Repeat what is recorded in the block, once for each index."""
         counter = np.zeros(1, np.int64)
-        with self.aside() as body:
-            yield counter
-        calls = cast(list[Call], body)
+        outer, self._steps = self._steps, []
+        yield counter
+        calls, self._steps = cast(list[Call], self._steps), outer
         loop = _loop.bind(call_table(calls), indices.start, indices.stop, indices.step, counter)
-        self.play([replace(loop, owners=(loop.owners, calls))])
+        outer.append(replace(loop, owners=(loop.owners, calls)))
 
     def row(self, table: Doubles, counter: Counter, offset: int = 0) -> Doubles:
         """The row of the table that the loop has reached."""

@@ -10,13 +10,13 @@ import numpy as np
 from mlmc_dist.core.arrays import Arrays, Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.terms import Batch
+from mlmc_dist.finance.exercise.date_levels import PAIRS, DateLevels, DateLevelSampler, Grid, Side
 from mlmc_dist.finance.exercise.european import european, european_now, european_terms
-from mlmc_dist.finance.exercise.ladder import PAIRS, Grid, Ladder, LadderSampler, Side
+from mlmc_dist.finance.exercise.fit_batches import fit_batches
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
-from mlmc_dist.finance.exercise.shares import shares
 
 _SAMPLES = 10_000
-_LARGEST_SHARE = 2500
+_LARGEST_BATCH = 2500
 _CANDIDATES = 17
 _ROUNDS = 3  # each narrows the range to two of its sixteen parts
 _FIRST_RANGE = (0.0, 4.0)
@@ -27,7 +27,7 @@ class WeightFit:
     """Minimises Jain's eq. 4.13 on the finest level. It is convex in λ, so each round tries a
     range of values on the same paths, and keeps the neighbours of the best."""
 
-    ladder: Ladder
+    date_levels: DateLevels
     seed: int
     samples: int | None = None
     """Antithetic pairs."""
@@ -35,26 +35,31 @@ class WeightFit:
     def tasks(self, fitted: Arrays) -> Sequence[Callable[[], Arrays]]:
         if len(fitted.get("weights", ())) == _ROUNDS:
             return []
-        return [functools.partial(self._try, _candidates(fitted), b) for b in self._shares()]
+        return [functools.partial(self._try, _candidates(fitted), b) for b in self._batches()]
 
     def absorb(self, fitted: Arrays, results: Sequence[Arrays]) -> Arrays:
         best = np.sum([one["bounds"] for one in results], axis=0).argmin()
         return {"weights": np.append(fitted.get("weights", ()), _candidates(fitted)[best])}
 
-    def sampler(self, fitted: Arrays) -> LadderSampler:
-        return LadderSampler(self.ladder, Dual(self.ladder, fitted["weights"][-1:]))
+    def sampler(self, fitted: Arrays) -> DateLevelSampler:
+        return DateLevelSampler(self.date_levels, Dual(self.date_levels, fitted["weights"][-1:]))
 
     def cost(self) -> float:
-        return _ROUNDS * sum(b.samples * self.ladder.cost(b.series.term) for b in self._shares())
+        return _ROUNDS * sum(
+            b.samples * self.date_levels.cost(b.series.term) for b in self._batches()
+        )
 
-    def _shares(self) -> list[Batch]:
+    def _batches(self) -> list[Batch]:
         samples = self.samples or _SAMPLES
-        return shares(self.seed, "weight", self.ladder.last, samples, _LARGEST_SHARE)
+        return fit_batches(self.seed, "weight", self.date_levels.last, samples, _LARGEST_BATCH)
 
     def _try(self, weights: Doubles, batch: Batch) -> Arrays:
-        tile, grid = LoopTile(batch, min(PAIRS, batch.samples)), self.ladder.grid(self.ladder.last)
-        sides = [Side(self.ladder.last, grid > 0)] * len(weights)
-        paid = Dual(self.ladder, weights).pay(tile, grid, sides).reshape(len(weights), 2, -1)
+        tile, grid = (
+            LoopTile(batch, min(PAIRS, batch.samples)),
+            self.date_levels.grid(self.date_levels.last),
+        )
+        sides = [Side(self.date_levels.last, grid > 0)] * len(weights)
+        paid = Dual(self.date_levels, weights).pay(tile, grid, sides).reshape(len(weights), 2, -1)
         readers = [[tile.measure(half) for half in pair] for pair in paid]
         tile.run()
         return {"bounds": np.array([sum(read().mean for read in pair) for pair in readers])}
@@ -70,16 +75,16 @@ def _candidates(fitted: Arrays) -> Doubles:
 
 @dataclass(frozen=True)
 class Dual:
-    ladder: Ladder
+    date_levels: DateLevels
     weights: Doubles
     """λ: one for all sides, or one for each."""
 
     def pay(self, tile: LoopTile, grid: Grid, sides: Sequence[Side]) -> Doubles:
-        stopping = self.ladder.stopping
+        stopping = self.date_levels.stopping
         best = tile.reset(tile.doubles(len(sides), 2), -math.inf).reshape(len(sides), -1)
         allowed = np.column_stack([side.allowed for side in sides])
         weights = np.broadcast_to(self.weights, len(sides)).copy()
-        with self.ladder.walk(tile, grid) as pairs:
+        with self.date_levels.simulate(tile, grid) as pairs:
             terms = tile.row(european_terms(stopping)[grid], pairs.date)
             value = tile.doubles(2).reshape(-1)
             tile.do(european, terms, pairs.logs, pairs.prices, value)

@@ -7,15 +7,13 @@ from typing import Self
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.dates import MOST_DATES
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE
-from mlmc_dist.core.problem import Model
-from mlmc_dist.finance.contracts.american import EarlyExercise
-from mlmc_dist.finance.contracts.base import MOST_DATES
-from mlmc_dist.finance.exercise.dynamics import Dynamics, Lognormal, StochasticVariance
-from mlmc_dist.finance.models.base import QE, MarketModel
-from mlmc_dist.finance.models.gbm import GBM
-from mlmc_dist.finance.models.heston import Heston
+from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.finance.contracts.base import Contract, Vanilla
+from mlmc_dist.finance.exercise.chain import Chain
+from mlmc_dist.finance.market import Market
 
 UPPER = "upper"
 """An output beside the price: the upper bound from the same paths."""
@@ -32,72 +30,77 @@ _STEPS_IN_THE_LONGEST = 16
 
 @dataclass(frozen=True)
 class Stopping:
-    model: MarketModel
-    contract: EarlyExercise
-    dynamics: Dynamics
+    contract: Vanilla
+    chain: Chain
 
     @classmethod
-    def of(cls, model: Model, contract: EarlyExercise, steps: int | None = None) -> Self:
-        if not isinstance(model, GBM | Heston):
+    def of(cls, market: Market, contract: Contract, steps: int | None = None) -> Self:
+        if (markov := market.traits.markov) is None:
             raise JobError(
-                f'model.kind is "{model.kind}", under which the {contract.kind} contract cannot '
-                'be priced. Use "gbm" or "heston".'
+                f'model.kind is "{market.model.kind}", under which the {contract.kind} contract '
+                "cannot be priced: early exercise needs a model that declares its whole state, "
+                'and is driven by Brownian motion alone. Use "gbm" or "heston".'
             )
-        dates = contract.exercise_dates()
-        unit = (dates or 1) * (1 if dates and isinstance(model, GBM) else 2)
-        if steps is None:
-            steps = unit * math.ceil(_default_steps(model, contract) / unit)
-        elif steps % unit or steps > 2 * MOST_DATES:
-            raise JobError(
-                f"method.steps is {steps}, but the grid must hold the contract's dates, also when "
-                f"it is halved to measure its bias. Give a multiple of {unit} up to "
-                f"{2 * MOST_DATES}."
-            )
-        if isinstance(model, GBM):  # exact steps gain nothing from stops between the dates
-            return cls(model, contract, Lognormal(model, _times(contract, dates or steps)))
-        return cls(model, contract, StochasticVariance(model, _times(contract, steps)))
+        if (vanilla := contract.traits(market).on_exercise) is None:
+            raise contract.refusal("kind", "which does not declare what it pays on exercise.")
+        return cls(vanilla, Chain(market, markov, _grid(market, contract, steps)))
+
+    @property
+    def market(self) -> Market:
+        return self.chain.market
+
+    @property
+    def grid(self) -> TimeGrid:
+        return self.chain.grid
 
     @property
     def times(self) -> Doubles:
-        return self.dynamics.times
+        return self.grid.times
 
     @property
     def steps(self) -> int:
-        return len(self.times) - 1
+        return self.grid.steps
 
     @property
     def factors(self) -> int:
-        return len(self.dynamics.start())
+        return len(self.market.correlation)
+
+    @property
+    def is_exact(self) -> bool:
+        return self.chain.scheme.exact
 
     @property
     def is_american(self) -> bool:
-        return self.contract.exercise_dates() is None
+        return self.contract.observations() is None
 
     @property
     def is_black_scholes(self) -> bool:
-        return isinstance(self.model, GBM) and self.contract.is_one_asset(self.model)
+        return self.contract.is_black_scholes(self.market)
 
     @property
     def is_convex(self) -> bool:
         """Whether the payoff is a convex function of the prices."""
         concave = "min" if self.contract.right == "call" else "max"
-        return self.model.asset_count() == 1 or self.contract.underlying != concave
+        return self.market.assets == 1 or self.contract.underlying != concave
 
     def discounts(self) -> Doubles:
-        return np.exp(-self.model.rate * self.times)
+        return self.market.discounts(self.times)
 
     def dates(self, stride: int = 1) -> Doubles:
-        """1 at every `stride`-th exercise date, counted back from maturity, and 0 elsewhere."""
-        between = self.steps // (self.contract.exercise_dates() or self.steps)
-        allowed = np.zeros(self.steps + 1)
-        allowed[: 0 : -stride * between] = 1
+        """1 at every `stride`-th exercise date after now, back from maturity, and 0 elsewhere."""
+        dates, allowed = self.contract.observations(), np.zeros(self.steps + 1)
+        rows = np.arange(self.steps + 1) if dates is None else self.grid.rows(dates)
+        allowed[rows[::-stride]], allowed[0] = 1, 0
         return allowed
 
     def payoff_now(self) -> float:
         """What exercise pays at time 0; nothing, if the contract does not allow it."""
-        price = self.contract.written_on().of(self.model.spots())
+        price, dates = (
+            self.contract.written_on().of(self.market.spots),
+            self.contract.observations(),
+        )
         paid = max(0.0, self.contract.sign * (price - self.contract.strike))
-        return paid if self.is_american else 0.0
+        return paid if dates is None or dates[0] == 0 else 0.0
 
     def carry(self) -> float:
         """Roughly the most that early exercise can earn in interest and dividends.
@@ -107,14 +110,15 @@ class Stopping:
         """
         if not self.is_convex:
             return math.inf
-        contract, model = self.contract, self.model
-        held = contract.sign * model.spots() * (contract.weights or 1.0)
-        flows = [*held * model.each(model.dividend), -contract.sign * contract.strike * model.rate]
-        return contract.maturity * math.fsum(max(0.0, flow) for flow in flows)
+        contract, market = self.contract, self.market
+        held = contract.sign * market.spots * (contract.weights or 1.0)
+        dividends = held * np.diff(self.chain.markov.yields(self.times), axis=0)
+        interest = -contract.sign * contract.strike * np.diff(market.model.interest(self.times))
+        return float(dividends.clip(min=0).sum() + interest.clip(min=0).sum())
 
     def scale(self) -> float:
         """The size of a payoff that no sample has shown yet; 0 if nothing is random."""
-        return self.contract.typical_move(self.model, self.contract.strike) or 0.0
+        return self.contract.typical_move(self.market, self.contract.strike) or 0.0
 
     def halvings(self) -> float:
         """The bias from finitely many dates, as a multiple of the loss from halving them.
@@ -129,13 +133,27 @@ def check_of(output: str, check: str) -> str:
     return check if output == PRICE else f"{output} {check}"
 
 
-def _times(contract: EarlyExercise, steps: int) -> Doubles:
-    return np.linspace(0, contract.maturity, steps + 1)
+def _grid(market: Market, contract: Contract, steps: int | None) -> TimeGrid:
+    """Where there is a bias to measure, each step is half of one of a coarser grid."""
+    scheme, american = market.traits.best_scheme, contract.observations() is None
+    dates, halved = TimeGrid.through(contract.times(market)), american or not scheme.exact
+    unit, even = dates.steps * (2 if halved else 1), dates.is_even
+    if steps is None:
+        multiple = unit if even else 2
+        steps = max(unit, multiple * math.ceil(_default_steps(market, american) / multiple))
+    elif steps % (unit if even else 1 + halved) or not unit <= steps <= 2 * MOST_DATES:
+        remedy = f"a multiple of {unit}" if even else f"an even number from {unit}"
+        raise JobError(
+            f"method.steps is {steps}, but the grid must hold the contract's dates, also when it "
+            f"is halved to measure its bias. Give {remedy} up to {2 * MOST_DATES}."
+        )
+    # Exact steps gain nothing from stops between the dates.
+    return dates.with_steps(steps // 2).refined(2) if halved else dates
 
 
-def _default_steps(model: GBM | Heston, contract: EarlyExercise) -> float:
-    dates = contract.exercise_dates()
-    if isinstance(model, GBM):
-        return dates or (_ONE_FACTOR_STEPS if model.asset_count() == 1 else _STEPS)
-    needed = _STEPS_IN_THE_LONGEST * contract.maturity / model.longest_step(QE, contract.maturity)
-    return min(max(needed, _LEAST_INEXACT_STEPS if dates else _STEPS), _ONE_FACTOR_STEPS)
+def _default_steps(market: Market, american: bool) -> float:
+    if (scheme := market.traits.best_scheme).exact:
+        return _ONE_FACTOR_STEPS if market.assets == 1 else _STEPS
+    stable = scheme.longest_step
+    needed = _STEPS_IN_THE_LONGEST * market.maturity / stable if stable else math.inf
+    return min(max(needed, _STEPS if american else _LEAST_INEXACT_STEPS), _ONE_FACTOR_STEPS)

@@ -13,6 +13,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import positive_part
+from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.exercise.european import european, european_terms
 from mlmc_dist.finance.exercise.expectation import expectation
 from mlmc_dist.finance.exercise.features import describe
@@ -42,8 +43,8 @@ class ValueFunction:
 
     def coarsened(self) -> "ValueFunction":
         """On every other step."""
-        dynamics = replace(self.stopping.dynamics, times=self.stopping.times[::2])
-        stopping = replace(self.stopping, dynamics=dynamics)
+        chain = replace(self.stopping.chain, grid=TimeGrid(self.stopping.grid.knots))
+        stopping = replace(self.stopping, chain=chain)
         return ValueFunction(stopping, self.knots[::2].copy(), self.coefficients[::2].copy())
 
     def at(self, tile: LoopTile, state: Doubles, date: Counter) -> Valuation:
@@ -63,7 +64,8 @@ class ValueFunction:
         """Record an unbiased estimate of the value at a date, given the state one step before."""
 
         def value(shocks: Doubles) -> Doubles:
-            return self.at(tile, self.stopping.dynamics.advance(tile, before, shocks), date).value
+            after = self.stopping.chain.advance(tile, before, shocks, date)
+            return self.at(tile, after, date).value
 
         return expectation(tile, value, len(before), rules)
 

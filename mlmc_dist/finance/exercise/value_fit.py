@@ -19,8 +19,8 @@ from mlmc_dist.finance.exercise.boundary import BOUNDARY, find_boundary
 from mlmc_dist.finance.exercise.bounds_sampler import BoundsSampler, Nesting
 from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.exercise.features import Features, describe
+from mlmc_dist.finance.exercise.fit_batches import fit_batches, one_pass
 from mlmc_dist.finance.exercise.loops import WIDTH, LoopTile
-from mlmc_dist.finance.exercise.shares import one_pass, shares
 from mlmc_dist.finance.exercise.splines import Basis, Regression
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.finance.exercise.value import ValueFunction
@@ -51,8 +51,8 @@ class ValueFit:
         if "knots" not in fitted:
             return [self._place_knots]
         if "coefficients" not in fitted:
-            return [functools.partial(self._induct, fitted["knots"], b) for b in self._shares()]
-        if BOUNDARY not in fitted and self.stopping.contract.is_one_asset(self.stopping.model):
+            return [functools.partial(self._induct, fitted["knots"], b) for b in self._batches()]
+        if BOUNDARY not in fitted and self.stopping.contract.is_one_asset(self.stopping.market):
             return [functools.partial(self._trace, fitted)]
         return []
 
@@ -67,31 +67,31 @@ class ValueFit:
         return ValueFunction(self.stopping, fitted["knots"], fitted["coefficients"])
 
     def cost(self) -> float:
-        states = sum(WIDTH * math.ceil(batch.samples / WIDTH) for batch in self._shares())
+        states = sum(WIDTH * math.ceil(batch.samples / WIDTH) for batch in self._batches())
         points = 1 + self._rules() * rule_size(self.stopping.factors)
         return float(states * points * (self.stopping.steps - 1))
 
     def _cells(self) -> int:
         """A cell much wider than one step's move blurs the small gain from exercising now."""
-        most = _CELLS if self.stopping.model.asset_count() > 1 else _ONE_ASSET_CELLS
-        return min(max(round(3 * math.sqrt(self.stopping.steps)), _CELLS), most)
+        most = _CELLS if self.stopping.market.assets > 1 else _ONE_ASSET_CELLS
+        return min(max(round(3 / math.sqrt(self.stopping.grid.shares.min())), _CELLS), most)
 
     def _rules(self) -> int:
-        return min(math.ceil(_SHORT_STEPS / self.stopping.steps), _MOST_RULES)
+        return min(math.ceil(_SHORT_STEPS * self.stopping.grid.shares.max() - 1e-9), _MOST_RULES)
 
-    def _shares(self) -> list[Batch]:
+    def _batches(self) -> list[Batch]:
         unknowns = (self._cells() + 2) * Features.of(self.stopping).size
         each = max(_STATES_PER_UNKNOWN * unknowns, _TASK_STATES // self.stopping.steps)
-        return shares(self.seed, "value", 0, self.samples or _TASKS * each, each)
+        return fit_batches(self.seed, "value", 0, self.samples or _TASKS * each, each)
 
     def _tile(self, width: int) -> LoopTile:
-        return LoopTile(one_pass(shares(self.seed, "survey", 0, 1, 1)[0]), width)
+        return LoopTile(one_pass(fit_batches(self.seed, "survey", 0, 1, 1)[0]), width)
 
     def _place_knots(self) -> Arrays:
         stopping, tile = self.stopping, self._tile(_SURVEY)
         shocks, prices = tile.normals(stopping.factors), tile.doubles(stopping.steps + 1)
         with tile.over(range(stopping.steps + 1)) as date:
-            state = stopping.dynamics.scatter(tile, shocks, date)
+            state = stopping.chain.scatter(tile, shocks, date)
             tile.put(describe(tile, stopping, state, date)[0], prices, date)
         tile.run()
         prices.sort()
@@ -106,7 +106,7 @@ class ValueFit:
             earlier = tile.row(knots, date, -1)
             regression = Regression(tile, earlier, features)
             with tile.over(range(math.ceil(batch.samples / WIDTH))):
-                state = stopping.dynamics.scatter(tile, tile.normals(stopping.factors), date, -1)
+                state = stopping.chain.scatter(tile, tile.normals(stopping.factors), date, -1)
                 basis = Basis.at(tile, earlier, *describe(tile, stopping, state, date, -1))
                 regression.observe(basis, function.expected(tile, state, date, self._rules()))
             tile.put(regression.coefficients(), coefficients, date, -1)
@@ -118,10 +118,10 @@ class ValueFit:
         stopping, function, tile = self.stopping, self.function(fitted), self._tile(WIDTH)
         shocks = tile.constant(0.0, stopping.factors)
         shocks[0] = np.linspace(-2.5, 2.5, WIDTH)
-        state = np.repeat(stopping.dynamics.start()[:, None], WIDTH, axis=1)
+        state = np.repeat(stopping.chain.start()[:, None], WIDTH, axis=1)
         prices, gains, held = tile.doubles(3, stopping.steps + 1)
         with tile.over(range(stopping.steps + 1)) as date:
-            tile.copy(stopping.dynamics.scatter(tile, shocks, date)[0], state[0])
+            tile.copy(stopping.chain.scatter(tile, shocks, date)[0], state[0])
             found = function.at(tile, state, date)
             for values, table in zip(found[:3], (prices, gains, held), strict=True):
                 tile.put(values, table, date)
@@ -136,16 +136,17 @@ class ValueFit:
 
 def _knots(stopping: Stopping, ranges: Doubles, cells: int) -> Doubles:
     """Knots over each date's range of prices, closest near the strike, where the value bends."""
-    contract, model = stopping.contract, stopping.model
+    contract, market = stopping.contract, stopping.market
     strike = np.clip(contract.strike, ranges[:, :1], ranges[:, 1:])
     if positive := bool(ranges.min() > 0):
         ranges, strike = np.log(ranges), np.log(strike)
-    spread = max(float(ranges[-1, 1] - ranges[-1, 0]) / 7, 1e-9)
-    left = np.linspace(1, 0, stopping.steps + 1)[:, None] + 1 / 256
+    deviation = max(float(ranges[-1, 1] - ranges[-1, 0]) / 7, 1e-9)
+    left = 1 - stopping.grid.fractions[:, None] + 1 / 256
     # A strong drift confines the bend to within σ² / |r − q| of the strike.
-    drift = abs(model.growth()).max() * math.sqrt(contract.maturity)
-    confinement = min(drift / max(model.typical_volatility(), 1e-9), 16)
-    focus = spread / (1 / np.sqrt(left) + confinement)
+    end = stopping.times[-1:]
+    drift = abs(market.model.interest(end) - stopping.chain.markov.yields(end)).max()
+    confinement = min(drift / max(market.deviation, 1e-9), 16)
+    focus = deviation / (1 / np.sqrt(left) + confinement)
     ends = np.arcsinh((ranges - strike) / focus)
     length = np.diff(ends).clip(min=1e-6)
     knots: Doubles = strike + focus * np.sinh(

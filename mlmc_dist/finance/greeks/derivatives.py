@@ -1,28 +1,31 @@
 """Two ways to differentiate an expected payoff V in x = ln S, in σ, and in the growth μ = r − q."""
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-import numpy as np
-
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.finance.greeks.names import spreads
-from mlmc_dist.finance.greeks.probe import Probe
+from mlmc_dist.finance.greeks.names import deviations
+from mlmc_dist.finance.greeks.revaluation import Revaluation
 from mlmc_dist.finance.greeks.scores import first_period, growth_score, volatility_score
 from mlmc_dist.noise.arithmetic import elementwise, product, weighted_sum
 
+LONG_MOVE = 1e-3
+"""For a second difference, and for a barrier's bridge, which is in single precision."""
+
+TOUCHING = 1e-6
+"""A spot within this share of a barrier has no room to move."""
+
 
 class Derivatives(Protocol):
-    def in_spot(self, probe: Probe, asset: int) -> Doubles:
+    def in_spot(self, value: Revaluation, asset: int) -> Doubles:
         """∂V/∂x."""
 
-    def in_volatility(self, probe: Probe, asset: int) -> Doubles:
+    def in_volatility(self, value: Revaluation, asset: int) -> Doubles:
         """∂V/∂σ."""
 
-    def in_growth(self, probe: Probe) -> Doubles:
+    def in_growth(self, value: Revaluation) -> Doubles:
         """∂V/∂μ, for all the assets together."""
 
 
@@ -34,36 +37,33 @@ class Pathwise:
     each contract's own kernels serve, bridges included.
     """
 
-    move: float
+    move: float = 1e-5
     """As a share of the distance over which the price bends."""
     room: float = math.inf
     """How far x may move before the price itself has a kink."""
 
-    def in_spot(self, probe: Probe, asset: int) -> Doubles:
-        return _slope(probe, *self._spot_move(probe, asset))
+    def in_spot(self, value: Revaluation, asset: int) -> Doubles:
+        return _slope(value, "spot", asset, self._spot_step(value, asset))
 
-    def in_volatility(self, probe: Probe, asset: int) -> Doubles:
-        sigma = constant_volatilities(probe)
-        step = self.move * float(sigma[asset])
-        return _slope(probe, "volatility", lambda by: sigma + by * probe.only(asset), step)
+    def in_volatility(self, value: Revaluation, asset: int) -> Doubles:
+        return _slope(value, "volatility", asset, self.move * float(value.volatilities[asset]))
 
-    def in_growth(self, probe: Probe) -> Doubles:
-        model, maturity = probe.model, probe.contract.maturity
-        step = self.move * float(spreads(model, maturity).min()) / maturity
-        return _slope(probe, "dividend", lambda by: model.each(model.dividend) - by, step)
+    def in_growth(self, value: Revaluation) -> Doubles:
+        maturity = value.market.maturity
+        step = self.move * float(deviations(value.market, maturity).min()) / maturity
+        return _slope(value, "growth", 0, step)
 
-    def bend(self, probe: Probe, asset: int) -> Doubles:
+    def gamma(self, value: Revaluation, asset: int) -> Doubles:
         """∂²V/∂x² − ∂V/∂x, for a payoff that is smooth in its paths."""
-        key, moved, step = self._spot_move(probe, asset)
-        up, down = (probe.paid_with(key, moved(by)) for by in (step, -step))
+        step = self._spot_step(value, asset)
+        up, down = (value.paid_with("spot", asset, by) for by in (step, -step))
         square, half = step**-2, 0.5 / step
-        terms = (square - half, up), (square + half, down), (-2 * square, probe.paid)
-        return weighted_sum(probe.noise.tile, terms)
+        terms = (square - half, up), (square + half, down), (-2 * square, value.paid)
+        return weighted_sum(value.tile, terms)
 
-    def _spot_move(self, probe: Probe, asset: int) -> tuple[str, Callable[[float], Doubles], float]:
-        spread = float(spreads(probe.model, probe.contract.maturity)[asset])
-        spots, step = probe.model.spots(), min(self.move * spread, self.room / 2)
-        return "spot", lambda by: spots * np.exp(by * probe.only(asset)), step
+    def _spot_step(self, value: Revaluation, asset: int) -> float:
+        deviation = float(deviations(value.market, value.market.maturity)[asset])
+        return min(self.move * deviation, self.room / 2)
 
 
 class Likelihood:
@@ -73,45 +73,39 @@ class Likelihood:
     that period's move reversed and removed, which cancels most of the noise (Giles' vibrato).
     """
 
-    def in_spot(self, probe: Probe, asset: int) -> Doubles:
-        move, precision = first_period(probe, asset)
-        reverse, tile = _paid_with_shift(probe, asset, move, -2.0), probe.noise.tile
-        odd = weighted_sum(tile, [(0.5, probe.paid), (-0.5, reverse)])
+    def in_spot(self, value: Revaluation, asset: int) -> Doubles:
+        move, precision = first_period(value, asset)
+        reverse, tile = _paid_with_shift(value, asset, move, -2.0), value.tile
+        odd = weighted_sum(tile, [(0.5, value.paid), (-0.5, reverse)])
         return product(tile, odd, product(tile, move, precision))
 
-    def in_volatility(self, probe: Probe, asset: int) -> Doubles:
-        score = volatility_score(probe.noise, constant_volatilities(probe), asset)
-        return product(probe.noise.tile, probe.paid, score)
+    def in_volatility(self, value: Revaluation, asset: int) -> Doubles:
+        score = volatility_score(value, asset)
+        return product(value.tile, value.paid, score)
 
-    def in_growth(self, probe: Probe) -> Doubles:
-        score = growth_score(probe.noise, constant_volatilities(probe))
-        return product(probe.noise.tile, probe.paid, score)
+    def in_growth(self, value: Revaluation) -> Doubles:
+        score = growth_score(value)
+        return product(value.tile, value.paid, score)
 
-    def bend(self, probe: Probe, asset: int) -> Doubles:
+    def gamma(self, value: Revaluation, asset: int) -> Doubles:
         """∂²V/∂x² − ∂V/∂x."""
-        move, precision = first_period(probe, asset)
-        reverse, still = (_paid_with_shift(probe, asset, move, times) for times in (-2.0, -1.0))
-        return elementwise(probe.noise.tile, _vibrato, probe.paid, still, reverse, move, precision)
+        move, precision = first_period(value, asset)
+        reverse, still = (_paid_with_shift(value, asset, move, times) for times in (-2.0, -1.0))
+        return elementwise(value.tile, _vibrato, value.paid, still, reverse, move, precision)
 
 
-def constant_volatilities(probe: Probe) -> Doubles:
-    if (sigma := probe.model.volatilities()) is None:
-        raise TypeError(f"the {probe.model.kind} model has no constant volatility")
-    return sigma
+def _slope(value: Revaluation, parameter: str, asset: int, step: float) -> Doubles:
+    up, down = (value.paid_with(parameter, asset, by) for by in (step, -step))
+    return elementwise(value.tile, _difference, up, down, 0.5 / step)
 
 
-def _slope(probe: Probe, key: str, moved: Callable[[float], Doubles], step: float) -> Doubles:
-    up, down = (probe.paid_with(key, moved(by)) for by in (step, -step))
-    return elementwise(probe.noise.tile, _difference, up, down, 0.5 / step)
-
-
-def _paid_with_shift(probe: Probe, asset: int, move: Doubles, times: float) -> Doubles:
+def _paid_with_shift(value: Revaluation, asset: int, move: Doubles, times: float) -> Doubles:
     """The payoff when `times` × `move` is added to the asset's logarithm after time 0."""
-    paths, tile = list(probe.logs), probe.noise.tile
-    shifted = tile.doubles(probe.steps + 1)
+    paths, tile = list(value.logs), value.tile
+    shifted = tile.doubles(value.grid.steps + 1)
     tile.do(_shift, paths[asset].values, move, times, shifted)
     paths[asset] = replace(paths[asset], values=shifted)
-    return probe.paid_on(paths)
+    return value.paid_on(paths)
 
 
 @kernel

@@ -1,19 +1,20 @@
 """What every model of prices provides, and the keys and checks that they share."""
 
 from abc import abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import Annotated, ClassVar
+from collections.abc import Sequence
+from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.problem import Model
-from mlmc_dist.core.readers import Reader, listed, number, one_or_listed, yearly
-from mlmc_dist.finance.paths import Path
-from mlmc_dist.noise.brownian import Noise
-from mlmc_dist.noise.heading import Heading
+from mlmc_dist.core.readers import Ambiguous, Reader, listed, number, one_or_listed, yearly
+from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.finance.models.traits import ModelTraits, Scheme
+from mlmc_dist.finance.part import Part
+from mlmc_dist.finance.paths.path import Path
+from mlmc_dist.noise.brownian import Increments, Noise
 
 MOST_ASSETS = 128
 
@@ -29,27 +30,15 @@ def per_asset(reader: Reader[float]) -> PlainValidator:
     return PlainValidator(one_or_listed(reader, MOST_ASSETS))
 
 
-@dataclass(frozen=True)
-class Scheme:
-    """A way to step a model."""
-
-    name: str
-    antithetic: bool = False
-    """Each fine path is averaged with its mirror image, in place of simulating Lévy areas."""
-    exact: bool = False
-    """The paths have the model's own law at the grid's dates."""
+def _read_yield(value: Any) -> float:
+    try:
+        return yearly(1)(value)
+    except Ambiguous as error:
+        amount = "It is a yield: divide a yearly amount of cash by the spot."
+        raise Ambiguous(f"{error} {amount}") from None
 
 
-EULER = Scheme("euler")
-TAMED = Scheme("tamed")
-MILSTEIN = Scheme("milstein")
-ANTITHETIC = Scheme("antithetic", antithetic=True)
-EXACT = Scheme("exact", exact=True)
-QE = Scheme("qe", antithetic=True)
-SCHEMES: Mapping[str, Scheme] = {s.name: s for s in (EULER, TAMED, MILSTEIN, ANTITHETIC, EXACT, QE)}
-
-
-class PathModel(Model):
+class PathModel(Model, Part):
     """A model that is stepped through time, and pairs with a contract."""
 
     takes_contract: ClassVar = True
@@ -67,42 +56,51 @@ class PathModel(Model):
         """The assets' prices now, unless they are random."""
 
     @abstractmethod
-    def schemes(self) -> Sequence[Scheme]:
-        """The schemes that apply, the default first."""
-
-    @abstractmethod
     def factor_correlation(self) -> Doubles:
         """The correlation matrix of the Brownian motions that drive the model."""
 
     @abstractmethod
-    def walk(self, noise: Noise, steps: int, scheme: Scheme) -> Sequence[Path]:
-        """Record each asset's paths, on `steps` equal steps."""
+    def start(self, scheme: Scheme) -> Doubles:
+        """The state now: a number for each of its rows."""
 
-    def typical_volatility(self) -> float:
-        """A rough yearly volatility, to size a rare payoff. Zero only if nothing is random."""
-        return 1.0
+    @abstractmethod
+    def evolve(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
+        """Record the steps that fill `state`, by row, time and path, from its first time.
 
-    def heading(self, holdings: Sequence[float]) -> Heading | None:
-        """The noise that moves the final value of so much of each asset, if that is known."""
-        return Heading((1.0,)) if len(self.factor_correlation()) == 1 else None
+        This is the model's one step. It returns each asset's path.
+        """
 
-    def jump_rate(self) -> float:
-        """The mean number of jumps in a year, over all the assets."""
-        return 0.0
+    def declare(self, maturity: float) -> ModelTraits:
+        return ModelTraits()
 
-    def longest_step(self, scheme: Scheme, maturity: float) -> float:
-        """The longest time step at which the scheme resembles the model."""
-        return maturity
+    def knots(self) -> Sequence[float]:
+        """Times at which the coefficients change abruptly. Every grid holds them."""
+        return ()
 
-    def jump_size(self) -> float:
-        """How far one large jump moves a price."""
-        return 0.0
+    def interest(self, times: Doubles) -> Doubles:
+        """∫ r dt up to each time."""
+        return self.rate * times
+
+    def simulate(self, noise: Noise, grid: TimeGrid, scheme: Scheme) -> Sequence[Path]:
+        """Record each asset's paths from now, on the noise's grid or on a coarser level's."""
+        start, increments = self.start(scheme), noise.increments(grid)
+        state = noise.tile.doubles(len(start), grid.steps + 1)
+        state[:, 0] = start[:, None]
+        self.draw_start(state, noise)
+        return self.evolve(state, increments, scheme)
+
+    def draw_start(self, state: Doubles, noise: Noise) -> None:
+        """Record the state's first time, if it is random."""
+
+    def moved(self, parameter: str, asset: int, by: float) -> Self:
+        """The model after a small change, for a parameter that its traits name."""
+        raise NotImplementedError(f"the {self.kind} model declares {parameter}, but cannot move it")
 
     def check_tails(self, maturity: float) -> None:
         """Raise a JobError if samples would miss the mean of a payoff without a bound."""
 
     def is_interpreted(self) -> bool:
-        """Whether `walk` records Python steps."""
+        """Whether `evolve` records Python steps."""
         return False
 
     def checked_correlation(self, size: int, order: str) -> Doubles:
@@ -135,7 +133,7 @@ class MarketModel(PathModel):
     spot: Annotated[PerAsset, per_asset(number(above=0))] = Field(
         description="the price now, such as 100, or a list with one for each asset"
     )
-    dividend: Annotated[PerAsset, per_asset(yearly(1))] = Field(
+    dividend: Annotated[PerAsset, per_asset(_read_yield)] = Field(
         default=0.0, description="the yearly dividend yield as a fraction, such as 0.02"
     )
 
@@ -159,21 +157,25 @@ class MarketModel(PathModel):
         """A per-asset key as one value for each asset."""
         return np.full(self.asset_count(), value, np.float64)
 
-    def volatilities(self) -> Doubles | None:
-        """Each asset's, if they are constant. The key `volatility` then holds them."""
-        return None
+    def moved(self, parameter: str, asset: int, by: float) -> Self:
+        """The spot moves in its logarithm, and the growth for all the assets together."""
+        own = np.where(np.arange(self.asset_count()) == asset, by, 0.0)
+        if parameter == "growth":
+            return self._with("dividend", self.each(self.dividend) - by)
+        now = self.each(getattr(self, parameter))
+        return self._with(parameter, now * np.exp(own) if parameter == "spot" else now + own)
 
-    def heading(self, holdings: Sequence[float]) -> Heading:
-        """The first Brownian motions are the assets' own."""
-        sigma = self.volatilities()
-        moves = self.spots() * holdings * (1.0 if sigma is None else sigma)
-        others = len(self.factor_correlation()) - len(moves)
-        return Heading((*moves.tolist(), *[0.0] * others))
+    def _with(self, key: str, values: Doubles) -> Self:
+        return self.model_copy(update={key: tuple(values.tolist())})
 
     def drift_rate(self, volatility: Doubles, maturity: float) -> float:
         """Steps a year that keep Euler's error in the drift, μ²Th/2, well within σ√T."""
         mu, spread = abs(self.growth()), (volatility * maturity**0.5).clip(min=1e-4)
         return float(np.maximum(4 * mu, 5 * mu**2 * maturity / spread).max())
+
+    def yields(self, times: Doubles) -> Doubles:
+        """∫ q dt, by time and asset."""
+        return np.outer(times, self.each(self.dividend))
 
     def growth(self) -> Doubles:
         return self.rate - self.each(self.dividend)

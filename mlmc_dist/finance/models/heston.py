@@ -1,5 +1,6 @@
 """Heston's model: dS = (r − q) S dt + √v S dW, and dv = κ (θ − v) dt + ξ √v dZ."""
 
+import functools
 import math
 from collections.abc import Sequence
 from typing import Annotated, ClassVar, Literal
@@ -9,25 +10,28 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.readers import number
-from mlmc_dist.finance.models.base import (
-    ANTITHETIC,
-    EULER,
-    MILSTEIN,
-    QE,
-    Correlation,
-    MarketModel,
-    PerAsset,
-    Scheme,
-    per_asset,
-)
+from mlmc_dist.finance.formulas.fourier import LogMoment, Transformed, Variance
+from mlmc_dist.finance.formulas.law import Law
+from mlmc_dist.finance.models.base import Correlation, MarketModel, PerAsset, per_asset
 from mlmc_dist.finance.models.heston_steps import (
-    HestonAsset,
+    Asset,
     full_truncation,
     log_milstein,
     quadratic_exponential,
 )
-from mlmc_dist.finance.paths import Path
-from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.finance.models.traits import (
+    ANTITHETIC,
+    EULER,
+    MILSTEIN,
+    QE,
+    Markov,
+    ModelTraits,
+    Scheme,
+)
+from mlmc_dist.finance.paths.path import Path
+from mlmc_dist.noise.brownian import Increments
+
+VARIANCE_KEYS = ("v0", "kappa", "theta", "xi")
 
 _Variance = Annotated[PerAsset, per_asset(number(0, 25))]
 _STEPPERS = {
@@ -38,12 +42,9 @@ _STEPPERS = {
 }
 
 
-class Heston(MarketModel):
-    """Stochastic volatility for one asset, or several correlated ones."""
+class StochasticVariance(MarketModel):
+    """The state is the prices or their logarithms, and then the variances."""
 
-    per_asset_keys: ClassVar = ("v0", "kappa", "theta", "xi")
-
-    kind: Literal["heston"] = "heston"
     v0: _Variance = Field(description="the variance now, such as 0.04 for a volatility of 20%")
     kappa: Annotated[PerAsset, per_asset(number(0, 1e4))] = Field(
         description="the yearly speed of mean reversion, such as 2"
@@ -53,10 +54,11 @@ class Heston(MarketModel):
         description="the volatility of the variance, such as 0.3"
     )
     rho: Annotated[float, PlainValidator(number(-1, 1))] | None = Field(
-        default=None, description="the correlation of the price with its variance, such as -0.5"
+        default=None,
+        description="the correlation of the price with its variance, such as -0.5, or none for 0",
     )
     correlation: Correlation | None = Field(
-        default=None, description="a 2n × 2n matrix in the order W1..Wn, Z1..Zn"
+        default=None, description="a 2n × 2n matrix in the order W1..Wn, Z1..Zn, in place of rho"
     )
 
     def check(self) -> None:
@@ -66,27 +68,24 @@ class Heston(MarketModel):
             raise self.refusal("rho", f"which serves one asset only. {remedy}")
         super().check()
 
-    def schemes(self) -> Sequence[Scheme]:
-        return tuple(_STEPPERS)
-
     def factor_correlation(self) -> Doubles:
         if self.rho is not None:
             return np.array([[1, self.rho], [self.rho, 1]], np.float64)
         return self.checked_correlation(2 * self.asset_count(), "the order W1..Wn, Z1..Zn")
 
-    def typical_volatility(self) -> float:
-        return math.sqrt(max(max(a.v0, a.theta if a.kappa else 0) for a in self.assets()))
+    def start(self, scheme: Scheme) -> Doubles:
+        prices = self.spots() if scheme == EULER else np.log(self.spots())
+        return np.concatenate([prices, self.each(self.v0)])
 
-    def longest_step(self, scheme: Scheme, maturity: float) -> float:
-        # Longer steps miss the mean reversion, and can give the price an infinite variance.
-        rates = [max(asset.kappa, 2 * asset.xi) for asset in self.assets()]
-        if scheme == EULER:
-            sigma = self.typical_volatility()
-            rates += [4 * sigma**2, self.drift_rate(self.each(sigma), maturity)]
-        return 1 / max(1e-300, *rates)
+    def evolve(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
+        count, growth, step = self.asset_count(), self.growth(), _STEPPERS[scheme]
+        return [
+            step(Asset(k, count + k, growth[k], state[k], state[count + k]), variance, noise)
+            for k, variance in enumerate(self.variances())
+        ]
 
     def check_tails(self, maturity: float) -> None:
-        if maturity >= (limit := min(_explosion_time(asset, 1.5) for asset in self.assets())):
+        if maturity >= (limit := min(one.explosion_time(1.5) for one in self.variances())):
             raise self.refusal(
                 "xi",
                 f"so after {limit:.3g} years the price has no moment of order 1.5, and samples "
@@ -94,24 +93,83 @@ class Heston(MarketModel):
                 "price a put and use parity.",
             )
 
-    def assets(self) -> list[HestonAsset]:
+    def variances(self) -> list[Variance]:
         count, matrix = self.asset_count(), self.correlation
         rho = [matrix[k][count + k] if matrix else self.rho or 0.0 for k in range(count)]
-        keys = (self.each(getattr(self, key)) for key in self.per_asset_keys)
-        rows = np.column_stack([self.spots(), self.growth(), *keys, rho]).tolist()
-        return [HestonAsset._make([*row, k, count + k]) for k, row in enumerate(rows)]
+        keys = (self.each(getattr(self, key)) for key in VARIANCE_KEYS)
+        return [Variance(*row) for row in np.column_stack([*keys, rho]).tolist()]
 
-    def walk(self, noise: Noise, steps: int, scheme: Scheme) -> Sequence[Path]:
-        return [_STEPPERS[scheme](asset, noise, steps).path for asset in self.assets()]
+    def typical_variances(self) -> Doubles:
+        return np.array([max(one.v0, one.theta if one.kappa else 0) for one in self.variances()])
+
+    def log_moments(self, asset: int, maturity: float) -> tuple[LogMoment, ...]:
+        """Of the independent factors that make up the final price over its forward."""
+        return (functools.partial(self.variances()[asset].log_moment, maturity),)
+
+    def diffusion_traits(self, maturity: float) -> ModelTraits:
+        sigma, variances = math.sqrt(self.typical_variances().max()), self.variances()
+        # Longer steps miss the mean reversion, and can give the price an infinite variance.
+        rate = max(1e-300, *(max(one.kappa, 2 * one.xi) for one in variances))
+        of_euler = max(rate, 4 * sigma**2, self.drift_rate(self.each(sigma), maturity))
+        # Measured, roughly: grids part ways whenever the variance touches zero.
+        order = min(6 * one.kappa * one.theta / one.xi**2 if one.xi**2 else 2 for one in variances)
+        schemes = (
+            scheme.having(
+                min(order, 2.0 if scheme.antithetic else 1.0),
+                1 / (of_euler if scheme == EULER else rate),
+            )
+            for scheme in _STEPPERS
+        )
+        return ModelTraits(
+            tuple(schemes),
+            weak_order=1.0,
+            smooth_in_time=True,
+            volatility=sigma,
+            positive=True,
+            continuous=True,
+            exposures=self.spots(),
+            parameters=frozenset(["spot", "growth"]),
+            markov=Markov(self._envelope, self.yields),
+            law=self._law(maturity),
+        )
+
+    def _law(self, maturity: float) -> Law:
+        def own(k: int, second: Transformed | None = None) -> Transformed:
+            growth = float(self.growth()[k]) * maturity
+            return Transformed(
+                float(self.spots()[k]), growth, self.log_moments(k, maturity), second
+            )
+
+        if (count := self.asset_count()) == 1:
+            return own(0)
+        independent = count == 2 and not self.factor_correlation()[::2, 1::2].any()
+        return own(0, own(1)) if independent else Law()
+
+    def _envelope(self, times: Doubles) -> tuple[Doubles, Doubles]:
+        v0, kappa, theta, xi = (self.each(getattr(self, key)) for key in VARIANCE_KEYS)
+        t, kappa = times[:, None], kappa.clip(min=1e-9)
+        decay, span = np.exp(-kappa * t), -np.expm1(-kappa * t) / kappa
+        mean, integral = theta + (v0 - theta) * decay, (theta * t + (v0 - theta) * span).clip(min=0)
+        variance = xi**2 * span * (v0 * decay + theta * kappa * span / 2)
+        # (a + b Z)² has that mean and variance, or is too skewed to have both.
+        a_squared = np.sqrt((mean**2 - variance / 2).clip(min=0))
+        b_squared = variance / (2 * (mean + a_squared) + 1e-300)
+        logs = np.log(self.spots()) + self.growth() * t - integral / 2
+        return np.hstack([logs, np.sqrt(a_squared)]), np.sqrt(np.hstack([integral, b_squared]))
 
 
-def _explosion_time(asset: HestonAsset, power: float) -> float:
-    """When E[S^power] becomes infinite (Andersen and Piterbarg 2007)."""
-    pull = asset.rho * asset.xi * power - asset.kappa
-    discriminant = pull**2 - asset.xi**2 * power * (power - 1)
-    root = math.sqrt(abs(discriminant))
-    if not (asset.v0 or asset.kappa * asset.theta) or (discriminant >= 0 and pull <= root):
-        return math.inf
-    if discriminant < 0:
-        return 2 * math.atan2(root, pull) / root
-    return math.log((pull + root) / (pull - root)) / root if root else 2 / pull
+class Heston(StochasticVariance):
+    """Stochastic volatility for one asset, or several correlated ones.
+
+    dS = (r − q) S dt + √v S dW, and dv = κ (θ − v) dt + ξ √v dZ.
+
+    Example:
+        >>> model = md.Heston(spot=100, rate=0.03, v0=0.04, kappa=2, theta=0.05, xi=0.3, rho=-0.6)
+    """
+
+    per_asset_keys: ClassVar = VARIANCE_KEYS
+
+    kind: Literal["heston"] = "heston"
+
+    def declare(self, maturity: float) -> ModelTraits:
+        return self.diffusion_traits(maturity)

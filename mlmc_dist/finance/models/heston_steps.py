@@ -1,6 +1,5 @@
 """Three ways to step one asset of Heston's model."""
 
-import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -9,116 +8,117 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import log, normal_cdf, positive_part, root
-from mlmc_dist.finance.paths import Loadings, Path
-from mlmc_dist.noise.arithmetic import affine, elementwise, product, weighted_sum
-from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.finance.formulas.fourier import Variance
+from mlmc_dist.finance.paths.path import Loadings, Path
+from mlmc_dist.noise.arithmetic import affine, product, weighted_sum
+from mlmc_dist.noise.brownian import Increments
 
 
-class HestonAsset(NamedTuple):
-    spot: float
-    growth: float
-    v0: float
-    kappa: float
-    theta: float
-    xi: float
-    rho: float
+class Asset(NamedTuple):
     w: int
     """The Brownian factor of the price."""
     z: int
     """The Brownian factor of the variance."""
-
-
-class Walk(NamedTuple):
-    path: Path
+    growth: float
+    values: Doubles
+    """Its price, or the logarithm, by time and path."""
     variance: Doubles
 
 
-def full_truncation(asset: HestonAsset, noise: Noise, steps: int) -> Walk:
+def full_truncation(asset: Asset, given: Variance, noise: Increments) -> Path:
     """Euler in S and v, with v⁺ in every coefficient (Kingsberg, eqs. 2 to 4)."""
-    tile, h = noise.tile, noise.maturity / steps
-    dw, dz, prices, v = _arrays(asset, noise, steps, asset.spot)
-    rates = asset.growth * h, asset.kappa * h, asset.theta, asset.xi
-    tile.do(_full_truncation, dw, dz, noise.root_step, *rates, prices, v)
+    tile, h, prices, v = noise.tile, noise.grid.lengths, asset.values, asset.variance
+    table = noise.by_step(noise.unit, asset.growth * h, given.kappa * h)
+    tile.do(_full_truncation, *_shocks(asset, noise), table, given.theta, given.xi, prices, v)
 
     def loadings() -> Loadings:
-        return {
-            asset.w: product(tile, elementwise(tile, _volatility, v[:-1], 1.0, 0.0), prices[:-1])
-        }
+        return {asset.w: product(tile, _roots(noise, v[:-1], 1.0, 0.0), prices[:-1])}
 
-    return Walk(
-        Path(tile, prices, False, loadings, lambda: affine(tile, prices[-2], asset.growth)), v
+    return Path(
+        tile, noise.grid, prices, False, loadings, lambda: affine(tile, prices[-2], asset.growth)
     )
 
 
-def log_milstein(asset: HestonAsset, noise: Noise, steps: int) -> Walk:
+def log_milstein(asset: Asset, given: Variance, noise: Increments) -> Path:
     """Milstein in log S and v without the Lévy area, implicit in the variance's drift."""
-    dw, dz, logs, v = _arrays(asset, noise, steps, math.log(asset.spot))
-    terms = noise.maturity / steps, asset.growth, asset.kappa, asset.theta, asset.xi, asset.rho
-    noise.tile.do(_log_milstein, dw, dz, noise.root_step, *terms, logs, v)
-    return _log_walk(asset, noise, logs, v, 1.0, 0.0)
+    h = noise.grid.lengths
+    table = noise.by_step(noise.unit, h, asset.growth, 1 / (1 + given.kappa * h))
+    noise.tile.do(_log_milstein, *_shocks(asset, noise), table, *given[1:], *asset[-2:])
+    return _log_path(asset, noise, np.ones(len(h)), 0.0)
 
 
-def quadratic_exponential(asset: HestonAsset, noise: Noise, steps: int) -> Walk:
+def quadratic_exponential(asset: Asset, given: Variance, noise: Increments) -> Path:
     """Andersen's (2008) QE scheme, driven by ΔZ so that two grids can share their noise.
 
     The variance gets its exact conditional mean and variance and stays positive, whether or not
-    Feller's condition holds. For small steps this is Milstein's scheme, so a mirror image
+    Feller's condition holds. For small steps this is Milstein's scheme, so an antithetic path
     cancels the Lévy area here too.
     """
-    tile, h = noise.tile, noise.maturity / steps
-    dw, dz, logs, v = _arrays(asset, noise, steps, math.log(asset.spot))
-    if h == 0:
-        return log_milstein(asset, noise, steps)
-    terms = h, asset.growth, asset.kappa, asset.theta, asset.xi, asset.rho
-    tile.do(_quadratic_exponential, dw, dz, noise.root_step, *terms, tile.doubles(), logs, v)
-    memory = -math.expm1(-asset.kappa * h) / (asset.kappa * h) if asset.kappa * h else 1.0
-    walk = _log_walk(asset, noise, logs, v, memory, asset.theta * (1 - memory))
+    if not noise.grid.end:
+        return log_milstein(asset, given, noise)
+    tile, h, v = noise.tile, noise.grid.lengths, asset.variance
+    pull = (given.kappa * h).clip(min=1e-300)
+    decay, memory = np.exp(-pull), -np.expm1(-pull) / pull
+    share = memory / (1 + decay)
+    rest = (given.theta * (1 - 2 * share)).clip(min=0)
+    columns = (
+        noise.unit / noise.grid.roots,
+        asset.growth * h,
+        decay,
+        memory * h,
+        share * h,
+        rest * h,
+    )
+    arrays = tile.doubles(), asset.values, v
+    tile.do(
+        _quadratic_exponential, *_shocks(asset, noise), noise.by_step(*columns), *given[1:], *arrays
+    )
 
     def realised() -> Doubles:
-        share = memory / (1 + math.exp(-asset.kappa * h))  # the kernel's c / h
-        ends = weighted_sum(tile, [(1, v[:-1]), (1, v[1:])])
-        return elementwise(tile, _volatility, ends, share, max(0.0, asset.theta * (1 - 2 * share)))
+        return _roots(noise, weighted_sum(tile, [(1, v[:-1]), (1, v[1:])]), share, rest)
 
-    return Walk(replace(walk.path, find_realised=realised), v)
+    return replace(_log_path(asset, noise, memory, given.theta), find_realised=realised)
 
 
-def _arrays(
-    asset: HestonAsset, noise: Noise, steps: int, start: float
-) -> tuple[Singles, Singles, Doubles, Doubles]:
-    increments = noise.increments(steps)
-    values, variance = noise.tile.doubles(steps + 1), noise.tile.doubles(steps + 1)
-    values[0], variance[0] = start, asset.v0
-    return increments[asset.w], increments[asset.z], values, variance
+def _shocks(asset: Asset, noise: Increments) -> tuple[Singles, Singles]:
+    return noise.shocks[asset.w], noise.shocks[asset.z]
 
 
-def _log_walk(
-    asset: HestonAsset, noise: Noise, logs: Doubles, v: Doubles, slope: float, level: float
-) -> Walk:
-    """`slope` × v + `level` is the variance that is expected over a step that starts at v."""
-    tile = noise.tile
-    path = Path(
-        tile,
-        logs,
+def _log_path(asset: Asset, noise: Increments, memory: Doubles, theta: float) -> Path:
+    """Over a step that starts at v, the variance is expected to be θ + `memory` × (v − θ)."""
+    v, level = asset.variance, theta * (1 - memory)
+    return Path(
+        noise.tile,
+        noise.grid,
+        asset.values,
         True,
-        lambda: {asset.w: elementwise(tile, _volatility, v[:-1], slope, level)},
-        lambda: affine(tile, v[-2], -slope / 2, asset.growth - level / 2),
+        lambda: {asset.w: _roots(noise, v[:-1], memory, level)},
+        lambda: affine(noise.tile, v[-2], -memory[-1] / 2, asset.growth - level[-1] / 2),
     )
-    return Walk(path, v)
+
+
+def _roots(
+    noise: Increments, v: Doubles, slope: Doubles | float, level: Doubles | float
+) -> Doubles:
+    """√(slope × v + level), by step and path."""
+    roots = noise.tile.doubles(len(v))
+    noise.tile.do(_volatility, v, noise.by_step(slope, level), roots)
+    return roots
 
 
 @kernel
-def _volatility(v: Doubles, slope: float, level: float, out: Doubles) -> None:
-    for i in range(out.size):
-        out[i] = root(slope * v[i] + level)
+def _volatility(variance: Doubles, table: Doubles, roots: Doubles) -> None:
+    for k in range(len(roots)):
+        v, out, slope, level = variance[k], roots[k], table[k, 0], table[k, 1]
+        for i in range(out.size):
+            out[i] = root(slope * v[i] + level)
 
 
 @kernel
 def _full_truncation(
     dw: Singles,
     dz: Singles,
-    unit: float,
-    growth: float,
-    pull: float,
+    table: Doubles,
     theta: float,
     xi: float,
     prices: Doubles,
@@ -127,20 +127,19 @@ def _full_truncation(
     for k in range(len(dw)):
         w, z, s, v = dw[k], dz[k], prices[k], variance[k]
         next_s, next_v = prices[k + 1], variance[k + 1]
+        unit, growth, pull = table[k, 0], table[k, 1], table[k, 2]
         for i in range(w.size):
             floored = positive_part(v[i])
-            spread = unit * root(floored)
-            next_s[i] = s[i] * (1 + growth + spread * w[i])
-            next_v[i] = v[i] + pull * (theta - floored) + xi * spread * z[i]
+            deviation = unit * root(floored)
+            next_s[i] = s[i] * (1 + growth + deviation * w[i])
+            next_v[i] = v[i] + pull * (theta - floored) + xi * deviation * z[i]
 
 
 @kernel
 def _log_milstein(
     dw: Singles,
     dz: Singles,
-    unit: float,
-    h: float,
-    growth: float,
+    table: Doubles,
     kappa: float,
     theta: float,
     xi: float,
@@ -148,16 +147,18 @@ def _log_milstein(
     logs: Doubles,
     variance: Doubles,
 ) -> None:
-    damping = 1 / (1 + kappa * h)
     for k in range(len(dw)):
         ws, zs, x, v = dw[k], dz[k], logs[k], variance[k]
         next_x, next_v = logs[k + 1], variance[k + 1]
+        unit, h, growth, damping = table[k, 0], table[k, 1], table[k, 2], table[k, 3]
         for i in range(x.size):
             w, z, floored = unit * ws[i], unit * zs[i], positive_part(v[i])
-            spread, slope = root(floored), xi / 4 if floored > 0.0 else 0.0
-            next_x[i] = x[i] + (growth - floored / 2) * h + spread * w + slope * (w * z - rho * h)
+            deviation, slope = root(floored), xi / 4 if floored > 0.0 else 0.0
+            next_x[i] = (
+                x[i] + (growth - floored / 2) * h + deviation * w + slope * (w * z - rho * h)
+            )
             next_v[i] = damping * (
-                v[i] + kappa * theta * h + xi * (spread * z + slope * (z * z - h))
+                v[i] + kappa * theta * h + xi * (deviation * z + slope * (z * z - h))
             )
 
 
@@ -165,9 +166,7 @@ def _log_milstein(
 def _quadratic_exponential(
     dw: Singles,
     dz: Singles,
-    unit: float,
-    h: float,
-    growth: float,
+    table: Doubles,
     kappa: float,
     theta: float,
     xi: float,
@@ -179,14 +178,12 @@ def _quadratic_exponential(
     """Given v, the next variance has mean m and variance ξ² s. `surprise` is (v′ − m) / ξ, in a
     form that holds as ξ → 0. ∫v dt is taken as c (v + v′) + θ (h − 2c), which has the right mean,
     and ∫√v dZ then follows from the variance's own equation."""
-    decay = math.exp(-kappa * h)
-    span = -math.expm1(-kappa * h) / kappa if kappa > 0 else h
-    c = span / (1 + decay)
-    m0, s0, s1 = theta * kappa * span, theta * kappa * span * span / 2, decay * span
-    rest, standard = positive_part(theta * (h - 2 * c)), unit / math.sqrt(h)
     for k in range(len(dw)):
         ws, zs, x, v = dw[k], dz[k], logs[k], variance[k]
         next_x, next_v = logs[k + 1], variance[k + 1]
+        standard, growth, decay = table[k, 0], table[k, 1], table[k, 2]
+        span, c, rest = table[k, 3], table[k, 4], table[k, 5]
+        m0, s0, s1 = theta * kappa * span, theta * kappa * span * span / 2, decay * span
         for i in range(x.size):  # v′ = (√q + ξ √g Z)²
             z, m, s = standard * zs[i], m0 + decay * v[i], s0 + s1 * v[i]
             q = root(m * m - xi * xi * s / 2)
@@ -207,5 +204,5 @@ def _quadratic_exponential(
             integral = c * (v[i] + after) + rest
             along = rho * (1 + kappa * c) * surprise[i]
             across = root(integral) * standard * (np.float64(ws[i]) - rho * zs[i])
-            next_x[i] = x[i] + growth * h - integral / 2 + along + across
+            next_x[i] = x[i] + growth - integral / 2 + along + across
             next_v[i] = after

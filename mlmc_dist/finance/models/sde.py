@@ -8,29 +8,34 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.custom import Function, shaped
+from mlmc_dist.core.dates import Breaks
 from mlmc_dist.core.readers import count, number
 from mlmc_dist.finance.models.base import (
-    ANTITHETIC,
-    EULER,
-    MILSTEIN,
     MOST_ASSETS,
-    TAMED,
     Correlation,
     PathModel,
     PerAsset,
     Rate,
-    Scheme,
     per_asset,
 )
 from mlmc_dist.finance.models.sde_steps import System, compiled_scalar
-from mlmc_dist.finance.paths import Path
-from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.finance.models.traits import ANTITHETIC, EULER, MILSTEIN, TAMED, ModelTraits, Scheme
+from mlmc_dist.finance.paths.path import Path
+from mlmc_dist.noise.brownian import Increments, Noise
 
 _Size = Annotated[int, PlainValidator(count(1, MOST_ASSETS))]
 
 
 class SDE(PathModel):
-    """An SDE from Python functions of (t, x). See docs/extending.md for their shapes."""
+    """Your own equation dX = a(t, X) dt + b(t, X) dW, from Python functions of (t, x).
+
+    x is an array of paths; for a system, by component and path.
+
+    Example:
+        >>> model = md.SDE(
+        ...     spot=100, rate=0.05, drift=lambda t, x: 0.05 * x, diffusion=lambda t, x: 0.2 * x
+        ... )
+    """
 
     is_custom: ClassVar = True
 
@@ -48,12 +53,15 @@ class SDE(PathModel):
         default=None, description="the number of Brownian motions, if b is a matrix"
     )
     assets: _Size | None = Field(
-        default=None, description="how many leading components of X the contract sees"
+        default=None,
+        description="how many leading components of X the contract sees, or none for all",
     )
     correlation: Correlation | None = Field(
-        default=None, description="a matrix with a row for each Brownian motion"
+        default=None,
+        description="a matrix with a row for each Brownian motion, if they are correlated",
     )
     rate: Rate = Field(default=0.0, description="the yearly discount rate, such as 0.05")
+    breaks: Breaks = None
 
     def check(self) -> None:
         if (self.spot is None) == (self.initial is None):
@@ -70,10 +78,14 @@ class SDE(PathModel):
     def spots(self) -> Doubles | None:
         return None if self.spot is None else np.ravel(self.spot)[: self.asset_count()]
 
-    def schemes(self) -> Sequence[Scheme]:
-        if self._factors() == 1:
-            return MILSTEIN, EULER, TAMED, ANTITHETIC
-        return ANTITHETIC, MILSTEIN, EULER, TAMED
+    def declare(self, maturity: float) -> ModelTraits:
+        first = (MILSTEIN, EULER, TAMED, ANTITHETIC)
+        schemes = first if self._factors() == 1 else (ANTITHETIC, *first[:-1])
+        known = tuple(scheme.having(None, maturity) for scheme in schemes)
+        return ModelTraits(known, weak_order=1.0, continuous=True)
+
+    def knots(self) -> Sequence[float]:
+        return self.breaks or ()
 
     def factor_correlation(self) -> Doubles:
         return self.checked_correlation(self._factors(), "a row for each Brownian motion")
@@ -81,34 +93,38 @@ class SDE(PathModel):
     def is_interpreted(self) -> bool:
         return self.initial is not None or self._compiled() is None
 
-    def walk(self, noise: Noise, steps: int, scheme: Scheme) -> Sequence[Path]:
-        tile, size, h = noise.tile, self._components(), noise.maturity / steps
-        shocks, values = noise.increments(steps), tile.doubles(size, steps + 1)
-        loadings, drift = tile.doubles(size, self.factors or 1, steps), tile.doubles(size)
-        self._start(noise, values)
+    def start(self, scheme: Scheme) -> Doubles:
+        return np.full(self._components(), self.spot or 0.0, np.float64)
+
+    def evolve(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
+        tile, grid, size = noise.tile, noise.grid, self._components()
+        loadings, drift = tile.doubles(size, self.factors or 1, grid.steps), tile.doubles(size)
+        # A step that starts on a break is on its later side, whichever way the function has it.
+        starts, breaks = grid.times.copy(), [t for t in self.knots() if t < grid.end]
+        starts[grid.rows(breaks)] = np.nextafter(breaks, np.inf)
+        table = noise.by_step(starts[:-1], grid.lengths, noise.unit)
         switches = scheme == TAMED, scheme in (MILSTEIN, ANTITHETIC)
         if stepper := self._compiled():
-            arrays = values[0], loadings[0, 0], drift[0]
-            tile.do(stepper, shocks[0], noise.root_step, h, *switches, *arrays)
+            arrays = state[0], loadings[0, 0], drift[0]
+            tile.do(stepper, noise.shocks[0], table, *switches, *arrays)
         else:
             system = System(self.drift, self.diffusion, self.factors, noise.correlation, *switches)
-            tile.interpret(lambda: system.walk(shocks, noise.root_step, h, values, loadings, drift))
+            tile.interpret(lambda: system.evolve(noise.shocks, table, state, loadings, drift))
 
         def asset(k: int) -> Path:
             own = dict(enumerate(loadings[k])) if self.factors else {k: loadings[k, 0]}
-            return Path(tile, values[k], False, lambda: own, lambda: drift[k])
+            return Path(tile, grid, state[k], False, lambda: own, lambda: drift[k])
 
         return [asset(k) for k in range(self.asset_count())]
 
-    def _start(self, noise: Noise, values: Doubles) -> None:
+    def draw_start(self, state: Doubles, noise: Noise) -> None:
         if (initial := self.initial) is None:
-            values[:, 0] = np.array(self.spot).reshape(-1, 1)
             return
-        normals = noise.start(len(values))
+        normals = noise.start(len(state))
 
         def draw() -> None:
-            z = (normals if len(values) > 1 else normals[0]).astype(np.float64)
-            values[:, 0] = shaped(initial(z), z.shape, "model.initial")
+            z = (normals if len(state) > 1 else normals[0]).astype(np.float64)
+            state[:, 0] = shaped(initial(z), z.shape, "model.initial")
 
         noise.tile.interpret(draw)
 

@@ -50,27 +50,27 @@ def _scalar_kernel(
 ) -> Kernel[Any]:
     def step_scalar(
         shocks: Singles,
-        unit: float,
-        h: float,
+        table: Doubles,
         tamed: bool,
         milstein: bool,
         values: Doubles,
         loadings: Doubles,
         drift: Doubles,
     ) -> None:
-        root = math.sqrt(h)
-        half_per_root = 0.5 / root if h > 0 else 0.0
         for k in range(len(shocks)):
-            t, z, before, after, loading = k * h, shocks[k], values[k], values[k + 1], loadings[k]
+            z, before, after, loading = shocks[k], values[k], values[k + 1], loadings[k]
+            t, h, unit = table[k, 0], table[k, 1], table[k, 2]
+            root = math.sqrt(h)
+            half_per_root = 0.5 / root if h > 0 else 0.0
             for i in range(z.size):
                 x, dw = before[i], unit * z[i]
-                slope, spread = a(t, x), b(t, x)
+                slope, scale = a(t, x), b(t, x)
                 if tamed:
                     slope /= 1 + h * abs(slope)
-                move = slope * h + spread * dw
+                move = slope * h + scale * dw
                 if milstein:
-                    move += (b(t, x + spread * root) - spread) * half_per_root * (dw * dw - h)
-                after[i], loading[i], drift[i] = x + move, spread, slope
+                    move += (b(t, x + scale * root) - scale) * half_per_root * (dw * dw - h)
+                after[i], loading[i], drift[i] = x + move, scale, slope
 
     return Kernel(step_scalar, cache=False)
 
@@ -86,17 +86,16 @@ class System:
     tamed: bool
     milstein: bool
 
-    def walk(
+    def evolve(
         self,
         shocks: Singles,
-        unit: float,
-        h: float,
+        table: Doubles,
         values: Doubles,
         loadings: Doubles,
         last_drift: Doubles,
     ) -> None:
-        for k in range(shocks.shape[1]):
-            t, x, dw = k * h, values[:, k], unit * shocks[:, k].astype(np.float64)
+        for k, (t, h, unit) in enumerate(table.tolist()):
+            x, dw = values[:, k], unit * shocks[:, k].astype(np.float64)
             a, b = self._a(t, x), self._b(t, x)
             if self.tamed:
                 a = a / (1 + h * np.linalg.norm(a, axis=0))

@@ -4,9 +4,6 @@ from typing import Any, Literal
 
 from pydantic import Field
 
-from mlmc_dist.finance.contracts.american import EarlyExercise
-from mlmc_dist.finance.contracts.digital import Digital
-from mlmc_dist.finance.models.base import EXACT, PathModel
 from mlmc_dist.job.methods.base import Method, Samples
 from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.methods.mlmc import MLMC
@@ -17,11 +14,16 @@ _POOR_COUPLING = 0.5  # below this β the finest levels decide the cost, and poi
 
 
 class Auto(Bounding):
-    """Chooses the scheme, the sequence, the levels and their weights. Stated keys are kept."""
+    """Chooses the scheme, the sequence, the levels and their weights. Stated keys are kept.
+
+    Example:
+        >>> method = md.Auto(rmse=0.001)
+    """
 
     kind: Literal["auto"] = "auto"
     pilot: Samples | None = Field(  # type: ignore[assignment]
-        default=None, description="the first samples on a level, such as 2000"
+        default=None,
+        description="the first samples on a level, such as 2000; by default the chosen method's",
     )
 
     def study(self, problem: Problem) -> Study:
@@ -29,15 +31,18 @@ class Auto(Bounding):
 
     def _choice(self, problem: Problem) -> Method:
         keys: dict[str, Any] = {**self.table(), "kind": None}
-        if isinstance(problem.contract, EarlyExercise):
+        if problem.early_exercise:
             return MLMC(**keys)
         self.check_unbounded("steps")
-        if not isinstance(problem.model, PathModel):
+        if not problem.model.takes_noise:
             return MLMC(**keys, levels="best")
-        if EXACT in problem.model.schemes():
-            keys.setdefault("scheme", EXACT.name)
-        if keys.get("scheme") == EXACT.name and isinstance(problem.contract, Digital):
-            keys.setdefault("treatment", "plain")  # smoothing one exact step is just the formula
+        if problem.trade and (best := problem.trade[0].traits.best_scheme).exact:
+            market, contract = problem.trade
+            if (
+                keys.setdefault("scheme", best.name) == best.name
+                and contract.traits(market).conditioned
+            ):
+                keys.setdefault("treatment", "plain")  # one exact step's expectation is the formula
         hierarchy = (quasi := MLQMC(**keys)).sampler(problem).hierarchy()
         order = 2 if hierarchy.variance_order is None else hierarchy.variance_order
         poorly_coupled = hierarchy.exact_level is None and order < _POOR_COUPLING

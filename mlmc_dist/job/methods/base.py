@@ -19,7 +19,7 @@ from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
 from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.finance.contracts.base import TREATMENTS
 from mlmc_dist.finance.greeks.names import GREEKS
-from mlmc_dist.finance.models.base import SCHEMES
+from mlmc_dist.finance.models.traits import SCHEMES
 from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.results.price import greek_variables, price_variables
@@ -51,8 +51,14 @@ class Method(Settings):
     """The keys that may change when a run resumes. None of them changes what a sample is."""
 
     kind: str
-    scheme: Annotated[str, PlainValidator(choice(*SCHEMES))] | None = None
-    treatment: Annotated[str, PlainValidator(choice(*TREATMENTS))] | None = None
+    scheme: Annotated[str, PlainValidator(choice(*SCHEMES))] | None = Field(
+        default=None,
+        description=f"how the model is stepped ({', '.join(SCHEMES)}); by default its own choice",
+    )
+    treatment: Annotated[str, PlainValidator(choice(*TREATMENTS))] | None = Field(
+        default=None,
+        description='what is assumed between steps: "bridge" (the default), "shifted" or "plain"',
+    )
     refinement: Annotated[int, PlainValidator(count(2, 1024))] = Field(
         default=2, description="how many times more steps each level has than the last, such as 2"
     )

@@ -14,14 +14,15 @@ from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.bracket import Jointly
 from mlmc_dist.estimators.fixed import Fixed
 from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.finance.contracts.american import EarlyExercise
+from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.exercise.bounds_sampler import Nesting
-from mlmc_dist.finance.exercise.ladder import Ladder
+from mlmc_dist.finance.exercise.date_levels import DateLevels
+from mlmc_dist.finance.exercise.delta import early_greeks
 from mlmc_dist.finance.exercise.longstaff_schwartz import PolicyFit
 from mlmc_dist.finance.exercise.rogers import WeightFit
 from mlmc_dist.finance.exercise.stopping import UPPER, Stopping
 from mlmc_dist.finance.exercise.value_fit import ValueFit
-from mlmc_dist.finance.greeks.early import early_greeks
+from mlmc_dist.finance.market import Market
 from mlmc_dist.job.bounds import FITTED, BoundsReport, Fit, Source
 from mlmc_dist.job.methods.base import Judge, ToAccuracy
 from mlmc_dist.job.study import Problem, Study
@@ -43,9 +44,17 @@ class _Recipe(NamedTuple):
 class Bounding(ToAccuracy):
     """A method that can also price early exercise, between a lower and an upper bound."""
 
-    bound: Annotated[str, PlainValidator(choice("lower", "upper", "both"))] | None = None
-    policy: Annotated[str, PlainValidator(choice(FITTED, "longstaff-schwartz"))] | None = None
-    martingale: Annotated[str, PlainValidator(choice(FITTED, "rogers"))] | None = None
+    bound: Annotated[str, PlainValidator(choice("lower", "upper", "both"))] | None = Field(
+        default=None,
+        description='the bounds of early exercise: "lower", "upper" or "both" (the default)',
+    )
+    policy: Annotated[str, PlainValidator(choice(FITTED, "longstaff-schwartz"))] | None = Field(
+        default=None,
+        description='the lower bound\'s method: "fitted" (the default) or "longstaff-schwartz"',
+    )
+    martingale: Annotated[str, PlainValidator(choice(FITTED, "rogers"))] | None = Field(
+        default=None, description='the upper bound\'s method: "fitted" (the default) or "rogers"'
+    )
     steps: Annotated[int, PlainValidator(count(1, 2**30))] | None = Field(
         default=None, description="the time steps in a path, such as 256"
     )
@@ -63,10 +72,10 @@ class Bounding(ToAccuracy):
                 raise self.refusal(key, "but the contract has no early exercise. Remove it.")
 
     def bounds(
-        self, problem: Problem, contract: EarlyExercise, samples: int | None = None
+        self, problem: Problem, trade: tuple[Market, Contract], samples: int | None = None
     ) -> Study:
         """With `samples`, each lane takes that many instead of aiming at an accuracy."""
-        stopping = Stopping.of(problem.model, contract, self.steps)
+        stopping = Stopping.of(*trade, self.steps)
         names = {
             side: getattr(self, key) or FITTED
             for side, key in (("lower", "policy"), ("upper", "martingale"))
@@ -90,20 +99,22 @@ class Bounding(ToAccuracy):
         report = BoundsReport(stopping, sources, target, self._greeks(stopping))
         return Study(list({one.lane.name: one.lane for one in sources.values()}.values()), report)
 
-    def ladder_levels(self, ladder: Ladder) -> tuple[int, ...]:
+    def levels_of_dates(self, date_levels: DateLevels) -> tuple[int, ...]:
         """The levels of dates for Jain's methods."""
-        return (ladder.last,)
+        return (date_levels.last,)
 
     def _recipe(self, name: str, stopping: Stopping, seed: int) -> _Recipe:
         if name == FITTED:
             nesting = Nesting(stopping, self.inner_samples, self._greeks(stopping))
             return _Recipe(ValueFit(nesting, seed, self.fit_samples), nesting.hierarchy(), (0,))
-        ladder = Ladder(stopping, self.refinement)
-        levels = self.ladder_levels(ladder)
+        date_levels = DateLevels(stopping, self.refinement)
+        levels = self.levels_of_dates(date_levels)
         if name == "rogers":
-            return _Recipe(WeightFit(ladder, seed, self.fit_samples), ladder.hierarchy(), levels)
-        fit = PolicyFit(ladder, levels, seed, self.fit_samples)
-        return _Recipe(fit, ladder.hierarchy(), levels)
+            return _Recipe(
+                WeightFit(date_levels, seed, self.fit_samples), date_levels.hierarchy(), levels
+            )
+        fit = PolicyFit(date_levels, levels, seed, self.fit_samples)
+        return _Recipe(fit, date_levels.hierarchy(), levels)
 
     def _greeks(self, stopping: Stopping) -> tuple[Greek, ...]:
         certain = Nesting(stopping).hierarchy().scale == 0  # the European control is all there is
@@ -133,7 +144,7 @@ class Bounding(ToAccuracy):
                 raise self.refusal(key, f"but early exercise has no use for it. {remedy}")
         if getattr(self, "levels", None) and not set(names.values()) & set(_LEVELLED):
             raise self.refusal("levels", f'but the "{FITTED}" bounds have one level. Remove it.')
-        if self.scheme not in (None, scheme := stopping.dynamics.scheme):
+        if self.scheme not in (None, scheme := stopping.chain.scheme.name):
             remedy = f'Give "{scheme}", or leave it out.'
             raise self.refusal("scheme", f"which early exercise does not have. {remedy}")
         if self.greeks and FITTED not in names.values():

@@ -11,7 +11,11 @@ from mlmc_dist.job.study import Problem, Study
 
 
 class Convergence(OverLevels):
-    """The same number of samples on every level: rates, kurtosis and consistency."""
+    """The same number of samples on every level: rates, kurtosis and consistency.
+
+    Example:
+        >>> method = md.Convergence(samples=1e5, finest_level=6)
+    """
 
     kind: Literal["convergence"] = "convergence"
     samples: Samples = Field(default=100_000, description="the samples on each level, such as 1e5")

@@ -8,14 +8,17 @@ from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.fixed import Fixed
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.estimators.standard import Standard
-from mlmc_dist.finance.contracts.american import EarlyExercise
 from mlmc_dist.job.methods.base import Samples, one_price
 from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.study import Problem, Study
 
 
 class MC(Bounding):
-    """One grid: `steps` and `samples` as given, or either or both found for an accuracy."""
+    """One grid: `steps` and `samples` as given, or either or both found for an accuracy.
+
+    Example:
+        >>> method = md.MC(steps=256, samples=1e6)
+    """
 
     size_key: ClassVar = "samples"
 
@@ -27,8 +30,8 @@ class MC(Bounding):
         self.check_apart("steps", "coarsest_level", "max_level")
 
     def study(self, problem: Problem) -> Study:
-        if isinstance(problem.contract, EarlyExercise):
-            return self.bounds(problem, problem.contract, self.samples)
+        if trade := problem.early_exercise:
+            return self.bounds(problem, trade, self.samples)
         self.check_unbounded()
         if self.samples is not None and self.steps is None:
             raise self.refusal("steps", "and method.samples needs it. Give one, such as 256.")

@@ -12,8 +12,7 @@ from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.chosen import AtBudget, Chosen
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rules import Giles2008, Giles2015, Richardson, Robust, Rule
-from mlmc_dist.finance.contracts.american import EarlyExercise
-from mlmc_dist.finance.exercise.ladder import Ladder
+from mlmc_dist.finance.exercise.date_levels import DateLevels
 from mlmc_dist.job.methods.base import LevelNumber, one_price
 from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.study import Problem, Study
@@ -29,12 +28,18 @@ def _read_levels(value: Any) -> tuple[int, ...] | str:
 
 
 class MLMC(Bounding):
-    """Adds samples and levels until the error is below `rmse`, or spends a `budget`."""
+    """Adds samples and levels until the error is below `rmse`, or spends a `budget`.
+
+    Example:
+        >>> method = md.MLMC(rmse=0.01, scheme="euler")
+    """
 
     size_key: ClassVar = "budget"
 
     kind: Literal["mlmc"] = "mlmc"
-    algorithm: Annotated[str, PlainValidator(choice(*_RULES))] | None = None
+    algorithm: Annotated[str, PlainValidator(choice(*_RULES))] | None = Field(
+        default=None, description='"robust" (the default), "giles-2015" or "giles-2008"'
+    )
     richardson: Annotated[bool, PlainValidator(flag)] = Field(
         default=False, description="true to extrapolate the finest level's bias away"
     )
@@ -76,11 +81,11 @@ class MLMC(Bounding):
         self.check_apart("levels", "coarsest_level", "max_level", "finest_level")
 
     def study(self, problem: Problem) -> Study:
-        if isinstance(problem.contract, EarlyExercise):
+        if trade := problem.early_exercise:
             for key in ("budget", "weighted", *["levels"] * (self.levels == BEST)):
                 if getattr(self, key):
                     raise self.refusal(key, "but early exercise has no use for it. Remove it.")
-            return self.bounds(problem, problem.contract)
+            return self.bounds(problem, trade)
         self.check_unbounded("steps")
         sampler = self.sampler(problem)
         rule, choose = self._rule(sampler.hierarchy()), self.levels == BEST
@@ -97,11 +102,13 @@ class MLMC(Bounding):
             return one_price(problem, sampler, Chosen(estimator, choose, weighted))
         return one_price(problem, sampler, estimator)
 
-    def ladder_levels(self, ladder: Ladder) -> tuple[int, ...]:
-        if (levels := self._fixed_levels()) and levels[-1] != ladder.last:
-            remedy = f"End it with level {ladder.last}, which has them all."
-            raise self.refusal("levels", f"but there are {ladder.stopping.steps} dates. {remedy}")
-        return levels or ladder.spaced_levels()
+    def levels_of_dates(self, date_levels: DateLevels) -> tuple[int, ...]:
+        if (levels := self._fixed_levels()) and levels[-1] != date_levels.last:
+            remedy = f"End it with level {date_levels.last}, which has them all."
+            raise self.refusal(
+                "levels", f"but there are {date_levels.stopping.steps} dates. {remedy}"
+            )
+        return levels or date_levels.spaced_levels()
 
     def _fixed_levels(self) -> tuple[int, ...] | None:
         return self.levels if isinstance(self.levels, tuple) else None

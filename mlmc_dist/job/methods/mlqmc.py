@@ -20,7 +20,11 @@ def finest_on_points(hierarchy: Hierarchy) -> int:
 
 
 class MLQMC(ToAccuracy):
-    """Adaptive MLMC on scrambled Sobol points."""
+    """Adaptive MLMC on scrambled Sobol points.
+
+    Example:
+        >>> method = md.MLQMC(rmse=0.001)
+    """
 
     kind: Literal["mlqmc"] = "mlqmc"
     pilot: Samples = Field(default=512, description="the first samples on a level, such as 512")

@@ -19,7 +19,11 @@ _WIDEST_SPAN = 13
 
 
 class Sweep(OverLevels):
-    """Every MMLMC estimator between two levels, and standard Monte Carlo, at one budget each."""
+    """Every MMLMC estimator between two levels, and standard Monte Carlo, at one budget each.
+
+    Example:
+        >>> method = md.Sweep(budget=1e7, finest_level=5)
+    """
 
     kind: Literal["sweep"] = "sweep"
     budget: Annotated[float, PlainValidator(number(above=0))] = Field(

@@ -13,7 +13,11 @@ _SURVEYED_STEPS = 64  # times those of the first level: far enough to see the va
 
 
 class Unbiased(ToAccuracy):
-    """Rhee and Glynn's estimator, which has no discretisation bias."""
+    """Rhee and Glynn's estimator, which has no discretisation bias.
+
+    Example:
+        >>> method = md.Unbiased(rmse=0.01)
+    """
 
     kind: Literal["unbiased"] = "unbiased"
 

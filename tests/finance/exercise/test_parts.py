@@ -4,14 +4,14 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
-import mlmc_dist as md
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.finance.exercise.banded import solve
 from mlmc_dist.finance.exercise.expectation import expectation
 from mlmc_dist.finance.exercise.loops import LoopTile
 from mlmc_dist.finance.exercise.splines import Basis, Regression
+from mlmc_dist.finance.formulas.black_scholes import Lognormal
+from mlmc_dist.finance.formulas.finite_difference import early_exercise_price
 from mlmc_dist.finance.reference import reference_price
-from mlmc_dist.finance.reference.finite_difference import early_exercise_price
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.noise.arithmetic import exponential, product, weighted_sum
 from tests.support import REFERENCE, reference_job
@@ -104,8 +104,8 @@ def test_finite_differences_give_the_reference_prices(name):
 
 
 def test_finite_differences_give_the_perpetual_call():
-    model = md.GBM(spot=100, rate=0.1, dividend=0.15, volatility=0.3)
+    asset = Lognormal(spot=100, growth=(0.1 - 0.15) * 100, deviation=0.3 * 10)
     power = np.roots([0.045, -0.05 - 0.045, -0.1]).max()
     boundary = 100 * power / (power - 1)
-    price = early_exercise_price(model, md.American(right="call", strike=100, maturity=100), 2**18)
+    price = early_exercise_price(asset, 0.1 * 100, 100, 1, None, 2**18)
     assert price == pytest.approx((boundary - 100) * (100 / boundary) ** power, rel=1e-4)

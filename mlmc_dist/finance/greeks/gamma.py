@@ -1,16 +1,17 @@
-"""Ways to S² × gamma = ∂²V/∂x² − ∂V/∂x for a payoff with a kink, from first derivatives alone.
+"""Estimators of S² × gamma = ∂²V/∂x² − ∂V/∂x for a payoff with a kink, from first derivatives.
 
 A second difference of such a payoff has a variance that grows without bound as the move shrinks.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.finance.contracts.asian import Asian
-from mlmc_dist.finance.greeks.derivatives import Derivatives, constant_volatilities
-from mlmc_dist.finance.greeks.probe import Probe
+from mlmc_dist.finance.greeks.derivatives import Derivatives
+from mlmc_dist.finance.greeks.revaluation import Revaluation
 from mlmc_dist.finance.greeks.scores import first_period
+from mlmc_dist.finance.market import Simulation
 from mlmc_dist.noise.arithmetic import affine, elementwise, product, weighted_sum
 
 
@@ -22,11 +23,11 @@ class Weighted:
     reach: float = 1.0
     """How much of the first period's move reaches what is paid on: ½ for a mean over it."""
 
-    def __call__(self, probe: Probe, asset: int) -> Doubles:
-        tile = probe.noise.tile
-        score = product(tile, *first_period(probe, asset))
+    def __call__(self, value: Revaluation, asset: int) -> Doubles:
+        tile = value.tile
+        score = product(tile, *first_period(value, asset))
         weight = affine(tile, score, 1 / self.reach, -1.0)
-        return product(tile, self.first.in_spot(probe, asset), weight)
+        return product(tile, self.first.in_spot(value, asset), weight)
 
 
 @dataclass(frozen=True)
@@ -37,15 +38,14 @@ class OfAverage:
     """
 
     first: Derivatives
-    contract: Asian
+    average: Callable[[Simulation], Doubles]
 
-    def __call__(self, probe: Probe, asset: int) -> Doubles:
-        model, tile, sigma = probe.model, probe.noise.tile, constant_volatilities(probe)[0]
-        average = self.contract.time_average(probe.scene(probe.paths))
-        (final,) = probe.paths[0].observe(1)
-        terms = model.spots()[0], model.growth()[0], self.contract.maturity, 2 / sigma**2
+    def __call__(self, value: Revaluation, asset: int) -> Doubles:
+        tile, (mu, sigma) = value.tile, _coefficients(value)
+        average, (final,) = self.average(value.simulation(value.paths)), value.paths[0].observe()
+        terms = value.market.spots[0], mu, value.market.maturity, 2 / sigma**2
         weight = elementwise(tile, _average_weight, final, average, *terms)
-        return product(tile, self.first.in_spot(probe, asset), weight)
+        return product(tile, self.first.in_spot(value, asset), weight)
 
 
 @dataclass(frozen=True)
@@ -59,21 +59,27 @@ class FromEquation:
     first: Derivatives
     share: float = 1.0
 
-    def __call__(self, probe: Probe, asset: int) -> Doubles:
-        mu, sigma = probe.model.growth()[0], constant_volatilities(probe)[0]
-        time, first = probe.contract.maturity, self.first
+    def __call__(self, value: Revaluation, asset: int) -> Doubles:
+        (mu, sigma), time, first = _coefficients(value), value.market.maturity, self.first
         factor = 2 * self.share / (sigma**2 * time)
         terms = [
-            (factor * mu, first.in_growth(probe)),
-            (factor * sigma / 2, first.in_volatility(probe, asset)),
-            (-factor * mu * time, first.in_spot(probe, asset)),
+            (factor * mu, first.in_growth(value)),
+            (factor * sigma / 2, first.in_volatility(value, asset)),
+            (-factor * mu * time, first.in_spot(value, asset)),
         ]
-        return weighted_sum(probe.noise.tile, terms)
+        return weighted_sum(value.tile, terms)
 
 
-def straight(probe: Probe, asset: int) -> Doubles:
+def zero(value: Revaluation, asset: int) -> Doubles:
     """For a price that is linear in the spot."""
-    return probe.noise.tile.constant(0.0)
+    return value.tile.constant(0.0)
+
+
+def _coefficients(value: Revaluation) -> tuple[float, float]:
+    """μ and σ."""
+    if (asset := value.market.traits.black_scholes) is None:
+        raise TypeError("this estimator of gamma needs the Black-Scholes model")
+    return asset.growth / value.market.maturity, float(value.volatilities[0])
 
 
 @kernel

@@ -6,45 +6,48 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.finance.contracts.american import EarlyExercise
-from mlmc_dist.finance.models.gbm import GBM
-from mlmc_dist.finance.reference.black_scholes import black
+from mlmc_dist.finance.formulas.black_scholes import Lognormal, black
 
 _STEPS = 2**15
 _REACH = 6.5  # standard deviations at maturity, on each side of the spot
 
 
-def early_exercise_price(model: GBM, contract: EarlyExercise, steps: int = _STEPS) -> float:
-    """An American price is extrapolated from two grids, since its error falls like 1/steps."""
-    fine = _grid_price(model, contract, steps)
-    if contract.exercise_dates():
-        return fine
-    return fine + (fine - _grid_price(model, contract, steps // 4)) / 3
+def early_exercise_price(
+    asset: Lognormal,
+    interest: float,
+    strike: float,
+    sign: float,
+    dates: int | None,
+    steps: int = _STEPS,
+) -> float:
+    """The price now, with exercise at any time or on equally spaced dates. `interest` is r T.
+
+    An American price is extrapolated from two grids, since its error falls like 1/steps. A call is
+    priced as the put with spot and strike, and rate and dividend, exchanged: a put is bounded.
+    """
+    if sign > 0:
+        put = Lognormal(strike, -asset.growth, asset.deviation)
+        return early_exercise_price(put, interest - asset.growth, asset.spot, -1, dates, steps)
+    fine = _put(asset, interest, strike, dates, steps)
+    return fine if dates else fine + (fine - _put(asset, interest, strike, dates, steps // 4)) / 3
 
 
-def _grid_price(model: GBM, contract: EarlyExercise, steps: int) -> float:
-    """The price with exercise at the contract's dates, or else at every step.
+def _put(asset: Lognormal, interest: float, strike: float, dates: int | None, steps: int) -> float:
+    """The price with exercise at the dates, or else at every step.
 
     The grid moves with the drift of ln S, which leaves the heat equation. At Δx² = 3σ²Δt its
     explicit scheme has the weights 1/6, 2/3 and 1/6, and is of the fourth order in Δx. Black's
-    formula takes the step next to maturity, which smooths the payoff's kink. A call is priced as
-    the put with spot and strike, and rate and dividend, exchanged: a put's values are bounded.
+    formula takes the step next to maturity, which smooths the payoff's kink.
     """
-    spot, strike = float(model.spots()[0]), contract.strike
-    rate, dividend = model.rate, float(model.each(model.dividend)[0])
-    if contract.right == "call":
-        spot, strike, rate, dividend = strike, spot, dividend, rate
-    dates = contract.exercise_dates()
     stride = math.ceil(steps / dates) if dates else 1
     steps = stride * (dates or steps)
-    h = contract.maturity / steps
-    spread, growth = model.typical_volatility() * math.sqrt(h), (rate - dividend) * h
+    spot, deviation, growth = asset.spot, asset.deviation / math.sqrt(steps), asset.growth / steps
     half = math.ceil(_REACH * math.sqrt(steps / 3))
-    nodes = spot * np.exp(math.sqrt(3) * spread * np.arange(-half, half + 1))
-    drift, discount = growth - spread**2 / 2, math.exp(-rate * h)
+    nodes = spot * np.exp(math.sqrt(3) * deviation * np.arange(-half, half + 1))
+    drift, discount = growth - deviation**2 / 2, math.exp(-interest / steps)
     forwards = (nodes * math.exp(drift * (steps - 1) + growth)).tolist()
     values = np.empty((2, len(nodes)))
-    values[:] = [discount * (black(f, strike, spread, -1.0) if f else strike) for f in forwards]
+    values[:] = [discount * (black(f, strike, deviation, -1.0) if f else strike) for f in forwards]
     _roll_back(nodes, strike, drift, discount, steps, stride, values)
     held = float(values[0, half])
     return held if dates else max(held, strike - spot)

@@ -6,11 +6,14 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+from numpy.typing import ArrayLike
+
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import positive_part
-from mlmc_dist.finance.jumps import Jumps
-from mlmc_dist.noise.arithmetic import elementwise, exponential, logarithm, product
+from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.finance.paths.jumps import Jumps
+from mlmc_dist.noise.arithmetic import elementwise, exponential, logarithm, product, take_rows
 from mlmc_dist.noise.tile import Tile
 
 Loadings = Mapping[int, Doubles]
@@ -18,21 +21,21 @@ Loadings = Mapping[int, Doubles]
 
 
 class Jumping(NamedTuple):
-    """One asset's log price, as the sum of a diffusion of constant volatility and its jumps."""
+    """One asset's log price, as the sum of a diffusion and its jumps."""
 
     diffusion: "Path"
-    volatility: float
     jumps: Jumps
 
 
 @dataclass(frozen=True)
 class Path:
-    """X on the grid, by date (0 included) and path. X is the price, or its logarithm if `log`.
+    """X on the grid, by time (0 included) and path. X is the price, or its logarithm if `log`.
 
     The coefficients are functions, so that only a contract that needs them pays for them.
     """
 
     tile: Tile
+    grid: TimeGrid
     values: Doubles
     log: bool
     find_loadings: Callable[[], Loadings]
@@ -61,14 +64,13 @@ class Path:
             return price
         return math.log(price) if price > 0 else -math.inf
 
-    def observe(self, dates: int) -> Doubles:
-        """The price at T/dates, 2T/dates, …, T."""
-        stride = self.steps // dates
-        if stride == 1 or dates == 1:
-            seen = self.values[stride:]
-        else:
-            seen = self.tile.doubles(dates)
-            self.tile.do(_every, self.values, stride, seen)
+    def at(self, dates: ArrayLike) -> Doubles:
+        """X by date and path."""
+        return take_rows(self.tile, self.values, self.grid.rows(dates))
+
+    def observe(self, dates: ArrayLike | None = None) -> Doubles:
+        """The price by date and path; without dates, at the end alone."""
+        seen = self.values[-1:] if dates is None else self.at(dates)
         return exponential(self.tile, seen) if self.log else seen
 
     def as_prices(self, correlation: Doubles) -> "Path":
@@ -84,7 +86,7 @@ class Path:
             variance = _local_variance(self.tile, last_step(self.loadings), correlation)
             return elementwise(self.tile, _price_drift, prices[-2], self.last_drift, variance[0])
 
-        return Path(self.tile, prices, False, loadings, last_drift)
+        return Path(self.tile, self.grid, prices, False, loadings, last_drift)
 
     def as_logs(self, correlation: Doubles) -> "Path":
         """The path of the price's logarithm, with its coefficients by Itô's formula."""
@@ -99,7 +101,8 @@ class Path:
             variance = _local_variance(self.tile, last_step(logs.loadings), correlation)
             return elementwise(self.tile, _log_drift, self.values[-2], self.last_drift, variance[0])
 
-        logs = Path(self.tile, logarithm(self.tile, self.values), True, loadings, last_drift)
+        values = logarithm(self.tile, self.values)
+        logs = Path(self.tile, self.grid, values, True, loadings, last_drift)
         return logs
 
 
@@ -118,7 +121,7 @@ def _local_variance(tile: Tile, loadings: Loadings, correlation: Doubles) -> Dou
     return total
 
 
-def local_spread(tile: Tile, loadings: Loadings, correlation: Doubles) -> Doubles:
+def local_volatility(tile: Tile, loadings: Loadings, correlation: Doubles) -> Doubles:
     """b, by step and path, up to its sign."""
     if len(loadings) == 1:
         return next(iter(loadings.values()))
@@ -129,14 +132,6 @@ def local_spread(tile: Tile, loadings: Loadings, correlation: Doubles) -> Double
 def _square_root(x: Doubles, out: Doubles) -> None:
     for i in range(out.size):
         out[i] = math.sqrt(positive_part(x[i]))
-
-
-@kernel
-def _every(values: Doubles, stride: int, seen: Doubles) -> None:
-    for k in range(len(seen)):
-        row, out = values[(k + 1) * stride], seen[k]
-        for i in range(out.size):
-            out[i] = row[i]
 
 
 @kernel

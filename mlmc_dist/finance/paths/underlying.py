@@ -7,18 +7,19 @@ from itertools import accumulate
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.finance.paths import Loadings, Path
+from mlmc_dist.finance.paths.path import Loadings, Path
 from mlmc_dist.noise.arithmetic import elementwise, weighted_sum
 from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.tile import Tile
 
 
 class Underlying(Protocol):
-    def observe(self, assets: Sequence[Path], dates: int) -> Doubles:
-        """The price at T/dates, 2T/dates, …, T."""
+    def observe(self, assets: Sequence[Path], dates: ArrayLike | None = None) -> Doubles:
+        """The price by date and path; without dates, at the end alone."""
 
     def follow(self, assets: Sequence[Path], noise: Noise) -> Path:
         """The whole path, for a contract that watches it between the dates too."""
@@ -31,7 +32,7 @@ class Underlying(Protocol):
 class Basket:
     weights: tuple[float, ...]
 
-    def observe(self, assets: Sequence[Path], dates: int) -> Doubles:
+    def observe(self, assets: Sequence[Path], dates: ArrayLike | None = None) -> Doubles:
         seen = (asset.observe(dates) for asset in assets)
         return weighted_sum(assets[0].tile, zip(self.weights, seen, strict=True))
 
@@ -50,6 +51,7 @@ class Basket:
         values = weighted_sum(tile, [(w, p.values) for w, p in parts])
         return Path(
             tile,
+            assets[0].grid,
             values,
             False,
             loadings,
@@ -61,15 +63,15 @@ class Basket:
 
 
 @dataclass(frozen=True)
-class Leader:
-    """The highest asset (`sign` 1) or the lowest (−1); a single asset is its own leader.
+class BestOf:
+    """The highest asset (`sign` 1), or the lowest (−1): a worst-of. One asset is its own best.
 
     Over each step it moves with the coefficients of the asset that led at the start.
     """
 
     sign: float
 
-    def observe(self, assets: Sequence[Path], dates: int) -> Doubles:
+    def observe(self, assets: Sequence[Path], dates: ArrayLike | None = None) -> Doubles:
         seen = (asset.observe(dates) for asset in assets)
         return functools.reduce(self._ahead(assets[0].tile), seen)
 
@@ -104,7 +106,7 @@ class Leader:
                 drift = elementwise(tile, _if_leading, leaders()[-1], k, asset.last_drift, drift)
             return drift
 
-        return Path(tile, best[-1], first.log, loadings, last_drift)
+        return Path(tile, first.grid, best[-1], first.log, loadings, last_drift)
 
     def of(self, prices: Doubles) -> float:
         return self.sign * float(np.max(self.sign * prices))

@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_dist.core.arrays import Doubles, Singles
+from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.noise.poisson import Indices, Poisson
+from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.noise.poisson import Poisson
 
 
 class Pieces(NamedTuple):
@@ -34,33 +35,58 @@ class Jumps:
     mean: float
     std: float
 
-    def running_total(self, steps: int) -> Doubles:
-        """By date (0 included) and path."""
+    def running_total(self, grid: TimeGrid) -> Doubles:
+        """By time (0 included) and path."""
         tile = self.process.tile
-        drift = -self.process.mean * math.expm1(self.mean + self.std**2 / 2) / steps
-        total = tile.doubles(steps + 1)
-        tile.do(_total, *self._events(), drift, total)
+        drifts = -self.process.mean * math.expm1(self.mean + self.std**2 / 2) * grid.shares
+        total = tile.doubles(grid.steps + 1)
+        tile.do(_total, *self._events(grid), drifts, total)
         return total
 
-    def cut(self, values: Doubles, volatility: float, step: float) -> tuple[Doubles, Pieces]:
-        """The b of each step, which is 0 where pieces take the step's place, and those pieces."""
+    def cut(self, grid: TimeGrid, values: Doubles, volatility: Doubles) -> tuple[Doubles, Pieces]:
+        """The b of each step, which is 0 where pieces take the step's place, and those pieces.
+
+        `volatility` is the diffusion's b, on this grid or on a coarser level's.
+        """
         tile, arrivals = self.process.tile, self.process.arrivals()
-        room, spread = 2 * len(arrivals.times), tile.doubles(len(values) - 1)
+        room, uncut = 2 * len(arrivals.times), tile.doubles(grid.steps)
         pieces = Pieces(np.zeros(1, np.int64), np.empty(room, np.int64), *np.empty((3, room)))
-        given = *self._events(), self.process.normals("places"), values
-        tile.do(_cut, *given, volatility, step, spread, *pieces)
-        return spread, pieces
+        given = *self._events(grid), self.process.normals("places"), values
+        tile.do(_cut, *given, volatility, grid.lengths, uncut, *pieces)
+        return uncut, pieces
 
     def depths(self) -> Singles:
         """A standard exponential for each piece, for the extremum of its bridge."""
         return self.process.exponentials("depths", 2)
 
-    def retime(self, values: Doubles, mean: Doubles, *, log: bool) -> None:
+    def retime(self, grid: TimeGrid, values: Doubles, mean: Doubles, *, log: bool) -> None:
         """Correct a mean by trapezoids, which takes each jump to be in the middle of its step."""
-        self.process.tile.do(_retime, *self._events(), values, log, mean)
+        self.process.tile.do(_retime, *self._events(grid), grid.shares, values, log, mean)
 
-    def _events(self) -> tuple[Indices, Indices, Doubles, Doubles, float, float]:
-        return *self.process.arrivals(), self.mean, self.std
+    def _events(self, grid: TimeGrid) -> tuple[Indices, Indices, Doubles, Doubles, float, float]:
+        """Their times are by a clock on which the grid is even: × steps gives the step's number."""
+        arrivals = self.process.arrivals()
+
+        def warped() -> Doubles:
+            times = np.empty_like(arrivals.times)
+            self.process.tile.do(
+                _warp, arrivals.found, arrivals.times, grid.knots / grid.end, times
+            )
+            return times
+
+        times = arrivals.times if grid.is_even else self.process.once(grid.knots.tobytes(), warped)
+        return *arrivals._replace(times=times), self.mean, self.std
+
+
+@kernel
+def _warp(found: Indices, times: Doubles, knots: Doubles, warped: Doubles) -> None:
+    for e in range(found[0]):
+        k, span = 0, len(knots) - 1
+        while span > 1:  # a binary search without branches
+            half = span // 2
+            k, span = k + half * (knots[k + half] <= times[e]), span - half
+        within = (times[e] - knots[k]) / (knots[k + 1] - knots[k])
+        warped[e] = min((k + within) / (len(knots) - 1), 1 - 1e-15)
 
 
 @kernel
@@ -71,7 +97,7 @@ def _total(
     z: Doubles,
     mean: float,
     std: float,
-    drift: float,
+    drifts: Doubles,
     total: Doubles,
 ) -> None:
     steps = len(total) - 1
@@ -79,7 +105,7 @@ def _total(
     for e in range(found[0]):
         total[int(times[e] * steps) + 1, owners[e]] += mean + std * z[e]
     for k in range(steps):
-        before, after = total[k], total[k + 1]
+        before, after, drift = total[k], total[k + 1], drifts[k]
         for i in range(after.size):
             after[i] += before[i] + drift
 
@@ -94,9 +120,9 @@ def _cut(
     std: float,
     places: Singles,
     values: Doubles,
-    volatility: float,
-    step: float,
-    spread: Doubles,
+    volatility: Doubles,
+    lengths: Doubles,
+    uncut: Doubles,
     made: Indices,
     piece_owners: Indices,
     starts: Doubles,
@@ -104,11 +130,15 @@ def _cut(
     variances: Doubles,
 ) -> None:
     """`rest` is what the diffusion has still to move within the step, in the time that is left."""
-    steps, variance, first, n = len(spread), volatility * volatility * step, 0, 0
-    spread[:] = volatility
+    steps, group, first, n = len(uncut), len(uncut) // len(volatility), 0, 0
+    for k in range(steps):
+        b, out = volatility[k // group], uncut[k]
+        for i in range(out.size):
+            out[i] = b[i]
     while first < found[0]:
         i, k, last = owners[first], int(times[first] * steps), first
         x, rest, left = values[k, i], values[k + 1, i] - values[k, i], 1.0
+        variance = uncut[k, i] ** 2 * lengths[k]
         while last < found[0] and owners[last] == i and int(times[last] * steps) == k:
             rest -= mean + std * z[last]
             last += 1
@@ -119,7 +149,7 @@ def _cut(
             piece_owners[n], starts[n], ends[n], variances[n] = i, x, x + move, variance * span
             x, rest, left, n = x + move + mean + std * z[e], rest - move, after, n + 1
         piece_owners[n], starts[n], ends[n], variances[n] = i, x, x + rest, variance * left
-        spread[k, i], first, n = 0.0, last, n + 1
+        uncut[k, i], first, n = 0.0, last, n + 1
     made[0] = n
 
 
@@ -131,6 +161,7 @@ def _retime(
     z: Doubles,
     mean: float,
     std: float,
+    shares: Doubles,
     values: Doubles,
     log: bool,
     average: Doubles,
@@ -139,4 +170,4 @@ def _retime(
     for e in range(found[0]):
         i, k = owners[e], int(times[e] * steps)
         size = (mean + std * z[e]) * (1.0 if log else (values[k, i] + values[k + 1, i]) / 2)
-        average[i] += size * ((k + 0.5) / steps - times[e])
+        average[i] += size * shares[k] * (k + 0.5 - times[e] * steps)

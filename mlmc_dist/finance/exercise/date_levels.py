@@ -32,7 +32,7 @@ _FEWEST_DATES = 3
 
 
 class Pairs(NamedTuple):
-    """Paths at one date: first the originals, and then their antithetic twins."""
+    """Paths at one date: first the originals, and then the antithetic ones."""
 
     date: Counter
     logs: Doubles
@@ -42,7 +42,7 @@ class Pairs(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ladder:
+class DateLevels:
     """Each level keeps every `refinement`-th date of the next, counted back from maturity."""
 
     stopping: Stopping
@@ -73,15 +73,16 @@ class Ladder:
         return Hierarchy(self.cost, self.refinement, last_level=last, exact_level=last, scale=scale)
 
     @contextlib.contextmanager
-    def walk(self, tile: LoopTile, grid: Grid, *, backward: bool = False) -> Iterator[Pairs]:
+    def simulate(self, tile: LoopTile, grid: Grid, *, backward: bool = False) -> Iterator[Pairs]:
         """Repeat the block at each date. Backward paths come from a Brownian bridge."""
         stopping, contract = self.stopping, self.stopping.contract
-        times, sigma = stopping.times[grid], stopping.model.typical_volatility()
+        times, sigma = stopping.times[grid], stopping.market.volatility
         memory, variance = np.ones(len(grid)), np.diff(times, prepend=0)
         if backward:
-            memory = np.append(grid[:-1] / grid[1:], 0)
+            fractions = stopping.grid.fractions[grid]
+            memory = np.append(fractions[:-1] / fractions[1:], 0)
             variance = times * (1 - memory)
-        centre = stopping.dynamics.moments(times)[0][:, 0]
+        centre = stopping.chain.markov.envelope(times)[0][:, 0]
         factor = contract.sign * stopping.discounts()[grid]
         table = np.column_stack([memory, sigma * np.sqrt(variance), centre, factor])
         motion, dates = tile.reset(tile.doubles()), range(1, len(grid))
@@ -104,21 +105,24 @@ class Bound(Protocol):
 
 
 @dataclass(frozen=True)
-class LadderSampler:
-    ladder: Ladder
+class DateLevelSampler:
+    date_levels: DateLevels
     bound: Bound
 
     def cost(self, term: Term) -> float:
-        return self.ladder.cost(term)
+        return self.date_levels.cost(term)
 
     def batch_size(self, term: Term) -> int:
         return PAIRS * max(1, int(_BATCH_STEPS / (PAIRS * self.cost(term))))
 
     def sample(self, batch: Batch) -> Tally:
-        ladder, tile = self.ladder, LoopTile(batch, min(PAIRS, batch.samples))
+        date_levels, tile = self.date_levels, LoopTile(batch, min(PAIRS, batch.samples))
         levels = [level for level in batch.series.term if level is not None]
-        grid, strides = ladder.grid(levels[0]), (1, 2) if ladder.stopping.is_american else (1,)
-        sides = [Side(k, np.isin(grid, ladder.grid(k, s))) for k in levels for s in strides]
+        grid, strides = (
+            date_levels.grid(levels[0]),
+            (1, 2) if date_levels.stopping.is_american else (1,),
+        )
+        sides = [Side(k, np.isin(grid, date_levels.grid(k, s))) for k in levels for s in strides]
         outputs = []
         for paid in self.bound.pay(tile, grid, sides).reshape(len(levels), len(strides), 2, -1):
             full, *halved = (weighted_sum(tile, [(0.5, x) for x in pair]) for pair in paid)
@@ -137,11 +141,11 @@ def _move(
     prices: Doubles,
     paid: Doubles,
 ) -> None:
-    memory, spread, centre, factor = terms[0], terms[1], terms[2], terms[3]
-    twins = logs[motion.size :]
+    memory, deviation, centre, factor = terms[0], terms[1], terms[2], terms[3]
+    antithetic = logs[motion.size :]
     for i in range(motion.size):
-        motion[i] = memory * motion[i] + spread * shocks[i]
-        logs[i], twins[i] = centre + motion[i], centre - motion[i]
+        motion[i] = memory * motion[i] + deviation * shocks[i]
+        logs[i], antithetic[i] = centre + motion[i], centre - motion[i]
     for i in range(logs.size):
         prices[i] = exp(logs[i])
         paid[i] = positive_part(factor * (prices[i] - strike))

@@ -7,7 +7,6 @@ the best policy's only to second order in the exercise boundary.
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -22,14 +21,16 @@ from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.finance.exercise.value import ValueFunction
 from mlmc_dist.finance.greeks.names import (
     SINGULAR,
+    check_greeks,
+    deviations,
     is_singular,
     name_greeks,
     refusal,
-    spreads,
 )
 from mlmc_dist.noise.arithmetic import affine, elementwise, weighted_sum
 
-_MOVE = 1e-3  # of one step's spread
+_MOVE = 1e-3  # of one step's deviation
+_FIRST = np.ones(1, np.int64)
 
 
 def early_greeks(kinds: Sequence[str], stopping: Stopping) -> tuple[Greek, ...]:
@@ -37,9 +38,12 @@ def early_greeks(kinds: Sequence[str], stopping: Stopping) -> tuple[Greek, ...]:
         return ()
     if set(kinds) != {"delta"}:
         raise refusal(kinds, 'but early exercise has an estimator for delta only. Give ["delta"].')
-    if is_singular(stopping.model):
+    if is_singular(stopping.market):
         raise refusal(kinds, f"but {SINGULAR}. Remove it.")
-    return tuple(name_greeks(kinds, stopping.model, stopping.contract.maturity))
+    if stopping.payoff_now() and not stopping.is_american:
+        raise refusal(kinds, "but exercise today may be best. Remove it, or today's date.")
+    check_greeks(kinds, stopping.market, stopping.contract.kind, {})
+    return tuple(name_greeks(kinds, stopping.market))
 
 
 class FirstStep:
@@ -59,7 +63,7 @@ class FirstStep:
 
     def deltas(self, bounds: Sequence[Doubles], control: float, asset: int) -> list[Doubles]:
         """The delta of each lower bound. `control` is the known part that they all hold."""
-        tile, spot = self._tile, self._function.stopping.model.spots()[asset]
+        tile, spot = self._tile, self._function.stopping.market.spots[asset]
         slope, weight = self._slope(asset), self._score(asset)
         given = self._expected, control, weight, slope, 1 / spot
         return [elementwise(tile, _delta, paid, *given) for paid in bounds]
@@ -67,22 +71,22 @@ class FirstStep:
     def _slope(self, asset: int) -> Doubles:
         """Of V in ln S, with that of the European control."""
         tile, stopping = self._tile, self._function.stopping
-        step = _MOVE * float(spreads(stopping.model, stopping.times[1])[asset])
-        only, first = np.eye(stopping.factors)[asset], np.ones(1, np.int64)
+        step = _MOVE * float(deviations(stopping.market, stopping.times[1])[asset])
+        only = np.eye(stopping.factors)[asset]
         up, down = (
-            self._function.at(tile, self._moved(self._state, by * only), first).value
+            self._function.at(tile, self._moved(self._state, by * only), _FIRST).value
             for by in (step, -step)
         )
-        known = (_european(stopping, step) - _european(stopping, -step)) / (2 * step)
+        known = (european_now(stopping, step) - european_now(stopping, -step)) / (2 * step)
         return affine(tile, weighted_sum(tile, [(1, up), (-1, down)]), 0.5 / step, known)
 
     def _score(self, asset: int) -> Doubles:
         """Along one direction the shocks move this asset's logarithm alone, and linearly."""
         tile, stopping = self._tile, self._function.stopping
-        root = np.linalg.cholesky(stopping.model.factor_correlation())
+        root = np.linalg.cholesky(stopping.market.correlation)
         direction = np.linalg.inv(root)[:, asset].astype(np.float64)
-        start = self._moved(tile.constant(0.0, stopping.factors), stopping.dynamics.start())
-        moved = stopping.dynamics.advance(tile, start, self._moved(self._shocks, direction))
+        start = self._moved(tile.constant(0.0, stopping.factors), stopping.chain.start())
+        moved = stopping.chain.advance(tile, start, self._moved(self._shocks, direction), _FIRST)
         along = weighted_sum(tile, zip(direction, self._shocks, strict=True))
         return elementwise(tile, _per_move, along, moved[asset], self._state[asset])
 
@@ -91,13 +95,6 @@ class FirstStep:
         for row, move, out in zip(rows, by, moved, strict=True):
             self._tile.copy(affine(self._tile, row, 1.0, move), out)
         return moved
-
-
-def _european(stopping: Stopping, move: float) -> float:
-    if not stopping.is_black_scholes:
-        return 0.0
-    model = stopping.model.model_copy(update={"spot": stopping.model.spots()[0] * np.exp(move)})
-    return european_now(replace(stopping, model=model))
 
 
 @kernel

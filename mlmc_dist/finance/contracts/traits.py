@@ -1,0 +1,69 @@
+"""What a contract declares of itself. Each default either refuses, or is slow and safe."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+from mlmc_dist.finance.greeks.recipes import Recipe, likelihood, pathwise
+from mlmc_dist.finance.market import Market
+from mlmc_dist.noise.rotation import Rotation
+
+if TYPE_CHECKING:
+    from mlmc_dist.finance.contracts.base import Contract, Vanilla
+
+
+@dataclass(frozen=True)
+class ContractTraits:
+    """Under one market and one treatment."""
+
+    scale: float | None = None
+    """The size of a payoff that no sample has shown yet."""
+    worthless: bool = False
+    unbounded: bool = True
+    """It grows with a price, so that the price's tail matters."""
+    exact: bool = False
+    """It has no bias on paths that are exact at its dates."""
+    weak_order: float = 0.5
+    exact_weak_order: float | None = None
+    """On paths that are exact at the grid's times, if that is higher."""
+    smooth_in_time: bool = False
+    """It treats all times alike, apart from its `observations` and `knots`, which grids hold."""
+    longest_step: float = math.inf
+    """Longer steps give corrections that hide the bias."""
+    variance_share: float | None = None
+    """Its β as a share of a call's: 1 for a kink in the payoff, and ½ for a jump."""
+    most_variance_order: float = math.inf
+    conditioned: bool = False
+    """It takes the last step's expectation in closed form, unless the treatment is `plain`."""
+    rotation: Rotation | None = None
+    """The noise that moves it most, for Sobol points."""
+
+    greeks: Callable[[Market], Recipe] | None = None
+    """Their estimators: `pathwise` for a continuous payoff, and `likelihood` for one that jumps."""
+    same_as: "Contract | None" = None
+    """A simpler contract with the same price, whose Greeks serve."""
+    on_exercise: "Vanilla | None" = None
+    """For early exercise: the call or put that it then pays."""
+    formula: Callable[[Market], float] | None = None
+    """For reference prices: the price, in money at maturity. NaN where it is not known."""
+
+
+def kinked(scale: float | None, *, unbounded: bool, rotation: Rotation | None) -> ContractTraits:
+    """For a payoff that is continuous in the prices on its dates, such as a call's."""
+    return ContractTraits(
+        scale,
+        unbounded=unbounded,
+        exact=True,
+        weak_order=1.0,
+        smooth_in_time=True,
+        variance_share=1.0,
+        rotation=rotation,
+        greeks=pathwise,
+    )
+
+
+def jumping(scale: float | None, *, unbounded: bool, rotation: Rotation | None) -> ContractTraits:
+    """For a payoff that jumps with the prices on its dates, such as a digital's."""
+    traits = kinked(scale, unbounded=unbounded, rotation=rotation)
+    return replace(traits, variance_share=0.5, greeks=likelihood)

@@ -1,0 +1,145 @@
+"""A contract under a model as levels: their time grids, and what the traits say of them."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.problem import Greek, Numerics
+from mlmc_dist.core.sampler import Hierarchy, Shock
+from mlmc_dist.core.terms import Term
+from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.contracts.traits import ContractTraits
+from mlmc_dist.finance.market import Market
+from mlmc_dist.finance.models.traits import Scheme
+from mlmc_dist.noise.generator import PRECISION
+
+_MOST_NUMBERS = 2**22
+"""Time steps × Brownian factors in one path."""
+
+_MOST_JUMPS = 2**18
+_UNDECLARED_STEPS = 64  # on the first level, for a scheme that does not say where it is stable
+
+
+@dataclass(frozen=True)
+class Discretisation:
+    """Level l cuts each step of level 0 into `refinement`^l, so every grid holds the dates."""
+
+    market: Market
+    traits: ContractTraits
+    scheme: Scheme
+    treatment: str
+    refinement: int
+    coarsest: TimeGrid
+
+    @classmethod
+    def of(cls, market: Market, contract: Contract, numerics: Numerics) -> Self:
+        model, treatment = market.model, numerics.treatment or contract.treatments[0]
+        if treatment not in contract.treatments:
+            raise JobError(
+                f'method.treatment is "{treatment}", which the {contract.kind} contract does not '
+                f"have. Use one of: {', '.join(contract.treatments)}."
+            )
+        if (jumps := market.traits.jump_rate * market.maturity) > _MOST_JUMPS:
+            remedy = f"Keep intensity × maturity below {_MOST_JUMPS}."
+            raise model.refusal("intensity", f"so one path has {jumps:.3g} jumps. {remedy}")
+        traits = contract.traits(market, treatment)
+        if traits.unbounded:
+            model.check_tails(market.maturity)
+        scheme, grid = _scheme(market, numerics.scheme), TimeGrid.through(contract.times(market))
+        if numerics.steps:
+            grid = _with_steps(grid, numerics.steps, _MOST_NUMBERS // len(market.correlation))
+        elif not (scheme.exact and traits.exact):
+            grid = grid.balanced()
+        return cls(market, traits, scheme, treatment, numerics.refinement, grid)
+
+    def grid(self, level: int) -> TimeGrid:
+        return self.coarsest.refined(self.refinement**level)
+
+    def steps(self, level: int) -> int:
+        return int(self.coarsest.steps * self.refinement**level)
+
+    def jumps(self) -> float:
+        """The mean number of jumps on a path."""
+        return self.market.traits.jump_rate * self.market.maturity
+
+    def cost(self, term: Term) -> float:
+        """Fine time steps, with those of an antithetic path and those that jumps add."""
+        paired = self.scheme.antithetic and term.coarse is not None
+        return self.steps(term.fine) * (2.0 if paired else 1.0) + self.jumps()
+
+    def hierarchy(self, greeks: Sequence[Greek]) -> Hierarchy:
+        market, traits, last = self.market, self.traits, 0
+        while self.steps(last + 1) * len(market.correlation) <= _MOST_NUMBERS:
+            last += 1
+        frozen = market.maturity == 0 and market.has_spots
+        exact = market.maturity == 0 or traits.worthless or (self.scheme.exact and traits.exact)
+        formula = self.is_formula() and all(greek.certain for greek in greeks)
+        order = self._variance_order()
+        return Hierarchy(
+            self.cost,
+            self.refinement,
+            first_level=0 if exact else self._first_level(last),
+            last_level=last,
+            exact_level=0 if exact else None,
+            weak_order=self._weak_order(),
+            variance_order=order if all(x.exact for x in greeks) else min(order or 1.0, 1.0),
+            scale=0.0 if frozen or market.volatility == 0 else self._scale(),
+            precision=PRECISION,
+            shock=Shock(0.0 if traits.worthless else self.jumps(), market.traits.jump_size),
+            certain=frozenset([Term(0)] if formula else []),
+        )
+
+    def is_formula(self) -> bool:
+        """Whether level 0 uses no random number."""
+        market, one_step = self.market, self.traits.conditioned and self.coarsest.steps == 1
+        return one_step and market.has_spots and market.traits.continuous
+
+    def _first_level(self, last: int) -> int:
+        stable = self.scheme.longest_step or self.market.maturity / _UNDECLARED_STEPS
+        first, longest = 0, min(stable, self.traits.longest_step) * (1 + 1e-9)
+        while first < last - 3 and self.coarsest.lengths.max() / self.refinement**first > longest:
+            first += 1
+        return first
+
+    def _weak_order(self) -> float:
+        if self.scheme.exact:
+            return self.traits.exact_weak_order or self.traits.weak_order
+        return min(self.traits.weak_order, self.market.traits.weak_order)
+
+    def _variance_order(self) -> float | None:
+        """The best β that can be hoped for."""
+        order, share = self.scheme.variance_order, self.traits.variance_share
+        if order is None or share is None or self.market.volatility == 0:
+            return None
+        return min(order * share, self.traits.most_variance_order)
+
+    def _scale(self) -> float | None:
+        """Discounted. Where σ²T is large, most of a price's mean lies in paths that are rare."""
+        market, traits = self.market, self.traits
+        tail = market.deviation**2 if traits.unbounded and market.traits.volatility else 0.0
+        factor = math.exp(min(tail + max(0.0, math.log(market.discounts(market.maturity))), 100))
+        return 0.0 if traits.worthless else traits.scale and traits.scale * factor
+
+
+def _scheme(market: Market, name: str | None) -> Scheme:
+    schemes = {scheme.name: scheme for scheme in market.traits.schemes}
+    if name is not None and name not in schemes:
+        raise JobError(
+            f'method.scheme is "{name}", which the {market.model.kind} model does not have. '
+            f"Use one of: {', '.join(schemes)}."
+        )
+    return schemes[name] if name else market.traits.schemes[0]
+
+
+def _with_steps(dates: TimeGrid, steps: int, most: int) -> TimeGrid:
+    if steps < dates.steps or (dates.is_even and steps % dates.steps):
+        raise JobError(
+            f"method.steps is {steps}, so the grid would miss some of the contract's {dates.steps} "
+            f"dates. Give {'a multiple of' if dates.is_even else 'at least'} {dates.steps}."
+        )
+    if steps > most:
+        raise JobError(f"method.steps is {steps}, too many for one path. Give at most {most}.")
+    return dates.with_steps(steps)

@@ -1,0 +1,97 @@
+"""The market: a model as contracts and engines see it, and the discounting of what they pay."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.finance.models.traits import ModelTraits
+from mlmc_dist.finance.paths.path import Path
+from mlmc_dist.noise.arithmetic import sum_rows
+from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.tile import Tile
+
+
+@dataclass(frozen=True)
+class CashFlows:
+    """What a contract pays, before discounting."""
+
+    dates: Doubles
+    amounts: Doubles
+    """By date and path."""
+    extra: Mapping[str, Doubles] = field(default_factory=dict)
+    """Further outputs, which are discounted as the amounts are."""
+
+
+@dataclass(frozen=True)
+class Market:
+    model: PathModel
+    maturity: float
+    traits: ModelTraits
+    """Those that the model has declared, up to the maturity."""
+    correlation: Doubles
+    """Of the model's Brownian motions."""
+
+    @classmethod
+    def of(cls, model: PathModel, maturity: float) -> Self:
+        traits = model.declare(maturity) if model.is_declared() else ModelTraits()
+        return cls(model, maturity, traits, model.factor_correlation())
+
+    @property
+    def assets(self) -> int:
+        return self.model.asset_count()
+
+    @property
+    def has_spots(self) -> bool:
+        return self.model.spots() is not None
+
+    @property
+    def spots(self) -> Doubles:
+        """The assets' prices now; zeros if they are random."""
+        spots = self.model.spots()
+        return np.zeros(self.assets) if spots is None else spots
+
+    @property
+    def volatility(self) -> float:
+        """A rough yearly one; 100% if the model declares none."""
+        return 1.0 if self.traits.volatility is None else self.traits.volatility
+
+    @property
+    def deviation(self) -> float:
+        """Roughly that of a log price at maturity."""
+        return self.volatility * math.sqrt(self.maturity)
+
+    def direction(self, holdings: Sequence[float]) -> tuple[float, ...] | None:
+        """The sum of Brownian motions that moves so much of each asset, if that is known."""
+        if (exposures := self.traits.exposures) is None:
+            return (1.0,) if len(self.correlation) == 1 else None
+        return *(exposures * holdings).tolist(), *[0.0] * (len(self.correlation) - len(exposures))
+
+    def discounts(self, times: ArrayLike) -> Doubles:
+        return np.exp(-self.model.interest(np.asarray(times, np.float64)))
+
+    def present_value(self, tile: Tile, dates: Doubles, amounts: Doubles) -> Doubles:
+        return sum_rows(tile, self.discounts(dates), amounts)
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """What a contract sees of one side of a term: the assets' paths, on that side's own grid."""
+
+    market: Market
+    assets: Sequence[Path]
+    noise: Noise
+    """On the fine side's grid."""
+    treatment: str
+
+    @property
+    def tile(self) -> Tile:
+        return self.noise.tile
+
+    def at_maturity(self, amounts: Doubles) -> CashFlows:
+        return CashFlows(self.noise.grid.knots[-1:], amounts.reshape(1, -1))

@@ -1,0 +1,83 @@
+"""The Greeks of a contract without early exercise, as further outputs of its sampler."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.custom import greeks_refusal
+from mlmc_dist.core.problem import Greek
+from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
+from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.greeks.gamma import zero
+from mlmc_dist.finance.greeks.names import check_greeks, name_greeks
+from mlmc_dist.finance.greeks.recipes import Recipe, refused
+from mlmc_dist.finance.greeks.revaluation import Revaluation
+from mlmc_dist.finance.market import Market
+from mlmc_dist.noise.arithmetic import affine, sum_rows, weighted_sum
+from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.coarsened import Coarsened
+
+
+@dataclass(frozen=True)
+class Sensitivities:
+    """They take the model's best steps, whatever the price's scheme.
+
+    With exact steps, most contracts have no bias on a grid of their own dates alone. Every term
+    then samples their Greeks on that grid, so that finer levels add no variance to them.
+    """
+
+    market: Market
+    contract: Contract
+    recipe: Recipe
+    greeks: tuple[Greek, ...]
+    worthless: bool
+    fewest_steps: TimeGrid
+
+    @classmethod
+    def of(cls, kinds: Sequence[str], market: Market, contract: Contract) -> Self:
+        if market.model.is_custom or contract.is_custom:
+            raise greeks_refusal(kinds)
+        named, simplest = name_greeks(kinds, market), contract.traits(market).same_as or contract
+        choose = simplest.traits(market).greeks
+        recipe = choose(market) if choose else refused("it does not declare how smooth it is")
+        traits = simplest.traits(market, recipe.treatment)
+        check_greeks(kinds, market, contract.kind, {} if traits.worthless else recipe.lacking)
+        exact = traits.worthless or (market.traits.best_scheme.exact and traits.exact)
+        grid = TimeGrid.through(simplest.times(market))
+        formula = exact and traits.conditioned and market.traits.continuous and grid.steps == 1
+
+        def described(greek: Greek) -> Greek:
+            nothing = traits.worthless or (greek.kind == "gamma" and recipe.gamma is zero)
+            return greek._replace(exact=exact or nothing, certain=nothing or formula)
+
+        return cls(market, simplest, recipe, tuple(map(described, named)), traits.worthless, grid)
+
+    @property
+    def are_exact(self) -> bool:
+        return all(greek.exact for greek in self.greeks)
+
+    def outputs(self, noise: Noise, grid: TimeGrid) -> dict[str, Doubles]:
+        """Record each path's estimate of each Greek, on that grid unless they are exact."""
+        if self.worthless:
+            return {greek.name: noise.tile.constant(0.0) for greek in self.greeks}
+        if self.are_exact:
+            noise = Coarsened(noise, grid := self.fewest_steps)
+        dates, scheme = self.contract.observations(), self.market.traits.best_scheme
+        later = () if dates is None else dates[dates > 2 * SAME_TIME * grid.end]
+        pay, first = self.contract.cash_flows, min(later, default=grid.end)
+        value = Revaluation(self.market, pay, first, scheme, self.recipe.treatment, noise, grid)
+        return {greek.name: self._estimate(value, greek) for greek in self.greeks}
+
+    def _estimate(self, value: Revaluation, greek: Greek) -> Doubles:
+        tile, first, spot = value.tile, self.recipe.first, self.market.spots[greek.asset]
+        match greek.kind:
+            case "delta":
+                return affine(tile, first.in_spot(value, greek.asset), 1 / spot)
+            case "gamma":
+                return affine(tile, self.recipe.gamma(value, greek.asset), spot**-2)
+            case "vega":
+                return first.in_volatility(value, greek.asset)
+        dates = value.flows.dates
+        discounting = sum_rows(tile, dates * self.market.discounts(dates), value.flows.amounts)
+        return weighted_sum(tile, [(1, first.in_growth(value)), (-1, discounting)])
