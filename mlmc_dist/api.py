@@ -9,6 +9,7 @@ from typing import Any
 import xarray as xr
 from distributed import Client
 
+from mlmc_dist.job.cautions import is_caution
 from mlmc_dist.job.execution import (
     Execution,
     Reporter,
@@ -19,7 +20,7 @@ from mlmc_dist.job.execution import (
 )
 from mlmc_dist.job.loading import JobSource, load_job
 from mlmc_dist.job.progress import cell_display, in_notebook
-from mlmc_dist.results.variables import DONE
+from mlmc_dist.results.variables import DONE, lines
 from mlmc_dist.runtime.clusters import ClusterSource, Placement
 
 
@@ -32,8 +33,11 @@ def run(
     workers: int | None = None,
     set: Mapping[str, Any] | None = None,
     progress: Reporter | None = None,
+    accept_changes: bool = False,
 ) -> xr.Dataset:
-    """Run a job, and return its result. A RuntimeWarning says if it stopped short of its target.
+    """Run a job, and return its result.
+
+    A RuntimeWarning says if it stopped short of its target, or if a function of yours is at fault.
 
     Args:
         job: a Job, a dict, the path of a TOML file, or the name of an example.
@@ -44,8 +48,10 @@ def run(
         set: changes to the job by dotted key, such as {"method.rmse": 0.001}.
         progress: called a few times a second with `cost`, `expected_cost`, `note` and `dashboard`.
             By default a notebook shows a bar, and a script nothing.
+        accept_changes: resume although the code of a function of yours has changed, provided
+            that it still gives the stored samples that are replayed.
     """
-    execution = Execution(load_job(job, set), store)
+    execution = Execution(load_job(job, set), store, accept_changes=accept_changes)
     return _checked(_complete(execution, Placement(client, cluster, workers), progress))
 
 
@@ -89,4 +95,6 @@ def _complete(execution: Execution, placement: Placement, progress: Reporter | N
 def _checked(result: xr.Dataset) -> xr.Dataset:
     if (status := result.attrs["status"]) not in DONE:
         warnings.warn(f"Status {status}. {result.attrs['warnings']}", RuntimeWarning, stacklevel=3)
+    elif cautions := "\n".join(filter(is_caution, lines(result.attrs["warnings"]))):
+        warnings.warn(cautions, RuntimeWarning, stacklevel=3)
     return result

@@ -81,7 +81,14 @@ def run(
     workers: Workers = None,
     cluster: Cluster = None,
     dry_run: Annotated[
-        bool, typer.Option("--dry-run", help="Print the cost and any job script, and stop.")
+        bool,
+        typer.Option("--dry-run", help="Print the samples, the cost and any job script, and stop."),
+    ] = False,
+    accept_changes: Annotated[
+        bool,
+        typer.Option(
+            "--accept-changes", help="Resume with an edited function, if replayed samples agree."
+        ),
     ] = False,
     json: Json = False,
 ) -> None:
@@ -97,7 +104,8 @@ def run(
     """
     from mlmc_dist.cli import commands
 
-    commands.run(job, store, changes or [], commands.Options(workers, cluster, json, dry_run))
+    options = commands.Options(workers, cluster, json, dry_run, accept_changes)
+    commands.run(job, store, changes or [], options)
 
 
 @app.command()

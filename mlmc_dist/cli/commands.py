@@ -2,14 +2,14 @@
 
 import contextlib
 import json
-import math
 import shlex
 import signal
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from types import FrameType
+from typing import Any
 
 import typer
 import xarray as xr
@@ -18,7 +18,7 @@ from mlmc_dist.cli.progress import progress_display
 from mlmc_dist.core.errors import ClusterError
 from mlmc_dist.job.execution import Execution, free_path, open_store, stored_job
 from mlmc_dist.job.loading import load_job, parse_changes
-from mlmc_dist.results import report
+from mlmc_dist.results import report, text
 from mlmc_dist.results.csv_table import csv_table
 from mlmc_dist.results.variables import DONE, lines
 from mlmc_dist.runtime.clusters import Placement
@@ -32,10 +32,13 @@ class Options:
     cluster: str | None
     json: bool
     dry_run: bool = False
+    accept_changes: bool = False
 
 
 def run(job: str, store: str | None, changes: Sequence[str], options: Options) -> None:
-    _execute(Execution(load_job(job, parse_changes(changes)), store), options, Path(job).stem)
+    loaded = load_job(job, parse_changes(changes))
+    execution = Execution(loaded, store, accept_changes=options.accept_changes)
+    _execute(execution, options, Path(job).stem)
 
 
 def resume(store: str, changes: Sequence[str], options: Options) -> None:
@@ -57,7 +60,7 @@ def show(store: str, as_json: bool, as_csv: bool) -> None:
 def _execute(execution: Execution, options: Options, name: str) -> None:
     placement = Placement(cluster=options.cluster, workers=options.workers)
     if options.dry_run:
-        _print_plan(execution.planned_cost(), placement.submission(), options.json)
+        _print_plan(execution.plan(), placement.submission(), options.json)
         return
     try:
         with interruptible(), progress_display() as display:
@@ -86,7 +89,11 @@ def _keep(execution: Execution, options: Options, name: str) -> str:
 
 
 def print_warnings(result: xr.Dataset) -> None:
-    for warning in lines(result.attrs["warnings"]):
+    _warn(lines(result.attrs["warnings"]))
+
+
+def _warn(warnings: Sequence[str]) -> None:
+    for warning in warnings:
         print(f"warning: {warning}", file=sys.stderr)
 
 
@@ -95,16 +102,18 @@ def _print(result: xr.Dataset, as_json: bool) -> None:
     print(json.dumps(report.record(result), allow_nan=False) if as_json else report.summary(result))
 
 
-def _print_plan(cost: float, submission: tuple[int, str] | None, as_json: bool) -> None:
+def _print_plan(plan: Mapping[str, Any], submission: tuple[int, str] | None, as_json: bool) -> None:
+    _warn(plan["warnings"])
     if as_json:
-        known = round(cost) if math.isfinite(cost) else None
         queue = dict(zip(("jobs", "job_script"), submission, strict=True)) if submission else {}
-        print(json.dumps({"status": "planned", "cost": known, "warnings": [], **queue}))
+        print(json.dumps({**plan, **queue}))
         return
-    if math.isfinite(cost):
-        print(f"Planned cost: about {cost:.3g} fine time steps.")
-    else:
+    if plan["cost"] is None:
         print("Planned cost: not known until the run has fitted its policy.")
+    else:
+        body = [[str(x["fine"]), f"{x['samples']:,}", f"{x['cost']:.3g}"] for x in plan["levels"]]
+        print(text.table(["level", "samples", "cost"], body), end="\n\n")
+        print(f"Planned cost: about {plan['cost']:.3g} fine time steps.")
     if submission:
         print("SLURM jobs to keep alive: {}, each with this script.\n\n{}".format(*submission))
 

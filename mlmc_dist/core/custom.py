@@ -42,6 +42,11 @@ def shaped(value: Any, shape: tuple[int, ...], key: str) -> Doubles:
     """What a user's function returned, where a plain number may stand for any row."""
     if len(shape) > 1 and isinstance(value, list | tuple) and len(value) == shape[0]:
         return np.stack([shaped(row, shape[1:], key) for row in value])
+    if isinstance(value, np.ma.MaskedArray) and (masked := int(np.sum(value.mask))):
+        raise ValueError(
+            f"{key} returned a masked array with {masked} of its {value.size} values masked. "
+            "Leaving samples out would bias the mean, so give each a value, as .filled(0) does"
+        )
     array = np.asarray(value)
     if array.dtype.kind not in "biuf" or (array.ndim and array.shape != shape):
         found = f"shape {array.shape}" if array.dtype.kind in "biuf" else type(value).__name__

@@ -42,6 +42,7 @@ class Reach:
 
     def __init__(self, function: Callable[..., Any], written: _Written = frozenset()) -> None:
         self.generators: list[Any] = []
+        self.modules: set[str] = set()
         self._written = written | {("__doc__", False)}
         self._functions: list[types.FunctionType] = []
         self._called = {"__call__"}
@@ -105,6 +106,7 @@ class Reach:
             case types.FunctionType():
                 return self._of_function(value, names)
             case types.ModuleType():
+                self.modules.add(value.__name__)
                 own = {} if is_library(value.__name__) else vars(value)
                 return [value.__name__, *self._used(own, names)]
             case types.MethodType():

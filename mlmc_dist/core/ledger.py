@@ -45,6 +45,9 @@ class Books:
     def ledger(self, lane: str) -> Ledger:
         return self.ledgers.get(lane, {})
 
+    def spent(self) -> float:
+        return sum(map(spent, self.ledgers.values()))
+
     def snapshot(self) -> "Books":
         return Books(dict(self.ledgers), dict(self.fits))
 

@@ -3,23 +3,27 @@
 import contextlib
 import itertools
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import Any
 
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.functions import Absent
-from mlmc_dist.core.ledger import Books, spent
+from mlmc_dist.core.ledger import Books
+from mlmc_dist.job import dry_run
+from mlmc_dist.job.cautions import with_cautions
 from mlmc_dist.job.continuation import check_continues
+from mlmc_dist.job.own_code import Supervisor
 from mlmc_dist.job.schema import Job
 from mlmc_dist.results.report import finish, with_status, with_warnings
 from mlmc_dist.runtime import store
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.clusters import Placement
+from mlmc_dist.runtime.examiner import NOTES
 from mlmc_dist.runtime.loop import Progress, drive
-from mlmc_dist.runtime.rehearsal import expected_cost
 from mlmc_dist.runtime.writer import Writer
 
 StorePath = str | os.PathLike[str]
@@ -53,8 +57,12 @@ def open_store(path: StorePath) -> xr.Dataset:
 class Execution:
     """Keeps its books after an interruption or a failure, so that the caller can still use them."""
 
-    def __init__(self, job: Job, path: StorePath | None = None) -> None:
+    def __init__(
+        self, job: Job, path: StorePath | None = None, *, accept_changes: bool = False
+    ) -> None:
+        """`accept_changes` leaves it to the replay whether an edited function is the same."""
         self.job = job
+        self._accept_changes = accept_changes
         self.path = None if path is None else store_path(path)
         self.books = Books()
         self.versions = store.library_versions()
@@ -63,7 +71,7 @@ class Execution:
 
     @property
     def has_work(self) -> bool:
-        return bool(self.books.fits) or any(map(spent, self.books.ledgers.values()))
+        return _has_work(self.books)
 
     @property
     def has_functions(self) -> bool:
@@ -75,12 +83,14 @@ class Execution:
         with threadpool_limits(1):  # as on workers, since a threaded BLAS may round differently
             if self.path is not None:
                 return self._complete_stored(self.path, placement, report)
-            self._sample(Agenda(self._study.lanes, self.books), placement, lambda _: None, report)
+            self._sample(self._agenda(), placement, _ignore, report)
             return self.dataset()
 
     def dataset(self, status: str | None = None) -> xr.Dataset:
         """The result so far. `status` says why the run has not ended, if it has not."""
         data = self._study.report(self.books)
+        if self.has_functions:
+            data = with_cautions(data, self._study.lanes, self.books)
         data = data if status is None else with_status(data, status)
         return finish(data, store.stamp(self._stored, self.versions))
 
@@ -91,43 +101,78 @@ class Execution:
                 writer.save(self.books)
         self.path = path
 
-    def planned_cost(self) -> float:
-        """The whole run's expected cost, whatever of it a store holds. Nothing is written."""
-        found = self._existing()
-        return expected_cost(self._study.lanes, found.checkpoint.books if found else Books())
+    def plan(self) -> dict[str, Any]:
+        """What the run is expected to take, as JSON. Nothing is written."""
+        found, _ = self._existing()
+        return dry_run.plan(self._study, found.checkpoint.books if found else Books())
 
     def _complete_stored(
         self, path: Path, placement: Placement, report: Reporter | None
     ) -> xr.Dataset:
-        if (found := self._existing()) is None:
+        found, is_same = self._existing()
+        if found is None:
             self._check_runnable()
-        elif found.result is not None and found.checkpoint.job == self._stored and not found.damage:
+        elif found.result is not None and is_same and not found.damage:
+            if self._can_replay():
+                with self._supervisor(found.checkpoint.books, placement, report) as supervisor:
+                    supervisor.replay(found.checkpoint.versions, path)
             return found.result
         with Writer.hold(path, self._stored) as (writer, contents):
-            check_continues(self.job, self._study.functions, contents.checkpoint.job, path)
-            self.books = contents.checkpoint.books.snapshot()
-            agenda = Agenda(self._study.lanes, self.books)
-            if not agenda.is_done:
-                self._check_runnable()
-            writer.reopen(self._stored)
-            self._sample(agenda, placement, writer.save, report)
+            self._check_continues(contents)
+            stored = contents.checkpoint
+            self.books = stored.books.snapshot() if _has_work(stored.books) else Books()
+            agenda = self._agenda()
+            if self._can_replay() and self.has_work:
+                with self._supervisor(self.books, placement, report) as supervisor:
+                    supervisor.replay(stored.versions, path)
+                    writer.save(self.books)  # new witnesses, before the release that they hold for
+                    writer.reopen(self._stored)
+                    with _saving(writer.save, self.books):
+                        supervisor.sample(agenda, writer.save)
+            else:
+                if not agenda.is_done:
+                    self._check_runnable()
+                writer.reopen(self._stored)
+                self._sample(agenda, placement, writer.save, report)
             result = self.dataset()
             writer.publish(result, self.books)
         return with_warnings(result, contents.damage)
 
-    def _existing(self) -> store.Contents | None:
-        """What the store holds, if there is one. A different job is refused without a write."""
+    def _existing(self) -> tuple[store.Contents | None, bool]:
+        """What the store holds, if there is one, and whether that is this very job."""
         if self.path is None or store.is_vacant(self.path):
-            return None
+            return None, False
         contents = store.read(self.path)
-        check_continues(self.job, self._study.functions, contents.checkpoint.job, self.path)
-        return contents
+        return contents, self._check_continues(contents)
+
+    def _check_continues(self, contents: store.Contents) -> bool:
+        """A different job is refused without a write. Functions that gave no sample may change."""
+        stored = contents.checkpoint
+        accept = self._accept_changes or not _has_work(stored.books)
+        functions = self._study.functions
+        return check_continues(self.job, functions, stored.job, self.path, accept_changes=accept)
+
+    def _agenda(self) -> Agenda:
+        return Agenda(self._study.lanes, self.books, witnessed=self.has_functions)
+
+    def _can_replay(self) -> bool:
+        functions = self._study.functions
+        if self._accept_changes:
+            self._check_runnable()
+        return bool(functions) and not any(isinstance(one, Absent) for one in functions)
 
     def _check_runnable(self) -> None:
         """Raise a JobError if a function of the job is only a store's record of one."""
         for function in self._study.functions:
             if isinstance(function, Absent):
                 raise function.refusal()
+
+    @contextlib.contextmanager
+    def _supervisor(
+        self, books: Books, placement: Placement, report: Reporter | None
+    ) -> Iterator[Supervisor]:
+        with placement.start(interpreted=True) as cluster:
+            yield Supervisor(self._study, self.job.model, books, cluster, report or _ignore)
 
     def _sample(
         self,
@@ -136,19 +181,35 @@ class Execution:
         save: Callable[[Books], None],
         report: Reporter | None,
     ) -> None:
-        """The last save comes before the cluster is closed, which a second signal may cut short."""
         if agenda.is_done:
             return
         self._check_runnable()
-        functions = self._study.functions
-        with placement.start(interpreted=bool(functions)) as cluster:
-            try:
-                drive(agenda, cluster, save, report or (lambda _: None), functions)
-            except Exception:
-                with contextlib.suppress(StoreError):  # which would hide what went wrong first
-                    save(self.books)
-                raise
-            except BaseException:
-                save(self.books)
-                raise
-            save(self.books)
+        if self.has_functions:
+            with self._supervisor(self.books, placement, report) as own, _saving(save, self.books):
+                own.sample(agenda, save)
+        else:
+            with placement.start() as cluster, _saving(save, self.books):
+                drive(agenda, cluster, save, report or _ignore)
+
+
+@contextlib.contextmanager
+def _saving(save: Callable[[Books], None], books: Books) -> Iterator[None]:
+    """The last save comes before the cluster is closed, which a second signal may cut short."""
+    try:
+        yield
+    except Exception:
+        with contextlib.suppress(StoreError):  # which would hide what went wrong first
+            save(books)
+        raise
+    except BaseException:
+        save(books)
+        raise
+    save(books)
+
+
+def _has_work(books: Books) -> bool:
+    return bool(books.fits.keys() - {NOTES} or books.spent())
+
+
+def _ignore(_: object) -> None:
+    """Stands in for a store or a display that the run does not have."""

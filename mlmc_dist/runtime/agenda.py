@@ -12,6 +12,7 @@ from mlmc_dist.core.ledger import Books, Entry, spent
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series
+from mlmc_dist.runtime.replay import keep_witness
 from mlmc_dist.runtime.tasks import SampleStretch
 
 _LEAST_WEIGHT = 0.02  # what it takes to set up a batch, however small
@@ -33,8 +34,11 @@ _Cutter = Callable[[float], Piece | None]
 class Agenda:
     """Keeps `books` up to date. At any instant they are a state that a run can resume from."""
 
-    def __init__(self, lanes: Sequence[Lane], books: Books) -> None:
+    def __init__(self, lanes: Sequence[Lane], books: Books, *, witnessed: bool = False) -> None:
+        """`witnessed` keeps the first batch of each term, for a resume to replay."""
         self.books = books
+        self._witnessed = witnessed
+        self._gathering = 0
         self.backlog = 0.0
         """The weight of the batches not yet taken."""
         self.held = 0
@@ -57,7 +61,7 @@ class Agenda:
 
     @property
     def is_done(self) -> bool:
-        return not self._open
+        return not (self._open or self._gathering)
 
     @property
     def is_fitting(self) -> bool:
@@ -83,6 +87,20 @@ class Agenda:
             pieces.append(piece)
             weight -= piece.weight
         return pieces
+
+    def gather(self, tasks: Sequence[Callable[[], Any]], then: Callable[[list[Any]], None]) -> None:
+        """Queue one or more tasks. Once all have ended, `then` gets their results in order."""
+        results: dict[int, Any] = {}
+
+        def record(position: int, result: Any) -> None:
+            results[position] = result
+            if len(results) == len(tasks):
+                self._gathering -= 1
+                then([results[k] for k in range(len(tasks))])
+
+        pieces = (Piece(x, functools.partial(record, k), math.inf) for k, x in enumerate(tasks))
+        self._queue.append(lambda weight: next(pieces, None))
+        self._gathering += 1
 
     def _advance(self, lane: Lane, sampler: Sampler) -> None:
         """Queue what the lane has asked for. If it has all that, let it ask again."""
@@ -125,6 +143,8 @@ class Agenda:
         """Rounding depends on the order of merging, so a batch waits for those before it."""
         ledger, series = self.books.ledger(lane.name), stretch.series
         entry = ledger[series]
+        if self._witnessed and stretch.start == 0:
+            keep_witness(self.books, lane.name, series, tallies[0])
         self.spent += stretch.samples * entry.sample_cost
         self.held += len(tallies)
         self._early[lane.name, series, stretch.start] = tallies
@@ -144,14 +164,9 @@ class Agenda:
             for lane, waiting in self._fitting.pop(name):
                 self._advance(lane, waiting.sampler(fitted))
             return
-        results: dict[int, Arrays] = {}
 
-        def record(position: int, result: Arrays) -> None:
-            results[position] = result
-            if len(results) == len(tasks):
-                ordered = [results[k] for k in range(len(tasks))]
-                self.books.fits[name] = fitting.absorb(fitted, ordered)
-                self._fit(name)
+        def absorb(results: list[Arrays]) -> None:
+            self.books.fits[name] = fitting.absorb(fitted, results)
+            self._fit(name)
 
-        pieces = (Piece(x, functools.partial(record, k), math.inf) for k, x in enumerate(tasks))
-        self._queue.append(lambda weight: next(pieces, None))
+        self.gather(tasks, absorb)

@@ -4,12 +4,12 @@ import contextlib
 import gc
 import math
 import time
-from collections.abc import Callable, Collection, Iterator
+from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from mlmc_dist.core.ledger import Books
-from mlmc_dist.runtime.agenda import Agenda
+from mlmc_dist.runtime.agenda import Agenda, Piece
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.pool import Pool
 from mlmc_dist.runtime.same_code import SameCode
@@ -37,12 +37,13 @@ def drive(
     save: Callable[[Books], None],
     report: Callable[[Progress], None],
     functions: Collection[Callable[..., Any]] = (),
+    opening: Sequence[Piece] = (),
 ) -> None:
     """Run the agenda to its end. However this returns, the books are fit to be saved.
 
-    `functions` are those of the user's that the tasks call.
+    `functions` are those of the user's that the tasks call. Every task begins with `opening`.
     """
-    pool = Pool(cluster.client, SameCode.of(functions))
+    pool = Pool(cluster.client, SameCode.of(functions), opening)
     capacity, tended = cluster.tend(), time.monotonic()
     with _settled_heap(), ThreadPoolExecutor(1, "mlmc-checkpoint") as background:
         saver, reported, noted = _Saver(save, background), -math.inf, ""

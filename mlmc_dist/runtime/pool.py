@@ -9,7 +9,7 @@ import pickle
 import queue
 import time
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import cloudpickle
@@ -51,8 +51,11 @@ class Pool:
     has tended the cluster and another worker has joined.
     """
 
-    def __init__(self, client: Client, prelude: Callable[[], None]) -> None:
-        """Each task begins with `prelude`."""
+    def __init__(
+        self, client: Client, prelude: Callable[[], None], opening: Sequence[Piece] = ()
+    ) -> None:
+        """Each task begins with `prelude`, and then `opening`, whose results are recorded first."""
+        self._opening = opening
         self._client = client
         self._prelude = prelude
         run = uuid.uuid4().hex
@@ -92,7 +95,7 @@ class Pool:
         while (flying := len(self._running) + len(tasks)) < room and agenda.held < _MOST_HELD:
             if not (pieces := agenda.take(self._task_weight(agenda.backlog, slots, flying))):
                 break
-            tasks.append(_packed(self._prelude, pieces))
+            tasks.append(_packed(self._prelude, [*self._opening, *pieces]))
         self._is_filling = flying == room < _TASKS_PER_SLOT * slots
         if tasks:
             self._submit(tasks)

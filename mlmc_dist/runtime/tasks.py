@@ -18,15 +18,15 @@ def sample_batch(sampler: Sampler, batch: Batch) -> Tally:
     """Raises a SamplingError that names the batch if it fails, or if a result is not finite."""
     try:
         tally = sampler.sample(batch)
-    except Exception as error:
-        cause = f"{type(error).__name__}: {error}"
-        raise SamplingError(f"Sampling failed on {batch}, with {cause}") from error
+    except (Exception, SystemExit) as error:
+        raise SamplingError(f"Sampling failed on {batch}, with {_cause(error)}") from error
     for name, reduction in tally.items():
         if not reduction.is_finite():
             raise SamplingError(
                 f"A sample of {name} is not finite, or too large to square, on {batch}. "
-                "The paths may have blown up or left a function's domain: try a finer "
-                'method.coarsest_level, or method.scheme = "tamed" for a steep drift.'
+                "If a function of yours gave it, guard its roots, logarithms and divisions. If "
+                "the paths blew up, try a finer method.coarsest_level, or method.scheme = "
+                '"tamed" for a steep drift.'
             )
     return tally
 
@@ -61,12 +61,23 @@ def run_pieces(version: str, pickled: bytes) -> tuple[bytes, float]:
         )
     try:
         prelude, pieces = pickle.loads(pickled)
-    except Exception as error:
+    except BaseException as error:
         raise SamplingError(
-            f"A worker could not load the job ({type(error).__name__}: {error}). "
+            f"A worker could not load the job ({_cause(error)}). "
             "Every module that your functions use must be importable on the workers."
         ) from error
-    prelude()
-    start = time.perf_counter()
-    results = [piece() for piece in pieces]
+    try:
+        prelude()
+        start = time.perf_counter()
+        results = [piece() for piece in pieces]
+    except Exception:
+        raise
+    except BaseException as error:  # which Dask would take as an order to end the worker
+        raise SamplingError(f"A task was ended by {_cause(error)}") from error
     return pickle.dumps(results), time.perf_counter() - start
+
+
+def _cause(error: BaseException) -> str:
+    if isinstance(error, SystemExit):
+        return f"sys.exit({error.code!r}), which your code called. Raise an exception there instead"
+    return f"{type(error).__name__}: {error}"

@@ -1,6 +1,7 @@
 """A user's own level sampler, for a problem that is no SDE."""
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import Annotated, Literal, Self
 
@@ -20,6 +21,7 @@ from mlmc_dist.noise.streams import seed_sequence
 
 _BATCH_COST = 2**22
 _LARGEST_RESOLUTION = 2**30
+_LARGEST_VALUE = 1e74  # a batch sums fourth powers
 
 
 class Levels(Model):
@@ -94,14 +96,25 @@ class UserSampler:
         if len(returned) != 2 or (coarse is not None and returned[1] is None):
             raise ValueError("model.sample must return a pair: the fine values and the coarse ones")
         expected = (PRICE, *(self.levels.extra_outputs or ())), batch.samples, "model.sample"
-        upper = dict(named_outputs(returned[0], *expected))
+        upper = dict(_finite(named_outputs(returned[0], *expected), fine))
         if coarse is None:
             return {name: _moments(values) for name, values in upper.items()}
-        with np.errstate(all="ignore"):  # what is not finite is reported from the moments
-            return {
-                name: _moments(upper[name], lower)
-                for name, lower in named_outputs(returned[1], *expected)
-            }
+        lower = _finite(named_outputs(returned[1], *expected), coarse)
+        return {name: _moments(upper[name], values) for name, values in lower}
+
+
+def _finite(
+    outputs: Iterable[tuple[str, Doubles]], level: int | None
+) -> Iterator[tuple[str, Doubles]]:
+    for name, values in outputs:
+        if (bad := np.flatnonzero(~(abs(values) < _LARGEST_VALUE))).size:
+            raise ValueError(
+                f"model.sample returned {values[bad[0]]:g} for {name} on its level {level}, at "
+                f"index {bad[0]}; {bad.size} of the {values.size} values are not finite, or too "
+                "large. Mend the sampler for those inputs, since leaving them out would bias the "
+                "mean. If only its coarse levels fail, raise method.coarsest_level."
+            )
+        yield name, values
 
 
 def _moments(fine: Doubles, coarse: Doubles | None = None) -> TermMoments:

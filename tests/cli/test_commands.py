@@ -150,3 +150,10 @@ def test_a_terminal_gets_a_bar_and_stdout_stays_clean():
         assert strict_json(run.stdout.read())["status"] == "converged"
     assert b"100% of" in shown
     assert b"\x1b[" in shown
+
+
+def test_a_dry_run_shows_the_levels_and_warns_of_the_limit(command):
+    arguments = "--set", "method.max_cost=1e6", "--dry-run", "--accept-changes"
+    status, out, err = command("run", "asian-call", *arguments)
+    assert (status, out.split()[:4]) == (0, ["level", "samples", "cost", "0"])
+    assert err.startswith("warning: The job is over a limit")

@@ -1,0 +1,48 @@
+"""Whether two summaries of samples agree: up to rounding, or up to chance."""
+
+import math
+
+from mlmc_dist.core.moments import Moments, moments_of
+from mlmc_dist.core.reductions import Tally
+
+_OF_SPREAD = 1e-5  # a hundred times what single precision leaves on another type of CPU
+_OF_MEAN = 1e-9
+_OF_LONE_MEAN = 1e-6  # where the samples are too few or too alike to show their spread
+_FEW = 8
+_FEWEST_ALIKE = 30  # fewer samples may all be the same by chance
+
+
+def same_samples(a: Tally, b: Tally) -> bool:
+    """Whether two batches hold the same samples, but for their last digits."""
+    if a.keys() != b.keys():
+        return False
+    for name in a:
+        ours, theirs = moments_of(a, name), moments_of(b, name)
+        spread = _spread(ours.fine)
+        share = _OF_MEAN if spread and ours.samples >= _FEW else _OF_LONE_MEAN
+        rounding = _OF_SPREAD * spread + share * abs(ours.fine.mean)
+        for x, y in zip(ours.sides, theirs.sides, strict=True):
+            if max(abs(x.mean - y.mean), abs(_spread(x) - _spread(y))) > rounding:
+                return False
+    return True
+
+
+def errors_apart(a: Moments, b: Moments, chance: float, size: float = 0.0) -> float:
+    """The standard errors between two means; 0 if a gap so wide has more than this `chance`.
+
+    Both are given the larger variance, since the smaller set may lack the rare samples that
+    carry it. `size` is that of the numbers whose differences these are, for their rounding.
+    """
+    most, variance = max(a.samples, b.samples), max(a.variance, b.variance)
+    if min(a.samples, b.samples) < 2 or (variance == 0 and most < _FEWEST_ALIKE):
+        return 0.0
+    from scipy.special import stdtrit  # slow to load, and wanted by few jobs
+
+    rounding = _OF_LONE_MEAN * max(abs(a.mean), abs(b.mean), size, 1e-300)
+    noise = math.sqrt(variance * (1 / a.samples + 1 / b.samples))
+    gap = abs(a.mean - b.mean) / max(noise, rounding)
+    return gap if gap > -stdtrit(most - 1, chance / 2) else 0.0
+
+
+def _spread(moments: Moments) -> float:
+    return math.sqrt(max(moments.m2, 0.0) / max(moments.samples, 1))

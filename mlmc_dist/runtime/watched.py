@@ -1,0 +1,117 @@
+"""Watching what users' functions return while a sampler runs, whatever kind of sampler it is."""
+
+import io
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.sampler import Sampler
+
+Functions = Sequence[Callable[..., Any]]
+
+_MOST_CALLS = 16  # that are recorded in one batch
+_OF_SPREAD, _OF_SIZE = 1e-4, 1e-6  # what rounding may change, in single precision too
+
+
+@dataclass
+class Record:
+    """What the watched functions did in one batch."""
+
+    calls: int = 0
+    values: list[Doubles] = field(default_factory=list)
+    left_rng_alone: bool = False
+    """One was handed a generator, and took nothing from it."""
+    heeds_order: bool = False
+    """One gave a path another result when the paths came in another order."""
+
+
+@dataclass(frozen=True)
+class _Watched:
+    function: Callable[..., Any]
+    record: Record
+    by_path: bool
+
+    def __call__(self, *arguments: Any) -> Any:
+        self.record.calls += 1
+        if self.record.calls > _MOST_CALLS:
+            return self.function(*arguments)
+        *others, last = arguments
+        reordered = None
+        if self.by_path:
+            reordered = list(_arrays(self.function(*others, np.array(last[..., ::-1]))))
+        before = _states(arguments)
+        returned = self.function(*arguments)
+        self.record.left_rng_alone |= bool(before) and before == _states(arguments)
+        self.record.values += (values := list(_arrays(returned)))
+        if reordered is not None:
+            restored = [x[..., ::-1] if x.shape[-1:] == last.shape[-1:] else x for x in reordered]
+            self.record.heeds_order |= count_differences(values, restored) > 0
+        return returned
+
+
+def watching(
+    sampler: Sampler, functions: Functions, watched: Functions, by_path: bool
+) -> tuple[Sampler, Record]:
+    """A copy of the sampler that calls the very same functions, and a record of the `watched`.
+
+    `by_path` says that their last argument, and their results, have paths along the last axis.
+    """
+    record, (pickled, _) = Record(), _without(sampler, functions)
+
+    class Substituting(pickle.Unpickler):
+        def persistent_load(self, index: int) -> Callable[..., Any]:
+            is_watched = any(functions[index] is one for one in watched)
+            return _Watched(functions[index], record, by_path) if is_watched else functions[index]
+
+    return Substituting(io.BytesIO(pickled)).load(), record
+
+
+def used_by(sampler: Sampler, functions: Functions) -> Functions:
+    return [functions[index] for index in sorted(_without(sampler, functions)[1])]
+
+
+def count_differences(a: Sequence[Doubles], b: Sequence[Doubles]) -> int:
+    """The most values of one array that differ by more than rounding."""
+    if [x.shape for x in a] != [y.shape for y in b]:
+        return 1
+    counts = [0]
+    for x, y in zip(a, b, strict=True):
+        if x.size:
+            with np.errstate(all="ignore"):
+                counts.append(int((abs(x - y) > _OF_SPREAD * x.std() + _OF_SIZE * abs(x)).sum()))
+    return max(counts)
+
+
+def _without(sampler: Sampler, functions: Functions) -> tuple[bytes, set[int]]:
+    """The sampler pickled with an index in place of each function, and the indices that it has."""
+    indices, found = {id(function): k for k, function in enumerate(functions)}, set[int]()
+
+    class Omitting(cloudpickle.Pickler):  # type: ignore[misc]
+        def persistent_id(self, value: Any) -> int | None:
+            if (index := indices.get(id(value))) is not None:
+                found.add(index)
+            return index
+
+    Omitting(buffer := io.BytesIO()).dump(sampler)
+    return buffer.getvalue(), found
+
+
+def _states(arguments: Sequence[Any]) -> list[bytes]:
+    """A generator's pickle holds its state, and how many others it has spawned."""
+    return [pickle.dumps(x) for x in arguments if isinstance(x, np.random.Generator)]
+
+
+def _arrays(value: Any) -> Iterator[Doubles]:
+    """Copies of the numbers in a result, however it is nested."""
+    if isinstance(value, Mapping):
+        value = tuple(value.values())
+    if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
+        for member in value:
+            yield from _arrays(member)
+    elif (array := np.asarray(value)).dtype.kind in "biuf":
+        yield array.astype(np.float64)
