@@ -12,7 +12,6 @@ import uuid
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import cloudpickle
 from dask.delayed import delayed
 from distributed import Client, Future, KilledWorker
 
@@ -20,6 +19,7 @@ from mlmc_dist.core.errors import ClusterError, JobError, SamplingError
 from mlmc_dist.runtime.agenda import Agenda, Piece
 from mlmc_dist.runtime.clusters import Capacity
 from mlmc_dist.runtime.clusters.base import event_loop
+from mlmc_dist.runtime.pickling import dumps
 from mlmc_dist.runtime.tasks import run_pieces
 from mlmc_dist.version import __version__
 
@@ -185,7 +185,7 @@ class _Unfetched(Exception):
 
 def _packed(prelude: Callable[[], None], pieces: list[Piece]) -> _Task:
     try:
-        pickled = cloudpickle.dumps((prelude, [piece.work for piece in pieces]))
+        pickled = dumps((prelude, [piece.work for piece in pieces]))
     except Exception as error:
         raise JobError(
             f"The job cannot be sent to workers ({error}). "

@@ -12,7 +12,6 @@ import random
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 
 from mlmc_dist.core.agreement import same_samples
@@ -23,6 +22,7 @@ from mlmc_dist.core.functions import name_of
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
+from mlmc_dist.runtime.pickling import dumps
 from mlmc_dist.runtime.tasks import sample_batch
 from mlmc_dist.runtime.watched import Functions, Record, count_differences, watching
 
@@ -75,7 +75,7 @@ def examine(subject: Subject, threaded: bool) -> Finding:
     seeds = any(_SEEDERS & reach.names() for reach in reaches)
     held = [(one, _state(one)) for reach in reaches for one in reach.generators]
     pythons = any("random" in reach.modules and "seed" in reach.names() for reach in reaches)
-    as_sent, shared = cloudpickle.dumps(subject), _shared_states(pythons)
+    as_sent, shared = dumps(subject), _shared_states(pythons)
     (tally, first), (again, second) = _observe(subject), _observe(subject)
     differing = count_differences(first.values, second.values)
     if not differing and same_samples(tally, again):
@@ -136,7 +136,7 @@ def _check_held(subject: Subject, drawn_from: Sequence[Any]) -> None:
     """Of the generators that the functions keep from one call to the next."""
     if not drawn_from:
         return
-    copies = pickle.loads(cloudpickle.dumps(subject.functions))
+    copies = pickle.loads(dumps(subject.functions))
     imported = [one for function in copies for one in Reach(function).generators]
     for generator in drawn_from:
         if not any(generator is one for one in imported):

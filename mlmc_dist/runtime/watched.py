@@ -6,11 +6,11 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.runtime.pickling import Pickler
 
 Functions = Sequence[Callable[..., Any]]
 
@@ -91,7 +91,7 @@ def _without(sampler: Sampler, functions: Functions) -> tuple[bytes, set[int]]:
     """The sampler pickled with an index in place of each function, and the indices that it has."""
     indices, found = {id(function): k for k, function in enumerate(functions)}, set[int]()
 
-    class Omitting(cloudpickle.Pickler):  # type: ignore[misc]
+    class Omitting(Pickler):
         def persistent_id(self, value: Any) -> int | None:
             if (index := indices.get(id(value))) is not None:
                 found.add(index)

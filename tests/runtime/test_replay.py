@@ -1,5 +1,6 @@
 """Resuming a job that has users' functions."""
 
+import functools
 import shutil
 import sys
 
@@ -175,3 +176,17 @@ def test_a_store_of_the_first_release_resumes_unless_its_problem_has_changed(
     monkeypatch.setenv(SHIFT, "0.001")  # which shows, now that the store has witnesses
     with pytest.raises(md.JobError, match="replayed"):
         resume(0.4)
+
+
+def test_a_function_under_functools_cache_travels_and_resumes_once_it_has_filled(store, client):
+    @functools.cache
+    def weight(level):
+        return 1.0 if level == 0 else weight(level - 1) / 4
+
+    def sample(fine, coarse, samples, rng):
+        z = rng.normal(size=samples)
+        return tuple(None if k is None else (1 + z) * (1 + weight(k)) for k in (fine, coarse))
+
+    md.run(own := job(md.Levels(sample=sample), None, rmse=0.05), store, client=client)
+    assert weight(3) == 1 / 64
+    assert_price(md.run(own, store, client=client, set=FINER), 1, 0.03)
