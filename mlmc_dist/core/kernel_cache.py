@@ -6,7 +6,8 @@ import hashlib
 import os
 import re
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -17,6 +18,17 @@ from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent.parent
 _OWN_IMPORT = re.compile(rb"^from mlmc_dist\.([\w.]+) import", re.MULTILINE)
+_IS_READ_ONLY = ContextVar("is_read_only", default=False)
+
+
+@contextlib.contextmanager
+def read_only() -> Iterator[None]:
+    """Kernels that this thread compiles meanwhile are not saved."""
+    token = _IS_READ_ONLY.set(True)
+    try:
+        yield
+    finally:
+        _IS_READ_ONLY.reset(token)
 
 
 def _cache_folder() -> Path:
@@ -58,6 +70,8 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        if _IS_READ_ONLY.get():
+            return
         with contextlib.suppress(Exception):
             entry = self._entry()
             Path(entry.cache_path).mkdir(parents=True, exist_ok=True)

@@ -10,6 +10,7 @@ from typing import Any
 import xarray as xr
 from threadpoolctl import threadpool_limits
 
+from mlmc_dist.core import kernel_cache
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.functions import Absent
 from mlmc_dist.core.ledger import Books
@@ -104,7 +105,8 @@ class Execution:
     def plan(self) -> dict[str, Any]:
         """What the run is expected to take, as JSON. Nothing is written."""
         found, _ = self._existing()
-        return dry_run.plan(self._study, found.checkpoint.books if found else Books())
+        with kernel_cache.read_only():
+            return dry_run.plan(self._study, found.checkpoint.books if found else Books())
 
     def _complete_stored(
         self, path: Path, placement: Placement, report: Reporter | None

@@ -9,7 +9,10 @@ from mlmc_dist.noise.tile import Tile
 
 STEPS = 6
 ROOT = np.array([[0.8, 0.6], [0.6, 0.8]], np.float32)
-GRIDS = {"even": TimeGrid.through([1, 2, 3]).refined(2), "uneven": TimeGrid.through([0.1, 0.13, 2]).refined(2)}
+GRIDS = {
+    "even": TimeGrid.through([1, 2, 3]).refined(2),
+    "uneven": TimeGrid.through([0.1, 0.13, 2]).refined(2),
+}
 
 
 def rotated(rotation, grid):
