@@ -110,8 +110,10 @@ def test_an_interrupted_run_resumes_to_the_same_bits(name, tmp_path, client):
         if progress.cost > 0.05 * whole["cost"]:
             raise KeyboardInterrupt
 
+    # On one thread no batch waits for an earlier one, so all the cost so far is in the books.
+    (one := tmp_path / "one.yaml").write_text("local:\n  cores: 1\n")
     with pytest.raises(KeyboardInterrupt):
-        md.run(JOBS[name], tmp_path / "s", client=client, progress=interrupt)
+        md.run(JOBS[name], tmp_path / "s", cluster=one, progress=interrupt)
     partial = md.open(tmp_path / "s")
     assert partial.attrs["status"] == "unfinished"
     assert 0 < partial["cost"] <= whole["cost"]

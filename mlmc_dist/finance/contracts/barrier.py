@@ -97,6 +97,7 @@ class Barrier(Vanilla):
             weak_order=0.5 if slow else 1.0,
             longest_step=self._longest_step(market),
             variance_share=0.75 if treatment == "bridge" else 0.5,
+            most_variance_order=math.inf if treatment == "bridge" else 0.5,
             greeks=self._continuous_greeks,
             formula=self._formula,
         )

@@ -1,0 +1,64 @@
+"""Every model and contract in the register, from the example in its docstring."""
+
+import doctest
+
+import mlmc_dist as md
+from mlmc_dist.job.kinds import CONTRACTS, MODELS
+from tests.finance.conformance.trial_parts import GAP, JUMPING, RISING
+
+UNEVEN = (0.03, 0.4, 0.41, 0.9)
+
+
+def example(part):
+    namespace = {"md": md}
+    for line in doctest.DocTestParser().get_examples(part.__doc__):
+        exec(line.source, namespace)
+    (found,) = (one for one in namespace.values() if type(one) is part)
+    return found
+
+
+def changed(part, **keys):
+    return type(part)(**{**part.table(), **keys})
+
+
+def _variants(contract):
+    """With each key that changes how it meets the time grid."""
+    yield contract.kind, contract
+    if "monitoring" in type(contract).model_fields and not contract.is_custom:
+        listed = changed(contract, monitoring=[t * contract.maturity for t in UNEVEN])
+        yield f"{contract.kind}-listed", listed
+        if contract.monitoring != "continuous":
+            yield f"{contract.kind}-continuous", changed(contract, monitoring="continuous")
+    if "pays" in type(contract).model_fields:
+        yield f"{contract.kind}-asset", changed(contract, pays="asset", cash=1)
+
+
+_MODELS = [
+    *(example(one) for one in MODELS.classes.values() if one.takes_contract),
+    RISING,
+    JUMPING,
+]
+_CONTRACTS = [*map(example, CONTRACTS.classes.values()), GAP]
+
+
+def _suited(model, contract):
+    """The model, or the same with a second asset if the contract needs that; None if it cannot."""
+    for changes in ({}, {"spot": [model.spot, 0.95 * model.spot], "rho": None}):
+        try:
+            md.Job(
+                model=(found := changed(model, **changes)), contract=contract, method={"rmse": 1}
+            )
+        except md.JobError as error:
+            if "asset" in str(error):
+                continue
+        return found
+    return None
+
+
+PAIRS = {
+    f"{model.kind}-{name}": (suited, contract)
+    for model in _MODELS
+    for one in _CONTRACTS
+    for name, contract in _variants(one)
+    if (suited := _suited(model, contract))
+}

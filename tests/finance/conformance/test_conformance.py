@@ -1,0 +1,157 @@
+"""Every model with every contract, under every method: refused with a reason, or right.
+
+A part joins by its entry in job/kinds.py and the example in its docstring.
+"""
+
+import math
+import re
+
+import numpy as np
+import pytest
+
+import mlmc_dist as md
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.problem import Numerics
+from mlmc_dist.core.terms import Batch, Series, Term
+from mlmc_dist.finance.greeks.names import GREEKS
+from mlmc_dist.job.kinds import METHODS
+from mlmc_dist.job.study import Problem
+from tests.finance.conformance import plain
+from tests.finance.conformance.parts import PAIRS, changed
+from tests.support import assert_same_mean, solve
+
+HELD = [name for name, (_, contract) in PAIRS.items() if not contract.early_exercise]
+EXERCISED = [name for name in PAIRS if name not in HELD]
+BUMPING = 0.03  # of a Greek: what the bumps' own length may change
+
+
+def attempt(model, contract, **method):
+    """The result, or None after a refusal that names a key and gives a reason."""
+    try:
+        result = solve({"model": model, "contract": contract, "method": method})
+    except md.JobError as error:
+        refusal = str(error)
+    else:
+        if result.attrs["status"] in ("converged", "complete"):
+            return result
+        assert result.attrs["status"] == "slow_decay", result.attrs["warnings"]
+        return None
+    assert re.match(r"(model|contract|method)\.\w+ is .*[.:] [A-Z].*\.$", refusal)
+    return None
+
+
+def assert_agrees(value, error, expected, most_error, slack=0.0):
+    exact, noise, bias = expected
+    assert math.hypot(error, noise) + bias <= most_error
+    assert abs(value - exact) <= 4 * math.hypot(error, noise) + bias + slack
+
+
+def size_keys(method, rmse):
+    fields = method.model_fields
+    if "rmse" in fields:
+        return {"rmse": rmse, "pilot": 256}
+    levels = {"coarsest_level": 4, "finest_level": 6}
+    return levels | (
+        {"samples": 2**15} if "samples" in fields else {"budget": 2**21, "pilot": 2**13}
+    )
+
+
+@pytest.mark.parametrize("name", HELD)
+def test_each_method_agrees_with_plain_paths(name):
+    expected, priced = plain.price(*PAIRS[name]), []
+    size = max(abs(expected[0]), 5.0)
+    for kind, method in METHODS.classes.items():
+        result = attempt(*PAIRS[name], kind=kind, **size_keys(method, 0.015 * size))
+        if result is not None:
+            value, noise = (result[key].values.flat[0] for key in ("price", "std_error"))
+            assert_agrees(value, math.hypot(noise, result["bias"]), expected, 0.15 * size)
+            if np.isfinite(result["reference"]):
+                assert_agrees(float(result["reference"]), 0, expected, 0.15 * size)
+            priced.append(kind)
+    assert {"auto", "mlmc", "mc"} <= set(priced)
+
+
+@pytest.mark.parametrize("name", HELD)
+def test_greeks_agree_with_bumped_prices(name):
+    model, contract = PAIRS[name]
+    size = max(abs(plain.price(model, contract)[0]), 5.0)
+    units = {"delta": size / 10, "gamma": size / 200, "vega": 5 * size, "rho": 5 * size}
+    for kind in GREEKS:
+        result = attempt(model, contract, rmse=0.01 * size, pilot=2**14, greeks=[kind])
+        if result is not None:
+            value, error = (float(result[key][0]) for key in ("greek_value", "greek_std_error"))
+            expected = plain.greek(model, contract, kind)
+            assert_agrees(value, error, expected, 0.25 * units[kind], BUMPING * abs(value))
+
+
+@pytest.mark.parametrize("name", EXERCISED)
+def test_without_a_reason_to_exercise_early_it_is_european(name):
+    """With one date; or with no interest and no dividend, when waiting is never worse."""
+    model, contract = PAIRS[name]
+    if "dates" in type(contract).model_fields:
+        contract = changed(contract, dates=1)
+    else:
+        model = changed(model, rate=0)
+    expected = plain.price(model, contract)
+    for kind, method in METHODS.classes.items():
+        keys = size_keys(method, 0.05) | ({"steps": 16} if "steps" in method.model_fields else {})
+        for greeks in ([], ["delta"])[: 1 + (kind == "auto")]:
+            if (result := attempt(model, contract, kind=kind, greeks=greeks, **keys)) is None:
+                continue
+            assert_agrees(float(result["price"]), float(result["rmse"]), expected, 0.3)
+            if greeks:
+                value, error = (float(result[key][0]) for key in ("greek_value", "greek_std_error"))
+                assert_agrees(value, error, plain.greek(model, contract, "delta"), 0.1, 0.01)
+
+
+def samplers(name):
+    """With each treatment, under the default scheme and the best."""
+    model, contract = PAIRS[name]
+    problem = Problem.of(model, contract)
+    traits = problem.trade[0].traits
+    for scheme in dict.fromkeys([traits.schemes[0].name, traits.best_scheme.name]):
+        for treatment in contract.treatments if contract.observations() is None else [None]:
+            yield problem.sampler(Numerics(scheme=scheme, treatment=treatment))
+
+
+def moments(sampler, fine, coarse, samples):
+    return sampler.sample(Batch(0, "test", Series(Term(fine, coarse)), 0, samples))[PRICE]
+
+
+@pytest.mark.parametrize("name", HELD)
+def test_levels_telescope(name):
+    for sampler in samplers(name):
+        as_coarse, alone = moments(sampler, 3, 1, 20_000), moments(sampler, 1, None, 100_000)
+        assert_same_mean(alone.fine, as_coarse.coarse, 0.5)
+
+
+@pytest.mark.parametrize("name", HELD)
+def test_declared_orders_hold(name):
+    """Over three levels, each must fall by at least 0.7 of its order, noise allowed for.
+
+    Antithetic paths do not help a payoff that jumps, which may have half the order. A user's payoff
+    declares only the best that can be hoped for.
+    """
+    for sampler in samplers(name):
+        hierarchy = sampler.hierarchy()
+        if hierarchy.is_exact(0):
+            alone, finer = moments(sampler, 0, None, 100_000), moments(sampler, 3, None, 50_000)
+            assert_same_mean(alone.fine, finer.fine, 0.5)
+            continue
+        if sampler.contract.is_custom:
+            continue
+        level = next(k for k in range(hierarchy.first_level + 1, 9) if sampler.cost(Term(k)) >= 16)
+        first, last = (
+            moments(sampler, k, k - 1, 2**19 >> k).correction for k in (level, level + 3)
+        )
+        noise = [4 * math.sqrt(one.variance / one.samples) for one in (first, last)]
+        allowed = (abs(first.mean) + noise[0]) * 8 ** (-0.7 * hierarchy.weak_order) + noise[1]
+        assert abs(last.mean) <= allowed + 1e-6
+        if (order := hierarchy.variance_order) and last.variance > 1e-9:
+            order /= (
+                2
+                if sampler.levels.scheme.antithetic and sampler.levels.traits.variance_share < 1
+                else 1
+            )
+            doubt = 1 + 2 * math.sqrt(first.kurtosis / first.samples + last.kurtosis / last.samples)
+            assert last.variance <= doubt * first.variance * 8 ** (-0.7 * order)
