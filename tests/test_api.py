@@ -111,7 +111,7 @@ def test_an_interrupted_run_resumes_to_the_same_bits(name, tmp_path, client):
             raise KeyboardInterrupt
 
     # On one thread no batch waits for an earlier one, so all the cost so far is in the books.
-    (one := tmp_path / "one.yaml").write_text("local:\n  cores: 1\n")
+    (one := tmp_path / "one.yaml").write_text("jobqueue: {local: {cores: 1}}")
     with pytest.raises(KeyboardInterrupt):
         md.run(JOBS[name], tmp_path / "s", cluster=one, progress=interrupt)
     partial = md.open(tmp_path / "s")

@@ -22,7 +22,9 @@ class Payoff(Contract):
     holds time 0 and the stated dates alone.
 
     Example:
-        >>> contract = md.Payoff(function=lambda t, x: x.max(axis=0) - x.min(axis=0), maturity=1)
+        >>> def straddle(t, x):
+        ...     return abs(x[1:].mean(axis=0) - 100)
+        >>> contract = md.Payoff(function=straddle, maturity=1, monitoring=4)
     """
 
     treatments: ClassVar = ("plain",)

@@ -34,6 +34,8 @@ _SHORT_STEPS = 64  # from here on a step is short enough for one rule
 _MOST_RULES = 8
 _SURVEY = 512
 _OUTLIERS = 3  # of the survey, on each side
+_SURVEYED = 2.5  # deviations of the design that this leaves, on each side
+_DENSE = 1.2  # deviations, within which states are plentiful
 
 
 @dataclass(frozen=True)
@@ -147,6 +149,11 @@ def _knots(stopping: Stopping, ranges: Doubles, cells: int) -> Doubles:
     drift = abs(market.model.interest(end) - stopping.chain.markov.yields(end)).max()
     confinement = min(drift / max(market.deviation, 1e-9), 16)
     focus = deviation / (1 / np.sqrt(left) + confinement)
+    # Fine cells where states are scarce fit noise, which the lines beyond the knots then amplify
+    # from date to date. So cells widen as the design's density at the strike falls.
+    middle, half = ranges.mean(axis=1, keepdims=True), np.diff(ranges) / 2 + 1e-12
+    distance = _SURVEYED * np.minimum(abs(strike - middle) / half, 1)
+    focus *= np.exp(distance**2 - _DENSE**2).clip(min=1)
     ends = np.arcsinh((ranges - strike) / focus)
     length = np.diff(ends).clip(min=1e-6)
     knots: Doubles = strike + focus * np.sinh(

@@ -24,7 +24,7 @@ def changed(part, **keys):
 def _variants(contract):
     """With each key that changes how it meets the time grid."""
     yield contract.kind, contract
-    if "monitoring" in type(contract).model_fields and not contract.is_custom:
+    if "monitoring" in type(contract).model_fields:
         listed = changed(contract, monitoring=[t * contract.maturity for t in UNEVEN])
         yield f"{contract.kind}-listed", listed
         if contract.monitoring != "continuous":

@@ -46,14 +46,15 @@ def assert_agrees(value, error, expected, most_error, slack=0.0):
     assert abs(value - exact) <= 4 * math.hypot(error, noise) + bias + slack
 
 
-def size_keys(method, rmse):
+def size_keys(method, rmse, dates=None):
+    """A method that is told its levels starts from about 8 steps."""
     fields = method.model_fields
     if "rmse" in fields:
         return {"rmse": rmse, "pilot": 256}
-    levels = {"coarsest_level": 4, "finest_level": 6}
-    return levels | (
-        {"samples": 2**15} if "samples" in fields else {"budget": 2**21, "pilot": 2**13}
-    )
+    first = max(0, 3 - int(math.log2(1 if dates is None else len(dates))))
+    if "samples" in fields:
+        return {"coarsest_level": first, "finest_level": first + 2, "samples": 2**14}
+    return {"coarsest_level": first, "finest_level": first + 1, "budget": 2**24, "pilot": 2**12}
 
 
 @pytest.mark.parametrize("name", HELD)
@@ -61,7 +62,11 @@ def test_each_method_agrees_with_plain_paths(name):
     expected, priced = plain.price(*PAIRS[name]), []
     size = max(abs(expected[0]), 5.0)
     for kind, method in METHODS.classes.items():
-        result = attempt(*PAIRS[name], kind=kind, **size_keys(method, 0.015 * size))
+        result = attempt(
+            *PAIRS[name],
+            kind=kind,
+            **size_keys(method, 0.015 * size, PAIRS[name][1].observations()),
+        )
         if result is not None:
             value, noise = (result[key].values.flat[0] for key in ("price", "std_error"))
             assert_agrees(value, math.hypot(noise, result["bias"]), expected, 0.15 * size)
@@ -77,7 +82,13 @@ def test_greeks_agree_with_bumped_prices(name):
     size = max(abs(plain.price(model, contract)[0]), 5.0)
     units = {"delta": size / 10, "gamma": size / 200, "vega": 5 * size, "rho": 5 * size}
     for kind in GREEKS:
-        result = attempt(model, contract, rmse=0.01 * size, pilot=2**14, greeks=[kind])
+        result = attempt(
+            model,
+            contract,
+            rmse=0.01 * size,
+            pilot=2**16 if kind == "gamma" else 2**13,
+            greeks=[kind],
+        )
         if result is not None:
             value, error = (float(result[key][0]) for key in ("greek_value", "greek_std_error"))
             expected = plain.greek(model, contract, kind)

@@ -185,3 +185,10 @@ def test_the_boundary_does_not_depend_on_the_spot(spot):
     own, usual = (solve("american-put", keys | {"model.spot": x})["boundary"] for x in (spot, 20))
     assert own.notnull().sum() > 40
     assert abs(own - usual).max() < 0.1
+
+
+@pytest.mark.parametrize("seed", [1, 3])
+def test_a_fit_stays_stable_where_the_drift_carries_prices_away_from_the_strike(seed):
+    model = {"kind": "gbm", "spot": 100, "rate": 0.1, "volatility": 0.05}
+    put = {"kind": "american", "right": "put", "strike": 100, "maturity": 10}
+    assert_price(solve(job(model, put, seed=seed, rmse=0.002)), 0.45700, 0.012)
