@@ -1,11 +1,15 @@
 """The contract between a problem and the estimators: a sampler, and what it knows in advance."""
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.terms import Batch, Term
+
+_CHECK_STEPS = 1000
 
 
 class Sampler(Protocol):
@@ -25,7 +29,16 @@ class Shock(NamedTuple):
     """An event that samples without it give no hint of, such as a rare jump."""
 
     chance: float = 0.0
-    size: float = 0.0
+    reach: float = 0.0
+    """Its size, as a multiple of the payoff's scale."""
+
+
+class Tail(NamedTuple):
+    """A payoff without a bound, as the lognormal one that it is like far out."""
+
+    mean: float = 0.0
+    deviation: float = 0.0
+    """Of its logarithm."""
 
 
 @dataclass(frozen=True)
@@ -49,8 +62,33 @@ class Hierarchy:
     precision: float = 0.0
     """An error below this share of the payoff's standard deviation is lost in rounding."""
     shock: Shock = field(default_factory=Shock)
+    tail: Tail = field(default_factory=Tail)
     certain: frozenset[Term] = frozenset()
     """Terms that are not random, although the payoff is."""
+    jump: float | None = 0.0
+    """The height of a discontinuity in the payoff; None if it may be the whole payoff."""
+    jump_distance: float = math.inf
+    """At most how many deviations out that lies."""
+    jump_may_hide: bool = True
+    """Finer grids may bring jumps into play that coarser ones never look at."""
+    order_is_known: bool = False
+    """The bias falls at `weak_order` from the first levels on, so that they foretell the rest."""
+    first_is_stable: bool = True
+    """If that is not known of `first_level`, samples must find the first that is."""
+
+    @cached_property
+    def check_level(self) -> int:
+        """The level, of about a thousand steps, that must confirm a bias of no known order."""
+        if self.order_is_known or self.exact_level is not None:
+            return 0
+        enough = self.cost(Term(0)) + _CHECK_STEPS
+        levels = range(self.last_level)
+        return next((k for k in levels if self.cost(Term(k)) >= enough), self.last_level)
+
+    def of_other_outputs(self) -> "Hierarchy":
+        """The sizes are in the price's units, so another output must show its own."""
+        scale, jump = (0.0 if size == 0 else None for size in (self.scale, self.jump))
+        return replace(self, scale=scale, jump=jump, tail=Tail())
 
     def is_certain(self, term: Term) -> bool:
         """Whether every sample of the term is known to be the same."""

@@ -1,42 +1,36 @@
 """Adaptive MLMC: add samples until the variance is small enough, and levels until the bias is."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, spent
-from mlmc_dist.core.terms import Series, Term, telescope
-from mlmc_dist.estimators.allocation import difficulty, for_variance
-from mlmc_dist.estimators.estimate import (
-    CONVERGED,
-    UNRESOLVED,
-    Estimate,
-    estimate_bias,
-    summarise,
-    total,
-)
-from mlmc_dist.estimators.levels import Level, corrections, read_levels, series_of, tagged
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.terms import Series, telescope
+from mlmc_dist.estimators.aim import Aim
+from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate, Total, summarise, total
+from mlmc_dist.estimators.levels import Level, outputs_of, read_levels, tagged
 from mlmc_dist.estimators.rationing import Ration
 from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.scouting import first_stable_level, scouts
+from mlmc_dist.estimators.target import Target
 
 HOPELESS_COST = 1e13
 """Without a `max_cost`, a job that would cost more than this is refused."""
 
-_GROWTH = 64  # of a level's samples in one round, so that a poor first variance wastes little
-_THIN_GROWTH = 8
-_BLIND_COST = 2**24  # to spend on a level in search of any variance at all
-_MANY_SAMPLES = 2**20
+_ZERO_COST = 2**28  # to spend on telling a price from 0, for a target that is only a share of it
 
 
 @dataclass(frozen=True)
 class Adaptive:
     granule: ClassVar[int] = 2
     """The fewest samples of a level."""
+    aim: ClassVar[type[Aim]] = Aim
 
     rule: Rule
-    rmse: float
+    target: Target
     pilot: int
     first_levels: tuple[int, ...]
     """The levels to start with. Further ones follow the last, one by one."""
@@ -44,26 +38,28 @@ class Adaptive:
     max_cost: float | None = None
     """A cost to spend in full if need be, and never to pass."""
     tag: str = ""
-    known_bias: float | None = None
-    """The finest level's bias, if it was measured elsewhere."""
+    known_biases: Mapping[str, float] = field(default_factory=dict)
+    """Of each output on the finest level, if they were measured elsewhere."""
+    scouted: bool = False
+    """Whether the first levels move up to the first that samples show to be stable."""
+
+    @property
+    def check_tag(self) -> str:
+        return f"{self.tag} check"
 
     def plan(self, ledger: Ledger) -> Plan:
-        levels, room = self._levels(ledger), max(0.0, (self.max_cost or math.inf) - spent(ledger))
+        room = max(0.0, (self.max_cost or math.inf) - spent(ledger))
         ration = Ration(room, self.rule.hierarchy.cost, self.granule)
-        if not levels:
-            return ration.pilot(self._pilots(telescope(self.first_levels)))
-        if any(math.isnan(level.variance) for level in levels):
-            blind = (level for level in levels if level.samples * level.sample_cost < _BLIND_COST)
-            wanted = {self._series(level): _THIN_GROWTH * level.samples for level in blind}
-            return ration.round(wanted, ledger)
+        if not (aims := list(self._aims(ledger).values())):
+            return self._start(ledger, ration)
         if self.is_hopeless(ledger):
             return {}
-        wanted = self._top_up(levels)
-        if self._can_refine(levels):
-            bias = self.rule.sure_bias(levels) if wanted else self._bias(levels)
-            if not bias <= self._tolerance(levels):
-                wanted |= self._refine(levels)
-        return ration.round(wanted, ledger)
+        wanted: dict[Series, int] = {}
+        for term, samples in (pair for aim in aims for pair in aim.wanted().items()):
+            series = Series(term, self.tag)
+            wanted[series] = max(samples, wanted.get(series, 0))
+        checks = {Series(term, self.check_tag): n for term, n in aims[0].wanted_check().items()}
+        return ration.round(wanted or checks, ledger)
 
     def forecast(self, ledger: Ledger) -> float:
         return min(self._need(ledger), self.max_cost or math.inf)
@@ -72,171 +68,144 @@ class Adaptive:
         estimate = summarise(tagged(ledger, self.tag), self.rule, spent(ledger))
         if estimate.status == UNRESOLVED:
             return estimate
-        levels, terms = self._levels(ledger), self.rule.cautious(estimate.levels)
-        if not math.isnan(estimate.price):
-            estimate = replace(estimate, levels=terms, std_error=total(terms).std_error)
-        if self.known_bias is not None:
-            estimate = replace(estimate, bias=self.known_bias)
-        elif estimate.bias > 0:
-            estimate = replace(estimate, bias=self._stated_bias(levels, estimate))
-        floor = self._rounding(levels)
-        if max(estimate.rmse, floor) <= self.rmse:
-            if estimate.bias and (bias := self.rule.overlooked_bias(levels)) > 3 * self.rmse:
-                return replace(estimate, bias=bias).failing(
-                    "biased",
-                    f"The algorithm stopped, but its corrections imply a bias of up to {bias:.2g}. "
-                    "Leave method.algorithm out.",
-                )
-            return replace(estimate, status=CONVERGED)
-        if math.isnan(estimate.bias) and max(estimate.std_error, floor) <= self.rmse:
+        if math.isnan(estimate.price):
+            return estimate.failing(*self._out_of_cost(ledger, "its target"))
+        aims = self._aims(ledger)
+        free = {name: self._aim(ledger, name, math.inf) for name in estimate.outputs}
+        figures = {name: self._stated(aim) for name, aim in (free | aims).items()}
+        estimate = replace(
+            estimate,
+            levels=self.rule.cautious(estimate.levels),
+            std_error=figures[PRICE][0].std_error,
+            bias=figures[PRICE][1],
+            outputs={name: figures[name][0] for name in free},
+            output_biases={name: figures[name][1] for name in free},
+        )
+        for name, aim in aims.items():
+            (_, std_error), bias = figures[name]
+            error = math.hypot(std_error, 0.0 if math.isnan(bias) else bias)
+            if not max(error, aim.rounding) <= aim.rmse or aim.is_unchecked:
+                return estimate.failing(*self._shortfall(ledger, name, aim))
+        if math.isnan(estimate.bias):
             warning = "One level cannot show its own bias, so std_error leaves that out."
             return replace(estimate, warnings=(warning,))
-        return estimate.failing(*self._shortfall(ledger, estimate))
+        price = aims[PRICE]
+        if estimate.bias and (bias := self.rule.overlooked_bias(price.levels)) > 3 * price.rmse:
+            return replace(estimate, bias=bias).failing(
+                "biased",
+                f"The algorithm stopped, but its corrections imply a bias of up to {bias:.2g}. "
+                "Leave method.algorithm out.",
+            )
+        return replace(estimate, status=CONVERGED)
+
+    def targets(self, ledger: Ledger) -> dict[str, float]:
+        """The rmse to reach for each figure that has one."""
+        return {name: aim.rmse for name, aim in self._aims(ledger).items()}
 
     def is_hopeless(self, ledger: Ledger) -> bool:
         if self.max_cost is not None:
             return False
-        is_too_fine = self.rmse < self._rounding(self._levels(ledger))
-        return is_too_fine or self._need(ledger) > HOPELESS_COST
+        is_too_fine = any(aim.rmse < aim.rounding for aim in self._aims(ledger).values())
+        return is_too_fine or self._need(ledger) > HOPELESS_COST or self._is_lost_in_noise(ledger)
 
     def least_cost(self) -> float:
         """Of the smallest pilot that gives a variance."""
         return self.granule * sum(map(self.rule.hierarchy.cost, telescope(self.first_levels)))
 
     def foreseen_level(self, ledger: Ledger) -> int:
-        levels = self._levels(ledger)
-        return max(self._coming(levels), default=levels[-1].term.fine)
+        return max(max(aim.coming(), default=aim.finest) for aim in self._aims(ledger).values())
 
-    def _shortfall(self, ledger: Ledger, estimate: Estimate) -> tuple[str, str]:
-        """The status and the warning of a run that has missed its target."""
-        levels, need = self._levels(ledger), self._need(ledger)
-        target = f"an rmse of {self.rmse:.3g}"
-        if self.rmse < (floor := self._rounding(levels)):
+    def _start(self, ledger: Ledger, ration: Ration) -> Plan:
+        hierarchy, levels = self.rule.hierarchy, self.first_levels
+        if self.scouted and not ledger:
+            wanted = scouts(hierarchy, self.max_level)
+            if wanted and ration.pilot(wanted) == wanted:
+                return wanted
+        if self.scouted and (first := first_stable_level(ledger, hierarchy)) > levels[0]:
+            last = min(first + self.rule.first_corrections(), self.max_level)
+            levels = tuple(range(first, max(last, levels[-1]) + 1))
+        pilots = self._aim(ledger, PRICE, math.inf).pilots(telescope(levels))
+        return ration.pilot({Series(term, self.tag): n for term, n in pilots.items()})
+
+    def _levels(self, ledger: Ledger, output: str) -> list[Level]:
+        return read_levels(tagged(ledger, self.tag), self.rule.hierarchy, output)
+
+    def _aim(self, ledger: Ledger, output: str, rmse: float | None) -> Aim:
+        """Without an `rmse`, the price's own. An estimate is taken to be no less than its error."""
+        entries = [pair for pair in tagged(ledger, self.tag) if pair[1].samples > 1]
+        finest = max((term.fine for term, _ in entries), default=None)
+        checks = [pair for pair in tagged(ledger, self.check_tag) if pair[0].coarse == finest]
+        read = read_levels([*entries, *checks], self.rule.hierarchy, output)
+        levels, check = read[: len(entries)], next(iter(read[len(entries) :]), None)
+        if rmse is None:
+            price, std_error = total(self.rule.weighted(levels))
+            rmse = self.target.of(max(abs(price), std_error))
+        limits = self.pilot, self.granule, self.max_level, self.max_cost
+        return self.aim(self.rule, levels, check, rmse, *limits, self.known_biases.get(output))
+
+    def _aims(self, ledger: Ledger) -> dict[str, Aim]:
+        """Of the figures that have a target, the price first; none before the first samples."""
+        if not (price := self._aim(ledger, PRICE, None)).levels:
+            return {}
+        if (rmse := self.target.output_rmse) is None:
+            return {PRICE: price}
+        names = (x for x in outputs_of(tagged(ledger, self.tag)) if x not in self.target.exempt)
+        return {PRICE: price} | {name: self._aim(ledger, name, rmse) for name in names}
+
+    def _stated(self, aim: Aim) -> tuple[Total, float]:
+        """A figure, and its bias."""
+        found = total(self.rule.cautious(self.rule.weighted(aim.levels)))
+        return found, aim.stated_bias(found.std_error)
+
+    def _need(self, ledger: Ledger) -> float:
+        """A hopeful estimate of the whole cost."""
+        if not (aims := self._aims(ledger)):
+            return math.nan
+        elsewhere = spent(ledger) - sum(x.samples * x.sample_cost for x in aims[PRICE].levels)
+        return max(elsewhere + max(aim.need() for aim in aims.values()), spent(ledger))
+
+    def _is_lost_in_noise(self, ledger: Ledger) -> bool:
+        if self.target.rmse or spent(ledger) < _ZERO_COST:
+            return False
+        price, std_error = total(self.rule.weighted(self._levels(ledger, PRICE)))
+        return abs(price) < 3 * std_error
+
+    def _shortfall(self, ledger: Ledger, name: str, aim: Aim) -> tuple[str, str]:
+        """The status and the warning of a run in which a figure has missed its target."""
+        (_, std_error), bias = self._stated(aim)
+        need, target = self._need(ledger), f"an rmse of {aim.rmse:.3g}"
+        key = "method.rmse" if aim.rmse == self.target.rmse else "method.relative_rmse"
+        if name != PRICE:
+            key, target = "method.output_rmse", f"{target} for {name}"
+        if math.isnan(std_error):
+            return UNRESOLVED, f"Every sample of {name} was the same, so its error is unknown."
+        if self._is_lost_in_noise(ledger):
+            return "max_cost" if self.max_cost else "too_costly", (
+                "The estimate cannot be told from 0, so no share of it can be reached. "
+                "Give method.rmse too."
+            )
+        if aim.rmse < aim.rounding:
             return "max_cost" if self.max_cost else "too_costly", (
                 f"Reaching {target} would cost about {need:.2g} steps, and rounding in the noise "
-                f"would then exceed it. Raise method.rmse to over {floor:.2g}."
+                f"would then exceed it. Raise {key}, for an rmse of over {aim.rounding:.2g}."
             )
         if self.is_hopeless(ledger):
             return "too_costly", (
                 f"Reaching {target} would cost about {need:.2g} steps, so the run was refused "
-                "after its pilot. Raise method.rmse, or set method.max_cost to go on."
+                f"after its pilot. Raise {key}, or set method.max_cost to go on."
             )
-        if levels and not self._can_refine(levels) and estimate.std_error <= self.rmse:
+        if not aim.can_refine and std_error <= aim.rmse < math.hypot(std_error, bias):
             return "max_level", (
-                f"Level {levels[-1].term.fine} is the finest allowed, and its bias of about "
-                f"{estimate.bias:.2g} rules out {target}. Allow finer ones, or raise method.rmse."
+                f"Level {aim.finest} is the finest allowed, and its bias of about {bias:.2g} "
+                f"rules out {target}. Allow finer ones, or raise {key}."
             )
+        if aim.is_unchecked:
+            target += ", and before a finer grid could check its bias"
+        return self._out_of_cost(ledger, target)
+
+    def _out_of_cost(self, ledger: Ledger, target: str) -> tuple[str, str]:
+        need = self._need(ledger)
         remedy = f" to about {need:.2g}" if need > (self.max_cost or 0) else ""
         return "max_cost", (
             f"The run's cost ran out before it reached {target}. Raise method.max_cost{remedy}."
         )
-
-    def _levels(self, ledger: Ledger) -> list[Level]:
-        return read_levels(tagged(ledger, self.tag), self.rule.hierarchy)
-
-    def _series(self, level: Level) -> Series:
-        return Series(level.term, self.tag)
-
-    def _pilots(self, terms: Sequence[Term]) -> dict[Series, int]:
-        certain = self.rule.hierarchy.is_certain
-        return {
-            s: self.granule if certain(s.term) else self.pilot for s in series_of(terms, self.tag)
-        }
-
-    def _refine(self, levels: Sequence[Level]) -> dict[Series, int]:
-        """The first samples of the next level, and of any more that are sure to follow."""
-        finest = levels[-1].term.fine
-        last = max([finest + 1, *self._coming(levels)[:-1]])
-        return self._pilots(telescope(range(finest, last + 1))[1:])
-
-    def _bias(self, levels: Sequence[Level]) -> float:
-        if self.known_bias is not None:
-            return self.known_bias
-        bias = estimate_bias(levels, self.rule)
-        return self.rule.tested_bias(levels) if bias > 0 else bias
-
-    def _stated_bias(self, levels: Sequence[Level], estimate: Estimate) -> float:
-        """With what the noise may hide, as far as the target has room: beyond that, the noise may
-        as well explain it, and the tested bias stands."""
-        left = 0.999 * math.sqrt(max(0.0, self.rmse**2 - estimate.std_error**2))
-        wary = max(estimate.bias, self.rule.hidden_bias(levels))
-        return max(self._bias(levels), min(wary, max(left, self._tolerance(levels))))
-
-    def _rounding(self, levels: Sequence[Level]) -> float:
-        """The least rmse that rounding cannot spoil."""
-        spread = math.sqrt(levels[-1].moments.fine.variance) if levels else 0.0
-        return self.rule.hierarchy.precision * spread
-
-    def _affordable(self, levels: Sequence[Level]) -> float:
-        """The least standard error that `max_cost` can buy. To aim far below it would spread the
-        cost badly, over the wrong levels and over finer ones than it can resolve."""
-        variances = [level.observed for level in self.rule.weighted(levels)]
-        costs = [level.sample_cost for level in levels]
-        return difficulty(variances, costs) / math.sqrt(self.max_cost or math.inf)
-
-    def _tolerance(self, levels: Sequence[Level]) -> float:
-        return math.sqrt(self.rule.bias_share(levels)) * max(self.rmse, self._affordable(levels))
-
-    def _can_refine(self, levels: Sequence[Level]) -> bool:
-        finest = levels[-1].term.fine
-        return finest < self.max_level and not self.rule.hierarchy.is_exact(finest)
-
-    def _variance_target(self, levels: Sequence[Level]) -> float:
-        """What the bias leaves of the mean square error."""
-        share, bias = self.rule.bias_share(levels), self._bias(levels)
-        if math.isnan(bias) or self.rule.hierarchy.is_exact(levels[-1].term.fine):
-            share = 0.0
-        elif not self._can_refine(levels) and bias < 0.85 * self.rmse:
-            share = max(share, (bias / self.rmse) ** 2)
-        return (1 - share) * self.rmse**2
-
-    def _top_up(self, levels: Sequence[Level]) -> dict[Series, int]:
-        variances = self.rule.planning_variances(self.rule.weighted(levels))
-        target = max(self._variance_target(levels), 0.9 * self._affordable(levels) ** 2)
-        if sum(v / level.samples for v, level in zip(variances, levels, strict=True)) < target:
-            return {}
-        # A hundredth to spare saves most last rounds.
-        optimal = for_variance(variances, self.rule.costs(levels), 0.99 * target)
-        cost = sum(n * level.sample_cost for n, level in zip(optimal, levels, strict=True))
-        if self.max_cost and cost > self.max_cost:  # or the limit on growth would even them out
-            optimal = [n * self.max_cost / cost for n in optimal]
-        short = [(level, n) for level, n in zip(levels, optimal, strict=True) if n > level.samples]
-        growth = _THIN_GROWTH if any(level.is_thin for level, _ in short) else _GROWTH
-        return {self._series(one): math.ceil(min(n, growth * one.samples)) for one, n in short}
-
-    def _need(self, ledger: Ledger) -> float:
-        """A hopeful estimate of the whole cost, with the levels that are surely still to come."""
-        if not (levels := self._levels(ledger)):
-            return math.nan
-        variances = [level.observed for level in self.rule.weighted(levels)]
-        costs, have = [x.sample_cost for x in levels], [x.samples for x in levels]
-        elsewhere = spent(ledger) - sum(n * cost for n, cost in zip(have, costs, strict=True))
-        if coming := self._coming(levels):
-            beta, hierarchy = self.rule.rates(levels).beta, self.rule.hierarchy
-            for fine in coming:
-                variances.append(variances[-1] / hierarchy.refinement ** (beta if beta > 1 else 1))
-                costs.append(hierarchy.cost(Term(fine, fine - 1)))
-                have.append(self.pilot)
-        need = self._cost_to_reach(self._variance_target(levels), variances, costs, have)
-        return max(elsewhere + need + sum(map(self._further_need, levels)), spent(ledger))
-
-    def _further_need(self, level: Level) -> float:
-        """A level that stays thin needs samples until one unseen event would not matter."""
-        if level.samples < _MANY_SAMPLES or not level.allowance > 0:
-            return 0.0
-        return math.sqrt(level.allowance * level.samples) / self.rmse * level.sample_cost
-
-    def _cost_to_reach(
-        self, target: float, variances: Sequence[float], costs: Sequence[float], have: Sequence[int]
-    ) -> float:
-        return difficulty(variances, costs) ** 2 / target
-
-    def _coming(self, levels: Sequence[Level]) -> range:
-        """The levels that the bias will surely call for."""
-        hierarchy, finest = self.rule.hierarchy, levels[-1].term.fine
-        if not (corrections(levels) and self._can_refine(levels)):
-            return range(0)
-        excess = max(1.0, self.rule.sure_bias(levels) / self._tolerance(levels))
-        alpha = max(hierarchy.weak_order or 2, self.rule.rates(levels).alpha)
-        more = math.ceil(math.log(excess, hierarchy.refinement) / alpha)
-        return range(finest + 1, min(finest + more, self.max_level) + 1)

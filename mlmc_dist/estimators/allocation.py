@@ -3,16 +3,30 @@
 import math
 from collections.abc import Sequence
 
+_ITERATIONS = 20
+
 
 def difficulty(variances: Sequence[float], costs: Sequence[float]) -> float:
     """Σ √(V C). Its square is the least possible product of an estimator's variance and cost."""
     return math.fsum(math.sqrt(v * c) for v, c in zip(variances, costs, strict=True))
 
 
-def for_variance(variances: Sequence[float], costs: Sequence[float], target: float) -> list[float]:
-    """The cheapest sample counts that give the estimator a variance of `target` (Inui, eq. 7)."""
-    total = difficulty(variances, costs)
-    return [math.sqrt(v / c) * total / target for v, c in zip(variances, costs, strict=True)]
+def for_variance(
+    variances: Sequence[float], costs: Sequence[float], target: float, unseen: Sequence[float] = ()
+) -> list[float]:
+    """Cheap sample counts N for which Σ (V + U/N) / N is `target`, with U for unseen events.
+
+    Without those it is Inui's eq. (7). With them that is iterated, and each step halves the error
+    in log N at least.
+    """
+    unseen = unseen or [0.0] * len(variances)
+    counts = [math.sqrt(u / target) or 1.0 for u in unseen]
+    for _ in range(_ITERATIONS):
+        whole = [v + u / n for v, u, n in zip(variances, unseen, counts, strict=True)]
+        total = difficulty(whole, costs)
+        best = [math.sqrt(v / c) * total / target for v, c in zip(whole, costs, strict=True)]
+        counts = [math.sqrt(a * b) or 1.0 for a, b in zip(counts, best, strict=True)]
+    return best
 
 
 def for_budget(variances: Sequence[float], costs: Sequence[float], budget: float) -> list[int]:

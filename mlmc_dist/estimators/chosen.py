@@ -81,6 +81,7 @@ class AtBudget:
     def _chosen(self, ledger: Ledger) -> tuple[Rule, list[Level]]:
         hierarchy, terms = self.rule.hierarchy, self._terms()
         pilots = _read_pilots(dict(tagged(ledger, _PILOT)), hierarchy)
+        terms = [term for term, _ in tagged(ledger, "")] or terms  # a run keeps to its route
         routes = best_routes(map(pilots.__getitem__, terms), hierarchy.cost, weighted=self.weighted)
         weights = routes[self.levels[-1]].weights
         return replace(self.rule, weights=weights), [pilots[term] for term in telescope(weights)]
@@ -98,7 +99,7 @@ class Chosen(Surveyed):
     weighted: bool
 
     def plan_after_survey(self, ledger: Ledger) -> Plan:
-        if all(series.tag == SURVEY for series in ledger):
+        if self.is_surveying(ledger):
             ordinary, limit = self.on_survey.plan(ledger), self.main.max_cost or math.inf
             if not asks_for_more(ordinary, ledger) or self.forecast(ledger) >= limit:
                 return ordinary  # the survey is enough, or a second start cannot be afforded
@@ -138,7 +139,7 @@ class Chosen(Surveyed):
             if term in pilots:
                 route = extend(route, pilots[term], self._work(term), weighted=self.weighted)
         rule = replace(self.main.rule, weights=route.weights, work=self._work)
-        return replace(self.main, rule=rule, first_levels=tuple(route.weights))
+        return replace(self.main, rule=rule, first_levels=tuple(route.weights), scouted=False)
 
     def _best_chain(self, pilots: Mapping[Term, Level]) -> list[int]:
         levels = sorted({term.fine for term in pilots})

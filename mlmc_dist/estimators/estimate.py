@@ -6,9 +6,9 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry
-from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
-from mlmc_dist.estimators.levels import Level, corrections, read_levels
+from mlmc_dist.estimators.levels import Level, corrections, outputs_of, read_levels
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rules import Rule
 
@@ -38,7 +38,10 @@ class Estimate:
     """The cost of standard Monte Carlo with the same bias and variance."""
     outputs: Mapping[str, Total] = field(default_factory=dict)
     """The sampler's outputs beside the price."""
+    output_biases: Mapping[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    is_sampled: bool = True
+    """False if no random number enters the price."""
 
     @property
     def rmse(self) -> float:
@@ -59,6 +62,18 @@ def estimate_bias(levels: Sequence[Level], rule: Rule) -> float:
     return rule.bias(levels) if corrections(levels) else math.nan
 
 
+def with_formula_noted(estimate: Estimate, hierarchy: Hierarchy) -> Estimate:
+    """Says so if no term is random, and warns if the payoff itself is."""
+    if not (estimate.levels and all(hierarchy.is_certain(x.term) for x in estimate.levels)):
+        return estimate
+    warning = (
+        "The price is a formula, and was not sampled: the payoff's conditional expectation over "
+        'its only step holds no noise. To sample it, give method.treatment = "plain".'
+    )
+    warnings = estimate.warnings if hierarchy.scale == 0 else (*estimate.warnings, warning)
+    return replace(estimate, is_sampled=False, warnings=warnings)
+
+
 def summarise(entries: Sequence[tuple[Term, Entry]], rule: Rule, cost: float) -> Estimate:
     """Add up the terms of one telescoping sum. It has no price until each has been sampled."""
     hierarchy = rule.hierarchy
@@ -71,11 +86,12 @@ def summarise(entries: Sequence[tuple[Term, Entry]], rule: Rule, cost: float) ->
     if std_error > 0:
         samples = finest.moments.fine.variance / std_error**2
         standard_cost = samples * hierarchy.cost(Term(finest.term.fine))
-    others = [name for name in entries[0][1].tally if name != PRICE]
-    outputs = {name: total(rule.weighted(read_levels(entries, hierarchy, name))) for name in others}
+    others = {name: read_levels(entries, hierarchy, name) for name in outputs_of(entries)}
+    outputs = {name: total(rule.weighted(own)) for name, own in others.items()}
+    biases = {name: estimate_bias(own, rule) for name, own in others.items()}
     bias, rates = estimate_bias(levels, rule), rule.rates(levels)
     estimate = Estimate(
-        COMPLETE, cost, terms, price, std_error, bias, rates, standard_cost, outputs
+        COMPLETE, cost, terms, price, std_error, bias, rates, standard_cost, outputs, biases
     )
     if math.isnan(std_error):
         return estimate.failing(

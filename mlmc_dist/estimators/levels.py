@@ -5,14 +5,10 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry, Ledger
-from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
+from mlmc_dist.core.moments import PRICE, TermMoments, moments_of
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
-
-_FEWEST_EVENTS = 25
-_SKEWED = 3  # events, for a payoff's long tail: a run would stop just when that is under-sampled
-_BELIED = 4  # times the square of the events that were expected
-_UNANIMOUS = 16  # events, if all randomisations fell on one side of a step in the payoff
+from mlmc_dist.estimators.unseen import is_thin, unseen_errors
 
 
 class Level(NamedTuple):
@@ -23,8 +19,7 @@ class Level(NamedTuple):
     observed: float
     """The variance of one sample; for quasi-random ones, that of the mean times their number."""
     allowance: float
-    """What one unseen event would add to the variance: 0 unless the samples are thin, and NaN if
-    nothing tells how large such an event might be."""
+    """What an unseen event adds to the variance; NaN if nothing tells how large it might be."""
     is_quasi_random: bool = False
     weight: float = 1.0
     """The factor on the fine payoff in `mean` and `observed`."""
@@ -43,7 +38,7 @@ class Level(NamedTuple):
 
     @property
     def is_thin(self) -> bool:
-        return self.allowance != 0
+        return self.allowance != 0 and is_thin(self.moments.correction)
 
     @property
     def covariance(self) -> float:
@@ -66,50 +61,23 @@ class Level(NamedTuple):
 def read_levels(
     entries: Iterable[tuple[Term, Entry]], hierarchy: Hierarchy, output: str = PRICE
 ) -> list[Level]:
-    """The levels, coarsest first, that have samples enough for a variance.
-
-    samples / kurtosis is about the number of samples that carry the variance. With fewer than 25
-    the variance is mostly too low, so one more such event is allowed for. Its size is that of
-    the events on the last level that had enough, or else the problem's own scale. From one
-    correction to a finer one its square shrinks like the coarse step. If the first corrections' few
-    events are much larger than the payoff's own, that is no guide, and the scale is used again.
-
-    Quasi-random samples always get the allowance. Their error comes from the few cells that hold
-    a kink or a tail, however many samples there are.
-    """
+    """The levels, coarsest first, that have samples enough for a variance."""
     seen = sorted((pair for pair in entries if pair[1].samples > 1), key=lambda pair: pair[0].fine)
-    sizes = (_event_size(moments_of(entry.tally, output).fine) for _, entry in seen)
-    scale = hierarchy.scale if output == PRICE else None
-    event = prior = scale**2 if scale else max(sizes, default=0.0) or math.nan
-    levels, resolved, guided = [], None, False
-    for term, entry in seen:
-        moments, allowance = moments_of(entry.tally, output), 0.0
+    terms = [(term, moments_of(entry.tally, output)) for term, entry in seen]
+    errors = unseen_errors(terms, hierarchy if output == PRICE else hierarchy.of_other_outputs())
+    levels = []
+    for (term, moments), (_, entry), error in zip(terms, seen, errors, strict=True):
         correction, scatter = moments.correction, _scatter(moments)
-        if hierarchy.is_certain(term):
-            pass
-        elif 0 < correction.kurtosis <= correction.samples / _FEWEST_EVENTS:
-            event, resolved, guided = _event_size(correction), term.coarse, term.coarse is not None
-            if scatter is not None:
-                allowance = event / correction.samples
-                if scatter < 1e-3 * allowance:
-                    allowance *= _UNANIMOUS
-                elif term.coarse is None:
-                    allowance *= max(_SKEWED, math.log(correction.kurtosis))
-        else:
-            if not guided and _event_size(correction) > _BELIED * event:
-                event = max(prior, _event_size(correction))
-            resolved = term.coarse if resolved is None else resolved
-            finer = (term.coarse or 0) - (resolved or 0)
-            allowance = (
-                max(event / hierarchy.refinement**finer, _event_size(correction))
-                / correction.samples
-            )
-        if term.coarse is None and 0 < hierarchy.shock.chance * entry.samples < _FEWEST_EVENTS:
-            allowance += hierarchy.shock.size**2 / entry.samples if output == PRICE else 0
         observed = correction.variance if scatter is None else scatter
-        numbers = correction.mean, observed, allowance
+        numbers = correction.mean, observed, error**2 * correction.samples
         levels.append(Level(term, entry.sample_cost, moments, *numbers, scatter is not None))
     return levels
+
+
+def outputs_of(entries: Iterable[tuple[Term, Entry]]) -> list[str]:
+    """The names of the outputs, beside the price, whose means are estimated."""
+    tally = next((entry.tally for _, entry in entries if entry.tally), {})
+    return [name for name, one in tally.items() if name != PRICE and isinstance(one, TermMoments)]
 
 
 def tagged(ledger: Ledger, tag: str) -> list[tuple[Term, Entry]]:
@@ -135,8 +103,3 @@ def _scatter(moments: TermMoments) -> float | None:
     freedom = len(means) - 1
     variance = math.dist(means, [centre] * len(means)) ** 2 / freedom / len(means)
     return moments.correction.samples * variance * (1 + math.sqrt(2 / freedom))
-
-
-def _event_size(moments: Moments) -> float:
-    """The squared size of the samples that carry the variance."""
-    return moments.m4 / moments.m2 if moments.m2 > 0 else 0.0

@@ -9,8 +9,9 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from mlmc_dist.core.replicates import MOST_POINTS, REPLICATES
-from mlmc_dist.core.terms import Series, Term
+from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.adaptive import Adaptive
+from mlmc_dist.estimators.aim import Aim
 from mlmc_dist.estimators.levels import Level
 
 _HOPED_GAIN, _USUAL_GAIN = 4, 3  # in variance, from one doubling
@@ -19,36 +20,37 @@ _MANY_POINTS = 2**16
 _ROUND_COST = 2**19  # steps that take about as long as a round trip to the workers
 
 
-class Quasi(Adaptive):
-    granule: ClassVar[int] = REPLICATES
-
-    def _top_up(self, levels: Sequence[Level]) -> dict[Series, int]:
+class _Doubling(Aim):
+    def _top_up(self) -> dict[Term, int]:
         """The greedy doublings of several rounds at once: those that even a hopeful gain calls
         for, and then, while they cost less than another round, those that the usual gain does."""
-        counts = [level.samples for level in levels]
-        self._double(levels, counts, _HOPED_GAIN, math.inf)
-        self._double(levels, counts, _USUAL_GAIN, _ROUND_COST)
-        pairs = zip(levels, counts, strict=True)
-        return {self._series(level): n for level, n in pairs if n > level.samples}
+        counts = [level.samples for level in self.levels]
+        self._double(counts, _HOPED_GAIN, math.inf)
+        self._double(counts, _USUAL_GAIN, _ROUND_COST)
+        return {x.term: n for x, n in zip(self.levels, counts, strict=True) if n > x.samples}
 
-    def _refine(self, levels: Sequence[Level]) -> dict[Series, int]:
+    def _refine(self) -> dict[Term, int]:
         """Each new level starts with half the cost of the one before."""
-        finest, cost = levels[-1], self.rule.hierarchy.cost
+        finest, cost = self.levels[-1], self.rule.hierarchy.cost
         wanted, share = {}, finest.samples * finest.sample_cost
-        for fine in self._coming(levels) or [finest.term.fine + 1]:
+        for fine in self.coming() or [self.finest + 1]:
             term, share = Term(fine, fine - 1), share / 2
             doublings = max(0, math.floor(math.log2(share / cost(term) / self.pilot)))
-            wanted[Series(term, self.tag)] = self.pilot * 2**doublings
+            wanted[term] = self.pilot * 2**doublings
         return wanted
 
-    def _double(self, levels: Sequence[Level], counts: list[int], gain: float, room: float) -> None:
+    def _double(self, counts: list[int], gain: float, room: float) -> None:
         """Raise `counts` until they would meet the target, or would cost more than `room`."""
-        target, terms = self._variance_target(levels), self.rule.weighted(levels)
-        parts = [
-            term.std_error**2 / gain ** math.log2(n / term.samples)
-            for term, n in zip(terms, counts, strict=True)
-        ]
-        while sum(parts) > target and not self._is_half_spent(levels, counts):
+        levels, terms = self.levels, self.rule.weighted(self.levels)
+
+        def part(k: int) -> float:
+            """Of the variance. That of an unseen event is sure to fall like 1/N²."""
+            growth, term = counts[k] / terms[k].samples, terms[k]
+            observed = term.observed / math.pow(gain, math.log2(growth))
+            return (observed + term.allowance / growth**2) / term.samples
+
+        parts = [part(k) for k in range(len(levels))]
+        while sum(parts) > self._variance_target and not self._is_half_spent(counts):
             k = max(range(len(levels)), key=lambda k: parts[k] / counts[k] / levels[k].sample_cost)
             cost = counts[k] * levels[k].sample_cost
             if cost > room or counts[k] >= MOST_POINTS * REPLICATES // 2:
@@ -56,13 +58,14 @@ class Quasi(Adaptive):
             if counts[k] >= _MOST_GROWTH * levels[k].samples and cost >= _ROUND_COST:
                 parts[k] = 0.0  # it may well need more, and the others need not wait for that
             else:
-                counts[k], parts[k], room = 2 * counts[k], parts[k] / gain, room - cost
+                counts[k], room = 2 * counts[k], room - cost
+                parts[k] = part(k)
 
-    def _is_half_spent(self, levels: Sequence[Level], counts: Sequence[int]) -> bool:
+    def _is_half_spent(self, counts: Sequence[int]) -> bool:
         """Of what `max_cost` has left. The rest is for levels that the bias may yet call for."""
-        pairs = zip(levels, counts, strict=True)
+        pairs = zip(self.levels, counts, strict=True)
         halfway = sum((2 * n - level.samples) * level.sample_cost for level, n in pairs)
-        asked = counts != [level.samples for level in levels]
+        asked = counts != [level.samples for level in self.levels]
         return asked and halfway > (self.max_cost or math.inf)
 
     def _further_need(self, level: Level) -> float:
@@ -76,9 +79,15 @@ class Quasi(Adaptive):
         return max(least, (growth - 1) * level.samples * level.sample_cost)
 
     def _cost_to_reach(
-        self, target: float, variances: Sequence[float], costs: Sequence[float], have: Sequence[int]
+        self, variances: Sequence[float], costs: Sequence[float], have: Sequence[int]
     ) -> float:
         """If each level's error falls like 1/N from here on."""
         sizes = (v * n * c * c for v, n, c in zip(variances, have, costs, strict=True))
-        hopeful = math.pow(sum(size ** (1 / 3) for size in sizes), 1.5) / math.sqrt(target)
-        return min(hopeful, super()._cost_to_reach(target, variances, costs, have))
+        hopeful = math.pow(sum(size ** (1 / 3) for size in sizes), 1.5)
+        random = super()._cost_to_reach(variances, costs, have)
+        return min(hopeful / math.sqrt(self._variance_target), random)
+
+
+class Quasi(Adaptive):
+    granule: ClassVar[int] = REPLICATES
+    aim: ClassVar[type[Aim]] = _Doubling

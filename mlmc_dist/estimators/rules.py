@@ -44,6 +44,21 @@ class Rule(ABC):
         """A bias that the finest corrections imply, if the rule may have missed it."""
         return 0.0
 
+    @property
+    def check_level(self) -> int:
+        """The level that must confirm the bias of a coarser one. The papers' rules have none."""
+        return 0
+
+    def checked_bias(self, levels: Sequence[Level], check: Level) -> float:
+        """The finest level's bias, by a correction from it to a finer one, with its error."""
+        size, alpha = abs(check.mean), self.order(levels)
+        beyond = bias_beyond(check, size, alpha, self.hierarchy.refinement)
+        return math.hypot(size + beyond, check.std_error)
+
+    def order(self, levels: Sequence[Level]) -> float:
+        """The α by which the bias is extrapolated."""
+        return self.rates(levels).alpha
+
     def first_corrections(self) -> int:
         return 2
 
@@ -62,7 +77,8 @@ class Rule(ABC):
         return list(levels)
 
     def planning_variances(self, levels: Sequence[Level]) -> list[float]:
-        return [level.variance for level in self.cautious(levels)]
+        """Without the allowance for unseen events, which falls as samples are added."""
+        return [level.observed for level in self.cautious(levels)]
 
     def rates(self, levels: Sequence[Level]) -> Rates:
         return self.given.otherwise(fit(corrections(levels)[-4:], self.hierarchy.refinement))
@@ -85,6 +101,10 @@ class Robust(Rule):
     noise for bias. Where fine levels are cheap it leaves the bias a twentieth of the square error.
     """
 
+    @property
+    def check_level(self) -> int:
+        return self.hierarchy.check_level
+
     def first_corrections(self) -> int:
         return 3 if self.hierarchy.refinement == 2 else 2
 
@@ -94,21 +114,21 @@ class Robust(Rule):
 
     def bias(self, levels: Sequence[Level]) -> float:
         sizes = [abs(level.mean) for level in corrections(levels)[-3:]]
-        return self.extrapolate(levels, sizes, self._alpha(levels))
+        return max(self.extrapolate(levels, sizes, self.order(levels)), self._lull_bias(levels))
 
     def tested_bias(self, levels: Sequence[Level]) -> float:
         last = corrections(levels)[-3:]
         sizes = [math.sqrt(max(0, one.mean**2 - _noise(one) ** 2)) for one in last]
-        return self.extrapolate(levels, sizes, self._alpha(levels))
+        return max(self.extrapolate(levels, sizes, self.order(levels)), self._lull_bias(levels))
 
     def sure_bias(self, levels: Sequence[Level]) -> float:
-        sizes = [max(0, abs(one.mean) - 3 * _noise(one)) for one in corrections(levels)[-3:]]
-        alpha = max(self._alpha(levels), self.hierarchy.weak_order or 1)
-        return self.extrapolate(levels, sizes, alpha)
+        sizes = [_sure_size(level) for level in corrections(levels)[-3:]]
+        alpha = max(self.order(levels), self.hierarchy.weak_order or 1)
+        return max(self.extrapolate(levels, sizes, alpha), self._lull_bias(levels))
 
     def hidden_bias(self, levels: Sequence[Level]) -> float:
         sizes = [abs(level.mean) + level.std_error for level in corrections(levels)[-3:]]
-        return self.extrapolate(levels, sizes, self._alpha(levels))
+        return self.extrapolate(levels, sizes, self.order(levels))
 
     def cautious(self, levels: Sequence[Level]) -> list[Level]:
         """Each variance plus its own standard error, as a quasi-random one already is. Where a few
@@ -117,18 +137,33 @@ class Robust(Rule):
         def raised(level: Level) -> Level:
             if level.is_quasi_random or not (kurtosis := level.moments.correction.kurtosis) > 0:
                 return level
-            doubt = level.variance * math.sqrt(kurtosis / level.samples)
+            doubt = level.observed * math.sqrt(kurtosis / level.samples)
             return level._replace(observed=level.observed + doubt)
 
         return list(map(raised, levels))
 
-    def _alpha(self, levels: Sequence[Level]) -> float:
+    def _lull_bias(self, levels: Sequence[Level]) -> float:
+        """Where a user's function has a step in time, several grids in a row may place it alike.
+        Their corrections vanish, but its bias falls no faster than h from the last that did not.
+
+        A sampler with no limit on its order is suspected only once its corrections have risen.
+        """
+        found, theory = corrections(levels), self.hierarchy.weak_order
+        if self.hierarchy.order_is_known:
+            return 0.0
+        sizes = [_sure_size(level) for level in found]
+        for k in range(0 if theory else len(found)):
+            if k < self.first_corrections() or sizes[k] <= 2 * abs(found[k - 1].mean):
+                sizes[k] = 0.0
+        return self.extrapolate(levels, sizes, theory or 1)
+
+    def order(self, levels: Sequence[Level]) -> float:
         if not math.isnan(self.given.alpha):
             return self.given.alpha
         refinement, theory = self.hierarchy.refinement, self.hierarchy.weak_order
         clear = [one for one in corrections(levels) if abs(one.mean) > 4 * _noise(one)][-3:]
         if len(clear) < 2:
-            return theory or 1.0
+            return (theory or 1.0) if self.hierarchy.order_is_known else 0.5
 
         def slope(chosen: Sequence[Level]) -> float:
             def size(one: Level) -> float:
@@ -145,6 +180,10 @@ class Robust(Rule):
 
 def _noise(level: Level) -> float:
     return math.sqrt(level.observed / level.samples)
+
+
+def _sure_size(level: Level) -> float:
+    return max(0, abs(level.mean) - 3 * _noise(level))
 
 
 class Giles2015(Rule):
@@ -166,12 +205,12 @@ class Giles2015(Rule):
 
     def overlooked_bias(self, levels: Sequence[Level]) -> float:
         """One huge first correction makes the fitted α huge, and the bias seem to vanish."""
-        sizes = [max(0, abs(one.mean) - 3 * _noise(one)) for one in corrections(levels)[-2:]]
+        sizes = [_sure_size(level) for level in corrections(levels)[-2:]]
         alpha = self.hierarchy.weak_order or min(self.rates(levels).alpha, 2)
         return self.extrapolate(levels, sizes, alpha)
 
     def planning_variances(self, levels: Sequence[Level]) -> list[float]:
-        return self._floored(levels, [level.variance for level in levels], self.rates(levels).beta)
+        return self._floored(levels, [level.observed for level in levels], self.rates(levels).beta)
 
     def _floored(self, levels: Sequence[Level], sizes: list[float], rate: float) -> list[float]:
         """No correction is taken for less than half of what the one before it predicts."""
@@ -192,9 +231,9 @@ class Giles2008(Rule):
 
     def bias(self, levels: Sequence[Level]) -> float:
         sizes = [abs(level.mean) for level in corrections(levels)[-2:]]
-        return self.extrapolate(levels, sizes, self.order())
+        return self.extrapolate(levels, sizes, self.order(levels))
 
-    def order(self) -> float:
+    def order(self, levels: Sequence[Level] = ()) -> float:
         return self.given.otherwise(Rates(self.hierarchy.weak_order or 1.0)).alpha
 
 

@@ -4,9 +4,12 @@ from dataclasses import dataclass, replace
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more
+from mlmc_dist.core.moments import PRICE
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.estimate import CONVERGED, Estimate
 from mlmc_dist.estimators.levels import tagged
+
+_ALONE = "standard"
 
 
 @dataclass(frozen=True)
@@ -32,7 +35,7 @@ class Standard:
         return (alone if alone and tagged(ledger, alone.tag) else self.search).judge(ledger)
 
     def _searched(self, ledger: Ledger) -> Ledger:
-        return {series: entry for series, entry in ledger.items() if series.tag == self.search.tag}
+        return {series: x for series, x in ledger.items() if not series.tag.startswith(_ALONE)}
 
     def _alone(self, ledger: Ledger) -> Adaptive | None:
         """The estimator on the search's finest level, unless the search has failed."""
@@ -44,6 +47,7 @@ class Standard:
             self.search,
             first_levels=(finest,),
             max_level=finest,
-            tag=f"standard {finest}",
-            known_bias=found.bias,
+            tag=f"{_ALONE} {finest}",
+            known_biases={PRICE: found.bias, **found.output_biases},
+            scouted=False,
         )

@@ -5,9 +5,11 @@ from dataclasses import dataclass, replace
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more
+from mlmc_dist.core.terms import Series
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.estimators.levels import tagged
+from mlmc_dist.estimators.scouting import SCOUT
 
 SURVEY = "survey"
 
@@ -34,12 +36,12 @@ class Surveyed(ABC):
         return replace(self.main, tag=SURVEY)
 
     def plan(self, ledger: Ledger) -> Plan:
-        if all(series.tag == SURVEY for series in ledger):
+        if self.is_surveying(ledger):
             if self.on_survey.is_hopeless(ledger):
                 return {}
             main = self.main
             limit = main.max_cost and max(main.max_cost / 4, main.least_cost())
-            rough = replace(self.on_survey, rmse=_ROUGHNESS * main.rmse, max_cost=limit)
+            rough = replace(self.on_survey, target=main.target.loosened(_ROUGHNESS), max_cost=limit)
             if asks_for_more(plan := rough.plan(ledger), ledger):
                 return plan
             if not self.on_survey.judge(ledger).std_error >= 0:
@@ -47,7 +49,14 @@ class Surveyed(ABC):
         return self.plan_after_survey(ledger)
 
     def forecast(self, ledger: Ledger) -> float:
-        return self.on_survey.forecast({s: e for s, e in ledger.items() if s.tag == SURVEY})
+        return self.on_survey.forecast({s: e for s, e in ledger.items() if _is_of_survey(s)})
+
+    def is_surveying(self, ledger: Ledger) -> bool:
+        return all(map(_is_of_survey, ledger))
 
     def has_begun(self, ledger: Ledger) -> bool:
         return bool(tagged(ledger, self.main.tag))
+
+
+def _is_of_survey(series: Series) -> bool:
+    return series.tag.startswith((SURVEY, SCOUT))

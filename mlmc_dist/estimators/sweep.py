@@ -78,14 +78,23 @@ class Budgeted:
         return list(dict.fromkeys(term for member in self.members for term in telescope(member)))
 
     def _allocations(self, ledger: Ledger) -> list[dict[Term, int]]:
-        allocations = []
+        """They keep to the ledger's stretches, which another release may have cut otherwise."""
+        allocations, ends = [], dict[Term, list[int]]()
+        for term, tag in ledger:
+            if tag != _PILOT:
+                ends.setdefault(term, []).append(int(tag.removeprefix("to ")))
         for terms in map(telescope, self.members):
             pilots = [(term, ledger[Series(term, _PILOT)]) for term in terms]
             levels = read_levels(pilots, self.rule.hierarchy)
             variances, costs = [x.variance for x in levels], [x.sample_cost for x in levels]
             counts = for_budget(variances, costs, self.budget)
-            allocations.append(dict(zip(terms, counts, strict=True)))
+            pairs = zip(terms, counts, strict=True)
+            allocations.append({term: _nearest(ends.get(term), n) for term, n in pairs})
         return allocations
+
+
+def _nearest(ends: Sequence[int] | None, samples: int) -> int:
+    return min(ends or [samples], key=lambda end: abs(end - samples))
 
 
 def _ends(allocations: Sequence[Mapping[Term, int]]) -> dict[Term, list[int]]:

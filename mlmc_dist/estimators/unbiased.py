@@ -7,17 +7,18 @@ so that every level, however fine, has a chance of being sampled, and no bias is
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from mlmc_dist.core.lanes import Plan
-from mlmc_dist.core.ledger import Entry, Ledger, spent
+from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.terms import Batch, Series, Term, telescope
 from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, Estimate, Total
-from mlmc_dist.estimators.levels import Level, corrections, read_levels, tagged
+from mlmc_dist.estimators.levels import Level, corrections, outputs_of, read_levels, tagged
 from mlmc_dist.estimators.rates import decay, fit
 from mlmc_dist.estimators.survey import SURVEY, Surveyed
 from mlmc_dist.noise.streams import seed_sequence
@@ -27,7 +28,8 @@ TAIL_ORDER = 1.25
 a correction's own falls faster still."""
 
 _STRATIFIED = 100  # from this λ up
-_NEGLIGIBLE = 1e-3  # of the rmse
+_NEGLIGIBLE = 1e-3  # of the standard error
+_RISE = 1.5  # in a correction's mean square, which noise does not explain
 
 
 class _Size(NamedTuple):
@@ -38,16 +40,16 @@ class _Size(NamedTuple):
 @dataclass(frozen=True)
 class Unbiased(Surveyed):
     seed: int
+    falls_back: bool = False
+    """Whether to go on as ordinary MLMC if the survey shows that its levels do not suit."""
 
     def plan_after_survey(self, ledger: Ledger) -> Plan:
+        if self._has_fallen_back(ledger):
+            return self.on_survey.plan(ledger)
         if self._slow_decay(ledger) is not None:
             return {}
-        shares, sizes, target = self._shares(ledger), self._sizes(ledger, PRICE), self.main.rmse**2
-        now = scale = self._scale(ledger)
-        if self.has_begun(ledger) and (error := self.judge(ledger).std_error) > self.main.rmse:
-            scale *= 1.02 * error / self.main.rmse  # a rare large sample weighs less as λ grows
-        while (variance := sum(self._variances(sizes, shares, scale).values())) > target:
-            scale *= 1.02 * variance / target
+        shares, now = self._shares(ledger), self._scale(ledger)
+        scale = max(self._scale_for(ledger, *pair) for pair in self._targets(ledger).items())
         room = (self.main.max_cost or math.inf) - spent(ledger)
         while self._added_cost(plan := self._counts(shares, scale), ledger) > room:
             if (scale := 0.95 * scale) < now:
@@ -58,40 +60,81 @@ class Unbiased(Surveyed):
         surveyed, cost = self.on_survey.judge(ledger), spent(ledger)
         entries = dict(tagged(ledger, self.main.tag))
         if not entries:
+            if surveyed.std_error >= 0 and self._has_fallen_back(ledger):
+                return replace(surveyed, warnings=(*surveyed.warnings, _FALLEN_BACK))
             if surveyed.std_error >= 0 and (beta := self._slow_decay(ledger)) is not None:
                 return surveyed.failing("slow_decay", slow_decay(f"about {beta:.2f}"))
             return surveyed.failing("max_cost", _NO_ROOM) if surveyed.status in _DONE else surveyed
         if any(entry.samples < entry.requested for entry in entries.values()):
             return Estimate(COMPLETE, cost)
-        levels, (price, std_error) = self._sum(ledger, entries, PRICE)
-        names = [name for name in next(iter(entries.values())).tally if name != PRICE]
-        outputs = {name: self._sum(ledger, entries, name)[1] for name in names}
-        bias = self._truncation(ledger)
+        levels, price = self._sum(ledger, PRICE)
+        outputs = {name: self._sum(ledger, name)[1] for name in outputs_of(entries.items())}
+        targets, totals = self._targets(ledger), {PRICE: price, **outputs}
+        biases = {name: self._truncation(ledger, name, totals[name].std_error) for name in totals}
         estimate = Estimate(
-            CONVERGED, cost, levels, price, std_error, bias, surveyed.rates, outputs=outputs
+            *(CONVERGED, cost, levels, *price, biases[PRICE], surveyed.rates),
+            outputs=outputs,
+            output_biases={name: biases[name] for name in outputs},
         )
-        if std_error > self.main.rmse:
-            return estimate.failing("max_cost", _NO_ROOM)
-        if bias > 0.2 * self.main.rmse:
-            warning = f"Levels end at {self.main.max_level}, which leaves a bias of {bias:.2g}."
-            return estimate.failing("max_level", warning)
+        for name, rmse in targets.items():
+            if not totals[name].std_error <= rmse:
+                return estimate.failing("max_cost", _NO_ROOM)
+            if (bias := biases[name]) > 0.2 * rmse:
+                warning = f"Levels end at {self.main.max_level}, which leaves a bias of {bias:.2g}."
+                return estimate.failing("max_level", warning)
         return estimate
 
-    def _surveyed(self, ledger: Ledger) -> list[Level]:
-        return read_levels(tagged(ledger, SURVEY), self.main.rule.hierarchy)
+    def _targets(self, ledger: Ledger) -> dict[str, float]:
+        targets = self.on_survey.targets(ledger)
+        if self.main.target.relative_rmse and self.has_begun(ledger):
+            price, std_error = self._sum(ledger, PRICE)[1]
+            targets[PRICE] = self.main.target.of(max(abs(price), std_error))
+        return targets
 
-    def _terms(self) -> tuple[Term, ...]:
-        first, exact = self.main.first_levels[0], self.main.rule.hierarchy.exact_level
+    def _scale_for(self, ledger: Ledger, output: str, rmse: float) -> float:
+        """The least λ / share, from the present one up, that brings an output to its target."""
+        shares, sizes, scale = (
+            self._shares(ledger),
+            self._sizes(ledger, output),
+            self._scale(ledger),
+        )
+        if self.has_begun(ledger) and (error := self._sum(ledger, output)[1].std_error) > rmse:
+            scale *= 1.02 * error / rmse  # a rare large sample weighs less as λ grows
+        while (variance := sum(self._variances(sizes, shares, scale).values())) > rmse**2:
+            scale *= 1.02 * variance / rmse**2
+        return scale
+
+    def _has_fallen_back(self, ledger: Ledger) -> bool:
+        if not self.falls_back or self.has_begun(ledger):
+            return False
+        return not all(self._suits(ledger, name) for name in self.on_survey.targets(ledger))
+
+    def _suits(self, ledger: Ledger, output: str) -> bool:
+        """Whether the corrections fall fast, and steadily enough to foretell the finer ones."""
+        if self._slow_decay(ledger, output) is not None:
+            return False
+        finer = corrections(self._surveyed(ledger, output))[2:]
+        squares = [x.observed + x.mean**2 + _rounding(x) for x in finer]
+        rises = any(later > _RISE * earlier for earlier, later in pairwise(squares))
+        return self.main.rule.hierarchy.order_is_known or not rises
+
+    def _surveyed(self, ledger: Ledger, output: str = PRICE) -> list[Level]:
+        return read_levels(tagged(ledger, SURVEY), self.main.rule.hierarchy, output)
+
+    def _terms(self, ledger: Ledger) -> tuple[Term, ...]:
+        first = min(term.fine for term, _ in tagged(ledger, SURVEY))
+        exact = self.main.rule.hierarchy.exact_level
         last = self.main.max_level if exact is None else max(first, exact)
         return telescope(range(first, last + 1))
 
-    def _slow_decay(self, ledger: Ledger) -> float | None:
+    def _slow_decay(self, ledger: Ledger, output: str = PRICE) -> float | None:
         """β / γ on the finest levels of the survey, if it is too small beyond doubt."""
-        hierarchy, finest = self.main.rule.hierarchy, corrections(self._surveyed(ledger))[-3:]
+        hierarchy = self.main.rule.hierarchy
+        finest = corrections(self._surveyed(ledger, output))[-3:]
         if hierarchy.exact_level is not None or len(finest) < 3:
             return None
-        if finest[-1].observed + finest[-1].mean ** 2 < 1e-12 * finest[-1].moments.fine.variance:
-            return None  # nothing but rounding is left
+        if finest[-1].observed + finest[-1].mean ** 2 < _rounding(finest[-1]):
+            return None
         beta = decay(finest, lambda level: level.observed + level.mean**2, hierarchy.refinement)
         gamma = fit(finest, hierarchy.refinement).gamma
         noise = sum(level.moments.correction.kurtosis / level.samples for level in finest[::2])
@@ -104,7 +147,7 @@ class Unbiased(Surveyed):
         cost, shares = self.main.rule.hierarchy.cost, dict[Term, float]()
         surveyed = {level.term: level for level in self._surveyed(ledger)}
         before = None
-        for term in self._terms():
+        for term in self._terms(ledger):
             share = 0.0
             if level := surveyed.get(term):
                 square = level.variance + (0 if term.coarse is None else level.mean**2)
@@ -154,7 +197,7 @@ class Unbiased(Surveyed):
         beta, gamma = fit(corrections(levels)[-3:], hierarchy.refinement)[1:]
         order = min(beta / gamma, 2) if beta > 1.4 * gamma else 1.4
         sizes, before = dict[Term, _Size](), Term(0)
-        for term in self._terms():
+        for term in self._terms(ledger):
             if term in known:
                 sizes[term] = known[term]
             else:
@@ -173,17 +216,17 @@ class Unbiased(Surveyed):
             if rate
         }
 
-    def _sum(
-        self, ledger: Ledger, entries: Mapping[Term, Entry], output: str
-    ) -> tuple[list[Level], Total]:
+    def _sum(self, ledger: Ledger, output: str) -> tuple[list[Level], Total]:
         shares, scale = self._shares(ledger), self._scale(ledger)
         rates = self._rates(shares, scale)
         variances = self._variances(self._sizes(ledger, output), shares, scale)
         levels = []
-        for term, entry in sorted(entries.items(), key=lambda pair: pair[0].fine):
+        for term, entry in sorted(tagged(ledger, self.main.tag), key=lambda pair: pair[0].fine):
             moments, rate = moments_of(entry.tally, output), rates[term]
             samples, mean, m2, *_ = moments.correction
-            if _is_random(term, rate):  # a rare large sample must show in the error too
+            # A count that another release drew at another rate is taken as it stands.
+            if _is_random(term, rate) and samples == self._arrivals(term, rate):
+                # A rare large sample must show in the error too.
                 variances[term] = max(variances[term], (m2 + samples * mean**2) / rate**2)
                 mean *= samples / rate
             observed = variances.get(term, 0.0) * samples
@@ -191,18 +234,27 @@ class Unbiased(Surveyed):
         price = math.fsum(level.mean for level in levels)
         return levels, Total(price, math.sqrt(math.fsum(variances.values())))
 
-    def _truncation(self, ledger: Ledger) -> float:
-        """The bias of the levels whose paths are too long to hold; 0 if it could not show."""
-        hierarchy, levels = self.main.rule.hierarchy, self._surveyed(ledger)
+    def _truncation(self, ledger: Ledger, output: str, std_error: float) -> float:
+        """The bias of the levels whose paths are too long to hold; 0 if it could not show.
+
+        The levels' chances suit the price. An output that they do not suit keeps the survey's bias.
+        """
+        hierarchy, levels = self.main.rule.hierarchy, self._surveyed(ledger, output)
         if hierarchy.exact_level is not None or not corrections(levels):
             return 0.0 if hierarchy.exact_level is not None else math.nan
+        if output != PRICE and not self._suits(ledger, output):
+            return self.main.rule.hidden_bias(levels)
         further = (self.main.max_level - levels[-1].term.fine) * (hierarchy.weak_order or 1)
         bias = self.main.rule.bias(levels) / math.pow(hierarchy.refinement, further)
-        return bias if bias > _NEGLIGIBLE * self.main.rmse else 0.0
+        return bias if bias > _NEGLIGIBLE * std_error else 0.0
 
 
 _DONE = (CONVERGED, COMPLETE, "max_level")
 _NO_ROOM = "The run's cost ran out before it reached its rmse. Raise method.max_cost."
+_FALLEN_BACK = (
+    "The corrections' variance does not fall fast and steadily enough for randomised levels, so "
+    'the run went on as method.kind "mlmc", and has the bias that it states.'
+)
 
 
 def slow_decay(order: str) -> str:
@@ -210,6 +262,11 @@ def slow_decay(order: str) -> str:
         f"A correction's variance falls like its cost to the power {order}, and randomised levels "
         f'need more than {TAIL_ORDER} for a finite variance and cost. Use method.kind "mlmc".'
     )
+
+
+def _rounding(level: Level) -> float:
+    """The mean square of a correction that holds nothing else."""
+    return 1e-12 * level.moments.fine.variance
 
 
 def _is_random(term: Term, rate: float) -> bool:

@@ -1,13 +1,12 @@
 """A contract under a model as levels: their time grids, and what the traits say of them."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Greek, Numerics
-from mlmc_dist.core.sampler import Hierarchy, Shock
+from mlmc_dist.core.sampler import Hierarchy, Shock, Tail
 from mlmc_dist.core.terms import Term
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.contracts.base import Contract
@@ -88,7 +87,14 @@ class Discretisation:
             variance_order=order if all(x.exact for x in greeks) else min(order or 1.0, 1.0),
             scale=0.0 if frozen or market.volatility == 0 else self._scale(),
             precision=PRECISION,
-            shock=Shock(0.0 if traits.worthless else self.jumps(), market.traits.jump_size),
+            shock=self._shock(),
+            tail=self._tail(),
+            jump=traits.jump,
+            jump_distance=traits.jump_distance,
+            jump_may_hide=not traits.smooth_in_time,
+            order_is_known=market.traits.smooth_in_time and traits.smooth_in_time,
+            # Coefficients that may change abruptly may also be stiff.
+            first_is_stable=exact or market.traits.smooth_in_time,
             certain=frozenset([Term(0)] if formula else []),
         )
 
@@ -117,11 +123,22 @@ class Discretisation:
         return min(order * share, self.traits.most_variance_order)
 
     def _scale(self) -> float | None:
-        """Discounted. Where σ²T is large, most of a price's mean lies in paths that are rare."""
+        """With what a negative rate adds to it."""
         market, traits = self.market, self.traits
-        tail = market.deviation**2 if traits.unbounded and market.traits.volatility else 0.0
-        factor = math.exp(min(tail + max(0.0, math.log(market.discounts(market.maturity))), 100))
+        factor = max(1.0, float(market.discounts(market.maturity)))
         return 0.0 if traits.worthless else traits.scale and traits.scale * factor
+
+    def _shock(self) -> Shock:
+        """The scale is what a usual move does to the payoff, and a jump is so many such moves."""
+        if self.traits.worthless or not self.jumps():
+            return Shock()
+        return Shock(self.jumps(), self.market.traits.jump_size / (self.market.deviation or 1))
+
+    def _tail(self) -> Tail:
+        deviation, scale = self.market.deviation, self._scale()
+        if not (self.traits.unbounded and self.market.traits.volatility and deviation and scale):
+            return Tail()
+        return Tail(scale / deviation, deviation)
 
 
 def _scheme(market: Market, name: str | None) -> Scheme:

@@ -13,6 +13,7 @@ from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy, Sampler
 from mlmc_dist.estimators.bracket import UNKNOWN, Bracket, as_price
 from mlmc_dist.estimators.estimate import Estimate, Total
+from mlmc_dist.estimators.target import Target
 from mlmc_dist.finance.exercise.boundary import BOUNDARY
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping, check_of
 from mlmc_dist.finance.reference import reference_price
@@ -53,7 +54,7 @@ class BoundsReport:
     stopping: Stopping
     sources: Mapping[str, Source]
     """Of "lower", of "upper", or of both in that order."""
-    target: float | None
+    target: Target | None
     greeks: tuple[Greek, ...] = ()
 
     def __call__(self, books: Books) -> Variables:
@@ -150,7 +151,8 @@ class BoundsReport:
             return [
                 'One bound cannot show how far the price is from it. Give method.bound = "both".'
             ]
-        if self.target is None or not (estimate.rmse > self.target and estimate.bias > 0):
+        target = self.target.of(estimate.price) if self.target else math.inf
+        if not (estimate.rmse > target and estimate.bias > 0):
             return []
         remedy = "To narrow it, raise method.inner_samples and method.fit_samples"
         on_a_grid = self.stopping.is_american or not self.stopping.is_exact

@@ -9,15 +9,16 @@ from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 
-from mlmc_dist.core.ledger import Entry, Ledger
-from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
+from mlmc_dist.core.ledger import Ledger
+from mlmc_dist.core.moments import PRICE, Moments, moments_of
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bracket import UNKNOWN
 from mlmc_dist.estimators.estimate import Estimate, Total
-from mlmc_dist.estimators.levels import Level, corrections, read_levels
+from mlmc_dist.estimators.levels import corrections, read_levels
 from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.estimators.unseen import chance_bound, is_thin, jump_size, shock_size, tail_error
 
 _ROUNDING = 5e-6  # of a Greek's rough size: what differences and single-precision noise may leave
 _RARITY = 4  # a rare payoff lies this many deviations out, and each derivative scales it so
@@ -35,36 +36,42 @@ def split_greeks(
 def _read(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek) -> Total:
     if greek.name not in estimate.outputs:
         return UNKNOWN
-    scale, paid = hierarchy.scale or 0.0, _pooled(ledger, hierarchy, PRICE, None)
-    rare = scale * greek.unit * _RARITY ** (2 if greek.kind in ("gamma", "vega") else 1)
-    pooled = _pooled(ledger, hierarchy, greek.name, 0.0 if greek.certain else rare)
-    value, std_error = estimate.outputs[greek.name]
-    unseen = paid.is_thin and pooled.is_thin and pooled.std_error > std_error
-    if greek.exact and (unseen or not std_error <= pooled.std_error):
-        value, std_error = pooled.mean, pooled.std_error
-    elif unseen or math.isnan(std_error):
-        std_error = pooled.std_error
+    paid, own = _pooled(ledger, PRICE), _pooled(ledger, greek.name)
+    (value, std_error), samples = estimate.outputs[greek.name], estimate.levels[0].samples
+    pooled_error = math.sqrt(own.variance / own.samples)
+    if greek.certain or math.isnan(std_error):
+        std_error = pooled_error
+    elif greek.exact and pooled_error < std_error:
+        value, std_error, samples = own.mean, pooled_error, own.samples
+    unseen = 0.0 if greek.certain else _event(greek, own, paid, hierarchy) * chance_bound(samples)
     bias = 0.0 if greek.exact or estimate.bias == 0 else _bias(estimate, ledger, hierarchy, greek)
-    size = min(scale, math.sqrt(paid.mean**2 + paid.observed))
-    steps = _steps(pooled.moments.fine, estimate.levels[0].samples)
-    return Total(value, math.hypot(std_error, bias, steps, _ROUNDING * size * greek.unit))
+    size = min(hierarchy.scale or 0.0, math.inf if is_thin(paid) else jump_size(paid))
+    return Total(value, math.hypot(std_error, bias, unseen, _ROUNDING * size * greek.unit))
 
 
-def _pooled(ledger: Ledger, hierarchy: Hierarchy, output: str, scale: float | None) -> Level:
+def _pooled(ledger: Ledger, output: str) -> Moments:
     """Every term's fine samples as one set of independent ones, which suits an exact Greek."""
     entries = (ledger[series] for series in sorted(ledger, key=str))
-    moments = reduce(Moments.merge, (moments_of(entry.tally, output).fine for entry in entries))
-    entry = Entry(moments.samples, 1.0, {PRICE: TermMoments(moments, moments)})
-    return read_levels([(Term(0), entry)], Hierarchy(hierarchy.cost, scale=scale))[0]
+    return reduce(Moments.merge, (moments_of(entry.tally, output).fine for entry in entries))
 
 
-def _steps(moments: Moments, samples: int) -> float:
-    """What two samples on the wrong side of a step would change. A pathwise Greek has a step at
-    the strike, and evenly spread points may all fall on one side in the cell that holds it."""
-    if not moments.m2 > 0:
-        return 0.0
-    height = math.sqrt(moments.m4 / moments.m2 + 3 * moments.variance)  # exact for two values
-    return 2 * height / samples
+def _event(greek: Greek, own: Moments, paid: Moments, hierarchy: Hierarchy) -> float:
+    """How large a sample of the Greek may be that has not come yet.
+
+    A pathwise Greek jumps at the strike. And near a payoff that is rare, or a jump in the payoff
+    that is, each derivative multiplies the size by the number of deviations that it lies out.
+    """
+    scale, order = hierarchy.scale or 0.0, 2 if greek.kind in ("gamma", "vega") else 1
+    sizes = [
+        shock_size(hierarchy, scale, own.samples),
+        tail_error(hierarchy.tail, own.samples) / chance_bound(own.samples) * _RARITY**order,
+    ]
+    if is_thin(paid):
+        sizes.append(scale * _RARITY**order)
+    elif hierarchy.jump != 0:
+        height = min(scale, _RARITY * jump_size(paid))  # a barrier may be out of all reach
+        sizes.append(height * min(max(1.0, hierarchy.jump_distance), _RARITY) ** order)
+    return max(jump_size(own), max(sizes) * greek.unit)
 
 
 def _bias(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek) -> float:

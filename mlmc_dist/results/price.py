@@ -1,5 +1,6 @@
 """The result of one estimator: a price, its errors, and the levels behind it."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,7 +23,7 @@ VIEW = "price"
 
 _SCALARS = (
     *("price", "std_error", "bias", "rmse", "reference", "standard_mc_cost"),
-    *("alpha", "beta", "gamma", "scheme", "treatment", "sequence"),
+    *("alpha", "beta", "gamma", "scheme", "treatment", "sequence", "sampled"),
 )
 _LEVEL_COLUMNS = {
     "fine": "level",
@@ -57,6 +58,7 @@ def price_variables(estimate: Estimate, context: Variables) -> Variables:
             "the points that were used",
             "sobol" if any(x.is_quasi_random for x in levels) else "pseudo-random",
         ),
+        "sampled": Described("false if no random number enters the price", estimate.is_sampled),
         "standard_mc_cost": Described(
             "cost of standard Monte Carlo at equal bias and variance", estimate.standard_cost
         ),
@@ -82,6 +84,18 @@ def price_variables(estimate: Estimate, context: Variables) -> Variables:
             consistency(levels),
         ),
         **_totals("output", "output beside the price", estimate.outputs),
+        **_output_errors(estimate),
+    }
+
+
+def _output_errors(estimate: Estimate) -> Variables:
+    if not estimate.outputs:
+        return {}
+    biases = [estimate.output_biases.get(name, math.nan) for name in estimate.outputs]
+    errors = np.sqrt(np.square(biases) + [x.std_error**2 for x in estimate.outputs.values()])
+    return {
+        "output_bias": Described("estimated size of the output's bias", biases, ("output",)),
+        "output_rmse": Described("root mean square error of the output", errors, ("output",)),
     }
 
 
@@ -107,9 +121,8 @@ def record(data: Values) -> dict[str, Any]:
     found = {**scalars(data, _SCALARS), "levels": levels}
     for dim in ("greek", "output"):
         if dim in data:
-            named = rows(
-                data, {"name": dim, "value": f"{dim}_value", "std_error": f"{dim}_std_error"}
-            )
+            columns = {key: f"{dim}_{key}" for key in ("value", "std_error", "bias", "rmse")}
+            named = rows(data, {"name": dim, **columns})
             found[f"{dim}s"] = {row.pop("name"): row for row in named if row["value"] is not None}
     return found
 

@@ -85,7 +85,8 @@ class UserSampler:
 
     def hierarchy(self) -> Hierarchy:
         last = int(math.log(_LARGEST_RESOLUTION + 0.5, self.refinement))
-        return Hierarchy(self.cost, self.refinement, last_level=last, scale=self.levels.scale)
+        scale = self.levels.scale
+        return Hierarchy(self.cost, self.refinement, last_level=last, scale=scale, jump=scale or 0)
 
     def sample(self, batch: Batch) -> Tally:
         fine, coarse = (None if k is None else k + self.offset for k in batch.series.term)

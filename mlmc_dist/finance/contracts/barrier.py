@@ -21,7 +21,7 @@ from mlmc_dist.finance.paths.survival import bridge_survival, is_short_of
 from mlmc_dist.noise.arithmetic import affine, product
 
 _MOST_FIRST_STEPS = 2**17
-_NEAR = 0.6  # standard deviations at maturity
+_NEAR, _FAR = 0.6, 2.5  # standard deviations at maturity
 
 
 class Barrier(Vanilla):
@@ -78,13 +78,20 @@ class Barrier(Vanilla):
         )
         worthless = self.knocks_out and (touched or (pays_only_beyond and watches_the_end))
         move = self.typical_move(market, self.strike, self.barrier)
+        scale, deviations = (
+            move and move + abs(self.barrier - self.strike),
+            self._deviations(market),
+        )
         capped = worthless or (self.knock == "up-out" and watches_the_end)
         traits = replace(
             jumping(
-                move and move + abs(self.barrier - self.strike),
+                scale,
                 unbounded=self.grows and not capped,
                 rotation=self.rotation(market),
             ),
+            # The payoffs of a far knock-in say nothing of those on the paths that touch.
+            jump=scale if deviations > _FAR and not self.knocks_out else None,
+            jump_distance=deviations,
             worthless=worthless,
             same_as=self._european() if touched and not self.knocks_out else None,
         )
@@ -95,7 +102,7 @@ class Barrier(Vanilla):
             traits,
             exact=treatment == "bridge" and self.is_one_asset(market),
             weak_order=0.5 if slow else 1.0,
-            longest_step=self._longest_step(market),
+            longest_step=min(self._longest_step(market), self._shifted_step(market, treatment)),
             variance_share=0.75 if treatment == "bridge" else 0.5,
             most_variance_order=math.inf if treatment == "bridge" else 0.5,
             greeks=self._continuous_greeks,
@@ -122,6 +129,21 @@ class Barrier(Vanilla):
         return (
             (self.written_on().of(market.spots) / self.barrier - 1) / market.volatility
         ) ** 2 / 2
+
+    def _shifted_step(self, market: Market, treatment: str) -> float:
+        """On longer steps the shift alone carries the spot over the barrier, on every path."""
+        if treatment != "shifted" or not market.has_spots or self._is_touched_now(market):
+            return math.inf
+        step = (self.distance(market, self.barrier) / (market.volatility or 1e-100)) ** 2
+        if market.maturity > _MOST_FIRST_STEPS * step:
+            remedy = 'Use method.treatment "bridge".'
+            raise self.refusal("barrier", f"nearer to the spot than any grid's shift. {remedy}")
+        return step
+
+    def _deviations(self, market: Market) -> float:
+        """From the barrier to the spot, and on to the forward price."""
+        drift = abs(math.log(market.discounts(market.maturity)))
+        return (self.distance(market, self.barrier) + drift) / (market.deviation or 1e-100)
 
     def _is_near(self, market: Market) -> bool:
         """Whether to bridge the logarithm, because the barrier is within a coarse step of the spot.

@@ -1,5 +1,6 @@
 """Digital calls and puts: cash or nothing, and asset or nothing."""
 
+import math
 from dataclasses import replace
 from typing import Annotated, ClassVar, Literal
 
@@ -60,6 +61,8 @@ class Digital(Vanilla):
         unbounded = asset and (self.grows or min(self.weights or [0]) < 0)
         return replace(
             jumping(scale or None, unbounded=unbounded, rotation=self.rotation(market)),
+            jump=0.0 if smooth and not asset else None,
+            jump_distance=math.inf if asset else 0.0,  # if it is far, its samples are nearly alike
             worthless=self.cash == 0,
             exact=not smooth or self.is_one_asset(market),
             variance_share=0.75 if smooth else 0.5,

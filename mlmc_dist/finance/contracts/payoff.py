@@ -67,6 +67,7 @@ class Payoff(Contract):
         discrete = self.monitoring != "continuous"
         return ContractTraits(
             self.scale,
+            jump=self.scale,
             unbounded=False,
             exact=discrete,
             weak_order=1.0,

@@ -19,6 +19,10 @@ class ContractTraits:
 
     scale: float | None = None
     """The size of a payoff that no sample has shown yet."""
+    jump: float | None = None
+    """The height of a jump in the payoff that its samples may hide; None for the whole payoff."""
+    jump_distance: float = math.inf
+    """At most how many deviations out that jump lies."""
     worthless: bool = False
     unbounded: bool = True
     """It grows with a price, so that the price's tail matters."""
@@ -54,6 +58,7 @@ def kinked(scale: float | None, *, unbounded: bool, rotation: Rotation | None) -
     """For a payoff that is continuous in the prices on its dates, such as a call's."""
     return ContractTraits(
         scale,
+        jump=0.0,
         unbounded=unbounded,
         exact=True,
         weak_order=1.0,
@@ -67,4 +72,4 @@ def kinked(scale: float | None, *, unbounded: bool, rotation: Rotation | None) -
 def jumping(scale: float | None, *, unbounded: bool, rotation: Rotation | None) -> ContractTraits:
     """For a payoff that jumps with the prices on its dates, such as a digital's."""
     traits = kinked(scale, unbounded=unbounded, rotation=rotation)
-    return replace(traits, variance_share=0.5, greeks=likelihood)
+    return replace(traits, jump=None, variance_share=0.5, greeks=likelihood)

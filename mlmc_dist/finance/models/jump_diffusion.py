@@ -61,7 +61,7 @@ class JumpDiffusion(MarketModel):
             volatility=math.sqrt((variances + intensity * (mean**2 + std**2)).max()),
             continuous=False,
             jump_rate=rate,
-            jump_size=float((self.spots() * np.maximum(*moves)).max()),
+            jump_size=float(np.maximum(*moves).max()),
             markov=None,
             law=law,
             black_scholes=None,

@@ -63,7 +63,7 @@ class ModelTraits:
     jump_rate: float = 0.0
     """The mean number of jumps in a year, over all the assets."""
     jump_size: float = 0.0
-    """How far one large jump moves a price."""
+    """How far one large jump moves a price, as a share of it."""
     exposures: Doubles | None = None
     """Roughly how far each asset's price moves with its own Brownian motion. Those come first."""
 

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Iterable
+from dataclasses import replace
 from statistics import NormalDist
 from typing import Annotated, Any, ClassVar, Protocol
 
@@ -12,11 +13,14 @@ from mlmc_dist.core.lanes import Estimator
 from mlmc_dist.core.ledger import Books, Ledger
 from mlmc_dist.core.problem import LevelSampler, Numerics
 from mlmc_dist.core.readers import choice, count, is_list, listed, number
-from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.sampler import Hierarchy, Sampler
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
-from mlmc_dist.estimators.estimate import Estimate
+from mlmc_dist.estimators.estimate import Estimate, with_formula_noted
+from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.scouting import Scouting
+from mlmc_dist.estimators.target import Target
 from mlmc_dist.finance.contracts.base import TREATMENTS
 from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.finance.models.traits import SCHEMES
@@ -28,6 +32,12 @@ from mlmc_dist.results.variables import Variables
 LevelNumber = Annotated[int, PlainValidator(count(0, 30))]
 Samples = Annotated[int, PlainValidator(count(2, 2**53))]
 Accuracy = Annotated[float, PlainValidator(number(1e-50, above=0))]
+
+
+def _read_share(value: Any) -> float:
+    if (share := number(1e-50, above=0)(value)) >= 1:
+        raise ValueError(f"which means {100 * share:g}% of the estimate")
+    return share
 
 
 def _read_greeks(value: Any) -> tuple[str, ...] | None:
@@ -114,12 +124,21 @@ class OverLevels(Method):
 class ToAccuracy(Method):
     """A method that samples until its error is small enough."""
 
-    adjustable: ClassVar = ("rmse", "half_width", "confidence", "max_level", "max_cost")
+    adjustable: ClassVar = (
+        *("rmse", "relative_rmse", "output_rmse", "half_width", "confidence"),
+        *("max_level", "max_cost"),
+    )
     size_key: ClassVar[str] = ""
     """The key, if there is one, that may fix the size of a run in place of an accuracy."""
 
     rmse: Accuracy | None = Field(
         default=None, description="the root mean square error to reach, such as 0.01"
+    )
+    relative_rmse: Annotated[float, PlainValidator(_read_share)] | None = Field(
+        default=None, description="the error to reach as a share of the estimate, such as 0.001"
+    )
+    output_rmse: Accuracy | None = Field(
+        default=None, description="the error to reach for every extra output, such as 0.01"
     )
     half_width: Accuracy | None = Field(
         default=None, description="half the width of the confidence interval, such as 0.01"
@@ -140,17 +159,42 @@ class ToAccuracy(Method):
         if getattr(self, self.size_key, None) is None:
             self.target()
         else:
-            self.check_apart(self.size_key, "rmse", "half_width", "max_level")
+            accuracies = "rmse", "relative_rmse", "output_rmse", "half_width"
+            self.check_apart(self.size_key, *accuracies, "max_level")
         if self.max_level is not None and (self.coarsest_level or 0) > self.max_level:
             raise self.refusal("coarsest_level", "which is above method.max_level. Lower it.")
 
-    def target(self) -> float:
-        """The rmse to reach. A half-width is the normal quantile times that."""
+    def target(self) -> Target:
+        """A half-width is the normal quantile times the rmse."""
+        rmse = self.rmse
         if self.half_width is not None:
-            return self.half_width / NormalDist().inv_cdf((1 + self.confidence) / 2)
-        if self.rmse is None:
+            rmse = self.half_width / NormalDist().inv_cdf((1 + self.confidence) / 2)
+        if rmse is None and self.relative_rmse is None:
             raise JobError("method.rmse is missing. Give the error to reach, such as 0.01.")
-        return self.rmse
+        return Target(rmse or 0.0, self.relative_rmse or 0.0, self.output_rmse)
+
+    def adaptive(
+        self,
+        problem: Problem,
+        sampler: LevelSampler,
+        rule: Rule,
+        levels: tuple[tuple[int, ...], int],
+        kind: type[Adaptive] = Adaptive,
+    ) -> Adaptive:
+        """The estimator that starts with the first of `levels`, and may go on to the second."""
+        first, last = levels
+        if not problem.model.takes_noise:  # a user's sampler may have no finer level to check with
+            rule = replace(rule, hierarchy=replace(rule.hierarchy, last_level=last))
+        target = replace(self.target(), exempt=tuple(greek.name for greek in sampler.greeks()))
+        is_free = self.coarsest_level is None and first[0] < last and not self.fixes_levels()
+        scouted = is_free and not rule.hierarchy.first_is_stable
+        estimator = kind(rule, target, self.pilot, first, last, self.max_cost, scouted=scouted)
+        self.check_pilot(estimator)
+        return estimator
+
+    def fixes_levels(self) -> bool:
+        """Whether the job itself says which levels to sample."""
+        return False
 
     def check_pilot(self, estimator: Adaptive) -> None:
         least = estimator.least_cost()
@@ -173,13 +217,18 @@ class ToAccuracy(Method):
         return tuple(range(first, finest + 1)), last
 
 
+def as_sampled(sampler: LevelSampler) -> Sampler:
+    return sampler if sampler.hierarchy().first_is_stable else Scouting(sampler)
+
+
 def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Study:
-    lane = problem.lane("price", estimator, sampler)
+    lane, hierarchy = problem.lane("price", estimator, as_sampled(sampler)), sampler.hierarchy()
 
     def report(books: Books) -> Variables:
         ledger = books.ledger(lane.name)
         judged = estimator.judge(ledger)
-        estimate, greeks = split_greeks(judged, ledger, sampler.hierarchy(), sampler.greeks())
+        estimate, greeks = split_greeks(judged, ledger, hierarchy, sampler.greeks())
+        estimate = with_formula_noted(estimate, hierarchy)
         return price_variables(estimate, problem.context(sampler)) | greek_variables(greeks)
 
     return Study([lane], report)

@@ -29,7 +29,7 @@ from mlmc_dist.job.study import Problem, Study
 
 _OWN_KEYS = ("bound", "policy", "martingale", "fit_samples", "inner_samples")
 _UNUSED_KEYS = (
-    *("treatment", "coarsest_level", "max_level"),
+    *("treatment", "coarsest_level", "max_level", "output_rmse"),
     *("algorithm", "richardson", "alpha", "beta", "gamma"),
 )
 _LEVELLED = ("longstaff-schwartz", "rogers")

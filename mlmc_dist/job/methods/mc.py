@@ -4,7 +4,6 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
-from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.fixed import Fixed
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.estimators.standard import Standard
@@ -44,6 +43,5 @@ class MC(Bounding):
         first, last = self.level_range(rule.hierarchy, rule.first_corrections())
         if self.steps is not None:
             first, last = (0,), 0
-        search = Adaptive(rule, self.target(), self.pilot, first, last, self.max_cost)
-        self.check_pilot(search)
+        search = self.adaptive(problem, sampler, rule, (first, last))
         return one_price(problem, sampler, Standard(search))

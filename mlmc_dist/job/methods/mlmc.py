@@ -8,7 +8,6 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.readers import choice, count, flag, listed, number
 from mlmc_dist.core.sampler import Hierarchy
-from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.chosen import AtBudget, Chosen
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rules import Giles2008, Giles2015, Richardson, Robust, Rule
@@ -96,8 +95,7 @@ class MLMC(Bounding):
             self.check_level("levels", last := first[-1], rule.hierarchy)
         else:
             first, last = self.level_range(rule.hierarchy, rule.first_corrections())
-        estimator = Adaptive(rule, self.target(), self.pilot, first, last, self.max_cost)
-        self.check_pilot(estimator)
+        estimator = self.adaptive(problem, sampler, rule, (first, last))
         if (choose or weighted) and len(first) > 1:
             return one_price(problem, sampler, Chosen(estimator, choose, weighted))
         return one_price(problem, sampler, estimator)
@@ -109,6 +107,11 @@ class MLMC(Bounding):
                 "levels", f"but there are {date_levels.stopping.steps} dates. {remedy}"
             )
         return levels or date_levels.spaced_levels()
+
+    def fixes_levels(self) -> bool:
+        """Or follows a paper's algorithm, which starts where it is told to."""
+        follows_paper = self.richardson or self.algorithm not in (None, "robust")
+        return follows_paper or self._fixed_levels() is not None
 
     def _fixed_levels(self) -> tuple[int, ...] | None:
         return self.levels if isinstance(self.levels, tuple) else None

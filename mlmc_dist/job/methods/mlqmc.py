@@ -10,7 +10,7 @@ from mlmc_dist.core.replicates import REPLICATES, SOBOL, InWholePoints
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.quasi import Quasi
 from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.job.methods.base import Samples, ToAccuracy, one_price
+from mlmc_dist.job.methods.base import Samples, ToAccuracy, as_sampled, one_price
 from mlmc_dist.job.study import Problem, Study
 
 
@@ -38,10 +38,10 @@ class MLQMC(ToAccuracy):
         if (finest := finest_on_points(hierarchy)) < 0:
             raise self.refusal("kind", 'but these paths are too long for it. Use "mlmc".')
         rule = Robust(replace(hierarchy, last_level=finest))
-        first, last = self.level_range(rule.hierarchy, rule.first_corrections())
+        levels = self.level_range(rule.hierarchy, rule.first_corrections())
         pilot = REPLICATES * 2 ** max(0, math.ceil(math.log2(self.pilot / REPLICATES)))
-        estimator = Quasi(rule, self.target(), pilot, first, last, self.max_cost, SOBOL)
-        self.check_pilot(estimator)
+        estimator = self.adaptive(problem, sampler, rule, levels, Quasi)
+        estimator = replace(estimator, pilot=pilot, tag=SOBOL)
         study = one_price(problem, sampler, estimator)
-        lanes = [replace(lane, sampler=InWholePoints(sampler)) for lane in study.lanes]
-        return replace(study, lanes=lanes)
+        whole = InWholePoints(as_sampled(sampler))
+        return replace(study, lanes=[replace(lane, sampler=whole) for lane in study.lanes])

@@ -4,7 +4,6 @@ import math
 from typing import Literal
 
 from mlmc_dist.estimators import unbiased
-from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.job.methods.base import ToAccuracy, one_price
 from mlmc_dist.job.study import Problem, Study
@@ -35,7 +34,8 @@ class Unbiased(ToAccuracy):
             used += ", and method.greeks" * bool(self.greeks)
             raise self.refusal("kind", f"with {used}. {unbiased.slow_decay(f'{order:g}')}")
         corrections = max(3, round(math.log(_SURVEYED_STEPS, self.refinement)))
-        first, last = self.level_range(hierarchy, corrections)
-        main = Adaptive(Robust(hierarchy), self.target(), self.pilot, first, last, self.max_cost)
-        self.check_pilot(main)
-        return one_price(problem, sampler, unbiased.Unbiased(main, problem.seed))
+        corrections = max(corrections, hierarchy.check_level - (self.coarsest_level or 0))
+        levels = self.level_range(hierarchy, corrections)
+        main = self.adaptive(problem, sampler, Robust(hierarchy), levels)
+        estimator = unbiased.Unbiased(main, problem.seed, falls_back=problem.model.takes_noise)
+        return one_price(problem, sampler, estimator)

@@ -1,0 +1,123 @@
+"""The error that an event may cause while no sample has shown it: its size times its chance.
+
+An event whose chance is 4/n is missed by n samples in fewer than 2% of runs. So a term's standard
+error includes, in quadrature, size × 2/n, and two errors cover such an event. This matters where
+few samples carry the variance, and for quasi-random ones, whose error is itself of order 1/n.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+from statistics import NormalDist
+
+from mlmc_dist.core.moments import Moments, TermMoments
+from mlmc_dist.core.sampler import Hierarchy, Tail
+from mlmc_dist.core.terms import Term
+
+_UNSEEN_EVENTS = 2
+_FEWEST_EVENTS = 25  # to tell how large the next one may be
+
+
+def chance_bound(samples: int) -> float:
+    """Of an event that so many samples have missed, as one standard error."""
+    return _UNSEEN_EVENTS / samples
+
+
+def is_thin(moments: Moments) -> bool:
+    """Whether few samples carry the variance. Their number is about samples / kurtosis."""
+    return not 0 < moments.kurtosis <= moments.samples / _FEWEST_EVENTS
+
+
+def event_size(moments: Moments) -> float:
+    """How far from the mean the samples lie that carry the variance."""
+    return math.sqrt(moments.m4 / moments.m2) if moments.m2 > 0 else 0.0
+
+
+def jump_size(moments: Moments) -> float:
+    """The larger of a fall to zero, and of the step between two values that have these moments."""
+    samples, mean, m2, m3, m4 = moments
+    squares = m2 + samples * mean**2
+    fourths = m4 + mean * (4 * m3 + mean * (6 * m2 + samples * mean**2))
+    to_zero = fourths / squares if squares > 0 else 0.0
+    return math.sqrt(max(to_zero, event_size(moments) ** 2 + 3 * m2 / samples))
+
+
+def tail_error(tail: Tail, samples: int) -> float:
+    """The part of the mean that lies beyond the largest payoffs that so many samples hold."""
+    if not tail.mean:
+        return 0.0
+    chance, s = min(0.5, chance_bound(samples)), tail.deviation
+    z = -NormalDist().inv_cdf(chance)
+    beyond = math.erfc((z - s) / math.sqrt(2)) / 2 - chance * math.exp(s * z - s * s / 2)
+    return tail.mean * max(0.0, beyond)
+
+
+def shock_size(hierarchy: Hierarchy, scale: float, samples: int) -> float:
+    """Until the samples are sure to hold some. It counts for less if it is below the bound."""
+    chance, reach = hierarchy.shock
+    if chance * samples >= _FEWEST_EVENTS:
+        return 0.0
+    return scale * reach * min(1.0, chance / chance_bound(samples))
+
+
+def unseen_errors(
+    terms: Sequence[tuple[Term, TermMoments]], hierarchy: Hierarchy
+) -> Iterator[float]:
+    """For each term, coarsest first. NaN where nothing tells how large an event might be.
+
+    The size is the largest that the samples suggest, or that the problem declares: of a jump in
+    the payoff, of a shock, or of a long tail.
+    """
+    payoffs = [moments.fine for _, moments in terms]
+    scale = hierarchy.scale or max(map(event_size, payoffs), default=0.0) or math.nan
+    jump = max(map(jump_size, payoffs), default=0.0) if hierarchy.jump is None else hierarchy.jump
+    for (term, moments), size in zip(terms, _suggested_sizes(terms, hierarchy, scale), strict=True):
+        samples, bound = moments.samples, chance_bound(moments.samples)
+        declared = max(jump * bound, tail_error(hierarchy.tail, samples))
+        error = max(size * bound, declared * _share(term, hierarchy))
+        if hierarchy.is_certain(term):
+            yield 0.0
+        elif term.coarse is None:
+            yield max(error, shock_size(hierarchy, scale, samples) * bound)
+        else:  # regular corrections have their events in common, so each allows for one
+            yield error / _UNSEEN_EVENTS if hierarchy.order_is_known else error
+
+
+def _suggested_sizes(
+    terms: Sequence[tuple[Term, TermMoments]], hierarchy: Hierarchy, scale: float
+) -> Iterator[float]:
+    """That of a term's own events. If those are too few, that of the last correction which had
+    enough, or else the scale, shrunk like √h.
+
+    A scheme's small errors can pass for enough events beside a jump that is rare. So where a
+    user's function may jump, no correction's events are taken to shrink faster than that.
+    """
+    guide, guide_level = scale, None
+    is_wary = hierarchy.jump != 0 and hierarchy.jump_may_hide
+    for term, moments in terms:
+        own, is_correction = event_size(moments.correction), term.coarse is not None
+        guide_level = term.coarse if guide_level is None else guide_level
+        shrunk = guide / math.sqrt(
+            hierarchy.refinement ** ((term.coarse or 0) - (guide_level or 0))
+        )
+        if is_thin(moments.correction):
+            yield max(shrunk, own)
+            continue
+        size = max(own, shrunk) if is_wary and guide_level != term.coarse else own
+        if is_correction:
+            guide, guide_level = size, term.coarse
+        yield size
+
+
+def _share(term: Term, hierarchy: Hierarchy) -> float:
+    """Of what a declared event does to the price, the part that may fall to this term.
+
+    Two grids differ on it at the order of the bias. If it may hide from them, the corrections up to
+    the grid of the check must bound all of it, and these shares ask as many samples of each.
+    """
+    if term.coarse is None:
+        return 1.0
+    if not hierarchy.jump_may_hide:
+        finer, order = term.coarse + 1 - hierarchy.first_level, hierarchy.weak_order or 1
+        return math.pow(hierarchy.refinement, -order * max(0, finer))
+    coarser, ratio = hierarchy.check_level - term.fine, 1 / hierarchy.refinement
+    return math.sqrt((1 - ratio) * ratio**coarser) if coarser >= 0 else 0.0
