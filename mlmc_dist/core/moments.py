@@ -56,6 +56,12 @@ class Moments(NamedTuple):
         sums = _pool(self.samples, self[1:], other.samples, other[1:])
         return Moments(self.samples + other.samples, *sums)
 
+    def scaled(self, factor: float) -> "Moments":
+        """Those of the samples times a factor."""
+        square = factor * factor
+        sums = square * self.m2, factor * square * self.m3, square * square * self.m4
+        return Moments(self.samples, factor * self.mean, *sums)
+
     @property
     def variance(self) -> float:
         """The unbiased variance of one sample."""
@@ -83,6 +89,10 @@ class TermMoments(NamedTuple):
     @property
     def sides(self) -> tuple[Moments, Moments, Moments]:
         return self.correction, self.fine, self.coarse
+
+    def scaled(self, factor: float) -> "TermMoments":
+        gap, upper, lower = (side.scaled(factor) for side in self.sides)
+        return TermMoments(gap, upper, lower, tuple(factor * x for x in self.replicates))
 
     def is_finite(self) -> bool:
         return all(math.isfinite(value) for side in self.sides for value in side)

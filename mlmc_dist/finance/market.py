@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.moments import PRICE
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.models.traits import ModelTraits
 from mlmc_dist.finance.paths.path import Path
@@ -77,6 +78,23 @@ class Market:
 
     def present_value(self, tile: Tile, dates: Doubles, amounts: Doubles) -> Doubles:
         return sum_rows(tile, self.discounts(dates), amounts)
+
+    def present_values(
+        self, tile: Tile, sides: Sequence[CashFlows]
+    ) -> tuple[float, list[dict[str, Doubles]]]:
+        """Each side's outputs by path, and a factor that they all still lack.
+
+        Where all is paid on one date, that factor is its discount. Applied to the moments, it saves
+        a pass over the samples, which is a tenth of the work on a short path.
+        """
+        named = [{PRICE: flows.amounts, **flows.extra} for flows in sides]
+        if all(len(x.dates) == 1 and x.dates[0] == sides[0].dates[0] for x in sides):
+            first = [{name: amounts[0] for name, amounts in one.items()} for one in named]
+            return float(self.discounts(sides[0].dates[0])), first
+        return 1.0, [
+            {name: self.present_value(tile, flows.dates, amounts) for name, amounts in one.items()}
+            for flows, one in zip(sides, named, strict=True)
+        ]
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek, Numerics
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
@@ -13,7 +12,7 @@ from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.hierarchy import Discretisation
-from mlmc_dist.finance.market import Market, Simulation
+from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.finance.sensitivities import Sensitivities
 from mlmc_dist.noise.arithmetic import weighted_sum
@@ -62,18 +61,22 @@ class PathSampler:
         tile = Tile(batch, self._width(batch.samples, grid.steps))
         rotation = levels.traits.rotation if tile.is_quasi_random else None
         noise = Noise(tile, grid, self.market.correlation, rotation)
-        if term.coarse is None:
-            paid = self._pay(noise, model.simulate(noise, grid, scheme))
-            return measure(tile, {**paid, **self._differentiate([noise], grid)})
-        coarse_grid = levels.grid(term.coarse)
-        views = [noise, Antithetic(noise, coarse_grid)] if scheme.antithetic else [noise]
-        fine = [self._pay(view, model.simulate(view, grid, scheme)) for view in views]
-        coarse_paths = model.simulate(noise, coarse_grid, scheme)
-        coarse = [self._pay(view, coarse_paths) for view in views]
-        of_fine = of_coarse = self._differentiate(views, grid)
-        if self.sensitivities and not self.sensitivities.are_exact:
-            of_coarse = self._differentiate(views, coarse_grid)
-        return measure(tile, {**_mean(tile, fine), **of_fine}, {**_mean(tile, coarse), **of_coarse})
+        views, coarse_grid = [noise], None if term.coarse is None else levels.grid(term.coarse)
+        if coarse_grid and scheme.antithetic:
+            views.append(Antithetic(noise, coarse_grid))
+        flows = [self._pay(view, model.simulate(view, grid, scheme)) for view in views]
+        if coarse_grid:
+            coarse_paths = model.simulate(noise, coarse_grid, scheme)
+            flows += [self._pay(view, coarse_paths) for view in views]
+        discount, paid = self.market.present_values(tile, flows)
+        greeks = self._differentiate(views, grid)
+        sides = [{**_mean(tile, paid[: len(views)]), **greeks}]
+        if coarse_grid:
+            if self.sensitivities and not self.sensitivities.are_exact:
+                greeks = self._differentiate(views, coarse_grid)
+            sides.append({**_mean(tile, paid[len(views) :]), **greeks})
+        tally = measure(tile, *sides)
+        return tally | {name: tally[name].scaled(discount) for name in paid[0]}
 
     def _width(self, samples: int, steps: int) -> int:
         interpreted = self.contract.is_custom or self.market.model.is_interpreted()
@@ -90,13 +93,9 @@ class PathSampler:
         views = views[:1] if self.sensitivities.are_exact else views
         return _mean(views[0].tile, [self.sensitivities.outputs(view, grid) for view in views])
 
-    def _pay(self, noise: Noise, assets: Sequence[Path]) -> Outputs:
-        market = self.market
-        flows = self.contract.cash_flows(Simulation(market, assets, noise, self.levels.treatment))
-        return {
-            name: market.present_value(noise.tile, flows.dates, amounts)
-            for name, amounts in {PRICE: flows.amounts, **flows.extra}.items()
-        }
+    def _pay(self, noise: Noise, assets: Sequence[Path]) -> CashFlows:
+        simulation = Simulation(self.market, assets, noise, self.levels.treatment)
+        return self.contract.cash_flows(simulation)
 
 
 def _mean(tile: Tile, views: Sequence[Outputs]) -> Outputs:

@@ -4,6 +4,7 @@ The first few numbers then decide most of a payoff, which is what quasi-random p
 """
 
 import functools
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,13 +13,23 @@ from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
 
 
-def midpoints(grid: TimeGrid) -> Indices:
-    """The rows (left, middle, right) of each midpoint, in the order in which they are drawn."""
-    return _midpoints(grid.knots.tobytes(), grid.split)
+class Construction(NamedTuple):
+    """For a path whose times run from 0 to 1."""
+
+    rows: Indices
+    """Left, middle and right, for each midpoint in the order in which they are drawn."""
+    weights: Doubles
+    """Of the right-hand value and of the new number, for each midpoint."""
+    scales: Doubles
+    """1/√h, for each step."""
+
+
+def construction(grid: TimeGrid) -> Construction:
+    return _construction(grid.knots.tobytes(), grid.split)
 
 
 @functools.lru_cache(maxsize=64)
-def _midpoints(knots: bytes, split: int) -> Indices:
+def _construction(knots: bytes, split: int) -> Construction:
     times = TimeGrid(np.frombuffer(knots), split).fractions
     spans, found = np.array([[0, len(times) - 1]]), [np.empty((0, 3), np.int64)]
     while len(spans := spans[spans[:, 1] - spans[:, 0] > 1]):
@@ -27,29 +38,32 @@ def _midpoints(knots: bytes, split: int) -> Indices:
         middle = (np.searchsorted(times, halfway) - 1).clip(left + 1, right - 1)
         found.append(np.column_stack([left, middle, right]))
         spans = np.column_stack([left, middle, middle, right]).reshape(-1, 2)
-    return np.concatenate(found)
+    before, after = np.diff(times[rows := np.concatenate(found)]).clip(min=1e-30).T
+    share = before / (before + after)
+    weights = np.column_stack([share, np.sqrt(share * after)])
+    return Construction(rows, weights, np.diff(times).clip(min=1e-30) ** -0.5)
 
 
 @kernel
 def build_increments(
-    normals: Singles, factor: int, order: Indices, times: Doubles, path: Doubles, out: Singles
+    normals: Singles,
+    factor: int,
+    rows: Indices,
+    weights: Doubles,
+    scales: Doubles,
+    path: Doubles,
+    out: Singles,
 ) -> None:
-    """One factor's increments as standard normals, from normals by midpoint, factor and path.
-
-    The times run from 0 to 1.
-    """
+    """One factor's increments as standard normals, from normals by midpoint, factor and path."""
     start, end, z = path[0], path[-1], normals[0, factor]
     for i in range(z.size):
         start[i], end[i] = 0.0, z[i]
-    for k in range(len(order)):
-        left, middle, right = order[k, 0], order[k, 1], order[k, 2]
-        share = (times[middle] - times[left]) / (times[right] - times[left] + 1e-300)
-        deviation = np.sqrt(share * (times[right] - times[middle]))
-        start, end, between, z = path[left], path[right], path[middle], normals[k + 1, factor]
+    for k in range(len(rows)):
+        start, between, end = path[rows[k, 0]], path[rows[k, 1]], path[rows[k, 2]]
+        share, deviation, z = weights[k, 0], weights[k, 1], normals[k + 1, factor]
         for i in range(z.size):
             between[i] = start[i] + share * (end[i] - start[i]) + deviation * z[i]
     for k in range(len(out)):
-        start, end, increment = path[k], path[k + 1], out[k]
-        scale = 1 / np.sqrt(times[k + 1] - times[k] + 1e-300)
+        start, end, increment, scale = path[k], path[k + 1], out[k], scales[k]
         for i in range(increment.size):
             increment[i] = scale * (end[i] - start[i])

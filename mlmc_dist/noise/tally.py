@@ -4,14 +4,13 @@ from collections.abc import Callable, Mapping
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.moments import TermMoments
-from mlmc_dist.core.reductions import Tally
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.tile import Tile
 
 Outputs = Mapping[str, Doubles]
 
 
-def measure(tile: Tile, fine: Outputs, coarse: Outputs | None = None) -> Tally:
+def measure(tile: Tile, fine: Outputs, coarse: Outputs | None = None) -> dict[str, TermMoments]:
     """Run a tile, and return the moments of each output's two sides and their difference."""
 
     def record(name: str) -> Callable[[], TermMoments]:

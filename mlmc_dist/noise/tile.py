@@ -20,7 +20,7 @@ from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.noise import sobol
-from mlmc_dist.noise.bridge_construction import build_increments, midpoints
+from mlmc_dist.noise.bridge_construction import build_increments, construction
 from mlmc_dist.noise.generator import BLOCK, Words, fill_exponentials, fill_normals, new_state
 from mlmc_dist.noise.streams import seed_sequence
 
@@ -87,9 +87,9 @@ class Tile:
         if (steps := grid.steps) == 1 or not self.is_quasi_random:
             return self.normals(factors, steps)
         normals, out = self.normals(steps, factors), self.singles(factors, steps)
-        order, path = midpoints(grid), self.doubles(steps + 1)
+        order, path = construction(grid), self.doubles(steps + 1)
         for factor in range(factors):
-            self.do(build_increments, normals, factor, order, grid.fractions, path, out[factor])
+            self.do(build_increments, normals, factor, *order, path, out[factor])
         return out
 
     def do(

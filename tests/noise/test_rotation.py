@@ -3,7 +3,7 @@ import pytest
 
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.core.time_grid import TimeGrid
-from mlmc_dist.noise.bridge_construction import build_increments, midpoints
+from mlmc_dist.noise.bridge_construction import build_increments, construction
 from mlmc_dist.noise.rotation import Rotation
 from mlmc_dist.noise.tile import Tile
 
@@ -22,7 +22,7 @@ def rotated(rotation, grid):
     increments, areas = tile.singles(2, STEPS), unit[2 * STEPS :].copy()
     for factor, out in enumerate(increments):
         normals, path = unit[: 2 * STEPS].reshape(STEPS, 2, size), tile.doubles(STEPS + 1)
-        build_increments(normals, factor, midpoints(grid), grid.fractions, path, out)
+        build_increments(normals, factor, *construction(grid), path, out)
     rotation.record(tile, grid, ROOT, increments, areas if rotation.bridged else None)
     tile.run()
     return increments, areas

@@ -6,7 +6,7 @@ from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.noise import sobol
-from mlmc_dist.noise.bridge_construction import build_increments, midpoints
+from mlmc_dist.noise.bridge_construction import build_increments, construction
 from mlmc_dist.noise.generator import PRECISION
 from mlmc_dist.noise.tile import Tile
 
@@ -80,8 +80,6 @@ def test_the_bridge_is_a_rotation_whose_first_number_ends_the_path(steps, power)
     grid = TimeGrid.through(3 * np.linspace(0, 1, steps + 1) ** power)
     out = np.empty((steps, steps), np.float32)
     identity = np.eye(steps, dtype=np.float32).reshape(steps, 1, steps)
-    build_increments(
-        identity, 0, midpoints(grid), grid.fractions, np.empty((steps + 1, steps)), out
-    )
+    build_increments(identity, 0, *construction(grid), np.empty((steps + 1, steps)), out)
     np.testing.assert_allclose(out @ out.T, np.eye(steps), atol=1e-6)
     np.testing.assert_allclose(grid.roots @ out, np.sqrt(3) * np.eye(steps)[0], atol=1e-6)

@@ -102,7 +102,8 @@ class SDE(PathModel):
         # A step that starts on a break is on its later side, whichever way the function has it.
         starts, breaks = grid.times.copy(), [t for t in self.knots() if t < grid.end]
         starts[grid.rows(breaks)] = np.nextafter(breaks, np.inf)
-        table = noise.by_step(starts[:-1], grid.lengths, noise.unit)
+        half_per_root = 0.5 / np.where(grid.roots > 0, grid.roots, np.inf)
+        table = noise.by_step(starts[:-1], grid.lengths, noise.unit, grid.roots, half_per_root)
         switches = scheme == TAMED, scheme in (MILSTEIN, ANTITHETIC)
         if stepper := self._compiled():
             arrays = state[0], loadings[0, 0], drift[0]

@@ -4,7 +4,6 @@ Milstein's term needs the derivative of b along b. A difference over b √h stan
 (Kloeden and Platen's explicit scheme), so that the user need not give one.
 """
 
-import math
 import threading
 import warnings
 from collections.abc import Callable
@@ -60,8 +59,7 @@ def _scalar_kernel(
         for k in range(len(shocks)):
             z, before, after, loading = shocks[k], values[k], values[k + 1], loadings[k]
             t, h, unit = table[k, 0], table[k, 1], table[k, 2]
-            root = math.sqrt(h)
-            half_per_root = 0.5 / root if h > 0 else 0.0
+            root, half_per_root = table[k, 3], table[k, 4]
             for i in range(z.size):
                 x, dw = before[i], unit * z[i]
                 slope, scale = a(t, x), b(t, x)
@@ -94,14 +92,14 @@ class System:
         loadings: Doubles,
         last_drift: Doubles,
     ) -> None:
-        for k, (t, h, unit) in enumerate(table.tolist()):
+        for k, (t, h, unit, root, _) in enumerate(table.tolist()):
             x, dw = values[:, k], unit * shocks[:, k].astype(np.float64)
             a, b = self._a(t, x), self._b(t, x)
             if self.tamed:
                 a = a / (1 + h * np.linalg.norm(a, axis=0))
             move = a * h + self._times(b, dw)
             if self.milstein and h > 0:
-                move += self._milstein(t, x, b, dw, math.sqrt(h))
+                move += self._milstein(t, x, b, dw, root)
             values[:, k + 1], loadings[:, :, k] = x + move, b
         last_drift[...] = a
 
