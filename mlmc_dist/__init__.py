@@ -13,7 +13,9 @@ if TYPE_CHECKING:
     from mlmc_dist.core.errors import ClusterError, JobError, SamplingError, StoreError
     from mlmc_dist.finance.contracts.american import American, Bermudan
     from mlmc_dist.finance.contracts.asian import Asian
+    from mlmc_dist.finance.contracts.autocall import Autocall
     from mlmc_dist.finance.contracts.barrier import Barrier
+    from mlmc_dist.finance.contracts.cliquet import Cliquet
     from mlmc_dist.finance.contracts.digital import Digital
     from mlmc_dist.finance.contracts.european import European
     from mlmc_dist.finance.contracts.exchange import Exchange
@@ -23,6 +25,7 @@ if TYPE_CHECKING:
     from mlmc_dist.finance.models.bates import Bates
     from mlmc_dist.finance.models.gbm import GBM
     from mlmc_dist.finance.models.heston import Heston
+    from mlmc_dist.finance.models.local import LocalVolatility
     from mlmc_dist.finance.models.merton import Merton
     from mlmc_dist.finance.models.sde import SDE
     from mlmc_dist.job.methods.auto import Auto
@@ -45,9 +48,11 @@ __all__ = [
     "American",
     "Asian",
     "Auto",
+    "Autocall",
     "Barrier",
     "Bates",
     "Bermudan",
+    "Cliquet",
     "ClusterError",
     "Convergence",
     "Digital",
@@ -58,6 +63,7 @@ __all__ = [
     "Job",
     "JobError",
     "Levels",
+    "LocalVolatility",
     "Lookback",
     "Merton",
     "Payoff",

@@ -55,9 +55,12 @@ def shaped(value: Any, shape: tuple[int, ...], key: str) -> Doubles:
 
 
 def named_outputs(
-    returned: Any, names: Collection[str], samples: int, key: str
+    returned: Any, names: Collection[str], samples: int, key: str, dates: int = 0
 ) -> Iterator[tuple[str, Doubles]]:
-    """One value a sample for each name. A bare array is the price."""
+    """One value a sample for each name. A bare array is the price.
+
+    With so many `dates`, an output may have a row for each of them, or for each but the first.
+    """
     outputs = returned if isinstance(returned, Mapping) else {PRICE: returned}
     if set(outputs) != set(names):
         raise ValueError(
@@ -65,7 +68,9 @@ def named_outputs(
             "the price, and those in extra_outputs"
         )
     for name in names:
-        values = shaped(outputs[name], (samples,), key)
+        by_date = dates and (isinstance(one := outputs[name], list) or np.ndim(one) > 1)
+        rows = (dates - (len(outputs[name]) == dates - 1),) if by_date else ()
+        values = shaped(outputs[name], (*rows, samples), key)
         if np.ndim(outputs[name]) == 0:
             raise ValueError(f"{key} returned one number, where {samples} were expected")
         yield name, values

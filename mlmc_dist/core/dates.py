@@ -19,6 +19,10 @@ _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?:[T ]00:00(?::00(?:\.
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1\d{2,4}")
 
 
+class Past(Ambiguous):
+    """A date before `as_of`."""
+
+
 def is_date(value: Any) -> bool:
     """Whether it is meant as a date, valid or not."""
     if isinstance(value, str):
@@ -53,12 +57,12 @@ def years(time: float | datetime.date, as_of: datetime.date | None) -> float:
     if not isinstance(time, datetime.date):
         return time
     if as_of is None:
-        raise ValueError(
+        raise Ambiguous(
             "which is a date, but the job has no as_of to count from. Give as_of at the top of the "
             "job, or give years."
         )
     if time < as_of:
-        raise ValueError(f"which is before as_of, {as_of}. Give a later date.")
+        raise Past(f"which is before as_of, {as_of}. Leave the past out.")
     if (span := (time - as_of).days / _DAYS_A_YEAR) > MOST_YEARS:
         raise ValueError(f"which is over {MOST_YEARS} years after as_of. Give an earlier date.")
     return span
@@ -68,11 +72,9 @@ class Times(tuple[float, ...]):
     """A list of times in rising order. Like a `Time`, it may hold dates until `in_years`."""
 
     @classmethod
-    def read(cls, value: Any) -> Self:
-        if hasattr(value, "to_numpy") and not is_date(value):  # an index or a column of pandas
-            value = value.to_numpy()
+    def read(cls, value: Any, most: int = MOST_DATES) -> Self:
         read: Callable[[Any], Any] = read_time
-        times = cls(listed(read, MOST_DATES)(value if is_list(value) else [value]))
+        times = cls(listed(read, most)(value if is_list(value) else [value]))
         if len(set(map(type, times))) == 1:
             times._check_order(times)
         return times
@@ -108,7 +110,7 @@ def count_or_times(count: Callable[[Any], Any]) -> PlainValidator:
     """A list of times, one date, or whatever `count` reads."""
 
     def read(value: Any) -> Any:
-        listing = is_list(value) or is_date(value) or hasattr(value, "to_numpy")
+        listing = is_list(value) or is_date(value)
         return Times.read(value) if listing else count(value)
 
     return PlainValidator(read)

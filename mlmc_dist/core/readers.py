@@ -7,7 +7,7 @@ import difflib
 import math
 import numbers
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from decimal import Decimal, InvalidOperation
 from typing import Any, TypeVar
 
@@ -71,7 +71,11 @@ def number(
 
 
 def yearly(limit: float, least: float = -1e50) -> Reader[float]:
-    """A fraction a year. From `limit` up it is taken for a percentage without its sign."""
+    return fraction(limit, least, " a year")
+
+
+def fraction(limit: float, least: float = -1e50, per: str = "") -> Reader[float]:
+    """From `limit` up it is taken for a percentage without its sign."""
 
     def read(value: Any) -> float:
         result = number(least)(value)
@@ -80,7 +84,7 @@ def yearly(limit: float, least: float = -1e50) -> Reader[float]:
         if isinstance(value, str) and "%" in value:
             raise ValueError(f"but must be below {100 * limit:g}%")
         raise Ambiguous(
-            f"which means {100 * result:g}% a year. For {result:g}%, write {result / 100:g}."
+            f"which means {100 * result:g}%{per}. For {result:g}%, write {result / 100:g}."
         )
 
     return read
@@ -119,9 +123,13 @@ def choice(*options: str) -> Reader[str]:
 
 
 def is_list(value: Any) -> bool:
-    if isinstance(value, np.ndarray):
-        return value.ndim > 0
+    if hasattr(value, "__array__"):  # NumPy's arrays, and pandas' columns and indexes
+        return np.ndim(value) > 0
     return isinstance(value, Sequence) and not isinstance(value, str | bytes)
+
+
+def _entries(values: Any) -> Any:
+    return np.asarray(values) if hasattr(values, "__array__") else values
 
 
 def listed(item: Reader[Value], most: int) -> Reader[tuple[Value, ...]]:
@@ -131,7 +139,7 @@ def listed(item: Reader[Value], most: int) -> Reader[tuple[Value, ...]]:
         if len(values) > most:
             raise ValueError(f"but may have at most {most} entries")
         entries = []
-        for position, value in enumerate(values, 1):
+        for position, value in enumerate(_entries(values), 1):
             try:
                 entries.append(item(value))
             except ValueError as error:
@@ -164,8 +172,12 @@ def show(value: Any, width: int = 80) -> str:
     elif isinstance(value, int) and value.bit_length() > 256:
         text = "a huge number"
     elif is_list(value):
-        inner = (show(entry, width - 2) for entry in value[:width]) if width > 70 else "…"
+        inner = (show(entry, width - 2) for entry in _entries(value)[:width]) if width > 70 else "…"
         text = f"[{', '.join(inner)}]"
+    elif isinstance(value, Mapping) and width > 70:
+        text = (
+            "{" + ", ".join(f"{key} = {show(one, width - 2)}" for key, one in value.items()) + "}"
+        )
     else:
         text = str(value)
     return text if len(text) <= width else text[: width - 1] + "…"

@@ -22,7 +22,7 @@ class TimeGrid:
     """
 
     knots: Doubles
-    """Rising from 0."""
+    """Rising from now, which is 0 unless theta has moved it."""
     split: int = 1
 
     @classmethod
@@ -49,6 +49,11 @@ class TimeGrid:
 
     def refined(self, factor: int) -> "TimeGrid":
         return TimeGrid(self.knots, self.split * factor) if factor > 1 else self
+
+    def started_at(self, now: float, first: float) -> "TimeGrid":
+        """As it is when a little time has passed: the steps up to `first` shrink alike."""
+        knots = self.knots + now * (1 - self.knots / first).clip(min=0)
+        return TimeGrid(knots, self.split)
 
     @property
     def steps(self) -> int:
@@ -82,7 +87,11 @@ class TimeGrid:
     @functools.cached_property
     def shares(self) -> Doubles:
         """Each step's share of the whole time."""
-        return self.lengths / self.end if self.end else np.full(self.steps, 1 / self.steps)
+        return (
+            self.lengths / (self.end - self.knots[0])
+            if self.end
+            else np.full(self.steps, 1 / self.steps)
+        )
 
     @functools.cached_property
     def fractions(self) -> Doubles:
@@ -91,7 +100,7 @@ class TimeGrid:
 
     def rows(self, times: ArrayLike) -> Indices:
         """Where the grid holds each of the times."""
-        wanted, slack = np.asarray(times), 2 * SAME_TIME * self.end
+        wanted, slack = np.where(np.equal(times, 0), self.knots[0], times), 2 * SAME_TIME * self.end
         if not self.end:
             return np.full(wanted.shape, self.steps)
         found = np.searchsorted(self.knots, wanted - slack).clip(max=len(self.knots) - 1)

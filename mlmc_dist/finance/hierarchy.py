@@ -47,10 +47,11 @@ class Discretisation:
         traits = contract.traits(market, treatment)
         if traits.unbounded:
             model.check_tails(market.maturity)
-        scheme, grid = _scheme(market, numerics.scheme), TimeGrid.through(contract.times(market))
+        exact = (scheme := _scheme(market, numerics.scheme)).exact and traits.exact
+        grid = TimeGrid.through(contract.times(market, exact=exact))
         if numerics.steps:
             grid = _with_steps(grid, numerics.steps, _MOST_NUMBERS // len(market.correlation))
-        elif not (scheme.exact and traits.exact):
+        elif not exact:
             grid = grid.balanced()
         return cls(market, traits, scheme, treatment, numerics.refinement, grid)
 
@@ -153,9 +154,10 @@ def _scheme(market: Market, name: str | None) -> Scheme:
 
 def _with_steps(dates: TimeGrid, steps: int, most: int) -> TimeGrid:
     if steps < dates.steps or (dates.is_even and steps % dates.steps):
+        remedy = f"Give {'a multiple of' if dates.is_even else 'at least'} {dates.steps}."
         raise JobError(
-            f"method.steps is {steps}, so the grid would miss some of the contract's {dates.steps} "
-            f"dates. Give {'a multiple of' if dates.is_even else 'at least'} {dates.steps}."
+            f"method.steps is {steps}, so the grid would miss some of the {dates.steps} dates of "
+            f"the contract and the market. {remedy}"
         )
     if steps > most:
         raise JobError(f"method.steps is {steps}, too many for one path. Give at most {most}.")

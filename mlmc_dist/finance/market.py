@@ -41,6 +41,8 @@ class Market:
     @classmethod
     def of(cls, model: PathModel, maturity: float) -> Self:
         traits = model.declare(maturity) if model.is_declared() else ModelTraits()
+        for key in () if traits.takes_tables else model.tables():
+            raise model.refusal(key, "but this model does not declare that it takes such a table.")
         return cls(model, maturity, traits, model.factor_correlation())
 
     @property

@@ -3,14 +3,19 @@
 import datetime
 import functools
 import inspect
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
-from mlmc_dist.core.dates import MOST_YEARS, Times, years
+from mlmc_dist.core.dates import MOST_YEARS, Past, Times, years
+from mlmc_dist.core.readers import listed
 from mlmc_dist.core.settings import Settings
+from mlmc_dist.finance.curves import Timed
 
 
 class Part(Settings):
     """A part says what is true of it in `declare`. Engines read that, and never its class."""
+
+    for_the_past: ClassVar[str] = ""
+    """A sentence that says how to give what happened before `as_of`."""
 
     @classmethod
     @functools.cache
@@ -30,16 +35,32 @@ class Part(Settings):
 
     def in_years(self, as_of: datetime.date | None, last: float = MOST_YEARS) -> Self:
         """The part with years for its dates. Its lists of times may not go beyond `last`."""
+        tables = self.tables()
         changes = {
             key: self.key_in_years(key, as_of, last)
             for key, value in self.table().items()
-            if isinstance(value, datetime.date | Times)
+            if isinstance(value, datetime.date | Times) or key in tables
         }
         return self.model_copy(update=changes) if changes else self
 
+    def tables(self) -> list[str]:
+        """The keys that hold a curve or the like, for any asset."""
+        return [
+            key
+            for key, value in vars(self).items()
+            if any(isinstance(x, Timed) for x in (value if type(value) is tuple else [value]))
+        ]
+
     def key_in_years(self, key: str, as_of: datetime.date | None, last: float = MOST_YEARS) -> Any:
-        value = getattr(self, key)
+        def convert(value: Any) -> Any:
+            if isinstance(value, Times):
+                return value.in_years(as_of, last)
+            if isinstance(value, tuple):
+                return listed(convert, len(value))(value)
+            return value.in_years(as_of) if isinstance(value, Timed) else years(value, as_of)
+
         try:
-            return value.in_years(as_of, last) if isinstance(value, Times) else years(value, as_of)
+            return convert(getattr(self, key))
         except ValueError as error:
-            raise self.refusal(key, str(error)) from None
+            remedy = self.for_the_past if isinstance(error, Past) and key != "maturity" else ""
+            raise self.refusal(key, f"{error} {remedy}".strip()) from None

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.custom import greeks_refusal
 from mlmc_dist.core.problem import Greek
@@ -42,9 +44,13 @@ class Sensitivities:
         choose = simplest.traits(market).greeks
         recipe = choose(market) if choose else refused("it does not declare how smooth it is")
         traits = simplest.traits(market, recipe.treatment)
+        ends = np.array([*simplest.knots(), simplest.maturity])[:, None]
+        smoothed = recipe.treatment != "plain" and traits.variance_share != 1
+        if smoothed and np.isclose(ends, market.traits.drops, rtol=1e-6, atol=0).any():
+            recipe = refused("no noise follows the last dividend, to smooth the payoff's jump")
         check_greeks(kinds, market, contract.kind, {} if traits.worthless else recipe.lacking)
         exact = traits.worthless or (market.traits.best_scheme.exact and traits.exact)
-        grid = TimeGrid.through(simplest.times(market))
+        grid = TimeGrid.through(simplest.times(market, exact=exact))
         formula = exact and traits.conditioned and market.traits.continuous and grid.steps == 1
 
         def described(greek: Greek) -> Greek:
@@ -66,7 +72,8 @@ class Sensitivities:
         dates, scheme = self.contract.observations(), self.market.traits.best_scheme
         later = () if dates is None else dates[dates > 2 * SAME_TIME * grid.end]
         pay, first = self.contract.cash_flows, min(later, default=grid.end)
-        value = Revaluation(self.market, pay, first, scheme, self.recipe.treatment, noise, grid)
+        terms = pay, first, scheme, self.recipe.treatment, noise, grid, self.fewest_steps.knots[1]
+        value = Revaluation(self.market, self.market.model, *terms)
         return {greek.name: self._estimate(value, greek) for greek in self.greeks}
 
     def _estimate(self, value: Revaluation, greek: Greek) -> Doubles:
@@ -78,6 +85,8 @@ class Sensitivities:
                 return affine(tile, self.recipe.gamma(value, greek.asset), spot**-2)
             case "vega":
                 return first.in_volatility(value, greek.asset)
+            case "theta":
+                return first.in_time(value)
         dates = value.flows.dates
         discounting = sum_rows(tile, dates * self.market.discounts(dates), value.flows.amounts)
         return weighted_sum(tile, [(1, first.in_growth(value)), (-1, discounting)])

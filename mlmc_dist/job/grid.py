@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -56,5 +57,4 @@ def as_read(grid: Grid, points: Sequence[Settings]) -> Grid:
 
 
 def _value_at(job: Settings, key: str) -> Any:
-    section, _, name = key.partition(".")
-    return getattr(getattr(job, section), name) if name else getattr(job, section)
+    return operator.attrgetter(key)(job)

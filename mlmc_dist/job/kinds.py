@@ -9,8 +9,10 @@ from mlmc_dist.core.readers import choice, show
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.american import American, Bermudan
 from mlmc_dist.finance.contracts.asian import Asian
+from mlmc_dist.finance.contracts.autocall import Autocall
 from mlmc_dist.finance.contracts.barrier import Barrier
 from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.contracts.cliquet import Cliquet
 from mlmc_dist.finance.contracts.digital import Digital
 from mlmc_dist.finance.contracts.european import European
 from mlmc_dist.finance.contracts.exchange import Exchange
@@ -20,6 +22,7 @@ from mlmc_dist.finance.contracts.payoff import Payoff
 from mlmc_dist.finance.models.bates import Bates
 from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.finance.models.heston import Heston
+from mlmc_dist.finance.models.local import LocalVolatility
 from mlmc_dist.finance.models.merton import Merton
 from mlmc_dist.finance.models.sde import SDE
 from mlmc_dist.job.methods.auto import Auto
@@ -63,7 +66,7 @@ class Kinds(Generic[Table]):
         return self.classes[kind](**table)
 
 
-MODELS = Kinds(Model, GBM, Heston, Merton, Bates, SDE, Levels)
+MODELS = Kinds(Model, GBM, Heston, Merton, Bates, LocalVolatility, SDE, Levels)
 CONTRACTS = Kinds(
     Contract,  # type: ignore[type-abstract]
     European,
@@ -73,6 +76,8 @@ CONTRACTS = Kinds(
     Lookback,
     Barrier,
     Exchange,
+    Cliquet,
+    Autocall,
     American,
     Bermudan,
     Payoff,

@@ -11,6 +11,7 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.functions import describe
 from mlmc_dist.core.readers import is_list, show
 from mlmc_dist.core.settings import Settings, tidy
+from mlmc_dist.finance.curves import Timed
 
 Table = dict[str, Any]
 
@@ -34,7 +35,14 @@ def assign(job: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
                 f"Start the key with one of: {', '.join(_SECTIONS)}."
             )
         table = dict(flatten(table)) if section == "grid" else table
-        changed[section] = {**tidy(table, section), name: value}
+        table = tidy(table, section)
+        outer, _, inner = name.partition(".")
+        if inner and section != "grid" and isinstance(old := table.get(outer), Mapping | Timed):
+            name, value = (
+                outer,
+                tidy(old if isinstance(old, Mapping) else old.table(), "") | {inner: value},
+            )
+        changed[section] = {**table, name: value}
     return changed
 
 
@@ -48,7 +56,7 @@ def flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, A
 
 def storable(value: Any) -> Any:
     """As JSON holds it. A function becomes its name and digest."""
-    if isinstance(value, Settings):
+    if isinstance(value, Settings | Timed):
         return storable(value.table())
     if isinstance(value, Mapping):
         return {key: storable(one) for key, one in value.items()}

@@ -33,6 +33,19 @@ def weighted_sum(tile: Tile, terms: Iterable[tuple[float, Doubles]]) -> Doubles:
     return total
 
 
+def scale_rows(tile: Tile, x: Doubles, factors: Doubles | float) -> Doubles:
+    """Each row times its factor, or all times one."""
+    if not isinstance(factors, np.ndarray):
+        return affine(tile, x, factors)
+    scaled = tile.doubles(len(x))
+    tile.do(_scale_rows, x, factors, scaled)
+    return scaled
+
+
+def copy(tile: Tile, source: Doubles, target: Doubles) -> None:
+    tile.do(_affine, source.reshape(-1), 1.0, 0.0, target.reshape(-1))
+
+
 def take_rows(tile: Tile, x: Doubles, rows: Indices) -> Doubles:
     """x[rows], for rows that do not fall."""
     if rows[-1] - rows[0] == len(rows) - 1 and (len(rows) < 3 or np.diff(rows).all()):
@@ -72,6 +85,14 @@ def _affine(x: Doubles, factor: float, offset: float, out: Doubles) -> None:
 def _combine(x: Doubles, a: float, y: Doubles, b: float, out: Doubles) -> None:
     for i in range(out.size):
         out[i] = a * x[i] + b * y[i]
+
+
+@kernel
+def _scale_rows(x: Doubles, factors: Doubles, scaled: Doubles) -> None:
+    for k in range(len(x)):
+        row, factor, out = x[k], factors[k], scaled[k]
+        for i in range(out.size):
+            out[i] = factor * row[i]
 
 
 @kernel

@@ -1,7 +1,7 @@
 """One Brownian motion for a tile: on the fine grid, on a coarser one, or as its antithetic path."""
 
 import functools
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -24,6 +24,9 @@ class Increments:
     """By factor, step and path."""
     unit: Doubles
     """By step."""
+    jumps: Doubles | None = field(default=None, kw_only=True)
+    """For a single step, in place of a Poisson process: by asset, the number of jumps, and a
+    standard normal for the sum of their sizes."""
 
     def by_step(self, *columns: Doubles | float) -> Doubles:
         """Coefficients for each step of the grid, as a table with a row for each row of shocks."""
@@ -64,6 +67,11 @@ class Noise:
         mixed = self.tile.singles(factors, self.grid.steps)
         self.tile.do(_mix, root, independent.reshape(factors, -1), mixed.reshape(factors, -1))
         return mixed
+
+    @functools.cached_property
+    def precision(self) -> Doubles:
+        """The inverse of the correlation matrix."""
+        return np.linalg.inv(self.correlation).astype(np.float64)
 
     @functools.cached_property
     def areas(self) -> Singles:

@@ -11,10 +11,7 @@ from mlmc_dist.noise.brownian import Noise
 
 
 class Coarsened(Noise):
-    """It borrows the first of the original's areas and depths, and draws nothing itself.
-
-    The original's steps must be of one length within each step of `grid`.
-    """
+    """It borrows the first of the original's areas and depths, and draws nothing itself."""
 
     def __init__(self, original: Noise, grid: TimeGrid) -> None:
         super().__init__(original.tile, grid, original.correlation)
@@ -26,7 +23,10 @@ class Coarsened(Noise):
         if self.grid.steps == self._original.grid.steps:
             return fine
         shocks = self.tile.singles(len(fine), self.grid.steps)
-        self.tile.do(_pool, fine, self._original.grid.rows(self.grid.times[1:]), shocks)
+        grid = self._original.grid
+        ends = grid.rows(self.grid.times[1:])
+        weights = np.sqrt(grid.shares / np.repeat(self.grid.shares, np.diff(ends, prepend=0)))
+        self.tile.do(_pool, fine, ends, weights.astype(np.float32), shocks)
         return shocks
 
     @functools.cached_property
@@ -39,16 +39,13 @@ class Coarsened(Noise):
 
 
 @kernel
-def _pool(fine: Singles, ends: Indices, coarse: Singles) -> None:
+def _pool(fine: Singles, ends: Indices, weights: Singles, coarse: Singles) -> None:
     for factor in range(len(fine)):
         for k in range(len(ends)):
             out, start = coarse[factor, k], ends[k - 1] if k else 0
             for i in range(out.size):
                 out[i] = 0
             for j in range(start, ends[k]):
-                row = fine[factor, j]
+                weight, row = weights[j], fine[factor, j]
                 for i in range(out.size):
-                    out[i] += row[i]
-            scale = 1 / np.sqrt(ends[k] - start)
-            for i in range(out.size):
-                out[i] = scale * out[i]
+                    out[i] += weight * row[i]

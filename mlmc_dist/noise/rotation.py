@@ -29,6 +29,8 @@ class Rotation(NamedTuple):
     """None for all times."""
     bridged: bool = False
     """The average takes in the areas under the steps' Brownian bridges."""
+    from_end: bool = False
+    """It is the final value less that average."""
 
     def record(
         self, tile: Tile, grid: TimeGrid, root: Singles, increments: Singles, areas: Singles | None
@@ -40,9 +42,11 @@ class Rotation(NamedTuple):
         else:
             passed = np.searchsorted(grid.rows(self.dates), np.arange(grid.steps), side="right")
             still_to_come = 1 - passed / len(self.dates)
-        if not (length := math.hypot(*by_factor) * bool(still_to_come[0])):
+        still_to_come = 1 - still_to_come if self.from_end else still_to_come
+        if not (length := math.hypot(*by_factor) * bool(still_to_come.any())):
             return
         of_areas = roots[:0] if areas is None else roots * grid.shares / math.sqrt(12)
+        of_areas = -of_areas if self.from_end else of_areas
         wanted = np.append(np.outer(by_factor / length, roots * still_to_come), of_areas)
         normal = wanted / math.copysign(math.hypot(*wanted), wanted[0])
         normal[: grid.steps] -= roots

@@ -63,9 +63,10 @@ class Tile:
     def singles(self, *shape: int) -> Singles:
         return self._array(shape, np.float32)
 
-    def constant(self, value: float, *shape: int) -> Doubles:
+    def constant(self, value: Doubles | float, *shape: int) -> Doubles:
+        """The same on every path: one value, or one for each row."""
         array = self.doubles(*shape)
-        array[...] = value
+        array.T[...] = value
         return array
 
     def normals(self, *shape: int) -> Singles:

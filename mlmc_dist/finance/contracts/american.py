@@ -63,7 +63,7 @@ class Bermudan(_Exercisable):
     )
 
     def observations(self) -> Doubles | None:
-        return self.schedule(self.dates, to_maturity=True)
+        return np.append(self.dates_of(self.dates), [self.maturity] * self.ends_after(self.dates))
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:
         return self.exercise_traits(market)

@@ -2,41 +2,65 @@
 
 import math
 from dataclasses import replace
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.readers import choice
-from mlmc_dist.finance.contracts.base import Monitoring, Option, Strike, intrinsic
+from mlmc_dist.core.dates import MOST_DATES
+from mlmc_dist.core.readers import choice, is_list, listed, number
+from mlmc_dist.finance.contracts.base import Amount, Monitoring, Option, intrinsic
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.formulas.black_scholes import geometric_average
 from mlmc_dist.finance.greeks.derivatives import Pathwise
-from mlmc_dist.finance.greeks.gamma import OfAverage, Weighted
+from mlmc_dist.finance.greeks.gamma import OfAverage, Weighted, zero
 from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, pathwise
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.finance.paths.bridge import bridge
-from mlmc_dist.noise.arithmetic import exponential, logarithm, sum_rows
+from mlmc_dist.noise.arithmetic import affine, exponential, logarithm, sum_rows, weighted_sum
 from mlmc_dist.noise.rotation import Rotation
+
+
+def _read_fixings(value: Any) -> tuple[float, ...] | None:
+    if value is None or (is_list(value) and not len(value)):
+        return None
+    return listed(number(), MOST_DATES)(value if is_list(value) else [value])
 
 
 class Asian(Option):
     """A call or a put on the average price over the monitoring dates, paid at maturity.
+
+    Without a strike, a call pays the final price less the average, and a put the reverse.
 
     Example:
         >>> contract = md.Asian(right="call", strike=100, maturity=1, monitoring=12)
     """
 
     treatments: ClassVar = ("bridge", "plain")
+    for_the_past: ClassVar = "Give the prices that were fixed in contract.past_fixings."
 
     kind: Literal["asian"] = "asian"
-    strike: Strike = Field(description="the strike, such as 100")
+    strike: Amount | None = Field(
+        default=None, description="the strike, such as 100, or none for a floating one"
+    )
     average: Annotated[
         Literal["arithmetic", "geometric"], PlainValidator(choice("arithmetic", "geometric"))
     ] = Field(default="arithmetic", description='"arithmetic" or "geometric"')
     monitoring: Monitoring = "continuous"
+    past_fixings: Annotated[tuple[float, ...] | None, PlainValidator(_read_fixings)] = Field(
+        default=None, description="the prices fixed so far, each weighing as one date, such as [98]"
+    )
+
+    def check(self) -> None:
+        if self.past_fixings and self.monitoring == "continuous":
+            remedy = "Give the dates that are left in contract.monitoring."
+            raise self.refusal("past_fixings", f"but a continuous average has no fixings. {remedy}")
+        if self.average == "geometric" and min(self.past_fixings or [1]) <= 0:
+            raise self.refusal(
+                "past_fixings", "but a geometric average needs them above 0. Fix that."
+            )
 
     def check_with(self, market: Market) -> None:
         super().check_with(market)
@@ -54,16 +78,29 @@ class Asian(Option):
         else:
             seen = self.written_on().observe(simulation.assets, dates)
             seen = logarithm(tile, seen) if geometric else seen
-            mean = sum_rows(tile, np.full(len(dates), 1 / len(dates)), seen)
+            past = np.array(self.past_fixings or ())
+            weight = 1 / (len(dates) + len(past))
+            mean = sum_rows(tile, np.full(len(dates), weight), seen)
+            if self.past_fixings:
+                mean = affine(tile, mean, 1, weight * (np.log(past) if geometric else past).sum())
         average = exponential(tile, mean) if geometric else mean
-        return simulation.at_maturity(intrinsic(tile, average, self.strike, self.sign))
+        if self.strike is not None:
+            return simulation.at_maturity(intrinsic(tile, average, self.strike, self.sign))
+        (final,) = self.written_on().observe(simulation.assets)
+        gain = weighted_sum(tile, [(1, final), (-1, average)])
+        return simulation.at_maturity(intrinsic(tile, gain, 0.0, self.sign))
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:
         dates, final, bridged = self.observations(), self.rotation(market), treatment == "bridge"
-        rotation = final and Rotation(final.weights, dates, bridged and dates is None)
+        floating = self.strike is None
+        rotation = final and Rotation(final.weights, dates, bridged and dates is None, floating)
         normal = self.average == "geometric" and bridged and self.is_one_asset(market)
         return replace(
-            kinked(self.typical_move(market, self.strike), unbounded=self.grows, rotation=rotation),
+            kinked(
+                self.typical_move(market, self.strike),
+                unbounded=self.grows or floating,
+                rotation=rotation,
+            ),
             exact=normal or dates is not None,
             exact_weak_order=2.0 if self.is_linear(market) and market.traits.continuous else None,
             greeks=self._greeks,
@@ -89,6 +126,8 @@ class Asian(Option):
     def _greeks(self, market: Market) -> Recipe:
         if (dates := self.observations()) is None:
             first, lacking = Pathwise(), gamma_only_if(self.is_black_scholes(market))
+            if self.strike is None:  # the price is then proportional to one asset's spot
+                return self.between_dates(market, Recipe(first, zero, lacking))
             if self.average == "geometric":
                 return self.between_dates(market, Recipe(first, Weighted(first, 0.5), lacking))
             gamma = OfAverage(first, self._time_average)
@@ -100,6 +139,8 @@ class Asian(Option):
     def _formula(self, market: Market) -> float:
         asset, dates = market.traits.black_scholes, self.observations()
         if not (asset and self.average == "geometric" and self.is_one_asset(market)):
+            return math.nan
+        if self.strike is None or self.past_fixings:
             return math.nan
         shares = None if dates is None else dates / (self.maturity or 1)
         return geometric_average(asset, shares).option(self.strike, self.sign)

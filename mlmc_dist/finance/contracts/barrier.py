@@ -1,14 +1,18 @@
-"""Calls and puts that a barrier ends, or brings to life."""
+"""Contracts that a barrier ends, or brings to life."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Annotated, Literal
 
+import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.readers import choice, number
-from mlmc_dist.finance.contracts.base import TIE, Monitoring, Vanilla
+from mlmc_dist.core.dates import Times
+from mlmc_dist.core.readers import choice, number, one_or_listed
+from mlmc_dist.core.time_grid import SAME_TIME
+from mlmc_dist.finance.contracts.base import TIE, Amount, Monitoring, Right, Vanilla
 from mlmc_dist.finance.contracts.european import European
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
 from mlmc_dist.finance.formulas.black_scholes import knock_out
@@ -16,46 +20,75 @@ from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, TOUCHING, Pathwise
 from mlmc_dist.finance.greeks.gamma import FromEquation
 from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, refused
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
-from mlmc_dist.finance.paths.bridge import dated_extremum, grid_extremum
-from mlmc_dist.finance.paths.survival import bridge_survival, is_short_of
-from mlmc_dist.noise.arithmetic import affine, product
+from mlmc_dist.finance.paths import survival
+from mlmc_dist.finance.paths.survival import Corridor, Touches
+from mlmc_dist.noise.arithmetic import affine, copy, product, weighted_sum
 
+_KNOCKS = ("down-out", "down-in", "up-out", "up-in", "double-out", "double-in")
 _MOST_FIRST_STEPS = 2**17
 _NEAR, _FAR = 0.6, 2.5  # standard deviations at maturity
 
 
 class Barrier(Vanilla):
-    """A European option that counts only if the price has (`in`) or has not (`out`) touched the
-    barrier. There is no rebate.
+    """A call, a put or cash at maturity, if the price has (`in`) or has not (`out`) touched.
+
+    With `cash` in place of `right` and `strike` it is a one-touch (`in`) or a no-touch (`out`).
 
     Example:
         >>> contract = md.Barrier(right="put", strike=100, maturity=1, barrier=85, knock="down-out")
     """
 
+    for_the_past = "A barrier that has been touched is a european contract, or nothing."
+
     kind: Literal["barrier"] = "barrier"
-    barrier: Annotated[float, PlainValidator(number(above=0))] = Field(
-        description="the barrier's level, such as 85"
+    right: Right | None = Field(default=None, description='"call" or "put"')  # type: ignore[assignment]
+    strike: Amount | None = Field(default=None, description="the strike, such as 100")  # type: ignore[assignment]
+    barrier: Annotated[
+        float | tuple[float, ...], PlainValidator(one_or_listed(number(above=0), 2))
+    ] = Field(description="the barrier's level, such as 85, or [low, high] for a double one")
+    knock: Annotated[str, PlainValidator(choice(*_KNOCKS))] = Field(
+        description='"down-out", "down-in", "up-out", "up-in", "double-out" or "double-in"'
     )
-    knock: Annotated[
-        Literal["down-out", "down-in", "up-out", "up-in"],
-        PlainValidator(choice("down-out", "down-in", "up-out", "up-in")),
-    ] = Field(description='"down-out", "down-in", "up-out" or "up-in"')
     monitoring: Monitoring = "continuous"
+    cash: Amount | None = Field(
+        default=None, description="an amount to pay in place of a call or a put, such as 100"
+    )
+    rebate: Amount | None = Field(
+        default=None,
+        description="an amount to pay at the touch (out), or at maturity if there is none (in)",
+    )
+    window: Annotated[tuple[float, ...], PlainValidator(Times.read)] | None = Field(
+        default=None, description="[from, to], if the barrier holds for part of the life only"
+    )
 
     @property
-    def direction(self) -> float:
-        """1 if the barrier is touched from below, and −1 if from above."""
-        return 1.0 if self.knock.startswith("up") else -1.0
+    def sides(self) -> list[tuple[float, float]]:
+        """Each barrier, with 1 if it is touched from below, and −1 if from above."""
+        if isinstance(self.barrier, tuple):
+            return list(zip(self.barrier, (-1.0, 1.0), strict=True))
+        return [(self.barrier, 1.0 if self.knock.startswith("up") else -1.0)]
 
     @property
     def knocks_out(self) -> bool:
         return self.knock.endswith("out")
 
-    def observations(self) -> Doubles | None:
-        return self.schedule(self.monitoring)
+    def check(self) -> None:
+        self.check_apart("cash", "right", "strike")
+        for key in ("right", "strike") if self.cash is None else ():
+            if getattr(self, key) is None:
+                raise self.refusal(key, "and so is contract.cash. Give right and strike, or cash.")
+        if self.knock.startswith("double") != isinstance(self.barrier, tuple):
+            remedy = 'Give one level for "up" or "down", and [low, high] for "double".'
+            raise self.refusal("barrier", f'and contract.knock is "{self.knock}". {remedy}')
+        if isinstance(self.barrier, tuple) and self.barrier[0] >= self.barrier[1]:
+            raise self.refusal("barrier", "but must rise. Give [low, high].")
+        if self.window is not None and len(self.window) != 2:
+            raise self.refusal("window", "but must have two entries. Give [from, to].")
 
     def check_with(self, market: Market) -> None:
         super().check_with(market)
+        if (dates := self.observations()) is not None and not len(dates):
+            raise self.refusal("window", "which holds none of the monitoring dates. Widen it.")
         if self.maturity > _MOST_FIRST_STEPS * self._longest_step(market):
             raise self.refusal(
                 "barrier",
@@ -63,44 +96,64 @@ class Barrier(Vanilla):
                 "whether all the assets cross it together. Give contract.monitoring as a number.",
             )
 
+    def observations(self) -> Doubles | None:
+        if (dates := self.schedule(self.monitoring)) is None or self.window is None:
+            return dates
+        (first, last), slack = self.window, SAME_TIME * self.maturity
+        return dates[(first - slack <= dates) & (dates <= last + slack)]
+
+    def knots(self) -> Sequence[float]:
+        return self.window or () if self.monitoring == "continuous" else ()
+
     def cash_flows(self, simulation: Simulation) -> CashFlows:
-        tile, survival = simulation.tile, self._survival(simulation)
-        alive = survival if self.knocks_out else affine(tile, survival, -1, 1)
-        return simulation.at_maturity(product(tile, super().cash_flows(simulation).amounts, alive))
+        tile, stages = simulation.tile, self._touches(simulation)
+        untouched = survival.survival(tile, stages[-1])
+        alive = untouched if self.knocks_out else affine(tile, untouched, -1, 1)
+        if self.cash is None:
+            paid = product(tile, super().cash_flows(simulation).amounts[0], alive)
+        else:
+            paid = affine(tile, alive, self.cash)
+        if not self.rebate:
+            return simulation.at_maturity(paid)
+        if not self.knocks_out:
+            return simulation.at_maturity(weighted_sum(tile, [(1, paid), (self.rebate, untouched)]))
+        dates = np.concatenate([*(touches.dates for touches in stages), [self.maturity]])
+        amounts = tile.doubles(len(dates))
+        survival.first_touches(tile, stages, self.rebate, amounts)
+        copy(tile, paid, amounts[-1])
+        return CashFlows(dates, amounts)
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:
-        touched, watches_the_end = (
+        touched, at_the_end = (
             self._is_touched_now(market),
-            not self.ends_after(self.monitoring),
+            self._watched()[-1] >= self.maturity * (1 - SAME_TIME),
         )
-        pays_only_beyond = (
-            self.sign == self.direction and self.sign * (self.strike - self.barrier) >= 0
+        caps = [level for level, direction in self.sides if direction == self.sign and at_the_end]
+        never_pays = self.cash is None and any(self.sign * (self._strike - x) >= 0 for x in caps)
+        worthless = not self.rebate and (
+            self.cash == 0 or (self.knocks_out and (touched or never_pays))
         )
-        worthless = self.knocks_out and (touched or (pays_only_beyond and watches_the_end))
-        move = self.typical_move(market, self.strike, self.barrier)
-        scale, deviations = (
-            move and move + abs(self.barrier - self.strike),
-            self._deviations(market),
-        )
-        capped = worthless or (self.knock == "up-out" and watches_the_end)
+        capped = self.cash is not None or worthless or (self.knocks_out and caps and self.sign > 0)
+        scale, deviations = self._scale(market), self._deviations(market)
         traits = replace(
             jumping(
                 scale,
                 unbounded=self.grows and not capped,
                 rotation=self.rotation(market),
             ),
-            # The payoffs of a far knock-in say nothing of those on the paths that touch.
-            jump=scale if deviations > _FAR and not self.knocks_out else None,
+            # The usual payoffs say nothing of those on the few paths that touch a far barrier.
+            jump=scale if deviations > _FAR and (self.rebate or not self.knocks_out) else None,
             jump_distance=deviations,
             worthless=worthless,
             same_as=self._european() if touched and not self.knocks_out else None,
         )
         if self.monitoring != "continuous":
             return traits
-        slow = treatment == "plain" or self.is_held_back(market, self.direction)
+        slow = treatment == "plain" or any(self.is_held_back(market, x) for _, x in self.sides)
+        dated_rebate = bool(self.rebate) and self.knocks_out and not touched
         return replace(
             traits,
-            exact=treatment == "bridge" and self.is_one_asset(market),
+            exact=treatment == "bridge" and self.is_one_asset(market) and not dated_rebate,
             weak_order=0.5 if slow else 1.0,
             longest_step=min(self._longest_step(market), self._shifted_step(market, treatment)),
             variance_share=0.75 if treatment == "bridge" else 0.5,
@@ -109,79 +162,105 @@ class Barrier(Vanilla):
             formula=self._formula,
         )
 
-    def _european(self) -> European:
-        return European(
-            **{key: getattr(self, key) for key in European.model_fields.keys() - {"kind"}}
-        )
+    @property
+    def _strike(self) -> float:
+        return self.strike or 0.0
+
+    def _watched(self) -> Doubles:
+        """The first and the last time at which the barrier holds."""
+        dates = self.observations()
+        return np.array(self.window or [0, self.maturity]) if dates is None else dates[[0, -1]]
+
+    def _scale(self, market: Market) -> float | None:
+        if self.cash is not None:
+            return max(self.cash, self.rebate or 0) or None
+        levels = [level for level, _ in self.sides]
+        move = self.typical_move(market, self.strike, *levels)
+        return move and move + max(abs(x - self._strike) for x in levels) + (self.rebate or 0)
+
+    def _european(self) -> European | None:
+        keys = European.model_fields.keys() - {"kind"}
+        return European(**{key: getattr(self, key) for key in keys}) if self.cash is None else None
 
     def _is_touched_now(self, market: Market) -> bool:
-        dates = self.observations()
-        if not market.has_spots or (dates is not None and dates[0] > 0):
+        if not market.has_spots or self._watched()[0] > 0:
             return False
-        return self.direction * (self.written_on().of(market.spots) - self.barrier) >= 0
+        spot = self.written_on().of(market.spots)
+        return any(direction * (spot - level) >= 0 for level, direction in self.sides)
+
+    def _room(self, market: Market) -> float:
+        """From the spot to the nearest barrier that holds now."""
+        if self._watched()[0] > 0:
+            return math.inf
+        return min(self.distance(market, level) for level, _ in self.sides)
 
     def _longest_step(self, market: Market) -> float:
         """On steps longer than the distance, the leader alone seems to decide a crossing."""
-        if self.monitoring != "continuous" or not self.is_held_back(market, self.direction):
+        held = [level for level, direction in self.sides if self.is_held_back(market, direction)]
+        if self.monitoring != "continuous" or not held or self._watched()[0] > 0:
             return math.inf
         if not (market.has_spots and market.volatility) or self._is_touched_now(market):
             return math.inf
-        return (
-            (self.written_on().of(market.spots) / self.barrier - 1) / market.volatility
-        ) ** 2 / 2
+        return ((self.written_on().of(market.spots) / held[0] - 1) / market.volatility) ** 2 / 2
 
     def _shifted_step(self, market: Market, treatment: str) -> float:
         """On longer steps the shift alone carries the spot over the barrier, on every path."""
         if treatment != "shifted" or not market.has_spots or self._is_touched_now(market):
             return math.inf
-        step = (self.distance(market, self.barrier) / (market.volatility or 1e-100)) ** 2
+        width = math.log(self.sides[1][0] / self.sides[0][0]) / 2 if self.sides[1:] else math.inf
+        step = (min(self._room(market), width) / (market.volatility or 1e-100)) ** 2
         if market.maturity > _MOST_FIRST_STEPS * step:
             remedy = 'Use method.treatment "bridge".'
             raise self.refusal("barrier", f"nearer to the spot than any grid's shift. {remedy}")
         return step
 
     def _deviations(self, market: Market) -> float:
-        """From the barrier to the spot, and on to the forward price."""
+        """From the further barrier to the spot, and on to the forward price."""
         drift = abs(math.log(market.discounts(market.maturity)))
-        return (self.distance(market, self.barrier) + drift) / (market.deviation or 1e-100)
+        distance = max(self.distance(market, level) for level, _ in self.sides)
+        return (distance + drift) / (market.deviation or 1e-100)
 
     def _is_near(self, market: Market) -> bool:
-        """Whether to bridge the logarithm, because the barrier is within a coarse step of the spot.
+        """Whether to bridge the logarithm, because a barrier is within a coarse step of the spot.
 
         A bridge in the price itself then has a bias that seems to vanish, and returns with the
         other sign on the level whose steps are as short as the distance.
         """
         if not market.traits.positive or min(self.weights or [1]) <= 0:
             return False
-        distance = abs(math.log(self.barrier / self.written_on().of(market.spots)))
-        return distance < _NEAR * market.deviation
+        spot = self.written_on().of(market.spots)
+        return any(abs(math.log(x / spot)) < _NEAR * market.deviation for x, _ in self.sides)
 
-    def _survival(self, simulation: Simulation) -> Doubles:
-        """The chance, given the path on its grid, that the barrier was never touched."""
-        noise, sign, dates = simulation.noise, self.direction, self.observations()
+    def _touches(self, simulation: Simulation) -> list[Touches]:
+        """The last entry decides survival. One before it dates a touch at the window's start."""
+        noise, dates, window = simulation.noise, self.observations(), self._watched()
         path = self.written_on().follow(simulation.assets, noise)
         bridged = simulation.treatment == "bridge" and dates is None
         if bridged and self._is_near(simulation.market):
             path = path.as_logs(noise.correlation)
-        barrier = path.level(self.barrier * (1 - sign * TIE))
-        if bridged:
-            return bridge_survival(path, noise, barrier, sign)
-        if dates is None:
-            extremum = grid_extremum(path, noise, sign, shifted=simulation.treatment == "shifted")
-        else:
-            extremum = dated_extremum(path, dates, sign)
-        return is_short_of(noise.tile, extremum, barrier, sign)
+        levels = {direction: path.level(x * (1 - direction * TIE)) for x, direction in self.sides}
+        corridor = Corridor(levels.get(-1, -math.inf), levels.get(1, math.inf))
+        if dates is not None:
+            return [survival.on_dates(path, corridor, dates)]
+        if not (bridged and self.maturity):
+            shifted = simulation.treatment == "shifted"
+            return [survival.on_grid(path, noise, corridor, window, shifted=shifted)]
+        at_once = [survival.on_dates(path, corridor, window[:1])] if self.rebate else []
+        return [*at_once, survival.by_bridges(path, noise, corridor, window)]
 
     def _continuous_greeks(self, market: Market) -> Recipe:
-        first = Pathwise(LONG_MOVE, self.distance(market, self.barrier))
+        first = Pathwise(LONG_MOVE, self._room(market))
         if first.room < TOUCHING:
             return refused("the spot is within rounding of the barrier")
         lacking = gamma_only_if(self.is_black_scholes(market))
+        if self.window or (self.rebate and self.knocks_out):
+            lacking = {"gamma": "it has no estimator with a window, or a rebate at the touch"}
         return self.between_dates(market, Recipe(first, FromEquation(first), lacking))
 
     def _formula(self, market: Market) -> float:
-        if not ((asset := market.traits.black_scholes) and self.is_one_asset(market)):
+        plain = self.cash is None and len(self.sides) == 1 and not (self.rebate or self.window)
+        if not ((asset := market.traits.black_scholes) and self.is_one_asset(market) and plain):
             return math.nan
-        terms = self.strike, self.sign, self.barrier, self.direction
+        terms = self._strike, self.sign, *self.sides[0]
         out = 0.0 if self._is_touched_now(market) else knock_out(asset, *terms)
-        return out if self.knocks_out else max(asset.option(self.strike, self.sign) - out, 0.0)
+        return out if self.knocks_out else max(asset.option(self._strike, self.sign) - out, 0.0)

@@ -46,7 +46,7 @@ Monitoring = Annotated[
         description='"continuous", a number of equally spaced dates such as 12, or a list of dates'
     ),
 ]
-Strike = Annotated[float, PlainValidator(number(0))]
+Amount = Annotated[float, PlainValidator(number(0))]
 Right = Annotated[Literal["call", "put"], PlainValidator(choice("call", "put"))]
 
 
@@ -91,28 +91,26 @@ class Contract(Part):
     def in_years(self, as_of: datetime.date | None, last: float = MOST_YEARS) -> Self:
         return super().in_years(as_of, self.key_in_years("maturity", as_of, last))
 
-    def schedule(
-        self, given: int | tuple[float, ...] | str, *, to_maturity: bool = False
-    ) -> Doubles | None:
-        """The times that a count or a list stands for; None for "continuous"."""
+    def dates_of(self, given: int | tuple[float, ...]) -> Doubles:
+        """The times that a count or a list stands for."""
         if isinstance(given, int):
             return np.linspace(0, self.maturity, given + 1)[1:]
-        if isinstance(given, str):
-            return None
-        return np.array(
-            [*given, self.maturity] if to_maturity and self.ends_after(given) else given
-        )
+        return np.array(given)
+
+    def schedule(self, given: int | tuple[float, ...] | str) -> Doubles | None:
+        """Likewise, and None for "continuous"."""
+        return None if isinstance(given, str) else self.dates_of(given)
 
     def ends_after(self, given: int | tuple[float, ...] | str) -> bool:
         """Whether the maturity is later than the last of these dates."""
         return isinstance(given, tuple) and given[-1] < self.maturity * (1 - SAME_TIME)
 
-    def times(self, market: Market) -> Doubles:
-        """All that a grid must hold, in no order."""
-        dates, knots = (
-            self.observations(),
-            np.array([*self.knots(), *market.model.knots(), self.maturity]),
-        )
+    def times(self, market: Market, *, exact: bool = False) -> Doubles:
+        """All that a grid must hold, in no order. `exact` steps need fewer of the model's knots."""
+        dates, of_model = self.observations(), market.traits.exact_knots
+        if not exact or dates is None or of_model is None:
+            of_model = tuple(market.model.knots())
+        knots = np.array([*self.knots(), *of_model, self.maturity])
         return np.append(knots[knots <= self.maturity], [] if dates is None else dates)
 
 
@@ -209,7 +207,7 @@ class Option(OnUnderlying, _CallOrPut):
 class Vanilla(Option):
     """Pays max(S − K, 0) or max(K − S, 0)."""
 
-    strike: Strike = Field(description="the strike, such as 100")
+    strike: Amount = Field(description="the strike, such as 100")
 
     def cash_flows(self, simulation: Simulation) -> CashFlows:
         final = self.written_on().observe(simulation.assets)

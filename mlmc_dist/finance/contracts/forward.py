@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from mlmc_dist.finance.contracts.base import OnUnderlying, Strike
+from mlmc_dist.finance.contracts.base import Amount, OnUnderlying
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.greeks.recipes import linear, pathwise
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
@@ -20,7 +20,7 @@ class Forward(OnUnderlying):
     """
 
     kind: Literal["forward"] = "forward"
-    strike: Strike = Field(description="the price to be paid, such as 100")
+    strike: Amount = Field(description="the price to be paid, such as 100")
 
     def cash_flows(self, simulation: Simulation) -> CashFlows:
         final = self.written_on().observe(simulation.assets)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import replace
-from typing import Literal
+from typing import ClassVar, Literal
 
 import numpy as np
 from pydantic import Field
@@ -10,7 +10,7 @@ from pydantic import Field
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import positive_part
-from mlmc_dist.finance.contracts.base import Monitoring, Option, Strike, intrinsic
+from mlmc_dist.finance.contracts.base import Amount, Monitoring, Option, intrinsic
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.formulas.black_scholes import extremum_beyond
 from mlmc_dist.finance.greeks.derivatives import TOUCHING, Pathwise
@@ -18,29 +18,46 @@ from mlmc_dist.finance.greeks.gamma import FromEquation, zero
 from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, pathwise
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.finance.paths.bridge import adapted_bridge, bridge, dated_extremum, grid_extremum
-from mlmc_dist.noise.arithmetic import exponential, weighted_sum
+from mlmc_dist.noise.arithmetic import affine, exponential, weighted_sum
 
 
 class Lookback(Option):
     """With a strike: a call on the maximum, or a put on the minimum.
 
     Without one: a call pays S(T) − min S, and a put max S − S(T), if that is above 0. The extremum
-    includes the spot.
+    starts from the one so far, which by default is the spot.
 
     Example:
         >>> contract = md.Lookback(right="call", maturity=1)
     """
 
+    for_the_past: ClassVar = "Give what was seen in contract.extremum."
+
     kind: Literal["lookback"] = "lookback"
-    strike: Strike | None = Field(
+    strike: Amount | None = Field(
         default=None, description="the strike, such as 100, or none for a floating one"
     )
     monitoring: Monitoring = "continuous"
+    extremum: Amount | None = Field(
+        default=None, description="the maximum or minimum so far, such as 88, or none for the spot"
+    )
 
     @property
     def direction(self) -> float:
         """1 if the contract watches the maximum, and −1 if the minimum."""
         return -self.sign if self.strike is None else self.sign
+
+    def check_with(self, market: Market) -> None:
+        super().check_with(market)
+        if self.extremum is None or self.monitoring != "continuous" or not market.has_spots:
+            return
+        if self.direction * ((spot := self.written_on().of(market.spots)) - self.extremum) > 0:
+            watched, side = ("maximum", "least") if self.direction > 0 else ("minimum", "most")
+            raise self.refusal(
+                "extremum",
+                f"but this contract watches the {watched}, which includes the spot. "
+                f"Give at {side} {spot:g}.",
+            )
 
     def observations(self) -> Doubles | None:
         return self.schedule(self.monitoring)
@@ -73,7 +90,7 @@ class Lookback(Option):
         noise, tile, sign = simulation.noise, simulation.tile, self.direction
         path, extremum = self.written_on().follow(simulation.assets, noise), tile.doubles()
         if (dates := self.observations()) is not None:
-            extremum = dated_extremum(path, np.append(0.0, dates), sign)
+            extremum = dated_extremum(path, np.append([0.0] * (self.extremum is None), dates), sign)
         elif simulation.treatment != "bridge":
             extremum = grid_extremum(path, noise, sign, shifted=simulation.treatment == "shifted")
         elif path.parts:
@@ -83,16 +100,22 @@ class Lookback(Option):
         else:
             whole = bridge(path, noise)
             tile.do(_bridge_extremum, *whole, noise.depths, noise.grid.lengths, sign, extremum)
-        return exponential(tile, extremum) if path.log else extremum
+        extremum = exponential(tile, extremum) if path.log else extremum
+        if self.extremum is None:
+            return extremum
+        return affine(tile, intrinsic(tile, extremum, self.extremum, sign), sign, self.extremum)
 
     def _greeks(self, market: Market) -> Recipe:
         """The extremum starts at the spot, so the price is linear in it on the paying side."""
         alone = {} if market.assets == 1 else {"gamma": "it has an estimator for one asset only"}
-        if self.strike is None:
+        dates, sign = self.observations(), self.direction
+        if self.extremum is not None and dates is not None and dates[0] > 0:
+            return pathwise(market)
+        if (level := self._level()) is None:
             return Recipe(Pathwise(), zero, alone)
-        at_strike = (distance := self.distance(market, self.strike)) < TOUCHING**2
+        at_strike = (distance := self.distance(market, level)) < TOUCHING**2
         first = Pathwise(room=math.inf if at_strike else distance)
-        pays = self.sign * (self.written_on().of(market.spots) - self.strike) > 0
+        pays = sign * (self.written_on().of(market.spots) - level) > 0
         if market.assets > 1 or (pays and not at_strike):
             return Recipe(first, zero, alone)
         if self.monitoring == "continuous":
@@ -102,6 +125,11 @@ class Lookback(Option):
             return Recipe(first, zero, {"gamma": "delta jumps where spot equals strike"})
         return pathwise(market, first)
 
+    def _level(self) -> float | None:
+        """Where a new extremum starts to count, unless that moves with the spot."""
+        levels = (self.direction * x for x in (self.strike, self.extremum) if x is not None)
+        return None if (level := max(levels, default=None)) is None else self.direction * level
+
     def _continuous_greeks(self, market: Market) -> Recipe:
         return self.between_dates(market, self._greeks(market))
 
@@ -109,7 +137,8 @@ class Lookback(Option):
         if not ((asset := market.traits.black_scholes) and self.is_one_asset(market)):
             return math.nan
         sign, strike = self.direction, asset.spot if self.strike is None else self.strike
-        start = sign * max(sign * strike, sign * asset.spot)
+        seen = asset.spot if self.extremum is None else self.extremum
+        start = sign * max(sign * strike, sign * seen)
         so_far = sign * (start - (asset.forward if self.strike is None else strike))
         return max(extremum_beyond(asset, start, sign) + so_far, 0.0)
 
@@ -147,6 +176,7 @@ def _bridge_extremum(
 def _extremum_of_pieces(
     found: Indices,
     owners: Indices,
+    steps: Indices,
     starts: Doubles,
     ends: Doubles,
     variances: Doubles,

@@ -1,22 +1,23 @@
 """A user's own payoff, as a function of the paths."""
 
 from collections.abc import Sequence
-from typing import ClassVar, Literal
+from typing import Annotated, ClassVar, Literal
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.custom import Function, OutputNames, Scale, named_outputs
 from mlmc_dist.core.dates import Breaks
 from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.readers import flag
 from mlmc_dist.finance.contracts.base import Contract, Monitoring
 from mlmc_dist.finance.contracts.traits import ContractTraits
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 
 
 class Payoff(Contract):
-    """Pays your own `function(t, x)` at maturity.
+    """Pays your own `function(t, x)` at maturity; or with `payments`, a row of it at each t.
 
     x is by time and path, after an axis of assets if there are several. With discrete monitoring it
     holds time 0 and the stated dates alone.
@@ -36,6 +37,9 @@ class Payoff(Contract):
     scale: Scale = None
     extra_outputs: OutputNames = None
     breaks: Breaks = None
+    payments: Annotated[bool, PlainValidator(flag)] | None = Field(
+        default=None, description="true if the function returns cash flows by date and path"
+    )
 
     def observations(self) -> Doubles | None:
         return self.schedule(self.monitoring)
@@ -49,18 +53,27 @@ class Payoff(Contract):
         if dates is not None:
             times = np.append(0.0, dates[dates > 0] if self.maturity else dates)
             values = [asset.at(times) for asset in assets]
-        outputs = {name: tile.doubles(1) for name in (PRICE, *(self.extra_outputs or ()))}
+        rows = len(times) if self.payments else 0
+        outputs = {name: tile.doubles(rows + 1) for name in (PRICE, *(self.extra_outputs or ()))}
 
         def pay() -> None:
             x = np.exp(values) if assets[0].log else np.stack(values)
             broken = x[:, -1].sum(axis=0) * 0  # NaN for a path that the payoff might hide
             paid = self.function(times.copy(), x if len(x) > 1 else x[0])
-            for name, amounts in named_outputs(paid, outputs, tile.width, "contract.function"):
-                outputs[name][...] = amounts + broken
+            for name, amounts in named_outputs(
+                paid, outputs, tile.width, "contract.function", rows
+            ):
+                outputs[name][:-1], outputs[name][-1] = 0, broken
+                if amounts.ndim > 1:
+                    outputs[name][rows - len(amounts) : rows] = amounts
+                elif name == PRICE and self.payments:
+                    raise ValueError("with contract.payments, return a row for each date in t")
+                else:
+                    outputs[name][-1] += amounts
 
         tile.interpret(pay)
         extra = {name: outputs[name] for name in self.extra_outputs or ()}
-        return CashFlows(np.array([self.maturity]), outputs[PRICE], extra)
+        return CashFlows(np.append(times[:rows], self.maturity), outputs[PRICE], extra)
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:
         """Its orders are the best that can be hoped for."""

@@ -47,11 +47,11 @@ class Nesting:
     def cost(self, term: Term) -> float:
         """The path's own steps and every inner step, with those that measure a scheme's bias."""
         steps = self.stopping.steps * (1 if self.stopping.is_exact else 1.5)
-        return steps * (2.0 + self.rules() * rule_size(self.stopping.factors))
+        return steps * (1.0 + self.stopping.inner_points(self.rules()))
 
     def hierarchy(self) -> Hierarchy:
         scale = self.stopping.scale()
-        if self.stopping.is_black_scholes:
+        if self.stopping.is_lognormal:
             scale = min(scale, self.stopping.carry() if self.stopping.steps > 1 else 0.0)
         return Hierarchy(self.cost, last_level=0, exact_level=0, scale=scale)
 
@@ -100,7 +100,8 @@ class BoundsSampler:
         with tile.over(range(1, stopping.steps + 1)) as date:
             expected = function.expected(tile, state, date, self.nesting.rules())
             shocks = tile.normals(stopping.factors)
-            tile.copy(stopping.chain.advance(tile, state, shocks, date), state)
+            jumps = stopping.chain.draw_jumps(tile, date)
+            tile.copy(stopping.chain.advance(tile, state, shocks, date, jumps), state)
             if self.nesting.greeks:
                 first.watch(date, shocks, state, expected)
             now = function.at(tile, state, date)

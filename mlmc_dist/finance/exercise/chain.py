@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import exp, positive_part
 from mlmc_dist.core.time_grid import TimeGrid
@@ -64,12 +64,21 @@ class Chain:
     def start(self) -> Doubles:
         return self.market.model.start(self.scheme)
 
-    def advance(self, tile: LoopTile, state: Doubles, shocks: Shocks, date: Counter) -> Doubles:
-        """Record the state at the date, from that one step before."""
+    def advance(
+        self,
+        tile: LoopTile,
+        state: Doubles,
+        shocks: Shocks,
+        date: Counter,
+        jumps: Doubles | None = None,
+    ) -> Doubles:
+        """Record the state at the date, from that one step before. By default nothing jumps."""
+        if jumps is None and self.markov.intensities is not None:
+            jumps = tile.constant(0.0, self.market.assets, 2)
         correlation, both = self.market.correlation, tile.doubles(len(state), 2)
         mixed = _mixed(tile, correlation, shocks)[:, None]
         tile.do(_load, state, both)
-        noise = _OneStep(tile, self.grid, correlation, mixed, self.grid.roots, date)
+        noise = _OneStep(tile, self.grid, correlation, mixed, self.grid.roots, date, jumps=jumps)
         paths = self.market.model.evolve(both, noise, self.scheme)
         if len(state) == 1:
             return paths[0].values[1:]
@@ -77,6 +86,15 @@ class Chain:
         for k, row in enumerate(after):
             tile.copy((paths[k].values if k < len(paths) else both[k])[1], row)
         return after
+
+    def draw_jumps(self, tile: LoopTile, date: Counter, *, some: bool = False) -> Doubles | None:
+        """Record the jumps of the step to the date; with `some`, given that there are any."""
+        if (intensities := self.markov.intensities) is None:
+            return None
+        jumps, means = tile.doubles(len(intensities), 2), np.outer(self.grid.lengths, intensities)
+        draws = tile.exponentials(len(intensities)), tile.normals(len(intensities))
+        tile.do(_count_jumps, tile.row(means, date, -1), some, *draws, tile.doubles(), jumps)
+        return jumps
 
     def scatter(self, tile: LoopTile, shocks: Shocks, date: Counter, offset: int = 0) -> Doubles:
         """Record states that cover those of a date with room to spare: a regression's design.
@@ -119,6 +137,31 @@ def _mixed(tile: LoopTile, correlation: Doubles, shocks: Shocks) -> Shocks:
     mixed = tile.reset(tile.doubles(len(shocks)))
     tile.do(_add_mixed, _root(correlation), shocks, mixed)
     return mixed
+
+
+@kernel
+def _count_jumps(
+    means: Doubles, some: bool, heights: Singles, normals: Singles, owed: Doubles, jumps: Doubles
+) -> None:
+    """By inversion from the upper tail, asset by asset. While a jump is still `owed`, an asset has
+    none only if a later one has some."""
+    owed[:] = some
+    for a in range(len(means)):
+        mean, counts = means[a], jumps[a, 0]
+        left = 0.0
+        for later in range(a, len(means)):
+            left += means[later]
+        any_here, any_left = -math.expm1(-mean), -math.expm1(-left)
+        for i in range(counts.size):
+            counts[i] = exp(-np.float64(heights[a, i])) * (any_left if owed[i] else 1.0)
+            jumps[a, 1, i] = normals[a, i]
+        for i in range(counts.size):
+            n, beyond, chance = 0, any_here, 1 - any_here
+            while counts[i] <= beyond and chance > 0.0 and mean > 0.0:
+                n += 1
+                chance *= mean / n
+                beyond -= chance
+            counts[i], owed[i] = n, 0.0 if n else owed[i]
 
 
 @kernel

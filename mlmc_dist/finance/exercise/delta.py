@@ -87,8 +87,9 @@ class FirstStep:
         direction = np.linalg.inv(root)[:, asset].astype(np.float64)
         start = self._moved(tile.constant(0.0, stopping.factors), stopping.chain.start())
         moved = stopping.chain.advance(tile, start, self._moved(self._shocks, direction), _FIRST)
+        unmoved = stopping.chain.advance(tile, start, self._shocks, _FIRST)
         along = weighted_sum(tile, zip(direction, self._shocks, strict=True))
-        return elementwise(tile, _per_move, along, moved[asset], self._state[asset])
+        return elementwise(tile, _per_move, along, moved[asset], unmoved[asset])
 
     def _moved(self, rows: Doubles, by: Doubles) -> Doubles:
         moved = self._tile.doubles(len(rows))

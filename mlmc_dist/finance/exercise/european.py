@@ -12,11 +12,10 @@ from mlmc_dist.finance.exercise.stopping import Stopping
 
 def european_terms(stopping: Stopping) -> Doubles:
     """What `european` needs to know of each date."""
-    asset, contract = stopping.market.traits.black_scholes, stopping.contract
-    if asset is None:
-        raise TypeError("the European value needs the Black-Scholes model")
-    left, discount = 1 - stopping.grid.fractions, stopping.discounts()[-1]
-    growth, deviation = asset.growth * left, (asset.deviation * np.sqrt(left)).clip(min=1e-150)
+    contract, discount = stopping.contract, stopping.discounts()[-1]
+    means, deviations = (x[:, 0] for x in stopping.chain.markov.envelope(stopping.times))
+    variances = (deviations[-1] ** 2 - deviations**2).clip(min=1e-300)
+    growth, deviation = means[-1] - means + variances / 2, np.sqrt(variances)
     columns = (
         discount * np.exp(growth),
         discount * contract.strike,
@@ -29,7 +28,7 @@ def european_terms(stopping: Stopping) -> Doubles:
 
 def european_now(stopping: Stopping, move: float = 0.0) -> float:
     """With the spot's logarithm moved by so much; 0 where the model has no such formula."""
-    if not stopping.is_black_scholes:
+    if not stopping.is_lognormal:
         return 0.0
     spots, value = stopping.market.spots * math.exp(move), np.empty(1)
     european(european_terms(stopping)[0], np.log(spots), spots, value)

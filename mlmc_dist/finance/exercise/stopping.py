@@ -13,6 +13,7 @@ from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.contracts.base import Contract, Vanilla
 from mlmc_dist.finance.exercise.chain import Chain
+from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.market import Market
 
 UPPER = "upper"
@@ -24,6 +25,8 @@ COARSENING = "coarsening"
 
 _ONE_FACTOR_STEPS = 1024
 _STEPS = 256
+_INSTANT = 1e-7  # of the maturity
+_MOST_JUMPS = 500  # in one step, so that the chance of none is still above 0
 _LEAST_INEXACT_STEPS = 64
 _STEPS_IN_THE_LONGEST = 16
 
@@ -38,12 +41,16 @@ class Stopping:
         if (markov := market.traits.markov) is None:
             raise JobError(
                 f'model.kind is "{market.model.kind}", under which the {contract.kind} contract '
-                "cannot be priced: early exercise needs a model that declares its whole state, "
-                'and is driven by Brownian motion alone. Use "gbm" or "heston".'
+                "cannot be priced: early exercise needs a model that declares its whole state. "
+                'Use a built-in one, such as "gbm" or "local".'
             )
         if (vanilla := contract.traits(market).on_exercise) is None:
             raise contract.refusal("kind", "which does not declare what it pays on exercise.")
-        return cls(vanilla, Chain(market, markov, _grid(market, contract, steps)))
+        grid = _grid(market, contract, steps)
+        if (jumps := market.traits.jump_rate * grid.lengths.max()) > _MOST_JUMPS:
+            remedy = f"Keep them below {_MOST_JUMPS}."
+            raise market.model.refusal("intensity", f"so a step has {jumps:.3g} jumps. {remedy}")
+        return cls(vanilla, Chain(market, markov, grid))
 
     @property
     def market(self) -> Market:
@@ -78,10 +85,20 @@ class Stopping:
         return self.contract.is_black_scholes(self.market)
 
     @property
+    def is_lognormal(self) -> bool:
+        return self.chain.markov.lognormal and self.contract.is_one_asset(self.market)
+
+    @property
     def is_convex(self) -> bool:
         """Whether the payoff is a convex function of the prices."""
         concave = "min" if self.contract.right == "call" else "max"
         return self.market.assets == 1 or self.contract.underlying != concave
+
+    def inner_points(self, rules: int) -> int:
+        """The steps of an inner estimate."""
+        jumping = self.chain.markov.intensities is not None
+        of_jumps = 1 + rule_size(self.factors + self.market.assets) if jumping else 0
+        return 1 + rules * (rule_size(self.factors) + of_jumps)
 
     def discounts(self) -> Doubles:
         return self.market.discounts(self.times)
@@ -91,6 +108,9 @@ class Stopping:
         dates, allowed = self.contract.observations(), np.zeros(self.steps + 1)
         rows = np.arange(self.steps + 1) if dates is None else self.grid.rows(dates)
         allowed[rows[::-stride]], allowed[0] = 1, 0
+        # Within a dividend's own step, a policy would put off what a coarser one must do before it.
+        instant = self.grid.shares < _INSTANT
+        allowed[1:-1][instant[1:] & instant[:-1] & (dates is None)] = 0
         return allowed
 
     def payoff_now(self) -> float:

@@ -1,12 +1,12 @@
 """The fitted value function: V(k, x) = max(gain, continuation), discounted to time 0.
 
-The gain is what exercise pays. Under Black-Scholes the European value is taken off it, so that
+The gain is what exercise pays. For one lognormal asset the European value is taken off it, so that
 only the premium for early exercise is fitted and sampled: the European value at the stopping time
 is a control with a known mean.
 """
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -20,6 +20,7 @@ from mlmc_dist.finance.exercise.features import describe
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.splines import Basis
 from mlmc_dist.finance.exercise.stopping import Stopping
+from mlmc_dist.noise.arithmetic import weighted_sum
 
 
 class Valuation(NamedTuple):
@@ -53,7 +54,7 @@ class ValueFunction:
         basis = Basis.at(tile, tile.row(self.knots, date), price, features)
         continuation = basis.combine(tile, tile.row(self.coefficients, date))
         control = tile.constant(0.0)
-        if stopping.is_black_scholes:
+        if stopping.is_lognormal:
             tile.do(european, tile.row(european_terms(stopping), date), state[0], price, control)
         terms = np.column_stack([contract.sign * stopping.discounts(), self.dates()])
         found = Valuation(price, tile.doubles(), continuation, tile.doubles())
@@ -62,12 +63,35 @@ class ValueFunction:
 
     def expected(self, tile: LoopTile, before: Doubles, date: Counter, rules: int) -> Doubles:
         """Record an unbiased estimate of the value at a date, given the state one step before."""
+        chain, rows = self.stopping.chain, len(before)
 
-        def value(shocks: Doubles) -> Doubles:
-            after = self.stopping.chain.advance(tile, before, shocks, date)
-            return self.at(tile, after, date).value
+        def value(shocks: Doubles, jumps: Doubles | None = None) -> Doubles:
+            return self.at(tile, chain.advance(tile, before, shocks, date, jumps), date).value
 
-        return expectation(tile, value, len(before), rules)
+        total = expectation(tile, value, rows, rules)
+        if (intensities := chain.markov.intensities) is None:
+            return total
+        # A step seldom holds a jump, so the two cases are estimated apart, and then weighed.
+        jumped = tile.reset(tile.doubles())
+        with tile.over(range(rules)):
+            jumps = cast(Doubles, chain.draw_jumps(tile, date, some=True))
+
+            def with_jumps(shocks: Doubles) -> Doubles:
+                for normals, own in zip(shocks[rows:], jumps, strict=True):
+                    tile.copy(normals, own[1])
+                return value(shocks[:rows], jumps)
+
+            one = expectation(tile, with_jumps, rows + len(intensities), 1)
+            tile.copy(weighted_sum(tile, [(1, jumped), (1 / rules, one)]), jumped)
+        chances = -np.expm1(-intensities.sum() * chain.grid.lengths)
+        tile.do(_mix, tile.row(chances[:, None], date, -1), jumped, total)
+        return total
+
+
+@kernel
+def _mix(chance: Doubles, other: Doubles, total: Doubles) -> None:
+    for i in range(total.size):
+        total[i] += chance[0] * (other[i] - total[i])
 
 
 @kernel

@@ -17,7 +17,6 @@ from mlmc_dist.core.arrays import Arrays, Doubles
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.finance.exercise.boundary import BOUNDARY, find_boundary
 from mlmc_dist.finance.exercise.bounds_sampler import BoundsSampler, Nesting
-from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.exercise.features import Features, describe
 from mlmc_dist.finance.exercise.fit_batches import fit_batches, one_pass
 from mlmc_dist.finance.exercise.loops import WIDTH, LoopTile
@@ -70,7 +69,7 @@ class ValueFit:
 
     def cost(self) -> float:
         states = sum(WIDTH * math.ceil(batch.samples / WIDTH) for batch in self._batches())
-        points = 1 + self._rules() * rule_size(self.stopping.factors)
+        points = self.stopping.inner_points(self._rules())
         return float(states * points * (self.stopping.steps - 1))
 
     def _cells(self) -> int:

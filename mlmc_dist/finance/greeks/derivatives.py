@@ -1,4 +1,4 @@
-"""Two ways to differentiate an expected payoff V in x = ln S, in σ, and in the growth μ = r − q."""
+"""Two ways to differentiate a price V in x = ln S, in σ, in the growth r − q and in time."""
 
 import math
 from dataclasses import dataclass, replace
@@ -8,8 +8,8 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.finance.greeks.names import deviations
 from mlmc_dist.finance.greeks.revaluation import Revaluation
-from mlmc_dist.finance.greeks.scores import first_period, growth_score, volatility_score
-from mlmc_dist.noise.arithmetic import elementwise, product, weighted_sum
+from mlmc_dist.finance.greeks.scores import first_period, parameter_score, spot_score
+from mlmc_dist.noise.arithmetic import affine, elementwise, product, weighted_sum
 
 LONG_MOVE = 1e-3
 """For a second difference, and for a barrier's bridge, which is in single precision."""
@@ -27,6 +27,9 @@ class Derivatives(Protocol):
 
     def in_growth(self, value: Revaluation) -> Doubles:
         """∂V/∂μ, for all the assets together."""
+
+    def in_time(self, value: Revaluation) -> Doubles:
+        """∂V/∂t."""
 
 
 @dataclass(frozen=True)
@@ -46,12 +49,15 @@ class Pathwise:
         return _slope(value, "spot", asset, self._spot_step(value, asset))
 
     def in_volatility(self, value: Revaluation, asset: int) -> Doubles:
-        return _slope(value, "volatility", asset, self.move * float(value.volatilities[asset]))
+        return _slope(value, "volatility", asset, self.move * _volatility(value, asset))
 
     def in_growth(self, value: Revaluation) -> Doubles:
         maturity = value.market.maturity
         step = self.move * float(deviations(value.market, maturity).min()) / maturity
         return _slope(value, "growth", 0, step)
+
+    def in_time(self, value: Revaluation) -> Doubles:
+        return _slope(value, "time", 0, self.move * value.first_knot)
 
     def gamma(self, value: Revaluation, asset: int) -> Doubles:
         """∂²V/∂x² − ∂V/∂x, for a payoff that is smooth in its paths."""
@@ -74,24 +80,36 @@ class Likelihood:
     """
 
     def in_spot(self, value: Revaluation, asset: int) -> Doubles:
+        if value.market.traits.scales_until <= value.market.maturity:
+            return product(value.tile, value.paid, spot_score(value, asset))
         move, precision = first_period(value, asset)
         reverse, tile = _paid_with_shift(value, asset, move, -2.0), value.tile
         odd = weighted_sum(tile, [(0.5, value.paid), (-0.5, reverse)])
         return product(tile, odd, product(tile, move, precision))
 
     def in_volatility(self, value: Revaluation, asset: int) -> Doubles:
-        score = volatility_score(value, asset)
+        score = parameter_score(value, "volatility", asset, _volatility(value, asset))
         return product(value.tile, value.paid, score)
 
     def in_growth(self, value: Revaluation) -> Doubles:
-        score = growth_score(value)
+        score = parameter_score(value, "growth", 0, 1 / value.market.maturity)
         return product(value.tile, value.paid, score)
+
+    def in_time(self, value: Revaluation) -> Doubles:
+        score, soon = parameter_score(value, "time", 0, value.first_knot), 1e-6 * value.first_knot
+        rate = -math.log(value.market.discounts(soon)) / soon
+        return product(value.tile, value.paid, affine(value.tile, score, 1.0, rate))
 
     def gamma(self, value: Revaluation, asset: int) -> Doubles:
         """∂²V/∂x² − ∂V/∂x."""
         move, precision = first_period(value, asset)
         reverse, still = (_paid_with_shift(value, asset, move, times) for times in (-2.0, -1.0))
         return elementwise(value.tile, _vibrato, value.paid, still, reverse, move, precision)
+
+
+def _volatility(value: Revaluation, asset: int) -> float:
+    own = value.market.traits.volatilities
+    return value.market.volatility if own is None else float(own[asset])
 
 
 def _slope(value: Revaluation, parameter: str, asset: int, step: float) -> Doubles:

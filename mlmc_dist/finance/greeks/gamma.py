@@ -79,7 +79,7 @@ def _coefficients(value: Revaluation) -> tuple[float, float]:
     """μ and σ."""
     if (asset := value.market.traits.black_scholes) is None:
         raise TypeError("this estimator of gamma needs the Black-Scholes model")
-    return asset.growth / value.market.maturity, float(value.volatilities[0])
+    return asset.growth / value.market.maturity, value.market.volatility
 
 
 @kernel

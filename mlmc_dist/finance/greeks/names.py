@@ -11,13 +11,19 @@ from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.readers import show
 from mlmc_dist.finance.market import Market
 
-GREEKS = ("delta", "gamma", "vega", "rho")
+GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 SINGULAR = "perfectly correlated factors have no density to differentiate"
 
 _MOST_ASSETS = 16
 _LEAST_DEVIATION = 1e-4
 _UNDECLARED = "the model does not declare how it depends on its parameters"
-_PARAMETERS = {"delta": "spot", "gamma": "spot", "vega": "volatility", "rho": "growth"}
+_PARAMETERS = {
+    "delta": "spot",
+    "gamma": "spot",
+    "vega": "volatility",
+    "rho": "growth",
+    "theta": "time",
+}
 
 
 def refusal(kinds: Sequence[str], complaint: str) -> JobError:
@@ -33,6 +39,10 @@ def check_greeks(
         for kind, parameter in _PARAMETERS.items()
         if parameter not in market.traits.parameters
     }
+    if market.traits.jump_rate and "theta" in unmovable:
+        unmovable["theta"] = "the number of jumps is not continuous in time"
+    if market.traits.scales_until <= market.maturity:
+        unmovable.setdefault("gamma", "its estimators need paths that are proportional to the spot")
     reasons = {**lacking, **unmovable}
     if unmet := [kind for kind in kinds if kind in reasons]:
         rest = [kind for kind in kinds if kind not in reasons]
@@ -55,7 +65,7 @@ def deviations(market: Market, time: float) -> Doubles:
 
 
 def name_greeks(kinds: Sequence[str], market: Market) -> list[Greek]:
-    """One rho, and one of each other kind for each asset."""
+    """One rho and one theta, and one of each other kind for each asset."""
     assets, maturity = market.assets, market.maturity
     deviation = deviations(market, maturity)
     if assets > _MOST_ASSETS:
@@ -74,4 +84,5 @@ def name_greeks(kinds: Sequence[str], market: Market) -> list[Greek]:
         for kind in units
         for k in range(assets if kind in kinds else 0)
     ]
-    return greeks + [Greek("rho", 0, "rho", maturity / float(deviation.min()))] * ("rho" in kinds)
+    shared = {"rho": maturity / float(deviation.min()), "theta": 1 / maturity}
+    return greeks + [Greek(kind, 0, kind, unit) for kind, unit in shared.items() if kind in kinds]

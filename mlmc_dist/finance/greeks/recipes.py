@@ -38,8 +38,10 @@ def likelihood(market: Market) -> Recipe:
     if is_singular(market):
         lacking = dict.fromkeys(GREEKS, SINGULAR)
     elif market.traits.volatilities is None:
-        reason = "a payoff that jumps needs a constant volatility for it"
-        lacking = dict.fromkeys(("gamma", "vega", "rho"), reason)
+        reason = "a payoff that jumps needs a volatility that is not random"
+        lacking = dict.fromkeys(("gamma", "vega", "rho", "theta"), reason)
+        if not (market.traits.scales_until or market.traits.least_volatility):
+            lacking["delta"] = "a payoff that jumps needs a volatility above 0 at every price"
     return Recipe(first, first.gamma, lacking, "plain")
 
 

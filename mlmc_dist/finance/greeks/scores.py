@@ -5,39 +5,75 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.finance.greeks.revaluation import Revaluation
+from mlmc_dist.noise.arithmetic import product, weighted_sum
+
+_MOVE = 1e-5
 
 
 def first_period(value: Revaluation, asset: int) -> tuple[Doubles, Doubles]:
-    """The asset's own move in ln S up to the contract's first date, and 1 / its variance.
+    """The asset's own move in ln S up to the first date or dividend, and 1 / its variance.
 
     It is the part that no other factor explains, so it is normal given all else, the variance's
     path included. The score in ln S is the product of the two.
     """
     noise, path = value.noise.increments(value.grid), value.logs[asset]
-    row, period = np.linalg.inv(noise.correlation)[asset], int(value.grid.rows(value.first_date))
-    loadings = (path.find_realised() if path.find_realised else path.loadings[asset])[:period]
+    row, until = value.noise.precision[asset], value.market.traits.scales_until
+    period = int(value.grid.rows(min(value.first_date, until)))
+    loadings = path.own_loading(asset)[:period]
     table = noise.by_step(noise.unit, value.grid.lengths / row[asset])
     move, precision = value.tile.doubles(), value.tile.doubles()
     value.tile.do(_own_move, noise.shocks, row / row[asset], table, loadings, move, precision)
     return move, precision
 
 
-def growth_score(value: Revaluation) -> Doubles:
-    """Σ u √h / σ over the assets and steps, where u = C⁻¹ z for shocks z of correlation C."""
-    noise, score = value.noise.increments(value.grid), value.tile.doubles()
-    weights = np.linalg.solve(noise.correlation, 1 / value.volatilities).astype(np.float64)
-    value.tile.do(_quadratic, noise.shocks, weights, 0, noise.by_step(0.0, noise.unit), 0.0, score)
+def spot_score(value: Revaluation, asset: int) -> Doubles:
+    """In ln S. Where the volatility depends on the price, it is Bismut's: the mean over the first
+    period of (∂ ln S(t) / ∂ ln S(0)) dW / (σ dt), which has a bias of order h."""
+    tile, noise = value.tile, value.noise.increments(value.grid)
+    if value.market.traits.scales_until:
+        return product(tile, *first_period(value, asset))
+    first = min(value.first_date, *value.market.traits.drops[:1], value.grid.end)
+    moved, own = (x.logs[asset] for x in (value.moved("spot", asset, _MOVE), value))
+    tangents = weighted_sum(tile, [(1 / _MOVE, moved.values), (-1 / _MOVE, own.values)])
+    weights = value.noise.precision[asset] / first
+    units, score = noise.unit[: int(value.grid.rows(first))].copy(), tile.doubles()
+    tile.do(_bismut, noise.shocks, weights, units, tangents, own.loadings[asset], score)
     return score
 
 
-def volatility_score(value: Revaluation, asset: int) -> Doubles:
-    """Σ (u z − 1) / σ − u √h over the steps."""
+def parameter_score(value: Revaluation, parameter: str, asset: int, size: float) -> Doubles:
+    """Σ (u m′ + (u z − 1) s′) / s over the assets and steps.
+
+    Each move in ln S is m + s z, and u = C⁻¹ z for normals z of correlation C. `size` is the
+    parameter's own, for the differences that give m′ and s′.
+    """
     noise, score = value.noise.increments(value.grid), value.tile.doubles()
-    weights, sigma = np.linalg.inv(noise.correlation)[asset], value.volatilities[asset]
-    scale = noise.unit / value.grid.roots  # of a coarse step's shocks, to standard normals
-    table = noise.by_step(scale**2 / sigma, -noise.unit)
-    value.tile.do(_quadratic, noise.shocks, weights, asset, table, -value.grid.steps / sigma, score)
+    moved = [value.moved(parameter, asset, by * _MOVE * size) for by in (1, -1)]
+    up, down = (np.array(one.model.log_moves(one.grid)) for one in moved)
+    of_mean, of_deviation = (up - down) / (_MOVE * size * (up + down)[1])
+    scale, inverse = noise.unit / value.grid.roots, value.noise.precision
+    terms = np.ascontiguousarray([of_deviation * scale**2, of_mean * scale])
+    value.tile.do(_quadratic, noise.shocks, inverse, terms, -of_deviation.sum(), score)
     return score
+
+
+@kernel
+def _bismut(
+    shocks: Singles,
+    weights: Doubles,
+    units: Doubles,
+    tangents: Doubles,
+    sigma: Doubles,
+    out: Doubles,
+) -> None:
+    for i in range(out.size):
+        out[i] = 0.0
+    for k in range(len(units)):
+        tangent, b = tangents[k], sigma[k]
+        for factor in range(len(weights)):
+            weight, z = units[k] * weights[factor], shocks[factor, k]
+            for i in range(out.size):
+                out[i] += weight * z[i] * tangent[i] / b[i]
 
 
 @kernel
@@ -65,14 +101,15 @@ def _own_move(
 
 @kernel
 def _quadratic(
-    shocks: Singles, weights: Doubles, asset: int, table: Doubles, start: float, out: Doubles
+    shocks: Singles, inverse: Doubles, terms: Doubles, start: float, out: Doubles
 ) -> None:
-    """start + Σ (weights · z) (slope × the asset's z + offset) over the steps."""
+    """start + Σ (C⁻¹ z) (slope × z + offset) over the assets and steps."""
     for i in range(out.size):
         out[i] = start
-    for k in range(shocks.shape[1]):
-        slope, offset = table[k, 0], table[k, 1]
-        for factor in range(len(weights)):
-            weight, z, own = weights[factor], shocks[factor, k], shocks[asset, k]
-            for i in range(out.size):
-                out[i] += weight * z[i] * (slope * own[i] + offset)
+    for asset in range(len(shocks)):
+        for k in range(shocks.shape[1]):
+            slope, offset, own = terms[0, asset, k], terms[1, asset, k], shocks[asset, k]
+            for factor in range(len(shocks) if slope or offset else 0):
+                weight, z = inverse[asset, factor], shocks[factor, k]
+                for i in range(out.size):
+                    out[i] += weight * z[i] * (slope * own[i] + offset)

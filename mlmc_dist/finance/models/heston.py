@@ -12,19 +12,19 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.readers import number
 from mlmc_dist.finance.formulas.fourier import LogMoment, Transformed, Variance
 from mlmc_dist.finance.formulas.law import Law
-from mlmc_dist.finance.models.base import Correlation, MarketModel, PerAsset, per_asset
+from mlmc_dist.finance.models.base import Correlation, PerAsset, per_asset
 from mlmc_dist.finance.models.heston_steps import (
     Asset,
     full_truncation,
     log_milstein,
     quadratic_exponential,
 )
+from mlmc_dist.finance.models.market_model import MarketModel
 from mlmc_dist.finance.models.traits import (
     ANTITHETIC,
     EULER,
     MILSTEIN,
     QE,
-    Markov,
     ModelTraits,
     Scheme,
 )
@@ -77,10 +77,14 @@ class StochasticVariance(MarketModel):
         prices = self.spots() if scheme == EULER else np.log(self.spots())
         return np.concatenate([prices, self.each(self.v0)])
 
-    def evolve(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
-        count, growth, step = self.asset_count(), self.growth(), _STEPPERS[scheme]
+    def diffuse(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
+        count, grid, step = self.asset_count(), noise.grid, _STEPPERS[scheme]
         return [
-            step(Asset(k, count + k, growth[k], state[k], state[count + k]), variance, noise)
+            step(
+                Asset(k, count + k, self.growth(k, grid), state[k], state[count + k]),
+                variance,
+                noise,
+            )
             for k, variance in enumerate(self.variances())
         ]
 
@@ -120,22 +124,18 @@ class StochasticVariance(MarketModel):
             )
             for scheme in _STEPPERS
         )
-        return ModelTraits(
+        traits = ModelTraits(
             tuple(schemes),
-            weak_order=1.0,
-            smooth_in_time=True,
             volatility=sigma,
-            positive=True,
-            continuous=True,
             exposures=self.spots(),
-            parameters=frozenset(["spot", "growth"]),
-            markov=Markov(self._envelope, self.yields),
+            parameters=frozenset(["spot", "growth", "time"]),
             law=self._law(maturity),
         )
+        return self.with_market_data(traits, maturity, self._envelope)
 
     def _law(self, maturity: float) -> Law:
         def own(k: int, second: Transformed | None = None) -> Transformed:
-            growth = float(self.growth()[k]) * maturity
+            growth = float(self.average_growth(maturity)[k]) * maturity
             return Transformed(
                 float(self.spots()[k]), growth, self.log_moments(k, maturity), second
             )
@@ -154,7 +154,7 @@ class StochasticVariance(MarketModel):
         # (a + b Z)² has that mean and variance, or is too skewed to have both.
         a_squared = np.sqrt((mean**2 - variance / 2).clip(min=0))
         b_squared = variance / (2 * (mean + a_squared) + 1e-300)
-        logs = np.log(self.spots()) + self.growth() * t - integral / 2
+        logs = self.log_forwards(times) - integral / 2
         return np.hstack([logs, np.sqrt(a_squared)]), np.sqrt(np.hstack([integral, b_squared]))
 
 

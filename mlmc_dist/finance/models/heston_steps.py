@@ -19,7 +19,8 @@ class Asset(NamedTuple):
     """The Brownian factor of the price."""
     z: int
     """The Brownian factor of the variance."""
-    growth: float
+    growth: Doubles | float
+    """By step."""
     values: Doubles
     """Its price, or the logarithm, by time and path."""
     variance: Doubles
@@ -35,7 +36,12 @@ def full_truncation(asset: Asset, given: Variance, noise: Increments) -> Path:
         return {asset.w: product(tile, _roots(noise, v[:-1], 1.0, 0.0), prices[:-1])}
 
     return Path(
-        tile, noise.grid, prices, False, loadings, lambda: affine(tile, prices[-2], asset.growth)
+        tile,
+        noise.grid,
+        prices,
+        False,
+        loadings,
+        lambda: affine(tile, prices[-2], np.ravel(asset.growth)[-1]),
     )
 
 
@@ -93,7 +99,7 @@ def _log_path(asset: Asset, noise: Increments, memory: Doubles, theta: float) ->
         asset.values,
         True,
         lambda: {asset.w: _roots(noise, v[:-1], memory, level)},
-        lambda: affine(noise.tile, v[-2], -memory[-1] / 2, asset.growth - level[-1] / 2),
+        lambda: affine(noise.tile, v[-2], -memory[-1] / 2, np.ravel(asset.growth - level / 2)[-1]),
     )
 
 

@@ -5,6 +5,7 @@ so it commutes with a step that is linear in the price. A scheme therefore steps
 alone, and the jumps are exact.
 """
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -16,9 +17,10 @@ from pydantic import Field
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.readers import number
 from mlmc_dist.finance.formulas.law import Law
-from mlmc_dist.finance.models.base import MarketModel, PerAsset, per_asset
-from mlmc_dist.finance.models.traits import ModelTraits, Scheme
-from mlmc_dist.finance.paths.jumps import Jumps
+from mlmc_dist.finance.models.base import PerAsset, per_asset
+from mlmc_dist.finance.models.market_model import MarketModel
+from mlmc_dist.finance.models.traits import Envelope, Markov, ModelTraits, Scheme
+from mlmc_dist.finance.paths.jumps import Jumps, given_total
 from mlmc_dist.finance.paths.path import Jumping, Path
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Increments
@@ -62,13 +64,19 @@ class JumpDiffusion(MarketModel):
             continuous=False,
             jump_rate=rate,
             jump_size=float(np.maximum(*moves).max()),
-            markov=None,
+            parameters=diffusion.parameters - {"time"},
+            markov=diffusion.markov
+            and Markov(
+                functools.partial(_widened, diffusion.markov.envelope, intensity, mean, std),
+                diffusion.markov.yields,
+                intensity,
+            ),
             law=law,
             black_scholes=None,
         )
 
-    def evolve(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
-        paths = super().evolve(state, noise, scheme)  # type: ignore[safe-super]
+    def diffuse(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
+        paths = super().diffuse(state, noise, scheme)
         if not self.has_jumps(noise.grid.end):
             return paths
         logs = (path.as_logs(noise.correlation) for path in paths)
@@ -78,6 +86,9 @@ class JumpDiffusion(MarketModel):
         tile, (intensity, mean, std) = noise.tile, self.jumps()[asset].tolist()
         if not intensity:
             return logs
+        if noise.jumps is not None:
+            total = given_total(noise, noise.jumps[asset], intensity, mean, std)
+            return replace(logs, values=weighted_sum(tile, [(1, logs.values), (1, total)]))
         jumps = Jumps(noise.poisson(asset, intensity), mean, std)
         total, per_year = jumps.running_total(noise.grid), 1 / noise.grid.lengths[-1]
 
@@ -93,3 +104,15 @@ class JumpDiffusion(MarketModel):
             find_last_drift=last_drift,
             parts=Jumping(logs, jumps),
         )
+
+
+def _widened(
+    envelope: Envelope, intensity: Doubles, mean: Doubles, std: Doubles, times: Doubles
+) -> tuple[Doubles, Doubles]:
+    """By the jumps' variance, and by that of a share of one jump however soon it comes."""
+    centre, deviation = envelope(times)
+    expected, own = np.outer(times, intensity), np.s_[:, : len(intensity)]
+    centre[own] += expected * (mean - np.expm1(mean + std**2 / 2))
+    variance = np.maximum(expected, (4 * expected).clip(max=0.25)) * (mean**2 + std**2)
+    deviation[own] = np.sqrt(deviation[own] ** 2 + variance)
+    return centre, deviation

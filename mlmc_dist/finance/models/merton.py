@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import ClassVar, Literal
 
+from mlmc_dist.finance.formulas.black_scholes import Lognormal
 from mlmc_dist.finance.formulas.law import Law
 from mlmc_dist.finance.formulas.poisson_series import PoissonMixture
 from mlmc_dist.finance.models.gbm import Geometric
@@ -29,7 +30,7 @@ class Merton(JumpDiffusion, Geometric):
         traits, law = replace(traits, schemes=schemes), Law()
         if not self.has_jumps(maturity):
             return traits
-        if traits.black_scholes:
+        if isinstance(traits.law, Lognormal):
             intensity, mean, std = self.jumps()[0].tolist()
-            law = PoissonMixture(traits.black_scholes, intensity * maturity, mean, std)
-        return self.with_jumps(traits, self.each(self.volatility) ** 2, law)
+            law = PoissonMixture(traits.law, intensity * maturity, mean, std)
+        return self.with_jumps(traits, self.implied_volatilities(maturity) ** 2, law)

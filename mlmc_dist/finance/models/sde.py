@@ -60,7 +60,9 @@ class SDE(PathModel):
         default=None,
         description="a matrix with a row for each Brownian motion, if they are correlated",
     )
-    rate: Rate = Field(default=0.0, description="the yearly discount rate, such as 0.05")
+    rate: Rate = Field(
+        default=0.0, description="the yearly discount rate, such as 0.05, or a curve"
+    )
     breaks: Breaks = None
 
     def check(self) -> None:
@@ -82,7 +84,7 @@ class SDE(PathModel):
         first = (MILSTEIN, EULER, TAMED, ANTITHETIC)
         schemes = first if self._factors() == 1 else (ANTITHETIC, *first[:-1])
         known = tuple(scheme.having(None, maturity) for scheme in schemes)
-        return ModelTraits(known, weak_order=1.0, continuous=True)
+        return ModelTraits(known, weak_order=1.0, takes_tables=True, continuous=True)
 
     def knots(self) -> Sequence[float]:
         return self.breaks or ()

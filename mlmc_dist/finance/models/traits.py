@@ -36,14 +36,21 @@ QE = Scheme("qe", antithetic=True)
 SCHEMES: Mapping[str, Scheme] = {s.name: s for s in (EULER, TAMED, MILSTEIN, ANTITHETIC, EXACT, QE)}
 
 
+Envelope = Callable[[Doubles], tuple[Doubles, Doubles]]
+
+
 class Markov(NamedTuple):
     """Under `best_scheme` the state is the log prices and then any variances. Each has one Brownian
-    motion, and nothing else is random."""
+    motion, and nothing else is random but the jumps that `Increments.jumps` hands it."""
 
-    envelope: Callable[[Doubles], tuple[Doubles, Doubles]]
+    envelope: Envelope
     """A rough mean and deviation of the state, by time and row; for a variance, of its root."""
     yields: Callable[[Doubles], Doubles]
-    """∫ q dt, by time and asset."""
+    """∫ q dt, by time and asset. It rises wherever an asset pays anything."""
+    intensities: Doubles | None = None
+    """Each asset's jumps in a year."""
+    lognormal: bool = False
+    """There is one asset, and the envelope is exactly the law of its logarithm."""
 
 
 @dataclass(frozen=True)
@@ -54,12 +61,22 @@ class ModelTraits:
     """Of a scheme that is not exact."""
     smooth_in_time: bool = False
     """Its coefficients change abruptly at its `knots` alone, which every grid holds."""
+    takes_tables: bool = False
+    """It honours curves and cash dividends."""
+    exact_knots: tuple[float, ...] | None = None
+    """Those of its knots that exact steps need, if nothing looks between dates; None for all."""
+    drops: tuple[float, ...] = ()
+    """The times of its cash dividends."""
+    scales_until: float = 0.0
+    """Up to this time, a move in one price scales all its later ones, and changes nothing else."""
     volatility: float | None = None
     """A rough yearly one, to size a rare payoff. Zero only if nothing is random."""
+    least_volatility: float = 0.0
+    """A bound on a volatility that depends on the price."""
     positive: bool = False
     """Its prices stay above zero."""
     continuous: bool = False
-    """Its paths have no jumps."""
+    """Its paths have no jumps, apart from their `drops`."""
     jump_rate: float = 0.0
     """The mean number of jumps in a year, over all the assets."""
     jump_size: float = 0.0
@@ -68,9 +85,10 @@ class ModelTraits:
     """Roughly how far each asset's price moves with its own Brownian motion. Those come first."""
 
     parameters: frozenset[str] = frozenset()
-    """For Greeks: those of "spot", "growth" and "volatility" that `moved` can change."""
+    """For Greeks: those of "spot", "growth" and "volatility" that `moved` can change; and "time",
+    if its paths on given noise are continuous in the grid's first time."""
     volatilities: Doubles | None = None
-    """For Greeks: each asset's, if between jumps its logarithm is a Brownian motion with drift."""
+    """For Greeks: each asset's implied one, if apart from jumps its `log_moves` are normal."""
     markov: Markov | None = None
     """For early exercise."""
 

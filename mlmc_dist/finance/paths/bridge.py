@@ -16,7 +16,7 @@ from mlmc_dist.finance.paths.path import Jumping, Path, local_volatility
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Noise
 
-_SHIFT = 0.5826
+SHIFT = 0.5826
 """−ζ(½)/√(2π): a grid's extremum falls short by this × b√h (Broadie, Glasserman and Kou 1997)."""
 
 
@@ -55,9 +55,7 @@ def grid_extremum(path: Path, noise: Noise, sign: float, *, shifted: bool) -> Do
     tile, extremum = noise.tile, noise.tile.doubles()
     if shifted:
         volatility = local_volatility(tile, path.loadings, noise.correlation)
-        tile.do(
-            _shifted_extremum, path.values, volatility, _SHIFT * path.grid.roots, sign, extremum
-        )
+        tile.do(_shifted_extremum, path.values, volatility, SHIFT * path.grid.roots, sign, extremum)
     else:
         tile.do(_extremum, path.values, np.arange(path.steps + 1), sign, extremum)
     return extremum

@@ -13,6 +13,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.noise.brownian import Increments
 from mlmc_dist.noise.poisson import Poisson
 
 
@@ -21,6 +22,7 @@ class Pieces(NamedTuple):
 
     found: Indices
     owners: Indices
+    steps: Indices
     starts: Doubles
     ends: Doubles
     variances: Doubles
@@ -50,7 +52,7 @@ class Jumps:
         """
         tile, arrivals = self.process.tile, self.process.arrivals()
         room, uncut = 2 * len(arrivals.times), tile.doubles(grid.steps)
-        pieces = Pieces(np.zeros(1, np.int64), np.empty(room, np.int64), *np.empty((3, room)))
+        pieces = Pieces(np.zeros(1, np.int64), *np.empty((2, room), np.int64), *np.empty((3, room)))
         given = *self._events(grid), self.process.normals("places"), values
         tile.do(_cut, *given, volatility, grid.lengths, uncut, *pieces)
         return uncut, pieces
@@ -76,6 +78,25 @@ class Jumps:
 
         times = arrivals.times if grid.is_even else self.process.once(grid.knots.tobytes(), warped)
         return *arrivals._replace(times=times), self.mean, self.std
+
+
+def given_total(
+    noise: Increments, given: Doubles, intensity: float, mean: float, std: float
+) -> Doubles:
+    """`running_total` over one step, whose count and normal are given."""
+    drifts = -intensity * math.expm1(mean + std**2 / 2) * noise.grid.lengths
+    total = noise.tile.constant(0.0, 2)
+    noise.tile.do(_given, given[0], given[1], mean, std, noise.by_step(drifts), total[1])
+    return total
+
+
+@kernel
+def _given(
+    counts: Doubles, z: Doubles, mean: float, std: float, drift: Doubles, out: Doubles
+) -> None:
+    compensation = drift[0, 0]
+    for i in range(out.size):
+        out[i] = compensation + counts[i] * mean + math.sqrt(counts[i]) * std * z[i]
 
 
 @kernel
@@ -125,6 +146,7 @@ def _cut(
     uncut: Doubles,
     made: Indices,
     piece_owners: Indices,
+    piece_steps: Indices,
     starts: Doubles,
     ends: Doubles,
     variances: Doubles,
@@ -146,9 +168,11 @@ def _cut(
             after = k + 1 - times[e] * steps
             span = max(left - after, 0.0)
             move = rest * span / left + math.sqrt(variance * span * after / left) * places[e]
-            piece_owners[n], starts[n], ends[n], variances[n] = i, x, x + move, variance * span
+            piece_owners[n], piece_steps[n] = i, k
+            starts[n], ends[n], variances[n] = x, x + move, variance * span
             x, rest, left, n = x + move + mean + std * z[e], rest - move, after, n + 1
-        piece_owners[n], starts[n], ends[n], variances[n] = i, x, x + rest, variance * left
+        piece_owners[n], piece_steps[n] = i, k
+        starts[n], ends[n], variances[n] = x, x + rest, variance * left
         uncut[k, i], first, n = 0.0, last, n + 1
     made[0] = n
 

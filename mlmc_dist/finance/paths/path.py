@@ -58,6 +58,10 @@ class Path:
         """The drift a over the last step."""
         return self.find_last_drift()
 
+    def own_loading(self, asset: int) -> Doubles:
+        """The b by which the asset's own Brownian motion moved X, given all else."""
+        return self.find_realised() if self.find_realised else self.loadings[asset]
+
     def level(self, price: float) -> float:
         """The value of X at a price."""
         if not self.log:

@@ -66,8 +66,8 @@ def test_a_subclass_keeps_the_traits_unless_it_or_a_mixin_overrides_something():
             return "equities"
 
     class Doubling:
-        def growth(self):
-            return 2 * super().growth()
+        def growth(self, asset, grid):
+            return 2 * super().growth(asset, grid)
 
     class Doubled(Doubling, md.GBM):
         pass

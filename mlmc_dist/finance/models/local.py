@@ -1,0 +1,145 @@
+"""Local volatility: dS = (r − q) S dt + σ(t, S) S dW."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Annotated, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field
+
+from mlmc_dist.core.arrays import Doubles, Singles
+from mlmc_dist.core.compiled import inline, kernel
+from mlmc_dist.core.elementary import exp, positive_part
+from mlmc_dist.finance.curves import Surface
+from mlmc_dist.finance.models.base import per_asset
+from mlmc_dist.finance.models.market_model import OwnMotions
+from mlmc_dist.finance.models.traits import EULER, MILSTEIN, ModelTraits, Scheme
+from mlmc_dist.finance.paths.dividends import ex_dividend
+from mlmc_dist.finance.paths.path import Path
+from mlmc_dist.noise.brownian import Increments
+
+
+class LocalVolatility(OwnMotions):
+    """A volatility that depends on time and on the price, for one asset or several.
+
+    Example:
+        >>> surface = {
+        ...     "times": [0, 1],
+        ...     "spots": [50, 100, 160],
+        ...     "values": [[0.4, 0.24, 0.22], [0.34, 0.23, 0.2]],
+        ... }
+        >>> model = md.LocalVolatility(spot=100, rate=0.03, volatility=surface)
+    """
+
+    per_asset_keys: ClassVar = ("volatility",)
+
+    kind: Literal["local"] = "local"
+    volatility: Annotated[Surface | tuple[Surface, ...], per_asset(Surface.read)] = Field(
+        description="a table {times, spots, values}, whose values have a row for each time"
+    )
+
+    def knots(self) -> Sequence[float]:
+        return [*super().knots(), *(t for one in self.entries("volatility") for t in one.times)]
+
+    def start(self, scheme: Scheme) -> Doubles:
+        return np.log(self.spots())
+
+    def evolve(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
+        """The dividends are part of each step, since the next one's volatility depends on them."""
+        return [self._asset(logs, noise, scheme, k) for k, logs in enumerate(state)]
+
+    def declare(self, maturity: float) -> ModelTraits:
+        typical, steepest = np.array(list(map(self._sizes, range(self.asset_count())))).T
+        longest = 1 / max(1e-300, 4 * float(steepest.max()))
+
+        def variances(times: Doubles) -> Doubles:
+            return np.outer(times, typical**2)
+
+        traits = ModelTraits(
+            (MILSTEIN.having(2.0, longest), EULER.having(1.0, longest)),
+            volatility=float(typical.max()),
+            least_volatility=min(np.min(one.values) for one in self.entries("volatility")),
+            exposures=self.spots() * typical,
+            parameters=frozenset(["spot", "growth", "volatility", "time"]),
+        )
+        traits = self.with_market_data(traits, maturity, self.lognormal_envelope(variances))
+        return replace(traits, scales_until=0.0)
+
+    def moved(self, parameter: str, asset: int, by: float) -> Self:
+        if parameter != "volatility":
+            return super().moved(parameter, asset, by)
+        surfaces = self.entries("volatility")
+        surfaces[asset] = replace(surfaces[asset], values=np.add(surfaces[asset].values, by))
+        return self.model_copy(update={"volatility": tuple(surfaces)})
+
+    def _sizes(self, asset: int) -> tuple[float, float]:
+        """A typical volatility; and the largest of σ² and of σ ∂σ/∂ln S, which limit the step."""
+        surface = self.entries("volatility")[asset]
+        values, spots = np.array(surface.values), np.array(surface.spots)
+        here = max(np.interp(self.spots()[asset], spots, row) for row in values)
+        steep = abs(np.diff(values**2)) / np.diff(spots) * spots[1:] / 2
+        return max(here, values.max() / 2), max(values.max() ** 2, steep.max(initial=0))
+
+    def _asset(self, logs: Doubles, noise: Increments, scheme: Scheme, k: int) -> Path:
+        tile, grid, surface = noise.tile, noise.grid, self.entries("volatility")[k]
+        values, spots = np.array(surface.values), np.array(surface.spots)
+        slopes = np.pad(np.diff(values) / np.diff(spots), [(0, 0), (1, 1)])
+        kinks = np.pad(np.column_stack([values[:, 0], np.diff(slopes)]), [(0, 1), (0, 0)], "edge")
+        place = np.interp(grid.times[1:] - grid.lengths / 2, surface.times, range(len(values)))
+        reach = grid.roots if scheme == MILSTEIN else 0.0
+        columns = self.growth(k, grid), grid.lengths, noise.unit, reach, place
+        table = noise.by_step(*columns, self.dividends(k, grid))
+        sigma, drift = tile.doubles(len(logs) - 1), tile.doubles()
+        tile.do(_step, noise.shocks[k], table, spots, kinks, tile.doubles(2), logs, sigma, drift)
+        return Path(tile, grid, logs, True, lambda: {k: sigma}, lambda: drift)
+
+
+@inline
+def _look_up(spots: Doubles, kinks: Doubles, place: float, prices: Doubles, out: Doubles) -> None:
+    """σ is its first value plus a ramp from each spot, which unlike a search is vectorised."""
+    early, late, share = kinks[int(place)], kinks[int(place) + 1], place - int(place)
+    first = early[0] + share * (late[0] - early[0])
+    for i in range(out.size):
+        out[i] = first
+    for j in range(len(spots)):
+        spot, last = spots[j], spots[-1]
+        slope = early[j + 1] + share * (late[j + 1] - early[j + 1])
+        for i in range(out.size):
+            out[i] += slope * positive_part(min(prices[i], last) - spot)
+
+
+@kernel
+def _step(
+    shocks: Singles,
+    table: Doubles,
+    spots: Doubles,
+    kinks: Doubles,
+    scratch: Doubles,
+    logs: Doubles,
+    volatility: Doubles,
+    drift: Doubles,
+) -> None:
+    """In ln S. Milstein's term takes σ's change over one deviation for its derivative, so that the
+    path is a continuous function of the spot even where the surface has a kink."""
+    prices, beyond = scratch[0], scratch[1]
+    for k in range(len(shocks)):
+        z, x, after, sigma = shocks[k], logs[k], logs[k + 1], volatility[k]
+        growth, h, unit, root = table[k, 0], table[k, 1], table[k, 2], table[k, 3]
+        place, dividend = table[k, 4], table[k, 5]
+        for i in range(x.size):
+            prices[i] = exp(x[i])
+        _look_up(spots, kinks, place, prices, sigma)
+        for i in range(x.size):
+            drift[i] = growth - sigma[i] * sigma[i] / 2
+            after[i] = x[i] + drift[i] * h + sigma[i] * unit * z[i]
+        if root:
+            for i in range(x.size):
+                prices[i] *= 1 + sigma[i] * root
+            _look_up(spots, kinks, place, prices, beyond)
+            half_per_root = 0.5 / root
+            for i in range(x.size):
+                after[i] += (beyond[i] - sigma[i]) * half_per_root * ((unit * z[i]) ** 2 - h)
+        if dividend:
+            for i in range(x.size):
+                after[i] = ex_dividend(after[i], dividend)
+                drift[i] = (after[i] - x[i]) / h

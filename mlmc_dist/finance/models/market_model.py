@@ -1,0 +1,217 @@
+"""What the built-in models of traded assets share: spots, dividends and curves."""
+
+import functools
+import math
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Self
+
+import numpy as np
+from pydantic import Field
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.readers import Ambiguous, is_list, number, yearly
+from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
+from mlmc_dist.finance.curves import (
+    Curve,
+    Dividends,
+    Level,
+    accrued,
+    average,
+    curve_knots,
+    over_steps,
+    read_level,
+    shifted,
+)
+from mlmc_dist.finance.formulas.law import Law
+from mlmc_dist.finance.models.base import Correlation, PathModel, PerAsset, per_asset
+from mlmc_dist.finance.models.traits import Envelope, Markov, ModelTraits, Scheme
+from mlmc_dist.finance.paths.dividends import pay_dividends
+from mlmc_dist.finance.paths.path import Path
+from mlmc_dist.noise.brownian import Increments
+
+_INSTANT = 1e-8
+"""A cash dividend has a step of its own, this share of its time long. So bridges, and exercise
+just before it, see the price on both sides of the drop."""
+
+
+def _read_yield(value: Any) -> float:
+    try:
+        return yearly(1)(value)
+    except Ambiguous:
+        amount = number()(value)
+        raise Ambiguous(
+            f"which means a yield of {100 * amount:g}% a year. For an amount of cash, give "
+            f"model.cash_dividends = {{times, values}}. For a yield of {amount:g}%, write "
+            f'"{amount:g}%".'
+        ) from None
+
+
+def _read_dividends(value: Any) -> Dividends | float:
+    """0 or an empty table stands for an asset that pays none."""
+    if isinstance(value, Mapping) and all(is_list(x) and not len(x) for x in value.values()):
+        return 0.0
+    return 0.0 if value is None or (np.isscalar(value) and value == 0) else Dividends.read(value)
+
+
+class MarketModel(PathModel):
+    """A built-in model of traded assets under the risk-neutral measure."""
+
+    per_asset_keys: ClassVar[tuple[str, ...]]
+
+    spot: Annotated[PerAsset, per_asset(number(above=0))] = Field(
+        description="the price now, such as 100, or a list with one for each asset"
+    )
+    dividend: Annotated[Level | tuple[Level, ...], per_asset(read_level(Curve, _read_yield))] = (
+        Field(
+            default=0.0,
+            description="the yearly dividend yield as a fraction, such as 0.02, or a curve",
+        )
+    )
+    cash_dividends: Annotated[Any, per_asset(_read_dividends)] = Field(
+        default=None, description="a table {times, values} of the amounts by which the price drops"
+    )
+
+    def check(self) -> None:
+        for key in ("dividend", "cash_dividends", *self.per_asset_keys):
+            if np.size(getattr(self, key)) not in (1, self.asset_count()):
+                raise self.refusal(
+                    key,
+                    f"but model.spot gives {self.asset_count()} asset(s). "
+                    "Give one value for each asset, or one for all.",
+                )
+        self.factor_correlation()
+
+    def asset_count(self) -> int:
+        return len(self.spot) if isinstance(self.spot, tuple) else 1
+
+    def spots(self) -> Doubles:
+        return self.each(self.spot)
+
+    def each(self, value: PerAsset) -> Doubles:
+        """A per-asset key of numbers, as one for each asset."""
+        return np.full(self.asset_count(), value, np.float64)
+
+    def entries(self, key: str) -> list[Any]:
+        """Likewise for a key that may hold tables."""
+        value = getattr(self, key)
+        return list(value) if isinstance(value, tuple) else [value] * self.asset_count()
+
+    def knots(self) -> Sequence[float]:
+        drops = self.dividend_times(math.inf)
+        curves = curve_knots(self.rate, *self.entries("dividend"))
+        return [*curves, *drops, *(time * (1 - _INSTANT) for time in drops)]
+
+    def evolve(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
+        paths = self.diffuse(state, noise, scheme)
+        if not self.dividend_times(noise.grid.end):
+            return paths
+        return [
+            pay_dividends(path.as_logs(noise.correlation), noise, self.dividends(k, noise.grid))
+            for k, path in enumerate(paths)
+        ]
+
+    def diffuse(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
+        """`evolve` without cash dividends, for steps that are proportional to the price."""
+        raise NotImplementedError(f"the {self.kind} model has neither diffuse nor evolve")
+
+    def moved(self, parameter: str, asset: int, by: float) -> Self:
+        """The spot moves in its logarithm, and the growth for all the assets together."""
+        key = "dividend" if parameter == "growth" else parameter
+        values = self.entries(key)
+        if parameter == "growth":
+            values = [shifted(one, -by) for one in values]
+        else:
+            now = values[asset]
+            values[asset] = now * math.exp(by) if parameter == "spot" else shifted(now, by)
+        return self.model_copy(update={key: tuple(values)})
+
+    def growth(self, asset: int, grid: TimeGrid) -> Doubles | float:
+        """r − q over each step."""
+        return over_steps(self.rate, grid) - over_steps(self.entries("dividend")[asset], grid)
+
+    def average_growth(self, maturity: float) -> Doubles:
+        yields = np.array([average(one, maturity) for one in self.entries("dividend")])
+        growth: Doubles = average(self.rate, maturity) - yields
+        return growth
+
+    def dividend_times(self, end: float) -> list[float]:
+        paying = (one for one in self.entries("cash_dividends") if one)
+        return sorted({time for one in paying for time in one.up_to(end)[0].tolist()})
+
+    def dividends(self, asset: int, grid: TimeGrid) -> Doubles:
+        """The cash that is paid at the end of each step."""
+        amounts = np.zeros(grid.steps)
+        if paid := self.entries("cash_dividends")[asset]:
+            times, values = paid.up_to(grid.end)
+            np.add.at(amounts, grid.rows(times) - 1, values)
+        return amounts
+
+    def yields(self, times: Doubles) -> Doubles:
+        """∫ q dt by time and asset, with cash dividends as shares of the forward price."""
+        total = np.column_stack([accrued(one, times) for one in self.entries("dividend")])
+        for k, paid in enumerate(self.entries("cash_dividends")):
+            if paid:
+                dates, amounts = paid.up_to(math.inf)
+                carry = accrued(self.entries("dividend")[k], dates) - self.interest(dates)
+                gone = np.append(0, np.cumsum(amounts * np.exp(carry))) / self.spots()[k]
+                shares = 3 * np.tanh(-np.log1p(-gone.clip(max=0.999)) / 3) + 1e-9 * gone
+                total[:, k] += shares[np.searchsorted(dates, times * (1 + SAME_TIME), "right")]
+        return total
+
+    def log_forwards(self, times: Doubles) -> Doubles:
+        """Roughly, by time and asset."""
+        logs: Doubles = np.log(self.spots()) + self.interest(times)[:, None] - self.yields(times)
+        return logs
+
+    def lognormal_envelope(self, variances: Callable[[Doubles], Doubles]) -> Envelope:
+        return functools.partial(_lognormal_envelope, self, variances)
+
+    def drift_rate(self, volatility: Doubles, maturity: float) -> float:
+        """Steps a year that keep Euler's error in the drift, μ²Th/2, well within σ√T."""
+        mu = abs(self.average_growth(maturity))
+        deviation = (volatility * maturity**0.5).clip(min=1e-4)
+        return float(np.maximum(4 * mu, 5 * mu**2 * maturity / deviation).max())
+
+    def with_market_data(
+        self, traits: ModelTraits, maturity: float, envelope: Envelope
+    ) -> ModelTraits:
+        """Adds what is true of every built-in diffusion, and takes off what dividends spoil."""
+        drops = self.dividend_times(maturity)
+        at_the_end = [t * (1 - _INSTANT) for t in drops if t > maturity * (1 - _INSTANT)]
+        flat = not (drops or curve_knots(self.rate, *self.entries("dividend")))
+        return replace(
+            traits,
+            weak_order=1.0,
+            smooth_in_time=True,
+            takes_tables=True,
+            positive=True,
+            continuous=True,
+            drops=tuple(drops),
+            exact_knots=(*(traits.exact_knots or ()), *drops, *at_the_end),
+            scales_until=min(drops, default=math.inf),
+            markov=Markov(envelope, self.yields),
+            law=Law() if drops else traits.law,
+            black_scholes=traits.black_scholes if flat else None,
+        )
+
+
+def _lognormal_envelope(
+    model: MarketModel, variances: Callable[[Doubles], Doubles], times: Doubles
+) -> tuple[Doubles, Doubles]:
+    total = variances(times)
+    return model.log_forwards(times) - total / 2, np.sqrt(total)
+
+
+class OwnMotions(MarketModel):
+    """Assets that each diffuse with one Brownian motion of their own."""
+
+    volatility: Any
+    correlation: Correlation | None = Field(
+        default=None,
+        description="a matrix with a row for each asset, such as [[1, 0.5], [0.5, 1]], or none for "
+        "independent assets",
+    )
+
+    def factor_correlation(self) -> Doubles:
+        return self.checked_correlation(self.asset_count(), "a row and a column for each asset")
