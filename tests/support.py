@@ -21,6 +21,9 @@ CLI = [sys.executable, "-m", "mlmc_dist"]
 REFERENCE = {
     case["name"]: case for case in json.loads((ROOT / "tests/reference_prices.json").read_text())
 }
+MARKET = {
+    case["name"]: case for case in json.loads((ROOT / "tests/market_prices.json").read_text())
+}
 GBM = REFERENCE["call"]["model"]
 CALL = REFERENCE["call"]["contract"]
 SMALL_SWEEP = {"method.finest_level": 4, "method.budget": 2e5, "method.pilot": 1000}
@@ -33,6 +36,11 @@ def job(model=GBM, contract=CALL, seed=0, grid=None, kind="mlmc", **keys):
 
 def reference_job(name, **method):
     return job(REFERENCE[name]["model"], REFERENCE[name]["contract"], **method)
+
+
+def market_job(name, **method):
+    case = MARKET[name]
+    return job(case["model"], case["contract"], **method) | {"as_of": case.get("as_of")}
 
 
 def solve(source, changes=None):

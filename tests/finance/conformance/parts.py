@@ -23,12 +23,17 @@ def changed(part, **keys):
 
 def _variants(contract):
     """With each key that changes how it meets the time grid."""
-    yield contract.kind, contract
     if "monitoring" in type(contract).model_fields:
         listed = changed(contract, monitoring=[t * contract.maturity for t in UNEVEN])
         yield f"{contract.kind}-listed", listed
         if contract.monitoring != "continuous":
             yield f"{contract.kind}-continuous", changed(contract, monitoring="continuous")
+    if "initial" in type(contract).model_fields:  # so that a bump of the spot leaves it alone
+        contract = changed(contract, initial=100)
+    yield contract.kind, contract
+    if "rebate" in type(contract).model_fields:
+        terms = {"barrier": [80, 125], "knock": "double-out", "rebate": 3, "window": [0.2, 0.8]}
+        yield f"{contract.kind}-double", changed(contract, **terms)
     if "pays" in type(contract).model_fields:
         yield f"{contract.kind}-asset", changed(contract, pays="asset", cash=1)
 

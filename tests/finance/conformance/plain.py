@@ -8,6 +8,7 @@ import numpy as np
 from mlmc_dist.core.replicates import SOBOL
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.finance.curves import Timed
 from mlmc_dist.finance.market import Market, Simulation
 from mlmc_dist.finance.models.traits import EULER, ModelTraits
 from mlmc_dist.noise.brownian import Noise
@@ -48,8 +49,25 @@ def price(model, contract):
     return _with_error(_cached(model, contract))
 
 
+def _later(model, contract, by):
+    """With every date where it is."""
+
+    def moved(times):
+        return [time - by if time else 0 for time in times]
+
+    dates = {"maturity": contract.maturity - by}
+    for key in {"monitoring", "dates", "window"} & contract.table().keys():
+        if (given := getattr(contract, key)) != "continuous":
+            dates[key] = moved(contract.dates_of(given))
+    tables = {key: getattr(model, key) for key in model.tables()}
+    tables = {key: one.table() | {"times": moved(one.times)} for key, one in tables.items()}
+    return _cached(changed(model, **tables), changed(contract, **dates))
+
+
 def greek(model, contract, kind):
     """Likewise, by bumping the first asset on the same points."""
+    if kind == "theta":
+        return _with_error((_later(model, contract, 0.02) - _later(model, contract, -0.02)) / 0.04)
     key, step = {"vega": ("volatility", 0.01), "rho": ("rate", 0.01)}.get(kind, ("spot", None))
     now = getattr(model, key)
     step = step or 0.04 * np.ravel(now)[0]
@@ -57,6 +75,10 @@ def greek(model, contract, kind):
     def at(by):
         if key == "rate":
             return _cached(changed(model, rate=now + by), contract)
+        if isinstance(now, Timed):
+            return _cached(
+                changed(model, **{key: now.table() | {"values": np.add(now.values, by)}}), contract
+            )
         values = np.full(model.asset_count(), now) + by * np.eye(model.asset_count())[0]
         return _cached(changed(model, **{key: values}), contract)
 

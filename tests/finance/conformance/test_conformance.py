@@ -80,7 +80,13 @@ def test_each_method_agrees_with_plain_paths(name):
 def test_greeks_agree_with_bumped_prices(name):
     model, contract = PAIRS[name]
     size = max(abs(plain.price(model, contract)[0]), 5.0)
-    units = {"delta": size / 10, "gamma": size / 200, "vega": 5 * size, "rho": 5 * size}
+    units = {
+        "delta": size / 10,
+        "gamma": size / 200,
+        "vega": 5 * size,
+        "rho": 5 * size,
+        "theta": size,
+    }
     for kind in GREEKS:
         result = attempt(
             model,

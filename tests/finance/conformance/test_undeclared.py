@@ -51,6 +51,12 @@ def test_jumps_on_heston_are_priced_and_early_exercise_is_refused():
         solve(job(JUMPING, BERMUDAN, rmse=0.05))
 
 
+def test_a_table_is_refused_unless_the_model_declares_that_it_takes_one():
+    paying = changed(RISING, cash_dividends={"times": [0.5], "values": [1]})
+    with pytest.raises(md.JobError, match=r"model\.cash_dividends .* does not declare"):
+        solve(job(paying, rmse=0.05))
+
+
 def test_a_bermudan_with_another_payoff_is_refused():
     class Capped(md.Bermudan):
         def cash_flows(self, simulation):
