@@ -59,7 +59,7 @@ def late_barrier(model, contract, opening):
     drift, spread = _log_growth(model) * opening, sigma * math.sqrt(opening)
     barrier = (math.log(contract["barrier"] / model["spot"]) - drift) / spread
     ends = (-_REACH, barrier) if contract["knock"] == "up-out" else (barrier, _REACH + spread)
-    z, weights = _nodes(*ends, panels=24)
+    z, weights = nodes(*ends, panels=24)
     later = [price(model | {"spot": model["spot"] * math.exp(drift + spread * x)}, rest) for x in z]
     return math.exp(-model["rate"] * opening) * float((weights * norm.pdf(z)) @ later)
 
@@ -68,7 +68,7 @@ def _log_growth(model):
     return model["rate"] - model.get("dividend", 0) - model["volatility"] ** 2 / 2
 
 
-def _nodes(low, high, panels):
+def nodes(low, high, panels):
     x, w = np.polynomial.legendre.leggauss(12)
     edges = np.linspace(low, max(low, high), panels + 1)
     half = np.diff(edges)[:, None] / 2
@@ -89,7 +89,7 @@ def _barrier_on_dates(model, contract):
         low, high = (low, min(high, barrier)) if is_up else (max(low, barrier), high)
         if k == dates:
             low, high = (max(low, strike), high) if sign > 0 else (low, min(high, strike))
-        later, weights = _nodes(low, high, panels=20)
+        later, weights = nodes(low, high, panels=20)
         moves = (later[:, None] - x - drift) / step
         x, mass = later, weights * (np.exp(-(moves**2) / 2) @ mass) / step / math.sqrt(2 * math.pi)
     out = math.exp(-model["rate"] * time) * mass @ (sign * (spot * np.exp(x) - contract["strike"]))

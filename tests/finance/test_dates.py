@@ -1,6 +1,7 @@
 """Lists of dates, in years or on the calendar, with a maturity that may come later."""
 
 import datetime
+import math
 
 import numpy as np
 import pandas as pd
@@ -211,3 +212,23 @@ def test_every_grid_holds_its_dates_and_nests(dates, spare):
         np.testing.assert_allclose(np.diff(finer.times), finer.lengths, atol=1e-13)
     assert grid.steps == fewest.steps + spare
     assert fewest.balanced().steps <= 2 * fewest.steps
+
+
+@pytest.mark.parametrize("closed", [True, False], ids=["from", "after"])
+def test_breaks_show_a_burst_of_volatility_that_lasts_an_hour(closed):
+    start, end = 0.61803, 0.61803 + 1e-4
+
+    def diffusion(t, x):
+        return x * (20.0 if (start <= t < end if closed else start < t <= end) else 0.2)
+
+    model = md.SDE(spot=100, drift=lambda t, x: 0.0, diffusion=diffusion, breaks=[start, end, 5])
+    exact = 100 * math.erf(math.sqrt(0.04 * (1 - 1e-4) + 0.04) / 8**0.5)
+    assert_price(solve(job(model, kind="auto", rmse=0.02)), exact, 0.02)
+
+
+def test_a_payoff_sees_its_breaks_on_every_grid():
+    def on_the_day(t, x):
+        return call(x[t == 0.61803][0])
+
+    result = solve(job(GBM, md.Payoff(function=on_the_day, maturity=1, breaks=0.61803), rmse=0.02))
+    assert_price(result, on_sobol_points(GBM, [0.61803, 1], lambda x: call(x[:, 0])), 0.02)

@@ -24,7 +24,7 @@ class LocalVolatility(OwnMotions):
 
     Example:
         >>> surface = {
-        ...     "times": [0, 1],
+        ...     "times": [0.25, 1],
         ...     "spots": [50, 100, 160],
         ...     "values": [[0.4, 0.24, 0.22], [0.34, 0.23, 0.2]],
         ... }
@@ -55,8 +55,9 @@ class LocalVolatility(OwnMotions):
         def variances(times: Doubles) -> Doubles:
             return np.outer(times, typical**2)
 
+        # A step across a kink of the surface errs by h, which leaves Milstein's scheme β = 3/2.
         traits = ModelTraits(
-            (MILSTEIN.having(2.0, longest), EULER.having(1.0, longest)),
+            (MILSTEIN.having(1.5, longest), EULER.having(1.0, longest)),
             volatility=float(typical.max()),
             least_volatility=min(np.min(one.values) for one in self.entries("volatility")),
             exposures=self.spots() * typical,

@@ -65,5 +65,5 @@ PAIRS = {
     for model in _MODELS
     for one in _CONTRACTS
     for name, contract in _variants(one)
-    if (suited := _suited(model, contract))
+    if (name == one.kind or model not in (RISING, JUMPING)) and (suited := _suited(model, contract))
 }

@@ -18,11 +18,17 @@ from tests.finance.conformance.parts import changed
 STEPS, SAMPLES = 128, 2**14
 
 
-def _prices(model, contract):
-    """Of 32 randomisations of Sobol points, on the grid and on one with steps 4 times as long."""
+def _prices(model, contract, even_counts=False):
+    """Of 32 randomisations of Sobol points, on the grid and on one with steps 4 times as long.
+
+    With `even_counts`, a small move of the dates leaves each period its steps, and so its noise.
+    """
     model, contract = model.in_years(None), contract.in_years(None)
     market = Market(model, contract.maturity, ModelTraits(), model.factor_correlation())
-    coarse = TimeGrid.through(contract.times(market)).with_steps(STEPS // 4)
+    dates = TimeGrid.through(contract.times(market))
+    coarse = (
+        dates.refined(STEPS // 4 // dates.steps) if even_counts else dates.with_steps(STEPS // 4)
+    )
     tile = Tile(Batch(1, "plain", Series(Term(0), SOBOL), 0, SAMPLES), 256)
     noise = Noise(tile, coarse.refined(4), market.correlation)
     treatment, readers = "shifted" if "shifted" in contract.treatments else "plain", []
@@ -61,13 +67,15 @@ def _later(model, contract, by):
             dates[key] = moved(contract.dates_of(given))
     tables = {key: getattr(model, key) for key in model.tables()}
     tables = {key: one.table() | {"times": moved(one.times)} for key, one in tables.items()}
-    return _cached(changed(model, **tables), changed(contract, **dates))
+    return _cached(changed(model, **tables), changed(contract, **dates), True)
 
 
 def greek(model, contract, kind):
     """Likewise, by bumping the first asset on the same points."""
     if kind == "theta":
-        return _with_error((_later(model, contract, 0.02) - _later(model, contract, -0.02)) / 0.04)
+        return _with_error(
+            (_later(model, contract, 0.025) - _later(model, contract, -0.025)) / 0.05
+        )
     key, step = {"vega": ("volatility", 0.01), "rho": ("rate", 0.01)}.get(kind, ("spot", None))
     now = getattr(model, key)
     step = step or 0.04 * np.ravel(now)[0]
@@ -76,9 +84,11 @@ def greek(model, contract, kind):
         if key == "rate":
             return _cached(changed(model, rate=now + by), contract)
         if isinstance(now, Timed):
-            return _cached(
-                changed(model, **{key: now.table() | {"values": np.add(now.values, by)}}), contract
-            )
+            tables = [
+                now.table() | {"values": np.add(now.values, by)},
+                *[now] * model.asset_count(),
+            ]
+            return _cached(changed(model, **{key: tables[:-1]}), contract)
         values = np.full(model.asset_count(), now) + by * np.eye(model.asset_count())[0]
         return _cached(changed(model, **{key: values}), contract)
 
