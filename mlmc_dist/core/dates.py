@@ -35,7 +35,7 @@ def read_date(value: Any) -> datetime.date:
         value = value.replace(tzinfo=None)
     text = str(value).strip() if is_date(value) else ""
     if _YEAR_LAST.fullmatch(text):
-        raise Ambiguous(f"which is ambiguous: some put the day first, and some the month. {_ISO}")
+        raise Ambiguous(f"which is of an ambiguous form: day first, or month? {_ISO}")
     if not (found := _YEAR_FIRST.fullmatch(text)):
         has_hours = ":" in text and _YEAR_FIRST.match(text)
         raise Ambiguous(f"but must be a date{' with no time of day' if has_hours else ''}. {_ISO}")
@@ -62,7 +62,7 @@ def years(time: float | datetime.date, as_of: datetime.date | None) -> float:
             "job, or give years."
         )
     if time < as_of:
-        raise Past(f"which is before as_of, {as_of}. Leave the past out.")
+        raise Past(f"which is before as_of, {as_of}. Give that day or a later one.")
     if (span := (time - as_of).days / _DAYS_A_YEAR) > MOST_YEARS:
         raise ValueError(f"which is over {MOST_YEARS} years after as_of. Give an earlier date.")
     return span

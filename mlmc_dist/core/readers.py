@@ -90,6 +90,13 @@ def fraction(limit: float, least: float = -1e50, per: str = "") -> Reader[float]
     return read
 
 
+def amount(value: Any) -> float:
+    """Of money, at least 0. A percentage would be of something that it does not name."""
+    if isinstance(value, str) and "%" in value:
+        raise Ambiguous("which is a percentage. Give the amount of money that it stands for.")
+    return number(0)(value)
+
+
 def count(least: int, most: int = 2**62) -> Reader[int]:
     def read(value: Any) -> int:
         exact = _exact(value)

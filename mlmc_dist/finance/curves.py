@@ -10,13 +10,18 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.dates import Times
-from mlmc_dist.core.readers import Ambiguous, Reader, fold, listed, number, show, yearly
+from mlmc_dist.core.readers import Ambiguous, Reader, amount, fold, listed, number, show, yearly
 from mlmc_dist.core.time_grid import TimeGrid
 
 MOST_POINTS = 4096
 MOST_SURFACE_POINTS = 256
 """Along each of its two sides."""
 
+_LISTS = {
+    "times": "a list of years or of dates",
+    "values": "a list with an entry for each time",
+    "spots": "a list of prices",
+}
 _RATE, _VOLATILITY = yearly(1), yearly(5, least=0)
 
 
@@ -35,13 +40,14 @@ class Timed:
         table = given.table() if isinstance(given, Timed) else given
         table = {fold(str(k)): v for k, v in table.items()} if isinstance(table, Mapping) else {}
         if set(table) != set(keys):
-            raise ValueError(f"but must be a table with just the keys {' and '.join(keys)}")
+            other = ' For a surface, set model.kind = "local".' * ("spots" in table.keys() - keys)
+            raise Ambiguous(f"but must be a table with just the keys {', '.join(keys)}.{other}")
         readers = {"times": lambda times: Times.read(times, cls.most), **cls.readers()}
         found = cls(**{key: _within(key, table[key], readers[key]) for key in keys})
         if len(found.values) != len(found.times):
             raise Ambiguous(
                 f"which has {len(found.times)} times and {len(found.values)} values. "
-                "Give one for each time."
+                f"Give one {'row ' * isinstance(found.values[0], tuple)}for each time."
             )
         found.check()
         return found
@@ -67,7 +73,8 @@ def _within(key: str, value: Any, read: Reader[Any]) -> Any:
     try:
         return read(value)
     except ValueError as error:
-        raise type(error)(f"where {key} is {show(value)}, {error}") from None
+        remedy = "" if isinstance(error, Ambiguous) else f". Give {_LISTS[key]}."
+        raise Ambiguous(f"where {key} is {show(value)}, {error}{remedy}") from None
 
 
 @dataclass(frozen=True)
@@ -169,7 +176,7 @@ class Dividends(Timed):
 
     @classmethod
     def readers(cls) -> dict[str, Reader[Any]]:
-        return {"values": listed(number(0), cls.most)}
+        return {"values": listed(amount, cls.most)}
 
     def in_years(self, as_of: datetime.date | None) -> "Dividends":
         paid: Dividends = super().in_years(as_of)

@@ -62,5 +62,6 @@ class Part(Settings):
         try:
             return convert(getattr(self, key))
         except ValueError as error:
-            remedy = self.for_the_past if isinstance(error, Past) and key != "maturity" else ""
+            fixings = isinstance(error, Past) and key in ("monitoring", "dates")
+            remedy = self.for_the_past if fixings else ""
             raise self.refusal(key, f"{error} {remedy}".strip()) from None

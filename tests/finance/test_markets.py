@@ -141,7 +141,7 @@ SURFACE = LOCAL["volatility"]
         (GBM | {"rate": {"times": [1, 1], "values": [0, 0]}}, ["times", "entry 2, 1, repeats"]),
         (GBM | {"rate": {"times": [1, 2], "values": [0]}}, ["2 times and 1 values"]),
         (GBM | {"rate": {"times": [1], "values": [5]}}, ["values", "entry 1 is 5", "write 0.05"]),
-        (GBM | {"rate": {"time": [1], "values": [0]}}, ["model.rate", "times and values"]),
+        (GBM | {"rate": {"time": [1], "values": [0]}}, ["model.rate", "times, values"]),
         (GBM | {"rate": {"times": ["2027-01-01"], "values": [0]}}, ["model.rate", "no as_of"]),
         (GBM | {"rate": {"times": range(5000), "values": [0]}}, ["at most 4096"]),
         (
@@ -155,6 +155,13 @@ SURFACE = LOCAL["volatility"]
         (GBM | {"dividend": 40}, ["model.dividend is 40", "model.cash_dividends", '"40%"']),
         (GBM | {"cash_dividends": {"times": [0], "values": [1]}}, ["cash_dividends", "today"]),
         (GBM | {"cash_dividends": {"times": [1], "values": [-1]}}, ["entry 1 is -1", "at least 0"]),
+        (GBM | {"cash_dividends": {"times": [1], "values": ["2%"]}}, ["entry 1", "a percentage"]),
+        (
+            GBM | {"rate": {"times": ["6M"], "values": [0]}},
+            ['entry 1 is "6M"', "years or of dates"],
+        ),
+        (GBM | {"volatility": SURFACE}, ["model.volatility", 'model.kind = "local"']),
+        (LOCAL | {"spot": 1}, ["model.volatility", "far from model.spot"]),
         (GBM | {"cash_dividends": 2}, ["model.cash_dividends is 2", "table"]),
         (LOCAL | {"volatility": 0.2}, ["model.volatility is 0.2", "spots"]),
         (

@@ -22,6 +22,7 @@ from mlmc_dist.finance.models.base import PerAsset, per_asset
 from mlmc_dist.finance.paths.conditioning import common_move
 
 _MOST_DATES = 512  # with memory, a path's work grows like their square
+_PERCENTAGES = 20, 200  # levels in this range are percentages without their sign
 _Levels = Annotated[float | tuple[float, ...], PlainValidator(one_or_listed(number(0), MOST_DATES))]
 
 
@@ -69,10 +70,11 @@ class Autocall(Contract):
             if np.size(getattr(self, key)) not in (1, count):
                 remedy = "Give one value for each date, or one for all."
                 raise self.refusal(key, f"but there are {count} dates. {remedy}")
-        if all(20 <= np.min(level) <= 200 for level in (self.trigger, self.protection)):
-            share = f"For {self.protection:g}%, write {self.protection / 100:g}"
-            remedy = f"{share}, and so for the other levels."
-            raise self.refusal("protection", f"but is a share of the initial price. {remedy}")
+        for key in ("protection", "coupon_level", "trigger"):
+            least, most = np.min(getattr(self, key)), np.max(getattr(self, key))
+            if _PERCENTAGES[0] <= least <= most <= _PERCENTAGES[1]:
+                remedy = f"For {least:g}%, write {least / 100:g}; for a level out of reach, 1e9."
+                raise self.refusal(key, f"but is a share of the initial price. {remedy}")
 
     def check_with(self, market: Market) -> None:
         if self.initial is None and not market.spots.min() > 0:

@@ -12,7 +12,7 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.dates import Times
 from mlmc_dist.core.readers import choice, number, one_or_listed
 from mlmc_dist.core.time_grid import SAME_TIME
-from mlmc_dist.finance.contracts.base import TIE, Amount, Monitoring, Right, Vanilla
+from mlmc_dist.finance.contracts.base import TIE, Amount, Money, Monitoring, Right, Vanilla
 from mlmc_dist.finance.contracts.european import European
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
 from mlmc_dist.finance.formulas.black_scholes import knock_out
@@ -50,10 +50,10 @@ class Barrier(Vanilla):
         description='"down-out", "down-in", "up-out", "up-in", "double-out" or "double-in"'
     )
     monitoring: Monitoring = "continuous"
-    cash: Amount | None = Field(
+    cash: Money | None = Field(
         default=None, description="an amount to pay in place of a call or a put, such as 100"
     )
-    rebate: Amount | None = Field(
+    rebate: Money | None = Field(
         default=None,
         description="an amount to pay at the touch (out), or at maturity if there is none (in)",
     )

@@ -12,7 +12,7 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.dates import MOST_DATES, MOST_YEARS, Time, count_or_times
 from mlmc_dist.core.elementary import positive_part
-from mlmc_dist.core.readers import choice, count, fold, listed, number
+from mlmc_dist.core.readers import amount, choice, count, fold, listed, number
 from mlmc_dist.core.time_grid import SAME_TIME
 from mlmc_dist.finance.contracts.traits import ContractTraits
 from mlmc_dist.finance.formulas.law import Law
@@ -47,6 +47,7 @@ Monitoring = Annotated[
     ),
 ]
 Amount = Annotated[float, PlainValidator(number(0))]
+Money = Annotated[float, PlainValidator(amount)]
 Right = Annotated[Literal["call", "put"], PlainValidator(choice("call", "put"))]
 
 

@@ -2,20 +2,27 @@
 
 import math
 from dataclasses import replace
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.core.readers import number
+from mlmc_dist.core.readers import fraction, number
 from mlmc_dist.finance.contracts.base import Amount, OnUnderlying, Schedule
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.greeks.recipes import Recipe, linear
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 
-_Return = Annotated[float, PlainValidator(number())]
+
+def _read_return(value: Any) -> float:
+    """From 1 to 10, it is far more likely to be a percentage without its sign than a limit."""
+    result = number()(value)
+    return fraction(1)(value) if 1 < abs(result) < 10 and "%" not in str(value) else result
+
+
+_Return = Annotated[float, PlainValidator(_read_return)]
 
 
 class Cliquet(OnUnderlying):

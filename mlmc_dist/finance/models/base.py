@@ -40,7 +40,7 @@ class PathModel(Model, Part):
     """It calls a user's functions, which may be slow."""
 
     rate: Rate = Field(
-        description="the yearly interest rate as a fraction, such as 0.05, or a curve"
+        description="the yearly interest rate, such as 0.05, or a curve {times, values}"
     )
 
     @abstractmethod

@@ -18,6 +18,8 @@ from mlmc_dist.finance.paths.dividends import ex_dividend
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.brownian import Increments
 
+_FAR_OUTSIDE = 10
+
 
 class LocalVolatility(OwnMotions):
     """A volatility that depends on time and on the price, for one asset or several.
@@ -37,6 +39,15 @@ class LocalVolatility(OwnMotions):
     volatility: Annotated[Surface | tuple[Surface, ...], per_asset(Surface.read)] = Field(
         description="a table {times, spots, values}, whose values have a row for each time"
     )
+
+    def check(self) -> None:
+        super().check()
+        for spot, surface in zip(self.spots(), self.entries("volatility"), strict=True):
+            low, high = surface.spots[0], surface.spots[-1]
+            if low < high and not low / _FAR_OUTSIDE <= spot <= high * _FAR_OUTSIDE:
+                remedy = "Give the surface's spots as prices, and not as shares of the spot."
+                complaint = f"whose spots are far from model.spot, {spot:g}."
+                raise self.refusal("volatility", f"{complaint} {remedy}")
 
     def knots(self) -> Sequence[float]:
         return [*super().knots(), *(t for one in self.entries("volatility") for t in one.times)]
