@@ -4,7 +4,7 @@ Each page gets a new interpreter and an empty folder, and its fenced blocks run 
 
     python   runs, in one namespace for the page
     sh       each line that starts with mlmc-dist runs in a shell, and must exit with 0
-    toml     is loaded as a job, if it has both [model] and [method]
+    toml     runs as a job, if it has both [model] and [method]
 
 A comment on the line above a block changes that:
 
@@ -33,6 +33,11 @@ BLOCK = re.compile(
     r"^ *```(?P<language>\w*)\n(?P<code>.*?)^ *```$",
     re.MULTILINE | re.DOTALL,
 )
+TOO_LITTLE_COST = """
+model = { kind = "gbm", spot = 100, rate = 0.05, volatility = 0.2 }
+contract = { kind = "forward", strike = 100, maturity = 1 }
+method = { kind = "mlmc", rmse = 0.001, max_cost = 1e5 }
+"""
 
 
 def run_examples(page):
@@ -54,7 +59,18 @@ def run_examples(page):
         elif block["language"] == "toml" and {"model", "method"} <= set(job := tomllib.loads(code)):
             import mlmc_dist
 
-            mlmc_dist.Job(**job)
+            result = mlmc_dist.run(job)
+            assert result.attrs["status"] in ("converged", "complete"), code
+            assert not result.attrs["warnings"], result.attrs["warnings"]
+
+
+def prose(page):
+    return BLOCK.sub("", page.read_text("utf-8"))
+
+
+def anchors(page):
+    headings = re.findall(r"^#+ (.*)", prose(page), re.MULTILINE)
+    return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
 def complaints(page, folder):
@@ -83,8 +99,9 @@ def test_the_examples_run(page, tmp_path):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!\w+:|#)([^)#\s]+)", BLOCK.sub("", page.read_text("utf-8")))
-    assert not [target for target in targets if not (page.parent / target).exists()]
+    for file, heading in re.findall(r"\]\((?!\w+:)([^)#\s]*)#?([^)\s]*)", prose(page)):
+        assert (target := page.parent / (file or page.name)).exists()
+        assert not heading or heading in anchors(target), f"{file}#{heading}"
 
 
 @pytest.mark.parametrize(
@@ -97,6 +114,7 @@ def test_links_lead_somewhere(page):
             "<!-- file: a.txt -->\n```\nkept\n```\n```python\nexit(open('a.txt').read())\n```",
             "kept",
         ),
+        (f"```toml\n{TOO_LITTLE_COST}```", "max_cost"),
         ("<!-- first: x = 'given' -->\n```python\nexit(x)\n```", "given\n"),
         ("<!-- not run: why -->\n```python\nexit('ran')\n```\n```python\nexit('on')\n```", "on\n"),
     ],
