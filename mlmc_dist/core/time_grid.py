@@ -87,11 +87,7 @@ class TimeGrid:
     @functools.cached_property
     def shares(self) -> Doubles:
         """Each step's share of the whole time."""
-        return (
-            self.lengths / (self.end - self.knots[0])
-            if self.end
-            else np.full(self.steps, 1 / self.steps)
-        )
+        return self.lengths / self.end if self.end else np.full(self.steps, 1 / self.steps)
 
     @functools.cached_property
     def fractions(self) -> Doubles:

@@ -17,6 +17,10 @@ MOST_POINTS = 4096
 MOST_SURFACE_POINTS = 256
 """Along each of its two sides."""
 
+INSTANT = 1e-8
+"""A cash dividend has a step of its own, so many years long. So bridges, and exercise just before
+it, see the price on both sides of the drop."""
+
 _LISTS = {
     "times": "a list of years or of dates",
     "values": "a list with an entry for each time",
@@ -180,7 +184,7 @@ class Dividends(Timed):
 
     def in_years(self, as_of: datetime.date | None) -> "Dividends":
         paid: Dividends = super().in_years(as_of)
-        if not paid.times[0]:
+        if paid.times[0] < 2 * INSTANT:
             raise Ambiguous(
                 "where entry 1 of times is today, so the spot may or may not hold it still. "
                 "Remove it, and give the spot without it."

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.moments import PRICE
+from mlmc_dist.finance.curves import INSTANT
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.models.traits import ModelTraits
 from mlmc_dist.finance.paths.path import Path
@@ -68,6 +69,10 @@ class Market:
     def deviation(self) -> float:
         """Roughly that of a log price at maturity."""
         return self.volatility * math.sqrt(self.maturity)
+
+    def drops_at(self, time: float) -> bool:
+        """Whether a cash dividend is paid then."""
+        return any(abs(drop - time) < 2 * INSTANT for drop in self.traits.drops)
 
     def direction(self, holdings: Sequence[float]) -> tuple[float, ...] | None:
         """The sum of Brownian motions that moves so much of each asset, if that is known."""

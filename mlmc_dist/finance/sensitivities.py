@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
-import numpy as np
-
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.custom import greeks_refusal
 from mlmc_dist.core.problem import Greek
@@ -44,9 +42,8 @@ class Sensitivities:
         choose = simplest.traits(market).greeks
         recipe = choose(market) if choose else refused("it does not declare how smooth it is")
         traits = simplest.traits(market, recipe.treatment)
-        ends = np.array([*simplest.knots(), simplest.maturity])[:, None]
         smoothed = recipe.treatment != "plain" and traits.variance_share != 1
-        if smoothed and np.isclose(ends, market.traits.drops, rtol=1e-6, atol=0).any():
+        if smoothed and any(map(market.drops_at, [*simplest.knots(), simplest.maturity])):
             recipe = refused("no noise follows the last dividend, to smooth the payoff's jump")
         check_greeks(kinds, market, contract.kind, {} if traits.worthless else recipe.lacking)
         exact = traits.worthless or (market.traits.best_scheme.exact and traits.exact)

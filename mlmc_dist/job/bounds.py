@@ -105,7 +105,11 @@ class BoundsReport:
         sizes = Hierarchy(lambda term: 1.0, scale=self.stopping.scale())
         found = split_greeks(estimate, ledger, sizes, self.greeks)[1]
         for greek in self.greeks:
-            (value, std_error), loss = found[greek.name], _GAP_SLOPE * gap * greek.unit
+            # A boundary that is off by δ loses about δ² of the premium, and a derivative at fixed
+            # stopping times errs by δ of it.
+            premium = min(self.stopping.scale(), self.stopping.carry())
+            loss = _GAP_SLOPE * gap if greek.kind == "delta" else math.sqrt(gap * premium)
+            (value, std_error), loss = found[greek.name], loss * greek.unit
             dates = self._dates_bias(estimate.outputs, greek.name)
             steps = self._scheme_bias(estimate.outputs, greek.name)
             found[greek.name] = Total(value, math.hypot(std_error, loss, dates, steps))

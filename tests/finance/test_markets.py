@@ -76,6 +76,29 @@ def test_a_bridge_sees_both_sides_of_a_dividend():
         assert_price(result, exact * np.exp(-0.05), 1e-3)
 
 
+@pytest.mark.parametrize("weights", [None, [1]])
+def test_a_digital_sees_a_dividend_at_maturity(weights):
+    digital = CALL | {"kind": "digital", "weights": weights, "underlying": weights and "basket"}
+    exact = solve(job(HESTON, CALL | {"kind": "digital", "strike": 110}, rmse=1))["reference"]
+    paying = HESTON | {"cash_dividends": {"times": [1], "values": [10]}}
+    assert_price(solve(job(paying, digital, kind="auto", rmse=0.001)), float(exact), 0.001)
+
+
+def test_a_dividend_tomorrow_has_its_own_step_in_the_longest_life():
+    model = GBM | {"rate": 0, "cash_dividends": {"times": [1 / 365], "values": [5]}}
+    contract = {
+        "kind": "barrier",
+        "cash": 1,
+        "barrier": 101,
+        "knock": "up-out",
+        "window": [0, 0.25],
+    }
+    short, long = (
+        solve(job(model, contract | {"maturity": x}, kind="auto", rmse=5e-4)) for x in (1, 200)
+    )
+    assert_price(long, float(short["price"]), 5e-4)
+
+
 def test_correlated_assets_with_their_own_curves():
     """Their moves are only correlated while both have a volatility."""
     early = {"times": [0.5, 1], "values": [0.4, 0.4 * 0.5**0.5]}

@@ -11,6 +11,7 @@ from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.dates import MOST_DATES
 from mlmc_dist.core.readers import choice, is_list, listed, number
+from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.contracts.base import Amount, Monitoring, Option, intrinsic
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.formulas.black_scholes import geometric_average
@@ -114,9 +115,9 @@ class Asian(Option):
         parts, geometric = path.parts, self.average == "geometric"
         path = path.as_logs(noise.correlation) if geometric else path.as_prices(noise.correlation)
         if simulation.treatment == "plain":
-            return sum_rows(tile, np.convolve(path.grid.shares, [0.5, 0.5]), path.values)
+            return sum_rows(tile, _trapezoids(path.grid), path.values)
         values, volatility = bridge(path, noise)
-        mean = sum_rows(tile, np.convolve(noise.grid.shares, [0.5, 0.5]), values)
+        mean = sum_rows(tile, _trapezoids(noise.grid), values)
         units = noise.grid.roots * noise.grid.shares / math.sqrt(12)
         tile.do(_add_areas, noise.areas, volatility, units, mean)
         if parts:
@@ -144,6 +145,13 @@ class Asian(Option):
             return math.nan
         shares = None if dates is None else dates / (self.maturity or 1)
         return geometric_average(asset, shares).option(self.strike, self.sign)
+
+
+def _trapezoids(grid: TimeGrid) -> Doubles:
+    """The weight of each time. Any time that theta has let pass was spent at the spot."""
+    weights = np.convolve(grid.shares, [0.5, 0.5]).astype(np.float64)
+    weights[0] += grid.knots[0] / (grid.end or 1)
+    return weights
 
 
 @kernel

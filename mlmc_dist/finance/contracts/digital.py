@@ -45,7 +45,7 @@ class Digital(Vanilla):
     def cash_flows(self, simulation: Simulation) -> CashFlows:
         """The asset is the strike in cash, plus a call or less a put."""
         tile, cash = simulation.tile, self.strike if self.pays == "asset" else self.cash
-        if simulation.treatment == "bridge":
+        if self._is_conditioned(simulation.market, simulation.treatment):
             paid = self._conditioned(simulation, cash)
         else:
             (final,) = self.written_on().observe(simulation.assets)
@@ -56,7 +56,7 @@ class Digital(Vanilla):
         return simulation.at_maturity(paid)
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:
-        smooth, asset = treatment == "bridge", self.pays == "asset"
+        smooth, asset = self._is_conditioned(market, treatment), self.pays == "asset"
         scale = self.strike + (self.typical_move(market, self.strike) or 0) if asset else self.cash
         unbounded = asset and (self.grows or min(self.weights or [0]) < 0)
         return replace(
@@ -71,9 +71,13 @@ class Digital(Vanilla):
             formula=self._formula,
         )
 
+    def _is_conditioned(self, market: Market, treatment: str) -> bool:
+        """A last step that ends in a dividend is not normal."""
+        return treatment == "bridge" and not market.drops_at(self.maturity)
+
     def _greeks(self, market: Market) -> Recipe:
         normal = self.is_one_asset(market) and market.traits.volatilities is not None
-        if self.pays == "asset" or not normal:
+        if self.pays == "asset" or not (normal and self._is_conditioned(market, "bridge")):
             return likelihood(market)
         return Recipe(Pathwise(), Pathwise(LONG_MOVE).gamma)
 

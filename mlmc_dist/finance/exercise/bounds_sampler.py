@@ -9,7 +9,7 @@ so little variance that coarser levels have none to take away, and there is only
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 from mlmc_dist.core.arrays import Doubles
@@ -19,10 +19,10 @@ from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
-from mlmc_dist.finance.exercise.delta import FirstStep
 from mlmc_dist.finance.exercise.european import european_now
 from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
+from mlmc_dist.finance.exercise.sensitivities import FirstStep, MovedPaths
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping, check_of
 from mlmc_dist.finance.exercise.value import Valuation, ValueFunction
 from mlmc_dist.noise.arithmetic import weighted_sum
@@ -89,29 +89,34 @@ class BoundsSampler:
     ) -> tuple[dict[str, list[Doubles]], Doubles]:
         """Record the lower bound and its Greeks for each stride of dates, and the upper bound."""
         stopping = function.stopping
-        state = tile.doubles(stopping.factors)
-        for row, start in zip(state, stopping.chain.start(), strict=True):
-            tile.reset(row, start)
+        state, greeks = stopping.chain.started(tile), self.nesting.greeks
         control = european_now(stopping)
         martingale = tile.reset(tile.doubles(), -control)
         upper = tile.reset(tile.doubles(), -math.inf)
         policies = [_Policy(tile, function.dates(stride)) for stride in strides]
         first = FirstStep(tile, function)
+        moved = {x.name: MovedPaths(tile, function, x) for x in greeks if x.kind != "delta"}
         with tile.over(range(1, stopping.steps + 1)) as date:
             expected = function.expected(tile, state, date, self.nesting.rules())
             shocks = tile.normals(stopping.factors)
             jumps = stopping.chain.draw_jumps(tile, date)
             tile.copy(stopping.chain.advance(tile, state, shocks, date, jumps), state)
-            if self.nesting.greeks:
+            slopes = {name: one.advance(shocks, jumps, date) for name, one in moved.items()}
+            if len(moved) < len(greeks):
                 first.watch(date, shocks, state, expected)
             now = function.at(tile, state, date)
             tile.do(_hedge, now.value, expected, martingale)
             tile.do(_foresee, function.dates(), date, now.gain, martingale, upper)
             for policy in policies:
-                policy.decide(date, now, martingale)
+                policy.decide(date, now, martingale, slopes)
         paid = [policy.paid for policy in policies]
-        deltas = {one.name: first.deltas(paid, control, one.asset) for one in self.nesting.greeks}
-        return {PRICE: paid, **deltas}, upper
+        found = {
+            x.name: [policy.slopes[x.name] for policy in policies]
+            if x.name in moved
+            else first.deltas(paid, control, x.asset)
+            for x in greeks
+        }
+        return {PRICE: paid, **found}, upper
 
 
 class _Policy:
@@ -122,8 +127,15 @@ class _Policy:
         self._alive = tile.reset(tile.doubles(), 1.0)
         self._dates = dates
         self.paid = tile.doubles()
+        self.slopes: dict[str, Doubles] = {}
+        """The derivatives of the gain, where it stopped."""
 
-    def decide(self, date: Counter, now: Valuation, martingale: Doubles) -> None:
+    def decide(
+        self, date: Counter, now: Valuation, martingale: Doubles, slopes: Mapping[str, Doubles]
+    ) -> None:
+        for name, slope in slopes.items():
+            self.slopes[name] = self._tile.doubles()
+            self._tile.do(_while_alive, self._alive, slope, self.slopes[name])
         choice = now.gain, now.continuation, martingale
         self._tile.do(_stop, self._dates, date, *choice, self._alive, self.paid)
 
@@ -132,6 +144,13 @@ class _Policy:
 def _hedge(value: Doubles, expected: Doubles, martingale: Doubles) -> None:
     for i in range(value.size):
         martingale[i] += value[i] - expected[i]
+
+
+@kernel
+def _while_alive(alive: Doubles, values: Doubles, kept: Doubles) -> None:
+    for i in range(kept.size):
+        now, before = values[i], kept[i]
+        kept[i] = now if alive[i] else before
 
 
 @kernel

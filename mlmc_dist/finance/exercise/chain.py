@@ -64,6 +64,13 @@ class Chain:
     def start(self) -> Doubles:
         return self.market.model.start(self.scheme)
 
+    def started(self, tile: LoopTile) -> Doubles:
+        """Record a state that begins each pass at the start."""
+        state = tile.doubles(len(self.market.correlation))
+        for row, start in zip(state, self.start(), strict=True):
+            tile.reset(row, start)
+        return state
+
     def advance(
         self,
         tile: LoopTile,

@@ -12,6 +12,7 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.contracts.base import Contract, Vanilla
+from mlmc_dist.finance.curves import INSTANT
 from mlmc_dist.finance.exercise.chain import Chain
 from mlmc_dist.finance.exercise.expectation import rule_size
 from mlmc_dist.finance.market import Market
@@ -25,7 +26,6 @@ COARSENING = "coarsening"
 
 _ONE_FACTOR_STEPS = 1024
 _STEPS = 256
-_INSTANT = 1e-7  # of the maturity
 _MOST_JUMPS = 500  # in one step, so that the chance of none is still above 0
 _LEAST_INEXACT_STEPS = 64
 _STEPS_IN_THE_LONGEST = 16
@@ -109,7 +109,7 @@ class Stopping:
         rows = np.arange(self.steps + 1) if dates is None else self.grid.rows(dates)
         allowed[rows[::-stride]], allowed[0] = 1, 0
         # Within a dividend's own step, a policy would put off what a coarser one must do before it.
-        instant = self.grid.shares < _INSTANT
+        instant = (self.grid.lengths < INSTANT) & bool(self.market.traits.drops)
         allowed[1:-1][instant[1:] & instant[:-1] & (dates is None)] = 0
         return allowed
 

@@ -154,4 +154,3 @@ def _step(
         if dividend:
             for i in range(x.size):
                 after[i] = ex_dividend(after[i], dividend)
-                drift[i] = (after[i] - x[i]) / h

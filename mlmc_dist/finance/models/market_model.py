@@ -13,6 +13,7 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.readers import Ambiguous, is_list, number, yearly
 from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
 from mlmc_dist.finance.curves import (
+    INSTANT,
     Curve,
     Dividends,
     Level,
@@ -29,10 +30,6 @@ from mlmc_dist.finance.models.traits import Envelope, Markov, ModelTraits, Schem
 from mlmc_dist.finance.paths.dividends import pay_dividends
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.brownian import Increments
-
-_INSTANT = 1e-8
-"""A cash dividend has a step of its own, this share of its time long. So bridges, and exercise
-just before it, see the price on both sides of the drop."""
 
 
 def _read_yield(value: Any) -> float:
@@ -100,7 +97,7 @@ class MarketModel(PathModel):
     def knots(self) -> Sequence[float]:
         drops = self.dividend_times(math.inf)
         curves = curve_knots(self.rate, *self.entries("dividend"))
-        return [*curves, *drops, *(time * (1 - _INSTANT) for time in drops)]
+        return [*curves, *drops, *(time - INSTANT for time in drops)]
 
     def evolve(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
         paths = self.diffuse(state, noise, scheme)
@@ -116,7 +113,9 @@ class MarketModel(PathModel):
         raise NotImplementedError(f"the {self.kind} model has neither diffuse nor evolve")
 
     def moved(self, parameter: str, asset: int, by: float) -> Self:
-        """The spot moves in its logarithm, and the growth for all the assets together."""
+        """The spot moves in its logarithm, and the growth or the rate for all the assets."""
+        if parameter == "rate":
+            return self.model_copy(update={"rate": shifted(self.rate, by)})
         key = "dividend" if parameter == "growth" else parameter
         values = self.entries(key)
         if parameter == "growth":
@@ -178,7 +177,6 @@ class MarketModel(PathModel):
     ) -> ModelTraits:
         """Adds what is true of every built-in diffusion, and takes off what dividends spoil."""
         drops = self.dividend_times(maturity)
-        at_the_end = [t * (1 - _INSTANT) for t in drops if t > maturity * (1 - _INSTANT)]
         flat = not (drops or curve_knots(self.rate, *self.entries("dividend")))
         return replace(
             traits,
@@ -188,7 +186,7 @@ class MarketModel(PathModel):
             positive=True,
             continuous=True,
             drops=tuple(drops),
-            exact_knots=(*(traits.exact_knots or ()), *drops, *at_the_end),
+            exact_knots=(*(traits.exact_knots or ()), *drops),
             scales_until=min(drops, default=math.inf),
             markov=Markov(envelope, self.yields),
             law=Law() if drops else traits.law,

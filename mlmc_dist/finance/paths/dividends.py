@@ -17,13 +17,6 @@ def pay_dividends(logs: Path, noise: Increments, amounts: Doubles) -> Path:
     tile, values = noise.tile, noise.tile.doubles(len(logs.values))
     tile.do(_drop, logs.values, noise.by_step(amounts), tile.doubles(), values)
 
-    def last_drift() -> Doubles:
-        """A dividend at the very end has a step of its own, in which nothing else happens."""
-        if not amounts[-1]:
-            return logs.last_drift
-        per_year = 1 / noise.grid.lengths[-1]
-        return weighted_sum(tile, [(per_year, values[-1]), (-per_year, values[-2])])
-
     if parts := logs.parts:
         terms = (1, parts.diffusion.values), (1, values), (-1, logs.values)
         parts = Jumping(replace(parts.diffusion, values=weighted_sum(tile, terms)), parts.jumps)
@@ -31,7 +24,7 @@ def pay_dividends(logs: Path, noise: Increments, amounts: Doubles) -> Path:
         logs,
         values=values,
         find_loadings=lambda: logs.loadings,
-        find_last_drift=last_drift,
+        find_last_drift=lambda: logs.last_drift,
         parts=parts,
     )
 

@@ -55,7 +55,7 @@ class Path:
 
     @functools.cached_property
     def last_drift(self) -> Doubles:
-        """The drift a over the last step."""
+        """The drift a over the last step, without any dividend at its end."""
         return self.find_last_drift()
 
     def own_loading(self, asset: int) -> Doubles:

@@ -17,9 +17,9 @@ from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.exercise.bounds_sampler import Nesting
 from mlmc_dist.finance.exercise.date_levels import DateLevels
-from mlmc_dist.finance.exercise.delta import early_greeks
 from mlmc_dist.finance.exercise.longstaff_schwartz import PolicyFit
 from mlmc_dist.finance.exercise.rogers import WeightFit
+from mlmc_dist.finance.exercise.sensitivities import early_greeks
 from mlmc_dist.finance.exercise.stopping import UPPER, Stopping
 from mlmc_dist.finance.exercise.value_fit import ValueFit
 from mlmc_dist.finance.market import Market

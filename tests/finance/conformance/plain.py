@@ -61,6 +61,8 @@ def _later(model, contract, by):
     def moved(times):
         return [time - by if time else 0 for time in times]
 
+    if getattr(contract, "average", None) and contract.monitoring == "continuous":  # it began at 0
+        contract = changed(contract, monitoring=(np.arange(16) + 0.5) / 16 * contract.maturity)
     dates = {"maturity": contract.maturity - by}
     for key in {"monitoring", "dates", "window"} & contract.table().keys():
         if (given := getattr(contract, key)) != "continuous":

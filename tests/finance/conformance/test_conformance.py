@@ -111,14 +111,18 @@ def test_without_a_reason_to_exercise_early_it_is_european(name):
         model = changed(model, rate=0)
     expected = plain.price(model, contract)
     for kind, method in METHODS.classes.items():
-        keys = size_keys(method, 0.05) | ({"steps": 16} if "steps" in method.model_fields else {})
-        for greeks in ([], ["delta"])[: 1 + (kind == "auto")]:
+        keys = size_keys(method, 0.05) | (
+            {"steps": 16, "pilot": 1024} if "steps" in method.model_fields else {}
+        )
+        for greeks in ([], ["delta"], ["vega"])[: 3 if kind == "auto" else 1]:
             if (result := attempt(model, contract, kind=kind, greeks=greeks, **keys)) is None:
                 continue
             assert_agrees(float(result["price"]), float(result["rmse"]), expected, 0.3)
             if greeks:
                 value, error = (float(result[key][0]) for key in ("greek_value", "greek_std_error"))
-                assert_agrees(value, error, plain.greek(model, contract, "delta"), 0.1, 0.01)
+                unit = 1 if greeks == ["delta"] else 40
+                bumped = plain.greek(model, contract, *greeks)
+                assert_agrees(value, error, bumped, 0.1 * unit, 0.01 * unit)
 
 
 def samplers(name):

@@ -15,7 +15,7 @@ CONTRACTS = {
     "digital": DIGITAL,
     "asset-digital": CALL | {"kind": "digital", "pays": "asset"},
     "asian": CALL | {"kind": "asian", "monitoring": [0.3, 0.7], "past_fixings": [97]},
-    "floating-asian": CALL | {"kind": "asian", "strike": None},
+    "floating-asian": CALL | {"kind": "asian", "strike": None, "monitoring": [0.3, 0.7]},
     "lookback": MARKET["seasoned-lookback"]["contract"],
     "dated-barrier": MARKET["uneven-barrier"]["contract"] | {"monitoring": [0.4, 0.93]},
     "window": MARKET["window-barrier"]["contract"] | {"rebate": 2},
@@ -78,8 +78,7 @@ def assert_agree(model, contract, kinds, samples=2**17):
 
 @pytest.mark.parametrize("name", CONTRACTS)
 def test_on_curves(name):
-    stepped = name in ("floating-asian", "window")
-    assert_agree(CURVES, CONTRACTS[name], list(STEPS), 2**15 if stepped else 2**17)
+    assert_agree(CURVES, CONTRACTS[name], list(STEPS), 2**15 if name == "window" else 2**17)
 
 
 @pytest.mark.parametrize("name", ["digital", "dated-barrier", "double", "autocall"])
@@ -90,6 +89,28 @@ def test_delta_where_paths_are_not_proportional_to_the_spot(model, name):
 
 def test_vega_and_rho_with_dividends():
     assert_agree(PAYING, CONTRACTS["autocall"], ["vega", "rho"])
+
+
+@pytest.mark.parametrize("model", [GBM, CURVES, PAYING], ids=["flat", "curves", "dividends"])
+def test_vega_and_rho_of_early_exercise(model):
+    put = CALL | {"kind": "bermudan", "right": "put", "dates": 6}
+    result = solve(job(model, put, kind="mc", samples=40_000, greeks=["vega", "rho"]))
+    for kind, key in (("vega", "volatility"), ("rho", "rate")):
+        up, down = (
+            solve(job(model | {key: moved(model[key], by)}, put, kind="mc", samples=2000))["price"]
+            for by in (0.01, -0.01)
+        )
+        found = result.sel(greek=kind)
+        assert abs(found["greek_value"] - (up - down) / 0.02) < 4 * found["greek_std_error"] < 2
+
+
+@pytest.mark.parametrize("average", ["arithmetic", "geometric"])
+def test_theta_of_a_continuous_average_meets_black_and_scholes_equation(average):
+    asian = CALL | {"kind": "asian", "average": average}
+    result = solve(job(GBM, asian, kind="auto", rmse=5e-4, greeks=["delta", "gamma", "theta"]))
+    weights = [0.05 * 100, 0.2**2 * 100**2 / 2, 1]
+    error = math.hypot(*result["greek_std_error"].values * weights)
+    assert abs(result["greek_value"].values @ weights - 0.05 * result["price"]) < 4 * error < 0.2
 
 
 def test_theta_of_a_call_and_of_a_digital():
@@ -106,7 +127,12 @@ def test_theta_of_a_call_and_of_a_digital():
     [
         (PAYING, CALL, "gamma", "proportional to the spot"),
         (REFERENCE["merton-call"]["model"], CALL, "theta", "number of jumps"),
-        (PAYING, DIGITAL | {"maturity": 0.75}, "delta", "no noise follows the last dividend"),
+        (
+            PAYING,
+            CONTRACTS["double"] | {"maturity": 0.75},
+            "delta",
+            "no noise follows the last dividend",
+        ),
         (GBM, CONTRACTS["window"], "gamma", "with a window"),
         (GBM | {"volatility": {"times": [0.5, 1], "values": [0, 0.2]}}, CALL, "delta", "no noise"),
     ],

@@ -36,7 +36,7 @@ def zeros(fine, coarse, samples, rng):
         (GBM, {"kind": "payoff", "function": last_price, "maturity": 1}, {}, "your own"),
         ({"kind": "levels", "sample": zeros}, None, {}, "your own"),
         (GBM, CALL, {"kind": "sweep", "budget": 1e6, "rmse": None}, "a sweep"),
-        (GBM, AMERICAN, {"greeks": ["gamma"]}, "for delta only"),
+        (GBM, AMERICAN, {"greeks": ["gamma"]}, "for delta, vega and rho only"),
         (GBM, AMERICAN, {"bound": "lower", "policy": "longstaff-schwartz"}, "fitted"),
     ],
 )

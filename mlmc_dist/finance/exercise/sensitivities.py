@@ -1,12 +1,16 @@
-"""The delta of early exercise, from the paths of the lower bound.
+"""The Greeks of early exercise, from the paths of the lower bound.
 
-The bound's sample is the fitted value V after one step, plus a small remainder R that holds all
-the later steps. V is differentiated along the path. R jumps where the policy stops, so the first
-step's score weighs it. The sum is the exact delta of the policy's own value, which differs from
-the best policy's only to second order in the exercise boundary.
+Vega and rho differentiate what each path is paid, with its stopping time held fixed. For the best
+policy that is exact, since a move of the exercise boundary changes nothing to first order.
+
+For delta, the bound's sample is the fitted value V after one step, plus a small remainder R that
+holds all the later steps. V is differentiated along the path. R jumps where the policy stops, so
+the first step's score weighs it. The sum is the exact delta of the policy's own value, which
+differs from the best policy's only to second order in the exercise boundary.
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,6 +19,7 @@ from numpy.typing import NDArray
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.problem import Greek
+from mlmc_dist.finance.exercise.chain import Shocks
 from mlmc_dist.finance.exercise.european import european_now
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
@@ -27,23 +32,55 @@ from mlmc_dist.finance.greeks.names import (
     name_greeks,
     refusal,
 )
+from mlmc_dist.finance.market import Market
 from mlmc_dist.noise.arithmetic import affine, elementwise, weighted_sum
 
 _MOVE = 1e-3  # of one step's deviation
+_PARAMETER_MOVE = 1e-5  # of the change in a parameter over which the price bends
 _FIRST = np.ones(1, np.int64)
 
 
 def early_greeks(kinds: Sequence[str], stopping: Stopping) -> tuple[Greek, ...]:
     if not kinds:
         return ()
-    if set(kinds) != {"delta"}:
-        raise refusal(kinds, 'but early exercise has an estimator for delta only. Give ["delta"].')
-    if is_singular(stopping.market):
+    if not set(kinds) <= {"delta", "vega", "rho"}:
+        raise refusal(
+            kinds, "but early exercise has estimators for delta, vega and rho only. Keep to those."
+        )
+    if "delta" in kinds and is_singular(stopping.market):
         raise refusal(kinds, f"but {SINGULAR}. Remove it.")
     if stopping.payoff_now() and not stopping.is_american:
         raise refusal(kinds, "but exercise today may be best. Remove it, or today's date.")
     check_greeks(kinds, stopping.market, stopping.contract.kind, {})
     return tuple(name_greeks(kinds, stopping.market))
+
+
+class MovedPaths:
+    """Paths on the same noise, with a volatility or the rate moved up and down."""
+
+    def __init__(self, tile: LoopTile, function: ValueFunction, greek: Greek) -> None:
+        stopping, self._tile = function.stopping, tile
+        self._step = _PARAMETER_MOVE / greek.unit
+        self._sides = []
+        for by in (self._step, -self._step):
+            parameter = "volatility" if greek.kind == "vega" else "rate"
+            model = stopping.market.model.moved(parameter, greek.asset, by)
+            market = Market.of(model, stopping.market.maturity)
+            chain = replace(
+                stopping.chain, market=market, markov=market.traits.markov or stopping.chain.markov
+            )
+            moved = replace(function, stopping=replace(stopping, chain=chain))
+            self._sides.append((moved, chain.started(tile)))
+
+    def advance(self, shocks: Shocks, jumps: Doubles | None, date: Counter) -> Doubles:
+        """Record the step to the date, and the derivative of what exercise then pays."""
+        tile, gains, controls = self._tile, [], []
+        for function, state in self._sides:
+            tile.copy(function.stopping.chain.advance(tile, state, shocks, date, jumps), state)
+            gains.append(function.at(tile, state, date).gain)
+            controls.append(european_now(function.stopping))
+        rise = weighted_sum(tile, [(1, gains[0]), (-1, gains[1])])
+        return affine(tile, rise, 0.5 / self._step, (controls[0] - controls[1]) / (2 * self._step))
 
 
 class FirstStep:
