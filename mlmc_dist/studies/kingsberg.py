@@ -132,7 +132,7 @@ def _exchange(bench: Bench) -> str:
             "and 282%, and the coarse steps are then too long to follow the fine ones.",
             _miss(complexity.tightest(theirs)),
             "Our defaults take antithetic steps of Andersen's QE scheme, M = 2. A cost counts the "
-            "fine steps of each path and of its antithetic twin. Each saving is "
+            "fine steps of each path and of its antithetic path. Each saving is "
             "against standard MC with the same scheme, so compare schemes by ε²·cost.",
         ),
     )

@@ -51,4 +51,5 @@ def refused(reason: str) -> Recipe:
 
 def gamma_only_if(black_scholes: bool) -> dict[str, str]:
     reason = "under continuous monitoring it has an estimator for one asset of the gbm model only"
+    reason += ", with no curves"
     return {} if black_scholes else {"gamma": reason}

@@ -152,5 +152,5 @@ class Bounding(ToAccuracy):
             raise self.refusal("greeks", f"but only a fitted value function gives them. {remedy}")
         for side, key in (("lower", "policy"), ("upper", "martingale")):
             if names.get(side) in _LEVELLED and not stopping.is_black_scholes:
-                remedy = f'Use "{FITTED}", the default.'
+                remedy = f'It takes no curves or cash dividends. Use "{FITTED}", the default.'
                 raise self.refusal(key, f"which serves one asset of the gbm model only. {remedy}")
