@@ -44,6 +44,12 @@ class Settings(BaseModel):
             raise self._explain(error.errors()[0]) from None
         self.check()
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A pickle from an earlier release lacks the keys that were added since."""
+        kept = state["__dict__"]
+        values = {name: kept.get(name, x.default) for name, x in type(self).model_fields.items()}
+        super().__setstate__({**state, "__dict__": kept | values})
+
     def check(self) -> None:
         """Raise a JobError if keys that are each fine do not fit together."""
 

@@ -1,5 +1,7 @@
 """Input as people really save and type it gives the clean file's job."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -65,3 +67,10 @@ def test_the_default_method_is_auto():
 def test_every_example_is_a_job_that_says_what_it_is(name):
     assert examples()[name].read_text().startswith("# ")
     assert md.Job(**load_job(name).stored()).stored() == load_job(name).stored()
+
+
+def test_a_pickle_from_before_a_key_was_added_gets_its_default():
+    contract = md.Digital(right="call", strike=100, maturity=1)
+    older = contract.model_copy()
+    del vars(older)["pays"]
+    assert pickle.loads(pickle.dumps(older)) == contract
