@@ -114,10 +114,14 @@ class Autocall(Contract):
         return replace(traits, variance_share=1.0, greeks=_smooth_greeks)
 
     def _can_condition(self, market: Market) -> bool:
-        traits, sigma = market.traits, market.traits.volatilities
-        random = market.volatility > 0 and (sigma is None or sigma.min() > 0)
-        proportional = traits.scales_until > self.maturity and traits.exposures is not None
-        return bool(self.observations()[0] and random and proportional and not is_singular(market))
+        exposures, proportional = (
+            market.traits.exposures,
+            market.traits.scales_until > self.maturity,
+        )
+        diffuses = exposures is not None and exposures.min() > 0
+        return bool(
+            self.observations()[0] and diffuses and proportional and not is_singular(market)
+        )
 
 
 def _smooth_greeks(market: Market) -> Recipe:

@@ -20,7 +20,7 @@ class Payoff(Contract):
     """Pays your own `function(t, x)` at maturity; or with `payments`, a row of it at each t.
 
     x is by time and path, after an axis of assets if there are several. With discrete monitoring it
-    holds time 0 and the stated dates alone.
+    holds time 0 and the stated dates alone. Otherwise its times may be uneven, so weigh by them.
 
     Example:
         >>> def straddle(t, x):

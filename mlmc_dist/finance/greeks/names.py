@@ -39,8 +39,9 @@ def check_greeks(
         for kind, parameter in _PARAMETERS.items()
         if parameter not in market.traits.parameters
     }
-    if market.traits.jump_rate and "theta" in unmovable:
-        unmovable["theta"] = "the number of jumps is not continuous in time"
+    if market.traits.parameters and "theta" in unmovable:
+        cause = "the number of jumps" if market.traits.jump_rate else "a variance that may reach 0"
+        unmovable["theta"] = f"{cause} is not continuous in the time step"
     if market.traits.scales_until <= market.maturity:
         unmovable.setdefault("gamma", "its estimators need paths that are proportional to the spot")
     reasons = {**lacking, **unmovable}
@@ -61,6 +62,8 @@ def deviations(market: Market, time: float) -> Doubles:
     """For each asset, the change in ln S over which a price bends."""
     constant = market.traits.volatilities
     sigma = np.full(market.assets, market.volatility) if constant is None else constant
+    if (exposures := market.traits.exposures) is not None:  # jumps alone smooth nothing
+        sigma = sigma * (exposures > 0)
     return np.minimum(sigma * math.sqrt(time), 1.0)
 
 

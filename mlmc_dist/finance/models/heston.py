@@ -124,11 +124,13 @@ class StochasticVariance(MarketModel):
             )
             for scheme in _STEPPERS
         )
+        # A path that changes between QE's two branches is not continuous in the step's length.
+        one_branch = all(one.xi**2 <= 3 * one.kappa * one.theta for one in variances)
         traits = ModelTraits(
             tuple(schemes),
             volatility=sigma,
-            exposures=self.spots(),
-            parameters=frozenset(["spot", "growth", "time"]),
+            exposures=self.spots() * (self.typical_variances() > 0),
+            parameters=frozenset(["spot", "growth", *["time"] * one_branch]),
             law=self._law(maturity),
         )
         return self.with_market_data(traits, maturity, self._envelope)

@@ -133,6 +133,8 @@ def test_theta_of_a_call_and_of_a_digital():
             "delta",
             "no noise follows the last dividend",
         ),
+        (REFERENCE["heston-feller-broken"]["model"], CALL, "theta", "may reach 0"),
+        (MARKET["bates-call"]["model"] | {"v0": 0, "theta": 0}, DIGITAL, "delta", "no noise"),
         (GBM, CONTRACTS["window"], "gamma", "with a window"),
         (GBM | {"volatility": {"times": [0.5, 1], "values": [0, 0.2]}}, CALL, "delta", "no noise"),
     ],
