@@ -15,12 +15,10 @@ from mlmc_dist.estimators.levels import Level, outputs_of, read_levels, tagged
 from mlmc_dist.estimators.rationing import Ration
 from mlmc_dist.estimators.rules import Rule
 from mlmc_dist.estimators.scouting import first_stable_level, scouts
-from mlmc_dist.estimators.target import Target
+from mlmc_dist.estimators.target import LOST_IN_NOISE, Target
 
 HOPELESS_COST = 1e13
 """Without a `max_cost`, a job that would cost more than this is refused."""
-
-_ZERO_COST = 2**28  # to spend on telling a price from 0, for a target that is only a share of it
 
 
 @dataclass(frozen=True)
@@ -119,7 +117,7 @@ class Adaptive:
         hierarchy, levels = self.rule.hierarchy, self.first_levels
         if self.scouted and not ledger:
             wanted = scouts(hierarchy, self.max_level)
-            if wanted and ration.pilot(wanted) == wanted:
+            if ration.pilot(wanted) == wanted:
                 return wanted
         if self.scouted and (first := first_stable_level(ledger, hierarchy)) > levels[0]:
             last = min(first + self.rule.first_corrections(), self.max_level)
@@ -131,15 +129,14 @@ class Adaptive:
         return read_levels(tagged(ledger, self.tag), self.rule.hierarchy, output)
 
     def _aim(self, ledger: Ledger, output: str, rmse: float | None) -> Aim:
-        """Without an `rmse`, the price's own. An estimate is taken to be no less than its error."""
+        """Without an `rmse`, the price's own."""
         entries = [pair for pair in tagged(ledger, self.tag) if pair[1].samples > 1]
         finest = max((term.fine for term, _ in entries), default=None)
         checks = [pair for pair in tagged(ledger, self.check_tag) if pair[0].coarse == finest]
         read = read_levels([*entries, *checks], self.rule.hierarchy, output)
         levels, check = read[: len(entries)], next(iter(read[len(entries) :]), None)
         if rmse is None:
-            price, std_error = total(self.rule.weighted(levels))
-            rmse = self.target.of(max(abs(price), std_error))
+            rmse = self.target.of(*total(self.rule.weighted(levels)))
         limits = self.pilot, self.granule, self.max_level, self.max_cost
         return self.aim(self.rule, levels, check, rmse, *limits, self.known_biases.get(output))
 
@@ -165,27 +162,23 @@ class Adaptive:
         return max(elsewhere + max(aim.need() for aim in aims.values()), spent(ledger))
 
     def _is_lost_in_noise(self, ledger: Ledger) -> bool:
-        if self.target.rmse or spent(ledger) < _ZERO_COST:
-            return False
-        price, std_error = total(self.rule.weighted(self._levels(ledger, PRICE)))
-        return abs(price) < 3 * std_error
+        price = total(self.rule.weighted(self._levels(ledger, PRICE)))
+        return self.target.is_lost_in_noise(*price, spent(ledger))
 
     def _shortfall(self, ledger: Ledger, name: str, aim: Aim) -> tuple[str, str]:
         """The status and the warning of a run in which a figure has missed its target."""
         (_, std_error), bias = self._stated(aim)
         need, target = self._need(ledger), f"an rmse of {aim.rmse:.3g}"
         key = "method.rmse" if aim.rmse == self.target.rmse else "method.relative_rmse"
+        refused = "max_cost" if self.max_cost else "too_costly"
         if name != PRICE:
             key, target = "method.output_rmse", f"{target} for {name}"
         if math.isnan(std_error):
             return UNRESOLVED, f"Every sample of {name} was the same, so its error is unknown."
         if self._is_lost_in_noise(ledger):
-            return "max_cost" if self.max_cost else "too_costly", (
-                "The estimate cannot be told from 0, so no share of it can be reached. "
-                "Give method.rmse too."
-            )
+            return refused, LOST_IN_NOISE
         if aim.rmse < aim.rounding:
-            return "max_cost" if self.max_cost else "too_costly", (
+            return refused, (
                 f"Reaching {target} would cost about {need:.2g} steps, and rounding in the noise "
                 f"would then exceed it. Raise {key}, for an rmse of over {aim.rounding:.2g}."
             )

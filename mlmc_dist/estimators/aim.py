@@ -10,7 +10,7 @@ from mlmc_dist.estimators.allocation import difficulty, for_variance
 from mlmc_dist.estimators.estimate import estimate_bias
 from mlmc_dist.estimators.levels import Level, corrections
 from mlmc_dist.estimators.rules import Rule
-from mlmc_dist.estimators.unseen import tail_error
+from mlmc_dist.estimators.unseen import tail_error, tail_of
 
 _GROWTH = 64  # of a level's samples in one round, so that a poor first variance wastes little
 _THIN_GROWTH = 8
@@ -85,7 +85,7 @@ class Aim:
         if not self._extrapolates:
             return self._bias
         left = 0.999 * math.sqrt(max(0.0, self.rmse**2 - std_error**2))
-        wary = max(self.rule.bias(self.levels), self.rule.hidden_bias(self.levels))
+        wary = self.rule.hidden_bias(self.levels)
         return max(self._bias, min(wary, max(left, self._tolerance)))
 
     def need(self) -> float:
@@ -103,7 +103,7 @@ class Aim:
 
     def coming(self) -> range:
         """The levels that the bias will surely call for."""
-        if not (corrections(self.levels) and self.can_refine):
+        if not self._extrapolates:
             return range(0)
         hierarchy = self.rule.hierarchy
         excess = max(1.0, self.rule.sure_bias(self.levels) / self._tolerance)
@@ -168,7 +168,7 @@ class Aim:
         levels, terms = self.levels, self.rule.weighted(self.levels)
         variances, have = self.rule.planning_variances(terms), [x.samples for x in levels]
         unseen = [term.allowance * term.samples for term in terms]
-        target = max(self._variance_target, 0.9 * self._affordable**2)
+        target = self._variance_target
         if sum((v + u / n) / n for v, u, n in zip(variances, unseen, have, strict=True)) < target:
             return {}
         # A hundredth to spare saves most last rounds.
@@ -183,13 +183,14 @@ class Aim:
     def _further_need(self, level: Level) -> float:
         """A level needs samples until an unseen event would not matter. Until it has many, they
         may yet show that such events are small."""
-        if level.samples < _MANY_SAMPLES or not level.allowance > 0:
+        if level.samples < _MANY_SAMPLES:
             return 0.0
         return math.sqrt(level.allowance * level.samples) / self.rmse * level.sample_cost
 
     def _tail_need(self) -> float:
         """Where σ²T is large, most of a price lies in paths that very many samples still miss."""
-        first, tail = self.levels[0], self.rule.hierarchy.tail
+        first = self.levels[0]
+        tail = tail_of(self.rule.hierarchy, first.moments.fine)
         counts = (first.samples * 2**doublings for doublings in range(_MOST_DOUBLINGS))
         enough = (n for n in counts if tail_error(tail, n) <= self.rmse)
         samples = next(enough, first.samples * 2**_MOST_DOUBLINGS)

@@ -20,7 +20,7 @@ def for_variance(
     in log N at least.
     """
     unseen = unseen or [0.0] * len(variances)
-    counts = [math.sqrt(u / target) or 1.0 for u in unseen]
+    counts = [1.0] * len(variances)
     for _ in range(_ITERATIONS):
         whole = [v + u / n for v, u, n in zip(variances, unseen, counts, strict=True)]
         total = difficulty(whole, costs)

@@ -78,6 +78,6 @@ def consistency(levels: Sequence[Level]) -> list[float]:
     for below, level in pairwise(levels):
         a, b = below.moments.fine, level.moments.coarse
         noise = a.variance / a.samples + b.variance / b.samples + level.allowance / b.samples
-        rounding = 1e-6 * max(abs(a.mean), abs(b.mean), 1e-300)
+        rounding = 1e-6 * max(abs(a.mean), 1e-300)
         gaps.append(abs(a.mean - b.mean) / max(math.sqrt(noise), rounding))
     return gaps

@@ -74,7 +74,7 @@ class _Doubling(Aim):
         if level.samples < _MANY_POINTS or not level.observed > 0:
             return least
         gain = math.log(random / level.observed, level.samples / REPLICATES)
-        order = 1 + min(max(gain, 0), 1)
+        order = 1 + max(gain, 0)
         growth: float = (level.observed / level.samples / self.rmse**2) ** (1 / order)
         return max(least, (growth - 1) * level.samples * level.sample_cost)
 

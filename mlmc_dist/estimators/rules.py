@@ -38,7 +38,7 @@ class Rule(ABC):
 
     def hidden_bias(self, levels: Sequence[Level]) -> float:
         """A bias that the noise may be hiding. A run stops just when the last means are low."""
-        return 0.0
+        return self.bias(levels)
 
     def overlooked_bias(self, levels: Sequence[Level]) -> float:
         """A bias that the finest corrections imply, if the rule may have missed it."""
@@ -114,21 +114,21 @@ class Robust(Rule):
 
     def bias(self, levels: Sequence[Level]) -> float:
         sizes = [abs(level.mean) for level in corrections(levels)[-3:]]
-        return max(self.extrapolate(levels, sizes, self.order(levels)), self._lull_bias(levels))
+        return self._implied_bias(levels, sizes, self.order(levels))
 
     def tested_bias(self, levels: Sequence[Level]) -> float:
         last = corrections(levels)[-3:]
         sizes = [math.sqrt(max(0, one.mean**2 - _noise(one) ** 2)) for one in last]
-        return max(self.extrapolate(levels, sizes, self.order(levels)), self._lull_bias(levels))
+        return self._implied_bias(levels, sizes, self.order(levels))
 
     def sure_bias(self, levels: Sequence[Level]) -> float:
         sizes = [_sure_size(level) for level in corrections(levels)[-3:]]
         alpha = max(self.order(levels), self.hierarchy.weak_order or 1)
-        return max(self.extrapolate(levels, sizes, alpha), self._lull_bias(levels))
+        return self._implied_bias(levels, sizes, alpha)
 
     def hidden_bias(self, levels: Sequence[Level]) -> float:
         sizes = [abs(level.mean) + level.std_error for level in corrections(levels)[-3:]]
-        return self.extrapolate(levels, sizes, self.order(levels))
+        return self._implied_bias(levels, sizes, self.order(levels))
 
     def cautious(self, levels: Sequence[Level]) -> list[Level]:
         """Each variance plus its own standard error, as a quasi-random one already is. Where a few
@@ -141,6 +141,9 @@ class Robust(Rule):
             return level._replace(observed=level.observed + doubt)
 
         return list(map(raised, levels))
+
+    def _implied_bias(self, levels: Sequence[Level], sizes: Sequence[float], alpha: float) -> float:
+        return max(self.extrapolate(levels, sizes, alpha), self._lull_bias(levels))
 
     def _lull_bias(self, levels: Sequence[Level]) -> float:
         """Where a user's function has a step in time, several grids in a row may place it alike.

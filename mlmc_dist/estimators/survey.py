@@ -7,13 +7,13 @@ from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more
 from mlmc_dist.core.terms import Series
 from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.estimate import Estimate
+from mlmc_dist.estimators.estimate import UNRESOLVED, Estimate
 from mlmc_dist.estimators.levels import tagged
 from mlmc_dist.estimators.scouting import SCOUT
 
 SURVEY = "survey"
 
-_ROUGHNESS = 5  # so that a survey costs a twenty-fifth of the run
+ROUGHNESS = 5  # so that a survey costs a twenty-fifth of the run
 
 
 @dataclass(frozen=True)
@@ -41,10 +41,10 @@ class Surveyed(ABC):
                 return {}
             main = self.main
             limit = main.max_cost and max(main.max_cost / 4, main.least_cost())
-            rough = replace(self.on_survey, target=main.target.loosened(_ROUGHNESS), max_cost=limit)
+            rough = replace(self.on_survey, target=main.target.loosened(ROUGHNESS), max_cost=limit)
             if asks_for_more(plan := rough.plan(ledger), ledger):
                 return plan
-            if not self.on_survey.judge(ledger).std_error >= 0:
+            if self.on_survey.judge(ledger).status == UNRESOLVED:
                 return {}
         return self.plan_after_survey(ledger)
 

@@ -8,7 +8,6 @@ so that every level, however fine, has a chance of being sampled, and no bias is
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -17,24 +16,31 @@ from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.terms import Batch, Series, Term, telescope
+from mlmc_dist.estimators.decay import TAIL_ORDER, slow_order, suits_randomising, too_slow
 from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, Estimate, Total
 from mlmc_dist.estimators.levels import Level, corrections, outputs_of, read_levels, tagged
-from mlmc_dist.estimators.rates import decay, fit
-from mlmc_dist.estimators.survey import SURVEY, Surveyed
+from mlmc_dist.estimators.rates import fit
+from mlmc_dist.estimators.survey import ROUGHNESS, SURVEY, Surveyed
+from mlmc_dist.estimators.target import LOST_IN_NOISE
 from mlmc_dist.noise.streams import seed_sequence
-
-TAIL_ORDER = 1.25
-"""λ falls like the cost to this power. Above 1 the expected cost is finite; so is the variance, if
-a correction's own falls faster still."""
 
 _STRATIFIED = 100  # from this λ up
 _NEGLIGIBLE = 1e-3  # of the standard error
-_RISE = 1.5  # in a correction's mean square, which noise does not explain
+_SPARE = 1.02  # of the samples, which saves most last rounds
+_LEAST_ORDER, _MOST_ORDER = 1.4, 2.0  # of the variance in the cost, beyond the sampled levels
 
 
 class _Size(NamedTuple):
-    variance: float
-    mean: float
+    level: Level
+    """The term's own samples, or the finest that there are."""
+    fall: float = 1.0
+    """Its mean square, as a share of theirs."""
+
+    def variance(self, rate: float, *, is_random: bool) -> float:
+        """Of its part of the estimate. The allowance for unseen events falls as samples come."""
+        level = self.level
+        allowance = level.allowance * min(1.0, level.samples / rate)
+        return self.fall * (level.observed + allowance + is_random * level.mean**2) / rate
 
 
 @dataclass(frozen=True)
@@ -46,7 +52,9 @@ class Unbiased(Surveyed):
     def plan_after_survey(self, ledger: Ledger) -> Plan:
         if self._has_fallen_back(ledger):
             return self.on_survey.plan(ledger)
-        if self._slow_decay(ledger) is not None:
+        if self._slow_order(ledger) is not None:
+            return {}
+        if self.has_begun(ledger) and self._is_lost_in_noise(ledger):
             return {}
         shares, now = self._shares(ledger), self._scale(ledger)
         scale = max(self._scale_for(ledger, *pair) for pair in self._targets(ledger).items())
@@ -60,10 +68,12 @@ class Unbiased(Surveyed):
         surveyed, cost = self.on_survey.judge(ledger), spent(ledger)
         entries = dict(tagged(ledger, self.main.tag))
         if not entries:
-            if surveyed.std_error >= 0 and self._has_fallen_back(ledger):
+            if not surveyed.std_error >= 0:
+                return surveyed
+            if self._has_fallen_back(ledger):
                 return replace(surveyed, warnings=(*surveyed.warnings, _FALLEN_BACK))
-            if surveyed.std_error >= 0 and (beta := self._slow_decay(ledger)) is not None:
-                return surveyed.failing("slow_decay", slow_decay(f"about {beta:.2f}"))
+            if (beta := self._slow_order(ledger)) is not None:
+                return surveyed.failing("slow_decay", too_slow(f"about {beta:.2f}"))
             return surveyed.failing("max_cost", _NO_ROOM) if surveyed.status in _DONE else surveyed
         if any(entry.samples < entry.requested for entry in entries.values()):
             return Estimate(COMPLETE, cost)
@@ -76,6 +86,8 @@ class Unbiased(Surveyed):
             outputs=outputs,
             output_biases={name: biases[name] for name in outputs},
         )
+        if self._is_lost_in_noise(ledger):
+            return estimate.failing("too_costly", LOST_IN_NOISE)
         for name, rmse in targets.items():
             if not totals[name].std_error <= rmse:
                 return estimate.failing("max_cost", _NO_ROOM)
@@ -86,22 +98,18 @@ class Unbiased(Surveyed):
 
     def _targets(self, ledger: Ledger) -> dict[str, float]:
         targets = self.on_survey.targets(ledger)
-        if self.main.target.relative_rmse and self.has_begun(ledger):
-            price, std_error = self._sum(ledger, PRICE)[1]
-            targets[PRICE] = self.main.target.of(max(abs(price), std_error))
+        if self.has_begun(ledger):
+            targets[PRICE] = self.main.target.of(*self._sum(ledger, PRICE)[1])
         return targets
 
     def _scale_for(self, ledger: Ledger, output: str, rmse: float) -> float:
         """The least λ / share, from the present one up, that brings an output to its target."""
-        shares, sizes, scale = (
-            self._shares(ledger),
-            self._sizes(ledger, output),
-            self._scale(ledger),
-        )
-        if self.has_begun(ledger) and (error := self._sum(ledger, output)[1].std_error) > rmse:
-            scale *= 1.02 * error / rmse  # a rare large sample weighs less as λ grows
+        shares, sizes = self._shares(ledger), self._sizes(ledger, output)
+        scale = self._scale(ledger)
+        if (error := self._sum(ledger, output)[1].std_error) > rmse:
+            scale *= _SPARE * error / rmse  # a rare large sample weighs less as λ grows
         while (variance := sum(self._variances(sizes, shares, scale).values())) > rmse**2:
-            scale *= 1.02 * variance / rmse**2
+            scale *= math.sqrt(_SPARE * variance) / rmse
         return scale
 
     def _has_fallen_back(self, ledger: Ledger) -> bool:
@@ -110,13 +118,14 @@ class Unbiased(Surveyed):
         return not all(self._suits(ledger, name) for name in self.on_survey.targets(ledger))
 
     def _suits(self, ledger: Ledger, output: str) -> bool:
-        """Whether the corrections fall fast, and steadily enough to foretell the finer ones."""
-        if self._slow_decay(ledger, output) is not None:
-            return False
-        finer = corrections(self._surveyed(ledger, output))[2:]
-        squares = [x.observed + x.mean**2 + _rounding(x) for x in finer]
-        rises = any(later > _RISE * earlier for earlier, later in pairwise(squares))
-        return self.main.rule.hierarchy.order_is_known or not rises
+        return suits_randomising(self._surveyed(ledger, output), self.main.rule.hierarchy)
+
+    def _slow_order(self, ledger: Ledger) -> float | None:
+        return slow_order(self._surveyed(ledger), self.main.rule.hierarchy)
+
+    def _is_lost_in_noise(self, ledger: Ledger) -> bool:
+        price = self._sum(ledger, PRICE)[1]
+        return self.main.target.is_lost_in_noise(*price, spent(ledger))
 
     def _surveyed(self, ledger: Ledger, output: str = PRICE) -> list[Level]:
         return read_levels(tagged(ledger, SURVEY), self.main.rule.hierarchy, output)
@@ -127,21 +136,6 @@ class Unbiased(Surveyed):
         last = self.main.max_level if exact is None else max(first, exact)
         return telescope(range(first, last + 1))
 
-    def _slow_decay(self, ledger: Ledger, output: str = PRICE) -> float | None:
-        """β / γ on the finest levels of the survey, if it is too small beyond doubt."""
-        hierarchy = self.main.rule.hierarchy
-        finest = corrections(self._surveyed(ledger, output))[-3:]
-        if hierarchy.exact_level is not None or len(finest) < 3:
-            return None
-        if finest[-1].observed + finest[-1].mean ** 2 < _rounding(finest[-1]):
-            return None
-        beta = decay(finest, lambda level: level.observed + level.mean**2, hierarchy.refinement)
-        gamma = fit(finest, hierarchy.refinement).gamma
-        noise = sum(level.moments.correction.kurtosis / level.samples for level in finest[::2])
-        doubt = math.sqrt(noise) / math.log(hierarchy.refinement)  # two standard errors
-        doubt *= 1 if hierarchy.variance_order is None else 4  # against theory, with heavy tails
-        return beta / gamma if beta + doubt < TAIL_ORDER * gamma else None
-
     def _shares(self, ledger: Ledger) -> dict[Term, float]:
         """λ up to a factor: √(E Δ² / C) where the survey has been, and then ever less."""
         cost, shares = self.main.rule.hierarchy.cost, dict[Term, float]()
@@ -150,7 +144,10 @@ class Unbiased(Surveyed):
         for term in self._terms(ledger):
             share = 0.0
             if level := surveyed.get(term):
-                square = level.variance + (0 if term.coarse is None else level.mean**2)
+                square = (
+                    level.observed + level.allowance / ROUGHNESS
+                )  # as more samples will have it
+                square += 0 if term.coarse is None else level.mean**2
                 share = math.sqrt(square / cost(term))
             if before and before.coarse is not None and not share:
                 share = shares[before] * (cost(before) / cost(term)) ** TAIL_ORDER
@@ -193,16 +190,16 @@ class Unbiased(Surveyed):
             if term in pooled or entry.samples >= self.main.pilot:
                 pooled[term] = pooled[term].plus(entry.tally) if term in pooled else entry
         levels = read_levels(pooled.items(), hierarchy, output)
-        known = {level.term: _Size(level.variance, level.mean) for level in levels}
+        known = {level.term: _Size(level) for level in levels}
         beta, gamma = fit(corrections(levels)[-3:], hierarchy.refinement)[1:]
-        order = min(beta / gamma, 2) if beta > 1.4 * gamma else 1.4
+        order = min(beta / gamma, _MOST_ORDER) if beta / gamma > _LEAST_ORDER else _LEAST_ORDER
         sizes, before = dict[Term, _Size](), Term(0)
         for term in self._terms(ledger):
             if term in known:
                 sizes[term] = known[term]
             else:
                 fall = (hierarchy.cost(before) / hierarchy.cost(term)) ** order
-                sizes[term] = _Size(sizes[before].variance * fall, sizes[before].mean * fall**0.5)
+                sizes[term] = _Size(sizes[before].level, sizes[before].fall * fall)
             before = term
         return sizes
 
@@ -211,7 +208,7 @@ class Unbiased(Surveyed):
     ) -> dict[Term, float]:
         """Each level's part of the estimator's variance."""
         return {
-            term: (sizes[term].variance + _is_random(term, rate) * sizes[term].mean ** 2) / rate
+            term: sizes[term].variance(rate, is_random=_is_random(term, rate))
             for term, rate in self._rates(shares, scale).items()
             if rate
         }
@@ -240,8 +237,10 @@ class Unbiased(Surveyed):
         The levels' chances suit the price. An output that they do not suit keeps the survey's bias.
         """
         hierarchy, levels = self.main.rule.hierarchy, self._surveyed(ledger, output)
-        if hierarchy.exact_level is not None or not corrections(levels):
-            return 0.0 if hierarchy.exact_level is not None else math.nan
+        if hierarchy.exact_level is not None:
+            return 0.0
+        if not corrections(levels):
+            return math.nan
         if output != PRICE and not self._suits(ledger, output):
             return self.main.rule.hidden_bias(levels)
         further = (self.main.max_level - levels[-1].term.fine) * (hierarchy.weak_order or 1)
@@ -255,18 +254,6 @@ _FALLEN_BACK = (
     "The corrections' variance does not fall fast and steadily enough for randomised levels, so "
     'the run went on as method.kind "mlmc", and has the bias that it states.'
 )
-
-
-def slow_decay(order: str) -> str:
-    return (
-        f"A correction's variance falls like its cost to the power {order}, and randomised levels "
-        f'need more than {TAIL_ORDER} for a finite variance and cost. Use method.kind "mlmc".'
-    )
-
-
-def _rounding(level: Level) -> float:
-    """The mean square of a correction that holds nothing else."""
-    return 1e-12 * level.moments.fine.variance
 
 
 def _is_random(term: Term, rate: float) -> bool:

@@ -13,6 +13,9 @@ from mlmc_dist.core.moments import Moments, TermMoments
 from mlmc_dist.core.sampler import Hierarchy, Tail
 from mlmc_dist.core.terms import Term
 
+RARITY = 4
+"""An event that many samples miss lies about this many deviations out."""
+
 _UNSEEN_EVENTS = 2
 _FEWEST_EVENTS = 25  # to tell how large the next one may be
 
@@ -43,12 +46,18 @@ def jump_size(moments: Moments) -> float:
 
 def tail_error(tail: Tail, samples: int) -> float:
     """The part of the mean that lies beyond the largest payoffs that so many samples hold."""
-    if not tail.mean:
-        return 0.0
     chance, s = min(0.5, chance_bound(samples)), tail.deviation
     z = -NormalDist().inv_cdf(chance)
     beyond = math.erfc((z - s) / math.sqrt(2)) / 2 - chance * math.exp(s * z - s * s / 2)
-    return tail.mean * max(0.0, beyond)
+    return tail.mean * beyond
+
+
+def tail_of(hierarchy: Hierarchy, payoff: Moments) -> Tail:
+    """No larger than plenty of samples show the payoff to be: a knock-in may cut its tail off."""
+    mean, deviation = tail = hierarchy.tail
+    if is_thin(payoff) or mean * deviation <= jump_size(payoff):
+        return tail
+    return Tail(jump_size(payoff) / deviation, deviation)
 
 
 def shock_size(hierarchy: Hierarchy, scale: float, samples: int) -> float:
@@ -72,7 +81,7 @@ def unseen_errors(
     jump = max(map(jump_size, payoffs), default=0.0) if hierarchy.jump is None else hierarchy.jump
     for (term, moments), size in zip(terms, _suggested_sizes(terms, hierarchy, scale), strict=True):
         samples, bound = moments.samples, chance_bound(moments.samples)
-        declared = max(jump * bound, tail_error(hierarchy.tail, samples))
+        declared = max(jump * bound, tail_error(tail_of(hierarchy, moments.fine), samples))
         error = max(size * bound, declared * _share(term, hierarchy))
         if hierarchy.is_certain(term):
             yield 0.0
@@ -111,13 +120,15 @@ def _suggested_sizes(
 def _share(term: Term, hierarchy: Hierarchy) -> float:
     """Of what a declared event does to the price, the part that may fall to this term.
 
-    Two grids differ on it at the order of the bias. If it may hide from them, the corrections up to
-    the grid of the check must bound all of it, and these shares ask as many samples of each.
+    Two grids differ on it at the order of the bias, and the more, the further out it lies. If it
+    may hide from them, the corrections up to the grid of the check must bound all of it, and these
+    shares ask as many samples of each.
     """
     if term.coarse is None:
         return 1.0
     if not hierarchy.jump_may_hide:
         finer, order = term.coarse + 1 - hierarchy.first_level, hierarchy.weak_order or 1
-        return math.pow(hierarchy.refinement, -order * max(0, finer))
+        distance = min(1.0, hierarchy.jump_distance / RARITY)
+        return distance * math.pow(hierarchy.refinement, -order * max(0, finer))
     coarser, ratio = hierarchy.check_level - term.fine, 1 / hierarchy.refinement
     return math.sqrt((1 - ratio) * ratio**coarser) if coarser >= 0 else 0.0

@@ -18,10 +18,17 @@ from mlmc_dist.estimators.bracket import UNKNOWN
 from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.estimators.levels import corrections, read_levels
 from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.estimators.unseen import chance_bound, is_thin, jump_size, shock_size, tail_error
+from mlmc_dist.estimators.unseen import (
+    RARITY,
+    chance_bound,
+    is_thin,
+    jump_size,
+    shock_size,
+    tail_error,
+    tail_of,
+)
 
 _ROUNDING = 5e-6  # of a Greek's rough size: what differences and single-precision noise may leave
-_RARITY = 4  # a rare payoff lies this many deviations out, and each derivative scales it so
 
 
 def split_greeks(
@@ -62,15 +69,13 @@ def _event(greek: Greek, own: Moments, paid: Moments, hierarchy: Hierarchy) -> f
     that is, each derivative multiplies the size by the number of deviations that it lies out.
     """
     scale, order = hierarchy.scale or 0.0, 2 if greek.kind in ("gamma", "vega") else 1
-    sizes = [
-        shock_size(hierarchy, scale, own.samples),
-        tail_error(hierarchy.tail, own.samples) / chance_bound(own.samples) * _RARITY**order,
-    ]
+    tail = tail_error(tail_of(hierarchy, paid), own.samples) / chance_bound(own.samples)
+    sizes = [shock_size(hierarchy, scale, own.samples), tail * RARITY ** (order - 1)]
     if is_thin(paid):
-        sizes.append(scale * _RARITY**order)
+        sizes.append(scale * RARITY**order)
     elif hierarchy.jump != 0:
-        height = min(scale, _RARITY * jump_size(paid))  # a barrier may be out of all reach
-        sizes.append(height * min(max(1.0, hierarchy.jump_distance), _RARITY) ** order)
+        height = min(scale, RARITY * jump_size(paid))  # a barrier may be out of all reach
+        sizes.append(height * min(max(1.0, hierarchy.jump_distance), RARITY) ** order)
     return max(jump_size(own), max(sizes) * greek.unit)
 
 

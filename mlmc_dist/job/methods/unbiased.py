@@ -3,7 +3,7 @@
 import math
 from typing import Literal
 
-from mlmc_dist.estimators import unbiased
+from mlmc_dist.estimators import decay, unbiased
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.job.methods.base import ToAccuracy, one_price
 from mlmc_dist.job.study import Problem, Study
@@ -29,10 +29,10 @@ class Unbiased(ToAccuracy):
         sampler = self.sampler(problem)
         hierarchy = sampler.hierarchy()
         order = hierarchy.variance_order
-        if hierarchy.exact_level is None and order is not None and order <= unbiased.TAIL_ORDER:
+        if hierarchy.exact_level is None and order is not None and order <= decay.TAIL_ORDER:
             used = " and ".join(f'the {key} "{name}"' for key, name in sampler.choices().items())
             used += ", and method.greeks" * bool(self.greeks)
-            raise self.refusal("kind", f"with {used}. {unbiased.slow_decay(f'{order:g}')}")
+            raise self.refusal("kind", f"with {used}. {decay.too_slow(f'{order:g}')}")
         corrections = max(3, round(math.log(_SURVEYED_STEPS, self.refinement)))
         corrections = max(corrections, hierarchy.check_level - (self.coarsest_level or 0))
         levels = self.level_range(hierarchy, corrections)
