@@ -1,14 +1,14 @@
 """Adaptive MLMC: add samples until the variance is small enough, and levels until the bias is."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.moments import PRICE
-from mlmc_dist.core.terms import Series, telescope
+from mlmc_dist.core.terms import Series, Term, telescope
 from mlmc_dist.estimators.aim import Aim
 from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate, Total, summarise, total
 from mlmc_dist.estimators.levels import Level, outputs_of, read_levels, tagged
@@ -52,11 +52,8 @@ class Adaptive:
             return self._start(ledger, ration)
         if self.is_hopeless(ledger):
             return {}
-        wanted: dict[Series, int] = {}
-        for term, samples in (pair for aim in aims for pair in aim.wanted().items()):
-            series = Series(term, self.tag)
-            wanted[series] = max(samples, wanted.get(series, 0))
-        checks = {Series(term, self.check_tag): n for term, n in aims[0].wanted_check().items()}
+        wanted = _most([aim.wanted() for aim in aims], self.tag)
+        checks = _most([aim.wanted_check() for aim in aims], self.check_tag)
         return ration.round(wanted or checks, ledger)
 
     def forecast(self, ledger: Ledger) -> float:
@@ -202,3 +199,9 @@ class Adaptive:
         return "max_cost", (
             f"The run's cost ran out before it reached {target}. Raise method.max_cost{remedy}."
         )
+
+
+def _most(plans: Sequence[Mapping[Term, int]], tag: str) -> Plan:
+    """The most samples of each term that any of them asks for."""
+    terms = dict.fromkeys(term for plan in plans for term in plan)
+    return {Series(term, tag): max(plan.get(term, 0) for plan in plans) for term in terms}

@@ -64,6 +64,8 @@ class Aim:
             return {level.term: _THIN_GROWTH * level.samples for level in blind}
         if self.can_refine and self._has_failed_check:
             return self.pilots(self._terms_to(min(self.rule.check_level, self.max_level)))
+        if self._has_vague_check:
+            return {}
         wanted = self._top_up()
         if self.can_refine:
             bias = self.rule.sure_bias(self.levels) if wanted else self._tested_bias
@@ -72,6 +74,8 @@ class Aim:
         return wanted
 
     def wanted_check(self) -> dict[Term, int]:
+        if self.check and self._has_vague_check:
+            return {self.check.term: _THIN_GROWTH * self.check.samples}
         samples = self.granule * math.ceil(self.pilot / _CHECK_SHARE / self.granule)
         return {Term(self.rule.check_level, self.finest): samples} if self.is_unchecked else {}
 
@@ -132,7 +136,16 @@ class Aim:
         return self._checked_bias > _CHECKED_BIAS * max(self.rmse, self._affordable)
 
     @property
+    def _has_vague_check(self) -> bool:
+        """Whether it may have failed by its noise. That matters where no level can be added."""
+        noise = self.check.std_error if self.check else 0.0
+        return self._has_failed_check and 2 * noise > self._tolerance
+
+    @property
     def _bias(self) -> float:
+        """Where no level can be added, a check's measurement replaces the wary extrapolation."""
+        if self.check and not self.can_refine:
+            return self._checked_bias
         return max(self._tested_bias, self._checked_bias)
 
     @cached_property

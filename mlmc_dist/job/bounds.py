@@ -145,6 +145,7 @@ class BoundsReport:
             std_error=std_error,
             bias=bracket.bias(share),
             standard_cost=math.nan,
+            is_sampled=not first.levels or any(level.allowance for level in first.levels),
             outputs={name: x for name, x in first.outputs.items() if name not in own},
             warnings=tuple(warning for one in judged for warning in one.warnings),
         )

@@ -74,7 +74,7 @@ def _event(greek: Greek, own: Moments, paid: Moments, hierarchy: Hierarchy) -> f
     if is_thin(paid):
         sizes.append(scale * RARITY**order)
     elif hierarchy.jump != 0:
-        height = min(scale, RARITY * jump_size(paid))  # a barrier may be out of all reach
+        height = hierarchy.jump or min(scale, RARITY * jump_size(paid))  # it may be out of reach
         sizes.append(height * min(max(1.0, hierarchy.jump_distance), RARITY) ** order)
     return max(jump_size(own), max(sizes) * greek.unit)
 

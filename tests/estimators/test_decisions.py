@@ -206,6 +206,22 @@ def test_a_check_must_show_a_bias_of_under_half_the_rmse_or_its_levels_join(chec
     assert max(counts(replace(estimator, max_level=6).plan(book)), default=6) == 6
 
 
+def test_where_none_can_join_a_check_gets_samples_until_its_noise_is_not_the_cause():
+    estimator = adaptive(0.003, OWN, max_level=3)
+    noisy, clear, passed = (
+        estimator.plan(with_check(SETTLED, Row(mean, variance, 250)))
+        for mean, variance in ((0.0015, 6e-5), (1, 1e-8), (0, 2e-4))
+    )
+    assert noisy == {Series(Term(10, 3), " check"): 2000}
+    assert list(counts(clear)) == list(counts(passed)) == [0]
+
+
+def test_and_then_replaces_the_extrapolation():
+    book = with_check(ledger(*falling(bias=1, samples=10**5)), Row(0, 1e-8, 250))
+    assert adaptive(0.01, OWN, max_level=3).judge(book).status == "converged"
+    assert adaptive(0.01, OWN).judge(book).bias > 0.1
+
+
 def test_a_checked_bias_takes_its_room_from_the_variance():
     book = with_check(SETTLED, Row(0.0015, 1e-12, 250))
     assert list(counts(adaptive(0.0035, OWN).plan(book))) == [0]

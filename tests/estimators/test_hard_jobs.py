@@ -51,6 +51,15 @@ def test_an_event_that_the_samples_often_miss(name, most_error):
     assert np.max(result.get("greek_std_error", 0)) <= most_error
 
 
+def test_a_far_knock_in_whose_samples_hold_nothing_but_rounding():
+    model = GBM | {"rate": -0.01, "volatility": 0.027}
+    contract = CALL | {"kind": "barrier", "knock": "down-in", "strike": 105, "barrier": 94.5}
+    result = solve(
+        job(model, contract | {"maturity": 0.7}, kind="mlqmc", rmse=2e-3, greeks=["vega"])
+    )
+    assert result["greek_value"] < 1e-6 < result["greek_std_error"]
+
+
 def test_or_that_a_users_payoff_hides():
     def pay(t, x):
         return (x[-1] - 50) * (x.max(axis=0) < 109.5)
@@ -66,6 +75,15 @@ def test_a_payoff_that_the_first_grids_never_see():
 
     value = 100 * (math.exp(0.05 * 0.95) - math.exp(0.05 * 0.9)) / 0.05 * math.exp(-0.05)
     assert_price(solve(job(GBM, md.Payoff(function=pay, maturity=1), rmse=0.1)), value, 0.1)
+
+
+def test_fixed_levels_are_checked_too():
+    smooth = md.SDE(spot=100, rate=0.05, drift=lambda t, x: 0.05 * x, diffusion=lambda t, x: x / 5)
+    keys = {"levels": [0, 1, 2, 3], "scheme": "euler", "rmse": 0.05}
+    assert solve(job(smooth, **keys)).attrs["status"] == "converged"
+    stepped = solve(job(HARD["volatility-step"].model, **keys))
+    assert stepped.attrs["status"] == "max_level"
+    assert stepped["bias"] == pytest.approx(9.077611 - stepped["price"].item(), rel=0.2)
 
 
 def test_a_stiff_rate_whose_coarse_levels_overflow():

@@ -125,3 +125,11 @@ def test_a_price_that_is_a_formula_says_so(kind):
 def test_one_that_nothing_random_enters_needs_no_warning():
     result = solve(reference_job("zero-volatility", rmse=0.1))
     assert (result["sampled"], result.attrs["warnings"]) == (False, "")
+
+
+def test_nor_does_a_right_to_exercise_that_is_never_used():
+    def is_sampled(right):
+        contract = CALL | {"kind": "bermudan", "dates": 2, "right": right}
+        return record(solve(job(GBM, contract, rmse=0.1, fit_samples=500)))["sampled"]
+
+    assert (is_sampled("call"), is_sampled("put")) == (False, True)
