@@ -1,6 +1,6 @@
 """Is the error bar true? Price each case with many seeds, and compare with its exact price.
 
-python -m benchmarks.calibration [--seeds 200] [--set method.KEY=VALUE] [CASE ...]
+python -m benchmarks.calibration [--seeds 200] [--trades] [--set method.KEY=VALUE] [CASE ...]
 """
 
 import argparse
@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 
 import mlmc_dist as md
-from benchmarks.cases import CASES
+from benchmarks.cases import CASES, TRADES
 from mlmc_dist.job.loading import parse_changes
 
 _ROW = (
@@ -66,6 +66,13 @@ def cases():
         yield name, model, contract, rmse, None
 
 
+def trades():
+    """To 0.2% of the price, and an autocallable, which is mostly its notional, to 0.02%."""
+    for name, case in TRADES.items():
+        share = 2e-4 if case["contract"]["kind"] == "autocall" else 2e-3
+        yield name, case["model"], case["contract"], share * case["price"], case["price"]
+
+
 def calibrate(model, contract, rmse, exact, seeds, changes):
     job = {"model": model, "contract": contract, "method": {"kind": "mlmc", "rmse": rmse}}
     with warnings.catch_warnings(action="ignore"):
@@ -87,17 +94,21 @@ def main():
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=200)
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on every rmse")
+    parser.add_argument(
+        "--trades", action="store_true", help="curves, dates and structured products"
+    )
     parser.add_argument("--set", action="append", default=[])
     options = parser.parse_args()
     print("| case | rmse | realised | stated | bias | worst | 95% covers | converged | steps |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|--:|")
     failed = []
-    for name, model, contract, rmse, exact in cases():
+    for name, model, contract, rmse, exact in trades() if options.trades else cases():
         if options.names and name not in options.names:
             continue
         rmse *= options.scale
+        changes = {"as_of": TRADES.get(name, {}).get("as_of"), **parse_changes(options.set)}
         try:
-            row = calibrate(model, contract, rmse, exact, options.seeds, parse_changes(options.set))
+            row = calibrate(model, contract, rmse, exact, options.seeds, changes)
         except md.JobError:
             print(f"| {name} | refused |")
             continue

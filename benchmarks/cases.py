@@ -3,5 +3,10 @@
 import json
 from pathlib import Path
 
-_FILE = Path(__file__).parent.parent / "tests" / "reference_prices.json"
-CASES = {case["name"]: case for case in json.loads(_FILE.read_text())}
+
+def _read(name):
+    file = Path(__file__).parent.parent / "tests" / name
+    return {case["name"]: case for case in json.loads(file.read_text())}
+
+
+CASES, TRADES = _read("reference_prices.json"), _read("market_prices.json")

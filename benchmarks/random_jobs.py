@@ -1,6 +1,6 @@
 """Is the error bar true at the edges? Run random jobs, and compare with their exact answers.
 
-python -m benchmarks.random_jobs [--jobs 2000] [--first 0] [KIND ...]
+python -m benchmarks.random_jobs [--jobs 2000] [--first 0] [--trades] [KIND ...]
 """
 
 import argparse
@@ -12,6 +12,7 @@ import numpy as np
 
 import mlmc_dist as md
 from benchmarks.random_kinds import KINDS, Draw
+from benchmarks.random_trades import TRADES
 from mlmc_dist.results.report import record
 from tests.support import solve
 
@@ -29,17 +30,17 @@ class Outcome(NamedTuple):
     """How many of its stated errors each figure is off, if the job converged."""
 
 
-def kind_of(number):
-    return KINDS[number % len(KINDS)]
+def kind_of(number, kinds=KINDS):
+    return kinds[number % len(kinds)]
 
 
-def draw_case(number):
+def draw_case(number, kinds=KINDS):
     """Job `number` is always the same, until a kind is added."""
-    return kind_of(number)(Draw(np.random.default_rng(number)))
+    return kind_of(number, kinds)(Draw(np.random.default_rng(number)))
 
 
-def run(number, max_cost=_MAX_COST):
-    case, kind = draw_case(number), kind_of(number).__name__
+def run(number, max_cost=_MAX_COST, kinds=KINDS):
+    case, kind = draw_case(number, kinds), kind_of(number, kinds).__name__
     job = {"seed": number, "model": case.model, "contract": case.contract}
     try:
         result = record(solve({**job, "method": case.method | {"max_cost": max_cost}}))
@@ -81,11 +82,14 @@ def main():
     parser.add_argument("kinds", nargs="*")
     parser.add_argument("--jobs", type=int, default=2000)
     parser.add_argument("--first", type=int, default=0, help="the number of the first job")
+    parser.add_argument(
+        "--trades", action="store_true", help="curves, dates and structured products"
+    )
     options = parser.parse_args()
-    outcomes = []
+    outcomes, kinds = [], TRADES if options.trades else KINDS
     for number in range(options.first, options.first + options.jobs):
-        if not options.kinds or kind_of(number).__name__ in options.kinds:
-            outcomes.append(one := run(number))
+        if not options.kinds or kind_of(number, kinds).__name__ in options.kinds:
+            outcomes.append(one := run(number, kinds=kinds))
             if one.status != "converged" or max(one.scores.values()) > 4:
                 print(one, file=sys.stderr, flush=True)
     print("| Kind | Jobs | Converged | Figures | Within 1.96 errors | Over 4 | Worst |")

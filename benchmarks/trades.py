@@ -5,14 +5,13 @@ flat market with as many dates and assets. Then the worst-of autocallable, besid
 Each round times every entry once, and the best round counts, so that all see the same machine.
 """
 
-import json
 import os
 import statistics
-from pathlib import Path
 
 import numpy as np
 
 import mlmc_dist as md
+from benchmarks.cases import TRADES
 from benchmarks.probe import seconds
 from mlmc_dist.core.replicates import SOBOL
 from mlmc_dist.core.terms import Batch, Series, Term
@@ -25,9 +24,6 @@ RMSE = 0.002
 SEEDS = range(5)
 CHUNKS = (512, 2048, 8192)  # paths at a time in NumPy; the quickest counts
 LEAST_GAIN = 50
-
-_FILE = Path(__file__).parent.parent / "tests" / "market_prices.json"
-CASES = {case["name"]: case for case in json.loads(_FILE.read_text())}
 
 
 def job_of(case, seed=0):
@@ -76,7 +72,7 @@ def beside_the_asian():
     print("| Case | Dates | Assets | ns a sample | The Asian's | Ratio |")
     print("|---|--:|--:|--:|--:|--:|")
     worst = 0
-    for name, case in CASES.items():
+    for name, case in TRADES.items():
         market, contract = trade_of(case)
         on_dates = contract.observations() is not None and not contract.early_exercise
         if case["model"]["kind"] != "gbm" or not on_dates:
@@ -150,7 +146,7 @@ def beside_numpy(case):
 
 def main():
     os.sched_setaffinity(0, [max(os.sched_getaffinity(0))])
-    ratio, gain = beside_the_asian(), beside_numpy(CASES["autocall-worst-of"])
+    ratio, gain = beside_the_asian(), beside_numpy(TRADES["autocall-worst-of"])
     if ratio > MOST_RATIO or gain < LEAST_GAIN:
         raise SystemExit(f"A ratio is over {MOST_RATIO}, or the gain is below {LEAST_GAIN}.")
 
