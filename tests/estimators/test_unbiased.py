@@ -242,11 +242,14 @@ def test_a_share_follows_the_runs_own_estimate_and_ends_if_that_is_lost_in_its_n
     assert (estimator.plan(lost), estimator.judge(lost).status) == ({}, "too_costly")
 
 
-def test_a_poisson_count_is_never_cut_short_and_a_fixed_one_is_never_taken_for_one():
+def test_a_poisson_count_is_never_cut_short():
     assert max(unbiased(1)._arrivals(Term(k, 0), 99.9) for k in range(1, 20)) > 100
-    for seed in range(60):
-        estimator = unbiased(1e-3, seed=seed, max_level=8)
-        assert estimator.judge(sampled(estimator)).levels[7].mean == 0.01 / 2**7
+
+
+def test_a_fixed_count_is_not_taken_for_a_poisson_one_that_equals_it(monkeypatch):
+    monkeypatch.setattr(Unbiased, "_arrivals", lambda self, term, rate: math.ceil(rate))
+    estimator = unbiased(1e-3, max_level=8)
+    assert estimator.judge(sampled(estimator)).levels[7].mean == 0.01 / 2**7
 
 
 def test_a_certain_first_correction_gets_no_share_of_the_first_levels():
