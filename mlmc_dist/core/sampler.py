@@ -71,6 +71,8 @@ class Hierarchy:
     """At most how many deviations out that lies."""
     jump_may_hide: bool = True
     """Finer grids may bring jumps into play that coarser ones never look at."""
+    jump_is_sharp: bool = False
+    """Nothing smooths it, so two grids differ by all of it, ever more rarely."""
     order_is_known: bool = False
     """The bias falls at `weak_order` from the first levels on, so that they foretell the rest."""
     first_is_stable: bool = True

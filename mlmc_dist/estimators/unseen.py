@@ -123,8 +123,11 @@ def _share(term: Term, hierarchy: Hierarchy) -> float:
     Two grids differ on it at the order of the bias, and the more, the further out it lies. If it
     may hide from them, the corrections up to the grid of the check must bound all of it, and these
     shares ask as many samples of each.
+
+    A sharp jump falls whole to any term. A scheme's small errors would otherwise pass for all the
+    events of a correction whose samples have yet to straddle it.
     """
-    if term.coarse is None:
+    if term.coarse is None or (hierarchy.jump_is_sharp and not hierarchy.jump_may_hide):
         return 1.0
     if not hierarchy.jump_may_hide:
         finer, order = term.coarse + 1 - hierarchy.first_level, hierarchy.weak_order or 1

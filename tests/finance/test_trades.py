@@ -190,3 +190,12 @@ def test_a_slice_of_the_random_trades():
     converged, off = random_jobs.summarise(outcomes)
     assert converged > 0.8
     assert off.max() < 4
+
+
+def test_a_correction_is_sampled_until_its_two_paths_straddle_a_barrier_on_dates():
+    """They do so about once in 2,500 paths, and those paths carry most of its mean."""
+    case = MARKET["uneven-barrier"]
+    result = solve(job(case["model"], case["contract"], rmse=0.006, grid={"seed": range(8)}))
+    samples = result["samples"].values[:, 1:4]
+    assert samples.min() > 5000
+    assert abs(result["price"].mean() - case["price"]) < 4 * 0.006 / 8**0.5
