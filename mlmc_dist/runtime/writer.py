@@ -1,7 +1,6 @@
 """Changing a store. docs/store.md says why each order of operations is safe."""
 
 import contextlib
-import errno
 import os
 import shutil
 import threading
@@ -11,13 +10,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import filelock
 import xarray as xr
 
-from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.ledger import Books
 from mlmc_dist.runtime import files
 from mlmc_dist.runtime.checkpoint import Checkpoint, encode
+from mlmc_dist.runtime.lock import lock_store
 from mlmc_dist.runtime.store import (
     LEDGER,
     SLOTS,
@@ -32,7 +30,6 @@ from mlmc_dist.runtime.store import (
 )
 from mlmc_dist.runtime.zarr_files import METADATA, dataset_files, empty_group
 
-_LOCK = f"{LEDGER}/lock"
 _ASIDE = f"{LEDGER}/aside"
 _STAGE = f"{LEDGER}/stage"
 
@@ -57,16 +54,14 @@ class Writer:
                 (path / LEDGER).mkdir(exist_ok=True)
             else:
                 read(path)  # refuses a folder that is not ours before anything is put in it
-            lock = _lock(path)
-        try:
+            locks = lock_store(path)
+        with locks:
             with reporting(path, "written"):
                 if is_vacant(path):
                     for name, content in first.items():
                         files.replace(path / name, content, path / _ASIDE)
             contents = read(path)
             yield cls(path, contents.checkpoint), contents
-        finally:
-            lock.release()
 
     def reopen(self, job: Mapping[str, Any]) -> None:
         """Mark the run unfinished under `job`, and withdraw any result."""
@@ -117,25 +112,6 @@ class Writer:
             if os.path.lexists(self._path / name):
                 files.move(self._path / name, stage / uuid.uuid4().hex)
         shutil.rmtree(stage)
-
-
-def _lock(path: Path) -> filelock.BaseFileLock:
-    # A soft lock is a marker file, which a crash would leave stuck.
-    lock = filelock.FileLock(path / _LOCK, timeout=0, fallback_to_soft=False)
-    try:
-        lock.acquire()
-    except filelock.Timeout:
-        raise StoreError(
-            f"The store {path} is locked: another run is writing to it. "
-            "Wait for that one, or give another path."
-        ) from None
-    except OSError as error:
-        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
-            raise
-        raise StoreError(
-            f"The store {path} is on a file system without locks. Give a path on another."
-        ) from None
-    return lock
 
 
 def _first_files(job: Mapping[str, Any]) -> dict[str, bytes]:
