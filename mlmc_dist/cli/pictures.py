@@ -13,11 +13,12 @@ import xarray as xr
 from mlmc_dist.cli.commands import STOPPED_SHORT, interruptible, print_warnings
 from mlmc_dist.cli.progress import progress_display
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.job.execution import Execution, open_store, store_path
+from mlmc_dist.job.execution import Execution, open_store
 from mlmc_dist.job.loading import JobSource, load_job
 from mlmc_dist.results.plot import gallery
 from mlmc_dist.results.variables import DONE
 from mlmc_dist.runtime.clusters import Placement
+from mlmc_dist.runtime.location import store_path
 from mlmc_dist.studies.bench import Bench
 from mlmc_dist.studies.report import report
 

@@ -17,6 +17,7 @@ import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.frames import ENTRY, Layout, enter, pack, unpacker
 from mlmc_dist.core.kernel_cache import KernelCache
 
@@ -26,6 +27,7 @@ Arguments = ParamSpec("Arguments")
 # NumPy's error model drops the checks for division by zero that would keep a loop scalar. No flag
 # assumes that numbers are finite, so a NaN reaches the moments and is reported.
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_TESTED_NUMBA = "0.68"
 
 
 @dataclass(frozen=True, slots=True)
@@ -60,7 +62,7 @@ class Kernel(Generic[Arguments]):
             raise TypeError("a kernel takes its arguments by position")
         layout, words = pack(arguments)
         if layout not in self._entries:
-            with numba.core.compiler_lock.global_compiler_lock:
+            with _compiling():
                 if layout not in self._entries:
                     self._entries[layout] = self._compile(layout)
         return Call(self._entries[layout][0], array.array("q", words), (self, arguments))
@@ -84,6 +86,29 @@ class Kernel(Generic[Arguments]):
             dispatcher.compile(ENTRY)
         (compiled,) = dispatcher.overloads.values()
         return compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name), dispatcher
+
+
+def check_compiler() -> None:
+    """Raise a JobError if Numba is switched off: kernels are called by their addresses."""
+    if numba.config.DISABLE_JIT:
+        raise JobError(
+            "NUMBA_DISABLE_JIT is set, but mlmc_dist's kernels run only when compiled. Unset it. "
+            "To debug a Numba function of your own, give its py_func."
+        )
+
+
+@contextlib.contextmanager
+def _compiling() -> Iterator[None]:
+    """Numba has no public lock, nor a public way to a compiled function's address."""
+    check_compiler()
+    try:
+        with numba.core.compiler_lock.global_compiler_lock:
+            yield
+    except (AttributeError, ImportError) as error:
+        raise JobError(
+            f"Numba {numba.__version__} lacks a part that mlmc_dist compiles with ({error}). "
+            f"Install numba=={_TESTED_NUMBA}.*, or a newer mlmc_dist."
+        ) from error
 
 
 @contextlib.contextmanager
@@ -134,4 +159,5 @@ def _repeat(table: NDArray[np.intp], times: int) -> None:
             enter(table[k, 0], table[k, 1])
 
 
-_repeat._cache = KernelCache(_repeat.py_func, "")
+if not numba.config.DISABLE_JIT:
+    _repeat._cache = KernelCache(_repeat.py_func, "")

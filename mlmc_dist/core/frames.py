@@ -11,7 +11,6 @@ import numpy as np
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 
 Layout = tuple[tuple[str, int], ...]
 """Each argument's dtype and number of dimensions."""
@@ -66,7 +65,9 @@ def _read(context: Any, builder: Any, kind: Any, words: Any) -> Any:
     for length in shape[:0:-1]:
         strides.insert(0, builder.mul(strides[0], length))
     array = context.make_array(kind)(context, builder)
-    populate_array(array, data, shape, strides, itemsize=strides[-1], meminfo=None)
+    context.populate_array(
+        array, data=data, shape=shape, strides=strides, itemsize=strides[-1], meminfo=None
+    )
     return array._getvalue()
 
 

@@ -13,8 +13,6 @@ from typing import Any, ClassVar
 
 import llvmlite.binding
 import numba
-from numba.core import caching
-from numba.core.runtime import rtsys
 
 _PACKAGE = Path(__file__).parent.parent
 _OWN_IMPORT = re.compile(rb"^from mlmc_dist\.([\w.]+) import", re.MULTILINE)
@@ -53,11 +51,14 @@ def source_digest(module: str) -> str:
     return hashlib.sha256(b"".join(sources[name] for name in sorted(sources))).hexdigest()
 
 
-class KernelCache(caching.NullCache):  # type: ignore[misc]
+class KernelCache:
     """One folder for each source, variant and CPU, so that racing writers write the same thing.
 
-    Any failure here, from a read-only disk to a torn file, only means compiling again.
+    Any failure here, from a read-only disk to a torn file, only means compiling again. So does
+    a change in Numba's cache, which has no public interface and is imported only where it is used.
     """
+
+    cache_path = None  # which a dispatcher reads for its statistics
 
     def __init__(self, function: Callable[..., Any], variant: str) -> None:
         self._function = function
@@ -65,6 +66,8 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         with contextlib.suppress(Exception):
+            from numba.core.runtime import rtsys
+
             rtsys.initialize(context)  # Numba's own loader would first ready its whole compiler
             return self._entry()._load_overload(signature, context)
         return None
@@ -79,6 +82,8 @@ class KernelCache(caching.NullCache):  # type: ignore[misc]
             entry.save_overload(signature, compiled)
 
     def _entry(self) -> Any:
+        from numba.core import caching
+
         cpu = (
             numba.config.CPU_NAME or llvmlite.binding.get_host_cpu_name(),
             numba.config.CPU_FEATURES or llvmlite.binding.get_host_cpu_features().flatten(),

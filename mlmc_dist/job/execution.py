@@ -11,6 +11,7 @@ import xarray as xr
 from threadpoolctl import threadpool_limits
 
 from mlmc_dist.core import kernel_cache
+from mlmc_dist.core.compiled import check_compiler
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.functions import Absent
 from mlmc_dist.core.ledger import Books
@@ -24,15 +25,12 @@ from mlmc_dist.runtime import store
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.clusters import Placement
 from mlmc_dist.runtime.examiner import NOTES
+from mlmc_dist.runtime.location import store_path
 from mlmc_dist.runtime.loop import Progress, drive
 from mlmc_dist.runtime.writer import Writer
 
 StorePath = str | os.PathLike[str]
 Reporter = Callable[[Progress], None]
-
-
-def store_path(path: StorePath) -> Path:
-    return Path(os.path.expanduser(path))
 
 
 def free_path(name: str) -> Path:
@@ -104,6 +102,7 @@ class Execution:
 
     def plan(self) -> dict[str, Any]:
         """What the run is expected to take, as JSON. Nothing is written."""
+        check_compiler()
         found, _ = self._existing()
         with kernel_cache.read_only():
             return dry_run.plan(self._study, found.checkpoint.books if found else Books())
@@ -164,7 +163,8 @@ class Execution:
         return bool(functions) and not any(isinstance(one, Absent) for one in functions)
 
     def _check_runnable(self) -> None:
-        """Raise a JobError if a function of the job is only a store's record of one."""
+        """Raise a JobError if Numba is off, or a function is only a store's record of one."""
+        check_compiler()
         for function in self._study.functions:
             if isinstance(function, Absent):
                 raise function.refusal()

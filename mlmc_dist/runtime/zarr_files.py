@@ -6,8 +6,9 @@ from collections.abc import Mapping
 from typing import Any
 
 import xarray as xr
+from zarr.abc.buffer import Buffer
+from zarr.buffer import cpu
 from zarr.codecs import Crc32cCodec
-from zarr.core.buffer import Buffer, cpu
 from zarr.storage import MemoryStore
 
 from mlmc_dist.runtime.files import Files
