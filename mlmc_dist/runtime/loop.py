@@ -53,7 +53,7 @@ def drive(
                 if note != noted or time.monotonic() - reported > _POLL_SECONDS:
                     report(Progress(agenda.spent, agenda.forecast(), note, capacity.dashboard))
                     reported, noted = time.monotonic(), note
-                pool.fill(agenda, capacity.slots)
+                pool.fill(agenda, capacity)
                 pool.collect(_POLL_SECONDS)
                 saver.offer(agenda.books)
                 if time.monotonic() - tended > (_TEND_SECONDS if capacity.slots else 0):

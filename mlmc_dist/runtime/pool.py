@@ -12,7 +12,9 @@ import uuid
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+import dask.config
 from dask.delayed import delayed
+from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
 
 from mlmc_dist.core.errors import ClusterError, JobError, SamplingError
@@ -20,14 +22,14 @@ from mlmc_dist.runtime.agenda import Agenda, Piece
 from mlmc_dist.runtime.clusters import Capacity
 from mlmc_dist.runtime.clusters.base import event_loop
 from mlmc_dist.runtime.pickling import dumps
-from mlmc_dist.runtime.tasks import run_pieces
-from mlmc_dist.version import __version__
+from mlmc_dist.runtime.tasks import release, run_pieces
 
 _TASK_SECONDS = (0.8, 5.0)  # of a full task: Dask's milliseconds vanish, and a crash loses little
 _TASK_RATE = 100  # full tasks a second, beyond which they grow longer within those bounds
 _SHORTEST_TASK = 0.02
 _PEAK_RATE = 250  # tasks a second, which sets the shortest while many are in flight
 _TASKS_PER_SLOT = 2  # one running, and one ready for when it ends
+_GROWTH = 2  # an adaptive cluster is shown work for this many times its slots
 _MOST_AT_ONCE = 32  # submitted or recorded, so that neither keeps the other waiting
 _MOST_HELD = 500_000  # results that wait for an earlier one, as behind a frozen worker
 _MOST_LOSSES = 3  # of one task, each after Dask's own attempts
@@ -85,18 +87,21 @@ class Pool:
                 "Give them more wall time or memory; their logs say why they stopped."
             )
 
-    def fill(self, agenda: Agenda, slots: int) -> None:
+    def fill(self, agenda: Agenda, capacity: Capacity) -> None:
         """Submit tasks until each slot has its share. They shrink as the backlog does."""
         self._is_filling = False
+        slots = capacity.slots or int(capacity.may_grow)
         if not slots or self._client.status != "running":
             return
         tasks, self._lost = self._lost, []
-        room = min(_TASKS_PER_SLOT * slots, len(self._running) + _MOST_AT_ONCE)
+        share = self._tasks_to_grow(agenda.backlog, slots) if capacity.may_grow else 0
+        most = max(share, _TASKS_PER_SLOT) * slots
+        room = min(most, len(self._running) + _MOST_AT_ONCE)
         while (flying := len(self._running) + len(tasks)) < room and agenda.held < _MOST_HELD:
             if not (pieces := agenda.take(self._task_weight(agenda.backlog, slots, flying))):
                 break
             tasks.append(_packed(self._prelude, [*self._opening, *pieces]))
-        self._is_filling = flying == room < _TASKS_PER_SLOT * slots
+        self._is_filling = flying == room < most
         if tasks:
             self._submit(tasks)
 
@@ -118,7 +123,7 @@ class Pool:
             except Exception as error:
                 raise ClusterError(
                     f"A task failed with {type(error).__name__}: {error}. "
-                    f"The scheduler and every worker need mlmc_dist {__version__}."
+                    f"The scheduler and every worker need mlmc_dist {release()}."
                 ) from error
             else:
                 self._learn(seconds, task.weight)
@@ -132,7 +137,7 @@ class Pool:
 
     def _submit(self, tasks: list[_Task]) -> None:
         run = delayed(run_pieces, name="run_pieces")
-        calls = [run(__version__, x.pickled, dask_key_name=next(self._keys)) for x in tasks]
+        calls = [run(release(), x.pickled, dask_key_name=next(self._keys)) for x in tasks]
         try:
             # Oldest first, or the results of newer tasks would pile up behind them.
             futures = self._client.compute(calls, optimize_graph=False, fifo_timeout="0ms")
@@ -161,10 +166,17 @@ class Pool:
             ) from error
         self._lost.append(task._replace(losses=task.losses + 1))
 
+    def _tasks_to_grow(self, backlog: float, slots: int) -> int:
+        """For each slot. Dask wants a thread for each `target-duration` of the work it has."""
+        if backlog * (self._batch_seconds or 0) <= _TASKS_PER_SLOT * slots * _full_seconds(slots):
+            return 0  # the rest goes in ever shorter tasks, so that all slots end together
+        target: float = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
+        return math.ceil(_GROWTH * target / max(_full_seconds(slots), self._batch_seconds or 0))
+
     def _task_weight(self, backlog: float, slots: int, flying: int) -> float:
         if self._batch_seconds is None:
             return 0.5
-        longest = min(max(slots / _TASK_RATE, _TASK_SECONDS[0]), _TASK_SECONDS[1])
+        longest = _full_seconds(slots)
         share = backlog * self._batch_seconds / (_TASKS_PER_SLOT * slots)
         return (
             min(max(share, _SHORTEST_TASK, min(flying, slots) / _PEAK_RATE), longest)
@@ -181,6 +193,10 @@ class Pool:
 
 class _Unfetched(Exception):
     """The task itself did not fail, but its result did not arrive."""
+
+
+def _full_seconds(slots: int) -> float:
+    return min(max(slots / _TASK_RATE, _TASK_SECONDS[0]), _TASK_SECONDS[1])
 
 
 def _packed(prelude: Callable[[], None], pieces: list[Piece]) -> _Task:

@@ -2,6 +2,7 @@
 
 import pickle
 import socket
+import sys
 import time
 from dataclasses import dataclass
 
@@ -48,16 +49,21 @@ class SampleStretch:
         return [sample_batch(self.sampler, batch) for batch in batches]
 
 
+def release() -> str:
+    """What a worker must share with the driver. Another Python may crash on pickled bytecode."""
+    return f"{__version__} on Python {sys.version_info[0]}.{sys.version_info[1]}"
+
+
 def run_pieces(version: str, pickled: bytes) -> tuple[bytes, float]:
     """Each piece's result, and the seconds that all took.
 
     They travel as bytes, so that the scheduler need not load a user's code. Every release must
     keep this function's name and arguments, or it could not say that it is the wrong release.
     """
-    if version != __version__:
+    if version != release():
         raise ClusterError(
             f"The worker {get_worker().name} on {socket.gethostname()} has mlmc_dist "
-            f"{__version__}, and this run has {version}. Install the same version on both."
+            f"{release()}, and this run has {version}. Install the same versions on both."
         )
     try:
         prelude, pieces = pickle.loads(pickled)

@@ -7,6 +7,7 @@ from importlib import resources
 
 import dask.config
 import pytest
+import yaml
 
 import mlmc_dist as md
 from mlmc_dist.runtime.clusters import Placement
@@ -81,6 +82,22 @@ def test_dasks_own_configuration_fills_in_what_a_file_leaves_out(save):
     assert target == Slurm(cores=4, memory="8GB", account="physics")
 
 
+@pytest.mark.parametrize(
+    ("key", "value"),
+    [
+        ("comm.compression", "lz4"),
+        ("scheduler.bandwidth", "1GB"),
+        ("worker.memory.max-spill", "10GB"),
+        ("worker.memory.max-spill", 10**9),
+        ("scheduler.default-task-durations", {"rechunk_splits": "1s"}),
+    ],
+)
+def test_what_dask_takes_is_passed_on_as_it_is(save, key, value):
+    given = {}
+    dask.config.set({f"distributed.{key}": value}, config=given)
+    assert read_cluster_file(save(SLURM + yaml.safe_dump(given))).settings == given
+
+
 def test_yaml_does_not_make_numbers_of_times_and_accounts(save):
     lines = script(save(f"{SLURM}    walltime: 1:30:00\n    account: 0123\n")).splitlines()
     assert {"#SBATCH -t 1:30:00", "#SBATCH -A 0123"} <= set(lines)
@@ -108,6 +125,9 @@ def test_yaml_does_not_make_numbers_of_times_and_accounts(save):
         (f"{SLURM}    worker-extra-args: [--name, x]", "but the run sets --name"),
         (f"{SLURM}   queue: main", 'line 5, "queue: main", is not valid YAML'),
         (f"{SLURM}distributed: {{comm: {{tls: {{ca-file: ~/absent}}}}}}", "which is no file"),
+        (f"{SLURM}distributed: {{scheduler: {{work-stealing: lz4}}}}", 'work-stealing is "lz4"'),
+        (f"{SLURM}distributed: {{scheduler: {{allowed-failures: few}}}}", 'failures is "few"'),
+        ('{"type": "Scheduler", "address": "inproc://a/1/1"}', "address is .*, which is no addr"),
         ("scheduler-address: 8786", "scheduler-address is 8786, which is no address"),
         ("jobqueue: {local: {core: 2}}", "local.core is 2, .* Did you mean cores?"),
         ("cores = 4", "must be a table"),

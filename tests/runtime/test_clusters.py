@@ -157,8 +157,8 @@ def test_workers_that_never_finish_a_task_end_the_run(client):
 
 
 def test_a_worker_of_another_version_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(pool, "__version__", "99.0")
-    message = f"worker driver on .* has mlmc_dist {md.__version__}, and this run has 99.0"
+    monkeypatch.setattr(pool, "release", lambda: "99.0")
+    message = f"worker driver on .* has mlmc_dist {md.__version__} on .* this run has 99.0"
     with pytest.raises(md.ClusterError, match=message):
         md.run(SMALL, workers=1)
 

@@ -20,6 +20,8 @@ class Capacity(NamedTuple):
     note: str = ""
     """What the run is waiting for, if anything."""
     dashboard: str = ""
+    may_grow: bool = False
+    """Whether it may be adaptive, and add workers only for the tasks that it has been sent."""
 
     @property
     def slots(self) -> int:
@@ -51,7 +53,8 @@ class Attached:
         except Exception as error:
             cause = str(error) or f"it gave no answer for {_ANSWER_SECONDS} s"
             raise ClusterError(f"The Dask scheduler was lost: {cause}.") from error
-        return Capacity(threads, "" if threads else "waiting for a worker to join the scheduler")
+        note = "" if threads else "waiting for a worker to join the scheduler"
+        return Capacity(threads, note, may_grow=True)
 
     async def _threads(self) -> dict[str, int]:
         return dict(await self.client.nthreads())

@@ -4,6 +4,7 @@ import difflib
 import os
 import re
 from collections.abc import Collection, Mapping
+from importlib import resources
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,6 +20,7 @@ Kind = TypeVar("Kind", bound=Section)
 
 _OTHER_QUEUES = ("htcondor", "lsf", "moab", "oar", "pbs", "sge")
 _TOP_KEYS = ("jobqueue", "scheduler-address", "logging")
+_OPEN_TABLES = ("environ", "default-task-durations", "bokeh-application")  # of the user's own keys
 _TLS_FILES = ("ca-file", "cert", "key")
 
 
@@ -31,15 +33,21 @@ class ClusterFile(NamedTuple):
 
 def read_cluster_file(path: Path) -> ClusterFile:
     table = _keyed(_parse(read_text(path)), "")
+    if "address" in table and table.keys().isdisjoint(_TOP_KEYS):  # `dask scheduler` wrote it
+        return ClusterFile(_read_scheduler(table["address"], "address"), {})
     known = {**dask.config.merge(*dask.config.defaults), **dict.fromkeys(_TOP_KEYS)}
     settings = _checked(table, known, "")
     address, queues = settings.pop("scheduler-address", None), settings.pop("jobqueue", None)
     if address is None:
         return ClusterFile(_choose(_keyed(queues or {}, "jobqueue")), settings)
+    return ClusterFile(_read_scheduler(address, "scheduler-address"), settings)
+
+
+def _read_scheduler(address: Any, key: str) -> str:
     try:
-        return ClusterFile(read_address(address), settings)
+        return read_address(address)
     except ValueError as error:
-        raise JobError(f"scheduler-address is {show(address)}, {error}") from None
+        raise JobError(f"{key} is {show(address)}, {error}") from None
 
 
 def _choose(queues: Mapping[str, Any]) -> Local | Slurm:
@@ -82,10 +90,10 @@ def _checked(table: Mapping[str, Any], known: Mapping[str, Any], prefix: str) ->
         where, default = prefix + key, known.get(key)
         if key not in known and where not in dask.config.deprecations:
             _check_spelling(key, known, value, prefix)
-        if isinstance(default, Mapping) and default and not key.endswith("environ"):
+        if isinstance(default, Mapping) and default and not key.endswith(_OPEN_TABLES):
             value = _checked(_keyed(value or {}, where), default, f"{where}.")
         elif ".tls." in where and key in _TLS_FILES and value is not None:
-            value = _existing(value, where)
+            value = value if "-----BEGIN" in str(value) else _existing(value, where)
         elif isinstance(default, bool) or key == "require-encryption":
             value = _read(flag, value, where)
         elif isinstance(default, int) and not isinstance(value, int | float):
@@ -98,7 +106,22 @@ def _read(reader: Any, value: Any, where: str) -> Any:
     try:
         return None if value is None else reader(value)
     except ValueError as error:
+        if not _is_plain(where):
+            return value
         raise JobError(f"{where} is {show(value)}, {error}. Correct it, or remove it.") from None
+
+
+def _is_plain(where: str) -> bool:
+    """Whether Dask's schema allows only a flag or a number. A default of false may also be lz4."""
+    try:
+        schema = resources.files("distributed").joinpath("distributed-schema.yaml").read_bytes()
+    except OSError:
+        return False
+    entry = yaml.safe_load(schema)
+    for key in where.split("."):
+        entry = entry.get("properties", {}).get(key, {})
+    kinds = entry.get("type", "string")
+    return "string" not in kinds
 
 
 def _check_spelling(key: str, known: Collection[str], value: Any, prefix: str) -> None:

@@ -153,6 +153,10 @@ class SchedulerOptions(Section):
 
     interface: Word | None = None
     host: Word | None = None
+    protocol: Word | None = None
+    """Accepted, and not used: `require-encryption` alone can turn TLS off."""
+    scheduler_file: Word | None = None
+    preload: Lines = ()
     port: Annotated[int, PlainValidator(count(0, 2**16 - 1))] = 0
     contact_address: Annotated[str, PlainValidator(read_address)] | None = None
     dashboard: Annotated[bool, PlainValidator(flag)] = True

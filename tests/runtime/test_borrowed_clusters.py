@@ -1,0 +1,75 @@
+"""Clusters that someone else started, with Dask's own files, settings and scaling."""
+
+import json
+import sys
+import time
+
+import pytest
+import xarray as xr
+from distributed import Client, LocalCluster
+
+import mlmc_dist as md
+from mlmc_dist.runtime.clusters import local
+from mlmc_dist.runtime.clusters.worker import Worker
+from tests.runtime.test_clusters import LOOPBACK, SMALL
+from tests.runtime.watching import until
+from tests.support import solve
+
+
+def dask_cluster(workers, **scheduler):
+    options = {"processes": False, "protocol": "tcp", "threads_per_worker": 1, **LOOPBACK}
+    scheduler["dashboard"] = False
+    return LocalCluster(
+        n_workers=workers, worker_class=Worker, scheduler_kwargs=scheduler, **options
+    )
+
+
+@pytest.mark.filterwarnings("default")
+@pytest.mark.parametrize("minimum", [0, 1])
+def test_an_adaptive_cluster_starts_and_grows(minimum):
+    def sample(fine, coarse, samples, rng):
+        time.sleep(0.1)
+        return rng.normal(size=samples), None
+
+    def stop_once_grown(progress):
+        assert time.monotonic() < deadline, "it never grew"
+        if progress.cost and len(cluster.scheduler.workers) >= 3:
+            raise KeyboardInterrupt
+
+    long = md.Job(model=md.Levels(sample=sample, batch=10), method=md.MC(steps=1, samples=10**6))
+    with dask_cluster(minimum) as cluster, Client(cluster, set_as_default=False) as client:
+        cluster.adapt(minimum=minimum, maximum=3, interval="200ms")
+        deadline = time.monotonic() + 180
+        with pytest.raises(KeyboardInterrupt):
+            md.run(long, client=client, progress=stop_once_grown)
+
+
+def test_a_scheduler_file_of_dasks_is_a_cluster(tmp_path):
+    path = tmp_path / "scheduler.json"
+    with dask_cluster(1, scheduler_file=str(path)):
+        assert json.loads(path.read_text())["type"] == "Scheduler"
+        xr.testing.assert_identical(md.run(SMALL, cluster=path), solve(SMALL))
+
+
+def test_a_run_takes_dasks_settings_that_are_text(tmp_path):
+    settings = {"comm": {"compression": "zlib"}, "scheduler": {"bandwidth": "1GB"}}
+    path = tmp_path / "cluster.yaml"
+    path.write_text(json.dumps({"jobqueue": {"local": {"cores": 1}}, "distributed": settings}))
+    xr.testing.assert_identical(md.run(SMALL, cluster=path), solve(SMALL))
+
+
+def test_a_worker_with_another_python_is_refused_by_name():
+    def pose_as_later(dask_worker):
+        from types import SimpleNamespace
+
+        from mlmc_dist.runtime import tasks
+
+        if dask_worker.name != "driver":
+            tasks.sys = SimpleNamespace(version_info=(3, 99))
+
+    message = rf"worker job0 on .* Python 3\.99, and this run has .* 3\.{sys.version_info[1]}\."
+    with local.start(2, 2, {}) as cluster:
+        until(lambda: cluster.tend().slots == 2)
+        cluster.client.run(pose_as_later)
+        with pytest.raises(md.ClusterError, match=message):
+            md.run(SMALL, client=cluster.client)
