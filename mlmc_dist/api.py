@@ -79,6 +79,8 @@ def open(store: StorePath) -> xr.Dataset:
 
 def _complete(execution: Execution, placement: Placement, progress: Reporter | None) -> xr.Dataset:
     """A notebook's stop button loses no work: a run that had no store is then given one."""
+    for caution in placement.cautions():
+        warnings.warn(caution, RuntimeWarning, stacklevel=3)
     display = cell_display() if in_notebook() and not progress else nullcontext(progress)
     try:
         with display as report:

@@ -57,8 +57,14 @@ def show(store: str, as_json: bool, as_csv: bool) -> None:
     print(csv_table(result), end="")
 
 
+def place(cluster: str | None, workers: int | None) -> Placement:
+    placement = Placement(cluster=cluster, workers=workers)
+    _warn(placement.cautions())
+    return placement
+
+
 def _execute(execution: Execution, options: Options, name: str) -> None:
-    placement = Placement(cluster=options.cluster, workers=options.workers)
+    placement = place(options.cluster, options.workers)
     if options.dry_run:
         _print_plan(execution.plan(), placement.submission(), options.json)
         return

@@ -10,14 +10,13 @@ import matplotlib
 import typer
 import xarray as xr
 
-from mlmc_dist.cli.commands import STOPPED_SHORT, interruptible, print_warnings
+from mlmc_dist.cli.commands import STOPPED_SHORT, interruptible, place, print_warnings
 from mlmc_dist.cli.progress import progress_display
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.job.execution import Execution, open_store
 from mlmc_dist.job.loading import JobSource, load_job
 from mlmc_dist.results.plot import gallery
 from mlmc_dist.results.variables import DONE
-from mlmc_dist.runtime.clusters import Placement
 from mlmc_dist.runtime.location import store_path
 from mlmc_dist.studies.bench import Bench
 from mlmc_dist.studies.report import report
@@ -31,7 +30,7 @@ def plot(store: str, out: str) -> None:
 
 
 def reproduce(paper: str, quick: bool, out: str, workers: int | None, cluster: str | None) -> None:
-    placement, short = Placement(cluster=cluster, workers=workers), list[Path]()
+    placement, short = place(cluster, workers), list[Path]()
 
     def run(job: JobSource, store: Path, set: Mapping[str, Any] | None) -> xr.Dataset:
         with progress_display() as display:

@@ -23,9 +23,15 @@ _OUTAGE_SECONDS = 300.0  # without a worker, while the queue refuses or does not
 
 class Phase(Enum):
     QUEUED = auto()
+    BARRED = auto()
+    """Queued, for a reason that waiting does not usually cure."""
     RUNNING = auto()
-    EXPIRING = auto()
+    SPENT = auto()
+    """Still in the queue, but to be cancelled and replaced."""
     ENDED = auto()
+
+
+_PENDING = (Phase.QUEUED, Phase.BARRED)
 
 
 class Status(NamedTuple):
@@ -36,6 +42,10 @@ class Status(NamedTuple):
 
 class Refused(ClusterError):
     """The queue said no, or nothing. It may do better later."""
+
+
+class Unanswered(Refused):
+    """The queue was too busy to answer, which says nothing against the request."""
 
 
 class Launcher(Protocol):
@@ -141,31 +151,38 @@ class Fleet:
         except Refused as refusal:
             self._refusal = str(refusal)
             self._retry_at = now + (_RETRY_SECONDS if self._jobs else _PAUSE_SECONDS[1])
-            if not (self._jobs or self._arrivals) or now - self._well_at > _OUTAGE_SECONDS:
+            has_hope = self._jobs or self._arrivals or isinstance(refusal, Unanswered)
+            if not has_hope or now - self._well_at > _OUTAGE_SECONDS:
                 raise
-        if self._roll.present or (self._jobs and answered):
+        is_barred = {job.status.phase for job in self._jobs.values()} == {Phase.BARRED}
+        if self._roll.present or (self._jobs and answered and not is_barred):
             self._well_at = now
+        elif is_barred and (not self._arrivals or now - self._well_at > _OUTAGE_SECONDS):
+            # Jobs like these have run if there were arrivals, so the cause may be a drained node.
+            key, job = next(iter(self._jobs.items()))
+            raise ClusterError(
+                f"SLURM will never start job {key}, for the reason {job.status.detail}. "
+                "Change the cluster file to ask for what the partition and your account allow."
+            )
         self._note = self._describe()
 
     def _review(self, now: float) -> None:
-        """Forget the jobs that have ended, and end those that are expiring or of no use."""
+        """Forget the jobs that have ended, and end those that are spent or of no use."""
         statuses = self._launcher.survey(list(self._jobs)) if self._jobs else {}
         present = set(self._roll.present.copy().values())
         for key, job in list(self._jobs.items()):
             job.status, served = statuses[key], job.name in self._roll.seen
             phase, fate = job.status
-            if phase is Phase.QUEUED or job.name in present:
+            if phase in _PENDING or job.name in present:
                 job.deserted = None
             elif job.deserted is None:
                 job.deserted = now
             patience = _RETURN_SECONDS if served else self._patience
             if phase is not Phase.ENDED:
-                if phase is Phase.EXPIRING:
-                    fate = "out of wall time"
-                elif job.deserted is not None and now - job.deserted > patience:
+                if phase is not Phase.SPENT:
+                    if job.deserted is None or now - job.deserted <= patience:
+                        continue
                     fate = f"cancelled after running for {patience:.0f} s"
-                else:
-                    continue
                 self._launcher.cancel([key])
             del self._jobs[key]
             if not served:
@@ -190,7 +207,7 @@ class Fleet:
         present = set(self._roll.present.copy().values())
         absent = [job.status for job in self._jobs.values() if job.name not in present]
         states = Counter(
-            f"queued ({detail})" if phase is Phase.QUEUED and detail else "starting"
+            f"queued ({detail})" if phase in _PENDING and detail else "starting"
             for phase, detail in absent
         )
         parts = [f"{count} {state}" for state, count in states.items()]

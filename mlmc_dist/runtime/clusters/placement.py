@@ -45,6 +45,13 @@ class Placement:
             except JobError as error:
                 raise JobError(f"{self._source}: {error}") from None
 
+    def cautions(self) -> list[str]:
+        """What the user should know before the run starts."""
+        match self._file:
+            case ClusterFile(Slurm() as queue, settings):
+                return slurm.cautions(queue, settings)
+        return []
+
     def submission(self) -> tuple[int, str] | None:
         """How many jobs would go to a queue, and their script."""
         match self._file:

@@ -1,162 +1,156 @@
-"""Submitting, watching and cancelling worker jobs with SLURM's own commands."""
+"""Submitting, watching and cancelling worker jobs with SLURM's own commands.
+
+A job goes by what `sbatch --parsable` prints: its id, or `id;cluster`.
+"""
 
 import contextlib
-import math
 import os
 import re
-import subprocess
 import tempfile
 import time
-from collections.abc import Collection, Iterator, Mapping
-from pathlib import Path
-from typing import Any
+import uuid
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from typing import NamedTuple
 
 from mlmc_dist.core.errors import ClusterError
-from mlmc_dist.runtime.clusters.fleet import Phase, Refused, Status, last_lines
-from mlmc_dist.runtime.clusters.job_script import (
-    job_script,
-    key_folder,
-    log_folder,
-    log_path,
-)
-from mlmc_dist.runtime.clusters.sections import Slurm
+from mlmc_dist.runtime.clusters.fleet import Phase, Refused, Status, Unanswered
+from mlmc_dist.runtime.clusters.job_files import JobFiles
+from mlmc_dist.runtime.clusters.sbatch_options import candidate_clusters, overriding_variables
+from mlmc_dist.runtime.clusters.slurm_commands import call, seconds_to_retire
 
-_COMMAND_SECONDS = 60
-_LEAVING_SECONDS = 15  # that the end of a run waits for its cancelled jobs to leave the queue
-_RETIRE_SECONDS = 60  # before the wall time, or a quarter of it if that is less
+_LEAVING_PAUSES = (1, 2, 4, 8)  # seconds before each look for the cancelled jobs, as a run ends
 _WAITING = ("PENDING", "CONFIGURING", "SUSPENDED", "STOPPED", "RESIZING", "SIGNALING")
-_HOPELESS = re.compile(r"Partition(Config|\w+Limit)|Invalid\w+|BadConstraints|\w+PerJob\w*")
+_SET_ASIDE = ("REQUEUED", "REQUEUE_FED", "REQUEUE_HOLD", "RESV_DEL_HOLD", "SPECIAL_EXIT")
+_ELSEWHERE = "REVOKED"  # another cluster of the federation has started it
+_BARRED = re.compile(r"Invalid\w+|DependencyNeverSatisfied")
+_BARRED_FROM_PARTITION = re.compile(
+    r"Partition(Config|\w+Limit)|BadConstraints|\w+Per(Job|Node)\w*|QOSMin\w+|MaxMemPerLimit"
+    r"|(QOS|Account)NotAllowed|Job's.(QOS|account).not.permitted.*"
+)
+
+
+class _Row(NamedTuple):
+    state: str
+    left: str
+    limit: str
+    partitions: str
+    reason: str
+    script: str
 
 
 class Queue:
     """dask-jobqueue's own clusters never ask SLURM what became of a job, so this does."""
 
-    def __init__(
-        self, slurm: Slurm, settings: Mapping[str, Any], scheduler: str, secret: str | None
-    ) -> None:
-        self._slurm = slurm
-        self._settings = settings
-        self._scheduler = scheduler
-        self._secret = secret
-        self._keys: list[Path] = []
-        self._submitted: list[str] = []
-        self._elsewhere: list[str] = []
-        self._has_failed = False
+    def __init__(self, files: JobFiles) -> None:
+        self._files = files
+        self._mark = f"mlmc-{uuid.uuid4().hex}-"  # in the name of each script, which squeue shows
+        self._submitted: set[str] = set()
+        self._clusters: set[str] = set()
 
     def submit(self, name: str) -> str:
+        script = self._files.script(name)
         try:
-            log_folder(self._slurm).mkdir(parents=True, exist_ok=True)
-            key = None if self._secret is None else self._write_key(self._secret)
+            with tempfile.NamedTemporaryFile(prefix=self._mark, suffix=".sh", buffering=0) as file:
+                file.write(os.fsencode(script))
+                answer = call(["sbatch", "--parsable", file.name], overriding_variables(script))
+        except Unanswered:
+            self._clusters.update(candidate_clusters(script))  # one may have taken it all the same
+            raise
         except OSError as error:
-            raise Refused(
-                f"{error.filename} cannot be written: {error.strerror}. Set log-directory and "
-                "shared-temp-directory to folders that the nodes share."
-            ) from error
-        script = job_script(self._slurm, self._settings, self._scheduler, name, key)
-        answer = _call(["sbatch", "--parsable"], script)
-        if not (found := re.search(r"(?m)^(?:Submitted batch job )?(\d+)(?:;(\S+))?$", answer)):
+            raise Refused(f"A job script cannot be written: {error}. Set TMPDIR.") from error
+        if not (found := re.search(r"(?m)^(?:Submitted batch job )?(\d+(?:;\S+)?)$", answer)):
             raise ClusterError(f"sbatch gave no job id, but: {answer.strip()}")
-        self._elsewhere = [f"--clusters={found[2]}"] if found[2] else []
-        self._submitted.append(found[1])
+        self._adopt(found[1])
         return found[1]
 
     def survey(self, jobs: Collection[str]) -> Mapping[str, Status]:
         rows = self._rows("--states=all")
+        self._cancel_strays(rows)
         gone = Status(Phase.ENDED, "no longer known to SLURM")
-        return {job: _status(job, *rows[job]) if job in rows else gone for job in jobs}
+        return {job: _status(rows[job]) if job in rows else gone for job in jobs}
 
     def cancel(self, jobs: Collection[str]) -> None:
-        if jobs:
-            _call(["scancel", "--quiet", *self._elsewhere, *jobs])
+        """One cluster's refusal does not spare the jobs of the others."""
+        refusals = []
+        for cluster in sorted({_cluster(job) for job in jobs}):
+            ids = [_id(job) for job in jobs if _cluster(job) == cluster]
+            try:
+                call(["scancel", "--quiet", *_on(cluster), *ids])
+            except Refused as refusal:
+                refusals.append(refusal)
+        if refusals:
+            raise refusals[0]
 
     def explain(self, job: str) -> str:
-        self._has_failed = True
-        path = log_path(self._slurm, job)
-        try:
-            log = path.read_text(errors="replace")
-        except OSError:
-            return f"It left no log at {path}. Check that the nodes share that folder."
-        advice = f"Check that the nodes reach {self._scheduler} (see `interface`) and run Python."
-        return f"{advice} Its log, {path}, " + (f"ends:{last_lines(log)}" if log else "is empty.")
+        return self._files.explain(_id(job))
 
     @contextlib.contextmanager
-    def tidying(self) -> Iterator[None]:
-        """Logs stay if the user chose a folder for them, or may need them."""
+    def emptying(self) -> Iterator[None]:
+        """In the end, wait a little for the run's jobs to leave the queue."""
         try:
             yield
-        except Exception:
-            self._has_failed = True
-            raise
         finally:
-            for key in self._keys:
-                key.unlink(missing_ok=True)
-            self._await_leaving()
-            with contextlib.suppress(OSError):
-                if self._slurm.log_directory is None:
-                    for job in () if self._has_failed else self._submitted:
-                        log_path(self._slurm, job).unlink(missing_ok=True)
-                    log_folder(self._slurm).rmdir()
+            self._files.remove_keys()  # now, since a second Ctrl-C may cut the wait short
+            with contextlib.suppress(Refused):
+                for pause in _LEAVING_PAUSES if self._clusters else ():
+                    time.sleep(pause)
+                    self._cancel_strays(rows := self._rows())
+                    if all(rows[job].state == _ELSEWHERE for job in self._submitted & {*rows}):
+                        break
 
-    def _write_key(self, secret: str) -> Path:
-        """A copy for each job to remove, so that even a killed driver leaves none behind."""
-        descriptor, name = tempfile.mkstemp(".pem", ".mlmc-dist-", key_folder(self._slurm))
-        self._keys.append(Path(name))
-        with open(descriptor, "w") as file:
-            file.write(secret)
-        return Path(name)
+    def _adopt(self, job: str) -> None:
+        self._submitted.add(job)
+        self._clusters.add(_cluster(job))
+        self._files.own_log(_id(job))
 
-    def _await_leaving(self) -> None:
-        deadline = time.monotonic() + _LEAVING_SECONDS
-        with contextlib.suppress(Refused):
-            while self._submitted and time.monotonic() < deadline:
-                if self._rows().keys().isdisjoint(self._submitted):
-                    return
-                time.sleep(0.5)
+    def _cancel_strays(self, rows: Mapping[str, _Row]) -> None:
+        """Jobs that SLURM took although sbatch did not say so. Others were sent in their place."""
+        known = {rows[job].script for job in self._submitted & {*rows}}
+        strays = [x for x, row in rows.items() if self._mark in row.script]
+        strays = [job for job in strays if rows[job].script not in known]
+        self.cancel(strays)
+        for job in strays:
+            self._adopt(job)
 
-    def _rows(self, *options: str) -> dict[str, list[str]]:
-        listing = ["--noheader", "--all", f"--user={os.getuid()}", "--format=%i|%T|%L|%l|%r"]
-        lines = _call(["squeue", *listing, *options, *self._elsewhere]).splitlines()
-        rows = (line.strip().split("|", 4) for line in lines)
-        return {row[0]: row[1:] for row in rows if len(row) == 5}
+    def _rows(self, *options: str) -> dict[str, _Row]:
+        listing = ["--noheader", "--all", f"--user={os.getuid()}", "--format=%i|%T|%L|%l|%P|%r|%o"]
+        rows: dict[str, _Row] = {}
+        for cluster in sorted(self._clusters):
+            for line in call(["squeue", *listing, *options, *_on(cluster)]).splitlines():
+                number, *fields = line.strip().split("|", len(_Row._fields))
+                job = f"{number};{cluster}" if cluster else number
+                is_news = job not in rows or rows[job].state == _ELSEWHERE
+                if len(fields) == len(_Row._fields) and is_news:
+                    rows[job] = _Row(*fields)
+        return rows
 
 
-def _status(job: str, state: str, left: str, limit: str, reason: str) -> Status:
-    if state == "PENDING" and _HOPELESS.fullmatch(reason):
-        raise ClusterError(
-            f"SLURM will never start job {job}, for the reason {reason}. "
-            "Change the cluster file to ask for what the partition and your account allow."
-        )
+def _id(job: str) -> str:
+    return job.partition(";")[0]
+
+
+def _cluster(job: str) -> str:
+    return job.partition(";")[2]
+
+
+def _on(cluster: str) -> Iterable[str]:
+    return [f"--clusters={cluster}"] if cluster else []
+
+
+def _status(row: _Row) -> Status:
+    state, reason = row.state, row.reason
+    # With several partitions the reason is that of one, and another may yet take the job.
+    is_confined = "," not in row.partitions and _BARRED_FROM_PARTITION.fullmatch(reason)
+    if state == "PENDING" and (is_confined or _BARRED.fullmatch(reason)):
+        return Status(Phase.BARRED, reason)
     if state in _WAITING:
         return Status(Phase.QUEUED, state.lower() if reason == "None" else reason)
+    if state == _ELSEWHERE:
+        return Status(Phase.RUNNING)
+    if state in _SET_ASIDE:
+        return Status(Phase.SPENT, state)
     if state != "RUNNING":
         return Status(Phase.ENDED, state if reason == "None" else f"{state}, {reason}")
-    is_expiring = _seconds(left) <= min(_RETIRE_SECONDS, _seconds(limit) / 4)
-    return Status(Phase.EXPIRING if is_expiring else Phase.RUNNING)
-
-
-def _seconds(text: str) -> float:
-    """squeue's [[days-]hours:]minutes:seconds. Any word, such as UNLIMITED, sets no limit."""
-    if not re.fullmatch(r"[\d:-]+", text):
-        return math.inf
-    parts = reversed(re.split("[:-]", text))
-    return sum(int(part) * unit for part, unit in zip(parts, (1, 60, 3600, 86400), strict=False))
-
-
-def _call(command: list[str], script: str = "") -> str:
-    filters = ("SQUEUE_", "SCANCEL_")  # a user's defaults for these could hide the run's jobs
-    try:
-        done = subprocess.run(
-            command,
-            input=script,
-            capture_output=True,
-            text=True,
-            errors="replace",
-            timeout=_COMMAND_SECONDS,
-            env={key: value for key, value in os.environ.items() if not key.startswith(filters)},
-            start_new_session=True,  # Ctrl-C must not come between a submission and its id
-        )
-    except (OSError, subprocess.TimeoutExpired) as error:
-        raise Refused(f"{command[0]} failed: {error}") from error
-    if done.returncode:
-        raise Refused(f"SLURM refused: {done.stderr.strip() or done.stdout.strip()}")
-    return done.stdout
+    if seconds_to_retire(row.left, row.limit) <= 0:
+        return Status(Phase.SPENT, "out of wall time")
+    return Status(Phase.RUNNING)
