@@ -21,7 +21,7 @@ from mlmc_dist.job.execution import (
 from mlmc_dist.job.loading import JobSource, load_job
 from mlmc_dist.job.progress import cell_display, in_notebook
 from mlmc_dist.results.variables import DONE, lines
-from mlmc_dist.runtime.clusters import ClusterSource, Placement
+from mlmc_dist.runtime.clusters import ClusterSource, OutOfTime, Placement
 
 
 def run(
@@ -41,9 +41,11 @@ def run(
 
     Args:
         job: a Job, a dict, the path of a TOML file, or the name of an example.
-        store: a folder for checkpoints and the result. One that holds this job is resumed.
+        store: a folder for checkpoints and the result, as a path or a file:// URL. One that holds
+            this job is resumed.
         client: a Dask client. The default is Dask's current one, or else an embedded cluster.
-        cluster: a cluster file, or the address of a running scheduler, in place of `client`.
+        cluster: in place of `client`, a cluster file, a running scheduler's address or scheduler
+            file, or "allocation" for every node of the SLURM allocation that this process is in.
         workers: how many cores to use; by default, all that this process may, or one SLURM job.
         set: changes to the job by dotted key, such as {"method.rmse": 0.001}.
         progress: called a few times a second with `cost`, `expected_cost`, `note` and `dashboard`.
@@ -78,15 +80,16 @@ def open(store: StorePath) -> xr.Dataset:
 
 
 def _complete(execution: Execution, placement: Placement, progress: Reporter | None) -> xr.Dataset:
-    """A notebook's stop button loses no work: a run that had no store is then given one."""
+    """A notebook's stop button or a wall time loses no work: a run with no store is given one."""
     for caution in placement.cautions():
         warnings.warn(caution, RuntimeWarning, stacklevel=3)
     display = cell_display() if in_notebook() and not progress else nullcontext(progress)
     try:
         with display as report:
             return execution.complete(placement, report)
-    except KeyboardInterrupt as interruption:
-        if execution.path or (in_notebook() and execution.has_work):
+    except (KeyboardInterrupt, OutOfTime) as interruption:
+        is_unwilled = isinstance(interruption, OutOfTime)
+        if execution.path or ((in_notebook() or is_unwilled) and execution.has_work):
             execution.keep(path := execution.path or free_path("interrupted"))
             quoted = json.dumps(str(path), ensure_ascii=False)
             call = f"md.run(job, {quoted})" if execution.has_functions else f"md.resume({quoted})"

@@ -37,7 +37,10 @@ Workers = Annotated[
 ]
 Cluster = Annotated[
     str | None,
-    typer.Option(metavar="FILE|ADDRESS", help="A cluster file, or a running Dask scheduler."),
+    typer.Option(
+        metavar="FILE|ADDRESS",
+        help="A cluster file, a running Dask scheduler, or `allocation` for SLURM's granted nodes.",
+    ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, not a table.")]
 

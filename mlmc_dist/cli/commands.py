@@ -21,7 +21,7 @@ from mlmc_dist.job.loading import load_job, parse_changes
 from mlmc_dist.results import report, text
 from mlmc_dist.results.csv_table import csv_table
 from mlmc_dist.results.variables import DONE, lines
-from mlmc_dist.runtime.clusters import Placement
+from mlmc_dist.runtime.clusters import OutOfTime, Placement
 
 STOPPED_SHORT = 3
 
@@ -71,7 +71,9 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
     try:
         with interruptible(), progress_display() as display:
             result = execution.complete(placement, display)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, OutOfTime) as cause:
+        if isinstance(cause, OutOfTime):
+            print(cause, file=sys.stderr)
         command = _keep(execution, options, name)
         result = execution.dataset("interrupted")
         print(f"Interrupted, and saved. To carry on: {command}", file=sys.stderr)

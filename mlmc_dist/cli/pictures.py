@@ -17,6 +17,7 @@ from mlmc_dist.job.execution import Execution, open_store
 from mlmc_dist.job.loading import JobSource, load_job
 from mlmc_dist.results.plot import gallery
 from mlmc_dist.results.variables import DONE
+from mlmc_dist.runtime.clusters import OutOfTime
 from mlmc_dist.runtime.location import store_path
 from mlmc_dist.studies.bench import Bench
 from mlmc_dist.studies.report import report
@@ -44,7 +45,7 @@ def reproduce(paper: str, quick: bool, out: str, workers: int | None, cluster: s
         with interruptible(), _drawing_in(out) as folder:
             for part in report(bench := Bench(folder, paper, quick, run)):
                 print(part, end="\n\n", flush=True)
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, OutOfTime):
         print("Interrupted, and saved. The same command carries on.", file=sys.stderr)
         raise typer.Exit(STOPPED_SHORT) from None
     print(f"Saved as {bench.path(suffix='.md')}, beside its figures and stores.", file=sys.stderr)

@@ -14,6 +14,10 @@ from mlmc_dist.core.errors import ClusterError
 _ANSWER_SECONDS = 60
 
 
+class OutOfTime(ClusterError):
+    """The cluster is about to end, with nothing wrong."""
+
+
 class Capacity(NamedTuple):
     threads: Mapping[str, int]
     """Of each worker that can take tasks now, by its address."""
@@ -41,6 +45,7 @@ class Attached:
     """A cluster whose workers come and go by another's hand."""
 
     client: Client
+    may_grow: bool = False
 
     def tend(self) -> Capacity:
         if self.client.status == "connecting":
@@ -54,7 +59,7 @@ class Attached:
             cause = str(error) or f"it gave no answer for {_ANSWER_SECONDS} s"
             raise ClusterError(f"The Dask scheduler was lost: {cause}.") from error
         note = "" if threads else "waiting for a worker to join the scheduler"
-        return Capacity(threads, note, may_grow=True)
+        return Capacity(threads, note, may_grow=self.may_grow)
 
     async def _threads(self) -> dict[str, int]:
         return dict(await self.client.nthreads())
@@ -88,4 +93,4 @@ def connect(address: str, settings: Mapping[str, Any]) -> Iterator[Cluster]:
                 "Check the address, and the certificates if it uses TLS."
             ) from error
         with client:
-            yield Attached(client)
+            yield Attached(client, may_grow=True)

@@ -78,9 +78,14 @@ def _is_custom(section: Any, name: str) -> bool:
 
 def _section(kind: type[Kind], table: Mapping[str, Any]) -> Kind:
     """As in dask-jobqueue, the user's own Dask configuration gives what the file leaves out."""
+    given = {key: value for key, value in table.items() if value is not None}
+    return kind(**{**standing_keys(kind), **given})
+
+
+def standing_keys(kind: type[Section]) -> dict[str, Any]:
+    """Those of this section in the user's own Dask configuration."""
     standing = _keyed(dask.config.get(kind.section, None) or {}, kind.section)
-    known = {key: value for key, value in standing.items() if kind.knows(key)}
-    return kind(**{**known, **{key: value for key, value in table.items() if value is not None}})
+    return {key: value for key, value in standing.items() if kind.knows(key)}
 
 
 def _checked(table: Mapping[str, Any], known: Mapping[str, Any], prefix: str) -> dict[str, Any]:

@@ -2,19 +2,23 @@
 
 import contextlib
 import os
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from dask.system import cpu_count
 from distributed import Client, default_client
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.readers import count, show
-from mlmc_dist.runtime.clusters import local, slurm
+from mlmc_dist.runtime.clusters import allocation, local, slurm
+from mlmc_dist.runtime.clusters.allocation import Allocation
 from mlmc_dist.runtime.clusters.base import Attached, Cluster, connect
-from mlmc_dist.runtime.clusters.cluster_file import ClusterFile, read_cluster_file
+from mlmc_dist.runtime.clusters.cluster_file import read_cluster_file
 from mlmc_dist.runtime.clusters.sections import Local, Slurm, read_address
 
 ClusterSource = str | os.PathLike[str]
+_Target = Local | Slurm | Allocation | str
 
 
 class Placement:
@@ -35,42 +39,51 @@ class Placement:
             raise JobError(f"workers is {show(workers)}, {error}. {remedy}") from None
         self._client = client or (_current() if cluster is None and workers is None else None)
         self._source = cluster
-        self._file = None if cluster is None else _read(cluster)
+        self._target, self._settings = _read(cluster)
 
     def check_machine(self) -> None:
         """Raise a JobError unless the cluster can be started from here."""
-        if self._file and isinstance(self._file.target, Slurm):
-            try:
-                slurm.check_machine(self._file.target)
-            except JobError as error:
-                raise JobError(f"{self._source}: {error}") from None
+        try:
+            match self._target:
+                case Slurm() as queue:
+                    slurm.check_machine(queue)
+                case Allocation() as nodes:
+                    nodes.check_machine()
+        except JobError as error:
+            raise JobError(f"{self._source}: {error}") from None
 
     def cautions(self) -> list[str]:
         """What the user should know before the run starts."""
-        match self._file:
-            case ClusterFile(Slurm() as queue, settings):
-                return slurm.cautions(queue, settings)
+        match self._target:
+            case Slurm() as queue:
+                return slurm.cautions(queue, self._settings)
+            case Allocation() as nodes:
+                return nodes.cautions()
+            case Local() if self._client is None:
+                return allocation.idle_nodes()
         return []
 
     def submission(self) -> tuple[int, str] | None:
         """How many jobs would go to a queue, and their script."""
-        match self._file:
-            case ClusterFile(Slurm() as queue, settings):
-                return slurm.job_count(queue, self._cores), slurm.example_script(queue, settings)
-        return None
+        if not isinstance(queue := self._target, Slurm):
+            return None
+        return slurm.job_count(queue, self._cores), slurm.example_script(queue, self._settings)
 
     def start(self, *, interpreted: bool = False) -> contextlib.AbstractContextManager[Cluster]:
         """`interpreted` says that tasks call users' functions."""
         if self._client is not None:
-            return contextlib.nullcontext(Attached(self._client))
-        target, settings = self._file or ClusterFile(Local(), {})
-        if isinstance(target, str):
-            return connect(target, settings)
-        if isinstance(target, Slurm):
-            return slurm.start(target, slurm.job_count(target, self._cores), settings)
-        cores = self._cores or target.cores or cpu_count()
-        processes = target.processes or local.process_count(cores, interpreted)
-        return local.start(cores, processes, settings)
+            return contextlib.nullcontext(Attached(self._client, may_grow=True))
+        match self._target:
+            case str() as address:
+                return connect(address, self._settings)
+            case Slurm() as queue:
+                return slurm.start(queue, slurm.job_count(queue, self._cores), self._settings)
+            case Allocation() as nodes:
+                return nodes.start(self._cores, interpreted)
+            case machine:
+                cores = self._cores or machine.cores or cpu_count()
+                processes = machine.processes or local.process_count(cores, interpreted)
+                return local.start(cores, processes, self._settings)
 
 
 def _current() -> Client | None:
@@ -81,11 +94,15 @@ def _current() -> Client | None:
     return None if client.asynchronous else client
 
 
-def _read(source: ClusterSource) -> ClusterFile:
+def _read(source: ClusterSource | None) -> tuple[_Target, Mapping[str, Any]]:
+    if source is None:
+        return Local(), {}
     if not isinstance(source, str | os.PathLike):
         remedy = "Give a cluster file or a scheduler's address, or pass a Client as client."
         raise JobError(f"cluster is {show(source)}, which is no path. {remedy}")
     name = os.fspath(source)
+    if name.strip().lower() == allocation.NAME and not os.path.isfile(name):
+        return Allocation.configured(), {}
     if os.path.exists(path := os.path.expanduser(name)):
         try:
             return read_cluster_file(Path(path))
@@ -93,10 +110,11 @@ def _read(source: ClusterSource) -> ClusterFile:
             raise JobError(f"{name}: {error}") from None
     if ":" not in name:
         raise JobError(
-            f"cluster is {show(name)}, which is no file and no address. Give a scheduler's "
-            "address, such as tcp://127.0.0.1:8786, or a file: `mlmc-dist clusters` lists some."
+            f"cluster is {show(name)}, which is no file and no address. Give allocation, a "
+            "scheduler's address such as tcp://127.0.0.1:8786, or a file: `mlmc-dist clusters` "
+            "lists some."
         )
     try:
-        return ClusterFile(read_address(name), {})
+        return read_address(name), {}
     except ValueError as error:
         raise JobError(f"cluster is {show(name)}, {error}") from None
