@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 SHRINK := import os, sys, PIL.Image; [PIL.Image.open(x).convert('RGB').quantize(64).save( \
 	'docs/papers/' + os.path.basename(x), optimize=True) for x in sys.argv[1:]]
 
-.PHONY: sweep test test-slurm test-wheel lint bench papers clean
+.PHONY: sweep test test-slurm test-nodes test-wheel lint bench papers clean
 
 sweep: $(VENV)/.installed  ## Inui's 128 estimators at full size; run it again to resume
 	$(BIN)/mlmc-dist run inui-put --store runs/inui-put.zarr
@@ -15,6 +15,9 @@ test: $(VENV)/.dev
 test-slurm: $(VENV)/.dev  ## needs a one-node SLURM to itself, as .ci/run starts
 	$(BIN)/python -m pip install --quiet --editable '.[dashboard]'
 	MLMC_DIST_TEST_SLURM=1 $(BIN)/pytest -m "slurm or dashboard" tests/slurm tests/runtime
+
+test-nodes: $(VENV)/.dev  ## needs a three-node SLURM to itself; see tests/slurm/test_nodes.py
+	$(BIN)/pytest -m nodes tests/slurm
 
 test-wheel:  ## the manual, notebooks and papers, from a wheel; PYTHON=python3.13 picks another
 	set -e; away=$$(mktemp -d); trap 'rm -rf "$$away"' EXIT; unset PYTHONPATH; \
