@@ -124,11 +124,14 @@ def _share(term: Term, hierarchy: Hierarchy) -> float:
     may hide from them, the corrections up to the grid of the check must bound all of it, and these
     shares ask as many samples of each.
 
-    A sharp jump falls whole to any term. A scheme's small errors would otherwise pass for all the
-    events of a correction whose samples have yet to straddle it.
+    A sharp jump is as large in every correction. A scheme's small errors would otherwise pass for
+    all the events of one whose samples have yet to straddle it. They straddle it both ways, so
+    about half of it is left in the mean.
     """
-    if term.coarse is None or (hierarchy.jump_is_sharp and not hierarchy.jump_may_hide):
+    if term.coarse is None:
         return 1.0
+    if hierarchy.jump_is_sharp and not hierarchy.jump_may_hide:
+        return 0.5
     if not hierarchy.jump_may_hide:
         finer, order = term.coarse + 1 - hierarchy.first_level, hierarchy.weak_order or 1
         distance = min(1.0, hierarchy.jump_distance / RARITY)
