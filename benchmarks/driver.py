@@ -18,7 +18,7 @@ from pathlib import Path
 
 import psutil
 
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
@@ -93,18 +93,18 @@ def measure(batches: int, slots: int, step_seconds: float) -> str:
         sleepers(slots) as cluster,
     ):
 
-        def save(books: Books) -> None:
-            writer.save(books)
+        def save(state: RunState) -> None:
+            writer.save(state)
             files.append(sum(one.is_file() for one in path.rglob("*")))
 
         def watch(progress: Progress) -> None:
             memory.append(driver.memory_info().rss)
 
-        agenda = Agenda(lanes, Books())
+        agenda = Agenda(lanes, RunState())
         start, cpu_start = time.perf_counter(), time.process_time()
         drive(agenda, cluster, save, watch)
         wall, cpu = time.perf_counter() - start, time.process_time() - cpu_start
-        save(agenda.books)
+        save(agenda.state)
         done, busy, tasks = map(sum, zip(*cluster.client.run(totals).values(), strict=True))
     return (
         f"{done:>9,} {wall:>7.1f} {busy / (slots * wall):>6.1%} {tasks / wall:>8.0f} "

@@ -34,7 +34,7 @@ def test_every_public_name_exists():
 @pytest.mark.parametrize("name", JOBS)
 def test_the_job_fixes_the_answer_whatever_the_workers_and_the_order(name, client):
     execution, shuffle = Execution(load_job(JOBS[name])), random.Random(0).shuffle
-    agenda = Agenda(execution.job.study().lanes, execution.books)
+    agenda = Agenda(execution.job.study().lanes, execution.state)
     while pieces := agenda.take(float("inf")):
         shuffle(pieces)
         for piece in pieces:
@@ -59,12 +59,12 @@ def test_the_job_fixes_the_answer_whatever_the_workers_and_the_order(name, clien
 def test_the_cost_can_be_forecast_in_the_middle_of_a_round(method, seed):
     execution, shuffle = Execution(load_job(job(**method))), random.Random(seed).shuffle
     lanes = execution.job.study().lanes
-    agenda = Agenda(lanes, execution.books)
+    agenda = Agenda(lanes, execution.state)
     while pieces := agenda.take(float("inf")):
         shuffle(pieces)
         for piece in pieces:
             piece.record(piece.work())
-            assert agenda.spent <= Agenda(lanes, execution.books.snapshot()).forecast() < 1e9
+            assert agenda.spent <= Agenda(lanes, execution.state.snapshot()).forecast() < 1e9
 
 
 def test_another_seed_gives_another_answer():
@@ -110,7 +110,7 @@ def test_an_interrupted_run_resumes_to_the_same_bits(name, tmp_path, client):
         if progress.cost > 0.05 * whole["cost"]:
             raise KeyboardInterrupt
 
-    # On one thread no batch waits for an earlier one, so all the cost so far is in the books.
+    # On one thread no batch waits for an earlier one, so all the cost so far is in the state.
     (one := tmp_path / "one.yaml").write_text("jobqueue: {local: {cores: 1}}")
     with pytest.raises(KeyboardInterrupt):
         md.run(JOBS[name], tmp_path / "s", cluster=one, progress=interrupt)

@@ -36,7 +36,7 @@ Ledger = Mapping[Series, Entry]
 
 
 @dataclass(frozen=True)
-class Books:
+class RunState:
     """All that a run must carry over an interruption: ledgers by lane, arrays by fitting."""
 
     ledgers: dict[str, Ledger] = field(default_factory=dict)
@@ -48,10 +48,10 @@ class Books:
     def spent(self) -> float:
         return sum(map(spent, self.ledgers.values()))
 
-    def snapshot(self) -> "Books":
-        return Books(dict(self.ledgers), dict(self.fits))
+    def snapshot(self) -> "RunState":
+        return RunState(dict(self.ledgers), dict(self.fits))
 
-    def differs(self, snapshot: "Books") -> bool:
+    def differs(self, snapshot: "RunState") -> bool:
         return any(x is not snapshot.ledgers.get(name) for name, x in self.ledgers.items()) or any(
             x is not snapshot.fits.get(name) for name, x in self.fits.items()
         )

@@ -1,4 +1,4 @@
-"""From the books of an early-exercise job to its dataset."""
+"""From the state of an early-exercise job to its dataset."""
 
 import math
 from collections.abc import Mapping
@@ -7,7 +7,7 @@ from typing import NamedTuple, Protocol
 
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.lanes import Fitting, Lane
-from mlmc_dist.core.ledger import Books, spent
+from mlmc_dist.core.ledger import RunState, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy, Sampler
@@ -45,8 +45,8 @@ class Source(NamedTuple):
     estimator: Judge
     output: str
 
-    def judge(self, books: Books, output: str | None = None) -> Estimate:
-        return self.estimator.judge(as_price(books.ledger(self.lane.name), output or self.output))
+    def judge(self, state: RunState, output: str | None = None) -> Estimate:
+        return self.estimator.judge(as_price(state.ledger(self.lane.name), output or self.output))
 
 
 @dataclass(frozen=True)
@@ -57,23 +57,23 @@ class BoundsReport:
     target: Target | None
     greeks: tuple[Greek, ...] = ()
 
-    def __call__(self, books: Books) -> Variables:
-        judged = {side: source.judge(books) for side, source in self.sources.items()}
-        outputs = self._best().judge(books).outputs
+    def __call__(self, state: RunState) -> Variables:
+        judged = {side: source.judge(state) for side, source in self.sources.items()}
+        outputs = self._best().judge(state).outputs
         dates_bias, scheme_bias = self._dates_bias(outputs), self._scheme_bias(outputs)
-        bracket = Bracket(*(self._bound(books, side) for side in Bracket._fields))
+        bracket = Bracket(*(self._bound(state, side) for side in Bracket._fields))
         bracket = bracket.widened(scheme_bias, scheme_bias + dates_bias)
         bracket = bracket.at_least(self.stopping.payoff_now())
-        estimate = self._estimate(books, list(judged.values()), bracket)
+        estimate = self._estimate(state, list(judged.values()), bracket)
         shown = Bracket(
             *(x if side in judged else UNKNOWN for side, x in bracket._asdict().items())
         )
         data = bounds_variables(estimate, shown, dates_bias, scheme_bias, self._context())
-        data |= greek_variables(self._greeks(books))
+        data |= greek_variables(self._greeks(state))
         if len(self._lanes()) > 1:
             data |= upper_level_variables(judged["upper"].levels)
         for name in self._lanes():
-            if (boundary := books.fits.get(name, {}).get(BOUNDARY)) is not None:
+            if (boundary := state.fits.get(name, {}).get(BOUNDARY)) is not None:
                 dates = self.stopping.dates() > 0
                 return data | boundary_variables(self.stopping.times[dates], boundary[dates])
         return data
@@ -85,23 +85,23 @@ class BoundsReport:
         """The source that is nearest the price: a fitted one, or else a policy."""
         return min(self.sources.values(), key=lambda source: source.lane.stream != FITTED)
 
-    def _bound(self, books: Books, side: str) -> Total:
+    def _bound(self, state: RunState, side: str) -> Total:
         """A fitted lane has both bounds, even if the job asked for one."""
         if side in self.sources:
-            estimate = self.sources[side].judge(books)
+            estimate = self.sources[side].judge(state)
         elif self._best().lane.stream == FITTED:
-            estimate = self._best().judge(books, PRICE if side == "lower" else UPPER)
+            estimate = self._best().judge(state, PRICE if side == "lower" else UPPER)
         else:
             return UNKNOWN
         return Total(estimate.price, estimate.std_error)
 
-    def _greeks(self, books: Books) -> dict[str, Total]:
+    def _greeks(self, state: RunState) -> dict[str, Total]:
         """The fitted policy's, with errors widened for its loss, its dates and its steps."""
         if not self.greeks:
             return {}
         best = self._best()
-        estimate, ledger = best.judge(books, PRICE), books.ledger(best.lane.name)
-        gap = abs(best.judge(books, UPPER).price - estimate.price)
+        estimate, ledger = best.judge(state, PRICE), state.ledger(best.lane.name)
+        gap = abs(best.judge(state, UPPER).price - estimate.price)
         sizes = Hierarchy(lambda term: 1.0, scale=self.stopping.scale())
         found = split_greeks(estimate, ledger, sizes, self.greeks)[1]
         for greek in self.greeks:
@@ -129,18 +129,18 @@ class BoundsReport:
         move, noise = outputs.get(check_of(of, COARSENING), Total(0.0, 0.0))
         return 2 * math.sqrt(max(0.0, move**2 - (2 * noise) ** 2))
 
-    def _estimate(self, books: Books, judged: list[Estimate], bracket: Bracket) -> Estimate:
+    def _estimate(self, state: RunState, judged: list[Estimate], bracket: Bracket) -> Estimate:
         lanes, first = self._lanes(), judged[0]
         near = [side == "upper" for side, x in self.sources.items() if x.lane is self._best().lane]
         share = sum(near) / len(near)
         price, std_error = bracket.point(share, same_paths=len(lanes) == 1)
-        fitting = (one.fit.cost() for name, one in lanes.items() if books.ledger(name))
+        fitting = (one.fit.cost() for name, one in lanes.items() if state.ledger(name))
         own = {*_OWN_OUTPUTS, *(greek.name for greek in self.greeks)}
         own |= {check_of(one.name, check) for one in self.greeks for check in (HALVING, COARSENING)}
         estimate = replace(
             first,
             status=max((one.status for one in judged), key=lambda status: status not in DONE),
-            cost=sum(fitting) + sum(spent(books.ledger(name)) for name in lanes),
+            cost=sum(fitting) + sum(spent(state.ledger(name)) for name in lanes),
             price=price,
             std_error=std_error,
             bias=bracket.bias(share),

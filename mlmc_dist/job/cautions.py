@@ -1,4 +1,4 @@
-"""Warnings about users' functions, which any method's books can show."""
+"""Warnings about users' functions, which any method's state can show."""
 
 from collections.abc import Iterator, Sequence
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from mlmc_dist.core.agreement import errors_apart
 from mlmc_dist.core.lanes import Lane
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import PRICE, Moments, moments_of
 from mlmc_dist.results.variables import Variables, as_array, lines
 from mlmc_dist.runtime.examiner import UNREPEATABLE, is_noted
@@ -24,7 +24,7 @@ _Sides = dict[tuple[str, int], dict[int | None, Moments]]
 """By output and level: the moments as a fine level under None, and else by the finer level."""
 
 
-def with_cautions(variables: Variables, lanes: Sequence[Lane], books: Books) -> Variables:
+def with_cautions(variables: Variables, lanes: Sequence[Lane], state: RunState) -> Variables:
     """Each point of a grid gets those of its own lanes, whose names start with its number."""
     texts = as_array(variables["warnings"].values).copy()
     points: dict[int, list[Lane]] = {}
@@ -33,8 +33,8 @@ def with_cautions(variables: Variables, lanes: Sequence[Lane], books: Books) -> 
     for k, own in points.items():
         found = lines(texts.flat[k])
         if not any(NO_TELESCOPE in line for line in found):
-            found += _mismatches(own, books, _FALSE_ALARM / len(points))[:1]
-        texts.flat[k] = "\n".join(found + [NOT_FIXED] * is_noted(books, UNREPEATABLE))
+            found += _mismatches(own, state, _FALSE_ALARM / len(points))[:1]
+        texts.flat[k] = "\n".join(found + [NOT_FIXED] * is_noted(state, UNREPEATABLE))
     return variables | {"warnings": variables["warnings"]._replace(values=np.asarray(texts))}
 
 
@@ -42,9 +42,9 @@ def is_caution(warning: str) -> bool:
     return warning == NOT_FIXED or NO_TELESCOPE in warning
 
 
-def _mismatches(lanes: Sequence[Lane], books: Books, chance: float) -> list[str]:
+def _mismatches(lanes: Sequence[Lane], state: RunState, chance: float) -> list[str]:
     """A level must have one mean, whether fine or coarse (Giles 2008, eq. 5). Worst first."""
-    pairs = list(_pairs(lanes, books))
+    pairs = list(_pairs(lanes, state))
     gaps = [(errors_apart(a, b, chance / len(pairs)), key, a, b) for key, a, b in pairs]
     return [
         f"Level {level} has the mean {a.mean:.6g}{'' if name == PRICE else f' of {name}'} as a "
@@ -57,12 +57,12 @@ def _mismatches(lanes: Sequence[Lane], books: Books, chance: float) -> list[str]
 
 
 def _pairs(
-    lanes: Sequence[Lane], books: Books
+    lanes: Sequence[Lane], state: RunState
 ) -> Iterator[tuple[tuple[str, int], Moments, Moments]]:
     """Pilots and surveys count too, and so do other lanes that have the same sampler."""
     samplers: dict[int, _Sides] = {}
     for lane in lanes:
-        sides, ledger = samplers.setdefault(id(lane.sampler), {}), books.ledger(lane.name)
+        sides, ledger = samplers.setdefault(id(lane.sampler), {}), state.ledger(lane.name)
         for series in sorted(ledger, key=str):
             (fine, coarse), tally = series.term, ledger[series].tally
             for name in tally:

@@ -3,7 +3,7 @@
 import collections
 from typing import Any
 
-from mlmc_dist.core.ledger import Books, spent
+from mlmc_dist.core.ledger import RunState, spent
 from mlmc_dist.job.study import Study
 from mlmc_dist.results.variables import as_array, lines
 from mlmc_dist.runtime.rehearsal import rehearse
@@ -12,9 +12,9 @@ _LIMITS = ("max_cost", "too_costly", "max_level")
 _MOST_WARNINGS = 5
 
 
-def plan(study: Study, books: Books) -> dict[str, Any]:
-    """As JSON. It covers the whole run, whatever of it the books already hold."""
-    if (ended := rehearse(study.lanes, books)) is None:
+def plan(study: Study, state: RunState) -> dict[str, Any]:
+    """As JSON. It covers the whole run, whatever of it the state already holds."""
+    if (ended := rehearse(study.lanes, state)) is None:
         return {"status": "planned", "cost": None, "warnings": [], "levels": []}
     cost, samples, costs = (
         0.0,
@@ -32,7 +32,7 @@ def plan(study: Study, books: Books) -> dict[str, Any]:
     return {"status": "planned", "cost": round(cost), "warnings": warnings, "levels": levels}
 
 
-def _shortfalls(study: Study, ended: Books) -> list[str]:
+def _shortfalls(study: Study, ended: RunState) -> list[str]:
     report = study.report(ended)
     statuses, texts = (as_array(report[name].values).ravel() for name in ("status", "warnings"))
     found = (

@@ -14,7 +14,7 @@ from mlmc_dist.core import kernel_cache
 from mlmc_dist.core.compiled import check_compiler
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.functions import Absent
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.job import dry_run
 from mlmc_dist.job.cautions import with_cautions
 from mlmc_dist.job.continuation import check_continues
@@ -48,13 +48,13 @@ def open_store(path: StorePath) -> xr.Dataset:
     result, checkpoint = contents.result, contents.checkpoint
     if result is None:
         run = Execution(Job(**checkpoint.job))
-        run.books, run.versions = checkpoint.books, dict(checkpoint.versions)
+        run.state, run.versions = checkpoint.state, dict(checkpoint.versions)
         result = run.dataset(None if checkpoint.published else "unfinished")
     return with_warnings(result, contents.damage)
 
 
 class Execution:
-    """Keeps its books after an interruption or a failure, so that the caller can still use them."""
+    """Keeps its state after an interruption or a failure, so that the caller can still use it."""
 
     def __init__(
         self, job: Job, path: StorePath | None = None, *, accept_changes: bool = False
@@ -63,14 +63,14 @@ class Execution:
         self.job = job
         self._accept_changes = accept_changes
         self.path = None if path is None else store_path(path)
-        self.books = Books()
+        self.state = RunState()
         self.versions = store.library_versions()
         self._study = job.study()
         self._stored = job.stored()
 
     @property
     def has_work(self) -> bool:
-        return _has_work(self.books)
+        return _has_work(self.state)
 
     @property
     def has_functions(self) -> bool:
@@ -87,17 +87,17 @@ class Execution:
 
     def dataset(self, status: str | None = None) -> xr.Dataset:
         """The result so far. `status` says why the run has not ended, if it has not."""
-        data = self._study.report(self.books)
+        data = self._study.report(self.state)
         if self.has_functions:
-            data = with_cautions(data, self._study.lanes, self.books)
+            data = with_cautions(data, self._study.lanes, self.state)
         data = data if status is None else with_status(data, status)
         return finish(data, store.stamp(self._stored, self.versions))
 
     def keep(self, path: Path) -> None:
-        """Put the books into a new store, if the run had none or was stopped before making it."""
+        """Put the state into a new store, if the run had none or was stopped before making it."""
         if store.is_vacant(path):
             with Writer.hold(path, self._stored) as (writer, _):
-                writer.save(self.books)
+                writer.save(self.state)
         self.path = path
 
     def plan(self) -> dict[str, Any]:
@@ -105,7 +105,7 @@ class Execution:
         check_compiler()
         found, _ = self._existing()
         with kernel_cache.read_only():
-            return dry_run.plan(self._study, found.checkpoint.books if found else Books())
+            return dry_run.plan(self._study, found.checkpoint.state if found else RunState())
 
     def _complete_stored(
         self, path: Path, placement: Placement, report: Reporter | None
@@ -115,20 +115,20 @@ class Execution:
             self._check_runnable()
         elif found.result is not None and is_same and not found.damage:
             if self._can_replay():
-                with self._supervisor(found.checkpoint.books, placement, report) as supervisor:
+                with self._supervisor(found.checkpoint.state, placement, report) as supervisor:
                     supervisor.replay(found.checkpoint.versions, path)
             return found.result
         with Writer.hold(path, self._stored) as (writer, contents):
             self._check_continues(contents)
             stored = contents.checkpoint
-            self.books = stored.books.snapshot() if _has_work(stored.books) else Books()
+            self.state = stored.state.snapshot() if _has_work(stored.state) else RunState()
             agenda = self._agenda()
             if self._can_replay() and self.has_work:
-                with self._supervisor(self.books, placement, report) as supervisor:
+                with self._supervisor(self.state, placement, report) as supervisor:
                     supervisor.replay(stored.versions, path)
-                    writer.save(self.books)  # new witnesses, before the release that they hold for
+                    writer.save(self.state)  # new witnesses, before the release that they hold for
                     writer.reopen(self._stored)
-                    with _saving(writer.save, self.books):
+                    with _saving(writer.save, self.state):
                         supervisor.sample(agenda, writer.save)
             else:
                 if not agenda.is_done:
@@ -136,7 +136,7 @@ class Execution:
                 writer.reopen(self._stored)
                 self._sample(agenda, placement, writer.save, report)
             result = self.dataset()
-            writer.publish(result, self.books)
+            writer.publish(result, self.state)
         return with_warnings(result, contents.damage)
 
     def _existing(self) -> tuple[store.Contents | None, bool]:
@@ -149,12 +149,12 @@ class Execution:
     def _check_continues(self, contents: store.Contents) -> bool:
         """A different job is refused without a write. Functions that gave no sample may change."""
         stored = contents.checkpoint
-        accept = self._accept_changes or not _has_work(stored.books)
+        accept = self._accept_changes or not _has_work(stored.state)
         functions = self._study.functions
         return check_continues(self.job, functions, stored.job, self.path, accept_changes=accept)
 
     def _agenda(self) -> Agenda:
-        return Agenda(self._study.lanes, self.books, witnessed=self.has_functions)
+        return Agenda(self._study.lanes, self.state, witnessed=self.has_functions)
 
     def _can_replay(self) -> bool:
         functions = self._study.functions
@@ -171,46 +171,46 @@ class Execution:
 
     @contextlib.contextmanager
     def _supervisor(
-        self, books: Books, placement: Placement, report: Reporter | None
+        self, state: RunState, placement: Placement, report: Reporter | None
     ) -> Iterator[Supervisor]:
         with placement.start(interpreted=True) as cluster:
-            yield Supervisor(self._study, self.job.model, books, cluster, report or _ignore)
+            yield Supervisor(self._study, self.job.model, state, cluster, report or _ignore)
 
     def _sample(
         self,
         agenda: Agenda,
         placement: Placement,
-        save: Callable[[Books], None],
+        save: Callable[[RunState], None],
         report: Reporter | None,
     ) -> None:
         if agenda.is_done:
             return
         self._check_runnable()
         if self.has_functions:
-            with self._supervisor(self.books, placement, report) as own, _saving(save, self.books):
+            with self._supervisor(self.state, placement, report) as own, _saving(save, self.state):
                 own.sample(agenda, save)
         else:
-            with placement.start() as cluster, _saving(save, self.books):
+            with placement.start() as cluster, _saving(save, self.state):
                 drive(agenda, cluster, save, report or _ignore)
 
 
 @contextlib.contextmanager
-def _saving(save: Callable[[Books], None], books: Books) -> Iterator[None]:
+def _saving(save: Callable[[RunState], None], state: RunState) -> Iterator[None]:
     """The last save comes before the cluster is closed, which a second signal may cut short."""
     try:
         yield
     except Exception:
         with contextlib.suppress(StoreError):  # which would hide what went wrong first
-            save(books)
+            save(state)
         raise
     except BaseException:
-        save(books)
+        save(state)
         raise
-    save(books)
+    save(state)
 
 
-def _has_work(books: Books) -> bool:
-    return bool(books.fits.keys() - {NOTES} or books.spent())
+def _has_work(state: RunState) -> bool:
+    return bool(state.fits.keys() - {NOTES} or state.spent())
 
 
 def _ignore(_: object) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import Model
 from mlmc_dist.job.study import Study
 from mlmc_dist.runtime.agenda import Agenda
@@ -22,32 +22,32 @@ class Supervisor:
         self,
         study: Study,
         model: Model,
-        books: Books,
+        state: RunState,
         cluster: Cluster,
         report: Callable[[Progress], None],
     ) -> None:
-        self._study, self._model, self._books = study, model, books
+        self._study, self._model, self._books = study, model, state
         self._cluster, self._report = cluster, report
         self._functions = list({id(one): one for one in study.functions}.values())
-        self._examiner = Examiner(study.lanes, self._functions, books, model.takes_contract)
+        self._examiner = Examiner(study.lanes, self._functions, state, model.takes_contract)
 
     def replay(self, versions: Mapping[str, str], where: object) -> None:
-        """Raise a JobError unless the functions still give the samples that the books hold."""
-        lanes, books = self._study.lanes, self._books
-        if is_noted(books, CHANGED):
+        """Raise a JobError unless the functions still give the samples that the state holds."""
+        lanes, state = self._study.lanes, self._books
+        if is_noted(state, CHANGED):
             raise JobError(
                 f"The store {where} mixes two problems: your functions changed while it was being "
                 "written. Give another store."
             )
         # A release may draw other numbers for its paths, but hands a sampler the same generator.
-        witnessed = any(books.ledger(witnesses_of(lane.name)) for lane in lanes)
+        witnessed = any(state.ledger(witnesses_of(lane.name)) for lane in lanes)
         same_noise = witnessed and versions.get("mlmc_dist") == __version__
-        exact = not is_noted(books, UNREPEATABLE) and (same_noise or not self._model.takes_noise)
-        replay = Replay(lanes, books, exact=exact)
+        exact = not is_noted(state, UNREPEATABLE) and (same_noise or not self._model.takes_noise)
+        replay = Replay(lanes, state, exact=exact)
         outcomes = self._run(replay.trials, "replaying stored samples")
         if not all(outcome.repeats for outcome in outcomes):
-            note(books, UNREPEATABLE)
-        if objection := replay.objection(outcomes, repeatable=not is_noted(books, UNREPEATABLE)):
+            note(state, UNREPEATABLE)
+        if objection := replay.objection(outcomes, repeatable=not is_noted(state, UNREPEATABLE)):
             raise JobError(
                 f"The store {where} holds a different problem. A little of its work was replayed, "
                 f"and {objection}. Your function has changed, or a module, a file or a program "
@@ -55,7 +55,7 @@ class Supervisor:
             )
         replay.renew_witnesses(outcomes)
 
-    def sample(self, agenda: Agenda, save: Callable[[Books], None]) -> None:
+    def sample(self, agenda: Agenda, save: Callable[[RunState], None]) -> None:
         if agenda.is_done:
             return
         opening = [self._examiner.opening]
@@ -63,7 +63,7 @@ class Supervisor:
         self._examiner.conclude(*self._run([self._examiner.closing()], "checking your functions"))
 
     def _run(self, tasks: Sequence[Callable[[], Any]], doing: str) -> list[Any]:
-        """The results of tasks that add nothing to the books."""
+        """The results of tasks that add nothing to the state."""
         results: list[Any] = []
         spent = self._books.spent()
 
@@ -71,7 +71,7 @@ class Supervisor:
             self._report(Progress(spent, spent, now.note or doing, now.dashboard))
 
         if tasks:
-            (errands := Agenda([], Books())).gather(tasks, results.extend)
+            (errands := Agenda([], RunState())).gather(tasks, results.extend)
             opening = [self._examiner.opening]
             drive(errands, self._cluster, lambda _: None, report, self._functions, opening)
         return results

@@ -82,7 +82,7 @@ class Job(Settings):
         functions = {id(function): function for job in points for function in job._functions()}
         return Study(
             [lane for study in studies for lane in study.lanes],
-            lambda books: stack([study.report(books) for study in studies], grid),
+            lambda state: stack([study.report(state) for study in studies], grid),
             functions.values(),
         )
 

@@ -1,4 +1,4 @@
-"""A job made ready to run: lanes for the runtime, and a way from their books to a result."""
+"""A job made ready to run: lanes for the runtime, and a way from their state to a result."""
 
 import datetime
 from collections.abc import Callable, Collection, Sequence
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, Self, cast
 
 from mlmc_dist.core.lanes import Estimator, Fitted, Lane
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import LevelSampler, Model, Numerics
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.finance.contracts.base import Contract
@@ -20,8 +20,8 @@ from mlmc_dist.results.variables import Variables, context
 @dataclass(frozen=True)
 class Study:
     lanes: Sequence[Lane]
-    report: Callable[[Books], Variables]
-    """Works on the books of an unfinished run too, and calls no user's function."""
+    report: Callable[[RunState], Variables]
+    """Works on the state of an unfinished run too, and calls no user's function."""
     functions: Collection[Callable[..., Any]] = ()
     """Those of the user's that the lanes call."""
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.lanes import Fitted, Lane
-from mlmc_dist.core.ledger import Books, Entry, spent
+from mlmc_dist.core.ledger import Entry, RunState, spent
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series
@@ -32,18 +32,18 @@ _Cutter = Callable[[float], Piece | None]
 
 
 class Agenda:
-    """Keeps `books` up to date. At any instant they are a state that a run can resume from."""
+    """Keeps `state` up to date. At any instant a run can resume from it."""
 
-    def __init__(self, lanes: Sequence[Lane], books: Books, *, witnessed: bool = False) -> None:
+    def __init__(self, lanes: Sequence[Lane], state: RunState, *, witnessed: bool = False) -> None:
         """`witnessed` keeps the first batch of each term, for a resume to replay."""
-        self.books = books
+        self.state = state
         self._witnessed = witnessed
         self._gathering = 0
         self.backlog = 0.0
         """The weight of the batches not yet taken."""
         self.held = 0
         """How many batches are done, but wait for an earlier one and so are in no checkpoint."""
-        self.spent = sum(spent(books.ledger(lane.name)) for lane in lanes)
+        self.spent = sum(spent(state.ledger(lane.name)) for lane in lanes)
         self._open = {lane.name for lane in lanes}
         self._forecasts: dict[str, float] = {}
         self._replanned: dict[str, Lane] = {}
@@ -71,7 +71,7 @@ class Agenda:
         """The cost that the whole run is expected to reach."""
         while self._replanned:
             name, lane = self._replanned.popitem()
-            ledger = self.books.ledger(name)
+            ledger = self.state.ledger(name)
             requested = sum(entry.requested * entry.sample_cost for entry in ledger.values())
             forecast = lane.estimator.forecast(ledger) if name in self._open else math.nan
             self._forecasts[name] = forecast if forecast > requested else requested
@@ -104,14 +104,14 @@ class Agenda:
 
     def _advance(self, lane: Lane, sampler: Sampler) -> None:
         """Queue what the lane has asked for. If it has all that, let it ask again."""
-        ledger = self.books.ledger(lane.name)
+        ledger = self.state.ledger(lane.name)
         if all(entry.samples == entry.requested for entry in ledger.values()):
             asked = dict(ledger)
             for series, samples in lane.estimator.plan(ledger).items():
                 entry = ledger.get(series) or Entry(0, sampler.cost(series.term), {})
                 if samples > entry.requested:
                     asked[series] = entry._replace(requested=samples)
-            ledger = self.books.ledgers[lane.name] = asked
+            ledger = self.state.ledgers[lane.name] = asked
         short = {s: entry for s, entry in ledger.items() if entry.samples < entry.requested}
         self._replanned[lane.name] = lane
         self._awaited[lane.name] = len(short)
@@ -141,17 +141,17 @@ class Agenda:
 
     def _merge(self, lane: Lane, sampler: Sampler, stretch: Batch, tallies: list[Tally]) -> None:
         """Rounding depends on the order of merging, so a batch waits for those before it."""
-        ledger, series = self.books.ledger(lane.name), stretch.series
+        ledger, series = self.state.ledger(lane.name), stretch.series
         entry = ledger[series]
         if self._witnessed and stretch.start == 0:
-            keep_witness(self.books, lane.name, series, tallies[0])
+            keep_witness(self.state, lane.name, series, tallies[0])
         self.spent += stretch.samples * entry.sample_cost
         self.held += len(tallies)
         self._early[lane.name, series, stretch.start] = tallies
         while following := self._early.pop((lane.name, series, entry.samples), None):
             entry = functools.reduce(Entry.plus, following, entry)
             self.held -= len(following)
-        self.books.ledgers[lane.name] = {**ledger, series: entry}
+        self.state.ledgers[lane.name] = {**ledger, series: entry}
         if entry.samples == entry.requested:
             self._awaited[lane.name] -= 1
             if not self._awaited[lane.name]:
@@ -159,14 +159,14 @@ class Agenda:
 
     def _fit(self, name: str) -> None:
         """Queue the fit's next round, or start its lanes if there is none."""
-        fitting, fitted = self._fitting[name][0][1].fitting, self.books.fits.get(name, {})
+        fitting, fitted = self._fitting[name][0][1].fitting, self.state.fits.get(name, {})
         if not (tasks := fitting.tasks(fitted)):
             for lane, waiting in self._fitting.pop(name):
                 self._advance(lane, waiting.sampler(fitted))
             return
 
         def absorb(results: list[Arrays]) -> None:
-            self.books.fits[name] = fitting.absorb(fitted, results)
+            self.state.fits[name] = fitting.absorb(fitted, results)
             self._fit(name)
 
         self.gather(tasks, absorb)

@@ -1,4 +1,4 @@
-"""A checkpoint: a run's books as one zipped zarr group, sealed by a checksum."""
+"""A checkpoint: a run's state as one zipped zarr group, sealed by a checksum."""
 
 import hashlib
 import io
@@ -15,7 +15,7 @@ from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from mlmc_dist.core.errors import StoreError
-from mlmc_dist.core.ledger import Books, Entry
+from mlmc_dist.core.ledger import Entry, RunState
 from mlmc_dist.core.moments import PRICE, MomentsCodec
 from mlmc_dist.core.reductions import CODECS, Reduction
 from mlmc_dist.core.terms import Series, Term
@@ -36,24 +36,24 @@ class Damaged(StoreError):
 class Checkpoint:
     job: Mapping[str, Any]
     versions: Mapping[str, str]
-    books: Books = field(default_factory=Books)
+    state: RunState = field(default_factory=RunState)
     sequence: int = 0
     published: Mapping[str, str] = field(default_factory=dict)
     """The SHA-256 of each file of the result. It is empty until the run has finished."""
 
 
 def encode(checkpoint: Checkpoint) -> bytes:
-    books = checkpoint.books
+    state = checkpoint.state
     codecs = {codec.reduction: name for name, codec in CODECS.items()}
     rows: list[tuple[list[Any], Entry]] = []
     reductions: dict[str, list[Reduction]] = {_DEFAULT: []}
-    for lane, ledger in books.ledgers.items():
+    for lane, ledger in state.ledgers.items():
         for series, entry in ledger.items():
             for output, one in (entry.tally or {PRICE: CODECS[_DEFAULT].reduction()}).items():
                 reductions.setdefault(kind := codecs[type(one)], []).append(one)
                 named = [] if kind == _DEFAULT else [kind]
                 rows.append(([lane, series.tag, *series.term, output, *named], entry))
-    fits = [(fit, name) for fit, arrays in books.fits.items() for name in arrays]
+    fits = [(fit, name) for fit, arrays in state.fits.items() for name in arrays]
     arrays: dict[str, NDArray[Any]] = {
         "requested": np.array([entry.requested for _, entry in rows], np.int64),
         "sample_cost": np.array([entry.sample_cost for _, entry in rows], np.float64),
@@ -62,7 +62,7 @@ def encode(checkpoint: Checkpoint) -> bytes:
     for kind, found in reductions.items():
         arrays |= CODECS[kind].encode(found)
         dimensions |= CODECS[kind].dimensions
-    arrays |= {f"fit_{k}": np.asarray(books.fits[fit][name]) for k, (fit, name) in enumerate(fits)}
+    arrays |= {f"fit_{k}": np.asarray(state.fits[fit][name]) for k, (fit, name) in enumerate(fits)}
     buffers: dict[str, Buffer] = {}
     store = MemoryStore(buffers)
     for name, data in arrays.items():
@@ -114,9 +114,9 @@ def decode(content: bytes) -> Checkpoint:
     fits: dict[str, dict[str, NDArray[Any]]] = {}
     for k, (fit, name) in enumerate(attributes["fits"]):
         fits.setdefault(fit, {})[name] = array(f"fit_{k}")
-    books = Books(dict(ledgers), dict(fits))
+    state = RunState(dict(ledgers), dict(fits))
     sequence, published = attributes["sequence"], attributes["published"]
-    return Checkpoint(attributes["job"], attributes["versions"], books, sequence, published)
+    return Checkpoint(attributes["job"], attributes["versions"], state, sequence, published)
 
 
 def _seal(files: Mapping[str, bytes]) -> bytes:

@@ -18,7 +18,7 @@ from distributed import get_worker
 from mlmc_dist.core.agreement import same_samples
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.lanes import Fitted, Lane
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.runtime.agenda import Piece
 from mlmc_dist.runtime.randomness import Finding, Subject, examine
@@ -37,13 +37,13 @@ _CHEAP = 32  # samples in a batch, from which a second term is worth examining
 _STARTING = threading.Lock()
 
 
-def note(books: Books, name: str, content: bytes = b"\1") -> None:
-    if name not in (notes := books.fits.get(NOTES, {})):
-        books.fits[NOTES] = {**notes, name: np.frombuffer(content, np.uint8)}
+def note(state: RunState, name: str, content: bytes = b"\1") -> None:
+    if name not in (notes := state.fits.get(NOTES, {})):
+        state.fits[NOTES] = {**notes, name: np.frombuffer(content, np.uint8)}
 
 
-def is_noted(books: Books, name: str) -> bool:
-    return name in books.fits.get(NOTES, {})
+def is_noted(state: RunState, name: str) -> bool:
+    return name in state.fits.get(NOTES, {})
 
 
 class _Report(NamedTuple):
@@ -85,17 +85,17 @@ class Examination:
 
 
 class Examiner:
-    """The driver's side. What it learns goes into the books, and so into the store."""
+    """The driver's side. What it learns goes into the state, and so into the store."""
 
     def __init__(
-        self, lanes: Sequence[Lane], functions: Functions, books: Books, by_path: bool
+        self, lanes: Sequence[Lane], functions: Functions, state: RunState, by_path: bool
     ) -> None:
         self._subjects = _subjects(lanes, functions, by_path)
-        self._books = books
+        self._books = state
         self._reports: dict[str, _Report] = {}
         self._openings: set[bytes] = set()
-        if is_noted(books, _OPENING):
-            self._openings.add(books.fits[NOTES][_OPENING].tobytes())
+        if is_noted(state, _OPENING):
+            self._openings.add(state.fits[NOTES][_OPENING].tobytes())
         self.opening = Piece(Examination(self._subjects), self._admit, 0.0)
         """To run at the head of every task."""
 

@@ -8,7 +8,7 @@ from collections.abc import Callable, Collection, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.runtime.agenda import Agenda, Piece
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.pool import Pool
@@ -34,12 +34,12 @@ class Progress(NamedTuple):
 def drive(
     agenda: Agenda,
     cluster: Cluster,
-    save: Callable[[Books], None],
+    save: Callable[[RunState], None],
     report: Callable[[Progress], None],
     functions: Collection[Callable[..., Any]] = (),
     opening: Sequence[Piece] = (),
 ) -> None:
-    """Run the agenda to its end. However this returns, the books are fit to be saved.
+    """Run the agenda to its end. However this returns, the state is fit to be saved.
 
     `functions` are those of the user's that the tasks call. Every task begins with `opening`.
     """
@@ -55,7 +55,7 @@ def drive(
                     reported, noted = time.monotonic(), note
                 pool.fill(agenda, capacity)
                 pool.collect(_POLL_SECONDS)
-                saver.offer(agenda.books)
+                saver.offer(agenda.state)
                 if time.monotonic() - tended > (_TEND_SECONDS if capacity.slots else 0):
                     capacity, tended = cluster.tend(), time.monotonic()
                     pool.watch(capacity)
@@ -80,23 +80,23 @@ def _settled_heap() -> Iterator[None]:
 class _Saver:
     """Checkpoints by the clock, on another thread, and only when something has changed."""
 
-    def __init__(self, save: Callable[[Books], None], background: ThreadPoolExecutor) -> None:
+    def __init__(self, save: Callable[[RunState], None], background: ThreadPoolExecutor) -> None:
         self._save = save
         self._background = background
         self._saving: Future[None] | None = None
-        self._saved = Books()
+        self._saved = RunState()
         self._due = time.monotonic() + _SAVE_SECONDS[0]
 
-    def offer(self, books: Books) -> None:
+    def offer(self, state: RunState) -> None:
         if self._saving is not None and self._saving.done():
             self._saving.result()
             self._saving = None
-        if self._saving is None and time.monotonic() > self._due and books.differs(self._saved):
-            self._saved = books.snapshot()
+        if self._saving is None and time.monotonic() > self._due and state.differs(self._saved):
+            self._saved = state.snapshot()
             self._saving = self._background.submit(self._timed, self._saved)
 
-    def _timed(self, books: Books) -> None:
+    def _timed(self, state: RunState) -> None:
         start = time.monotonic()
-        self._save(books)
+        self._save(state)
         end, (least, most) = time.monotonic(), _SAVE_SECONDS
         self._due = end + min(max((end - start) / _SAVE_SHARE, least), most)

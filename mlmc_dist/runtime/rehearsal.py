@@ -8,7 +8,7 @@ import math
 from collections.abc import Sequence
 
 from mlmc_dist.core.lanes import Fitted, Lane, Plan
-from mlmc_dist.core.ledger import Books, Entry, Ledger, asks_for_more
+from mlmc_dist.core.ledger import Entry, Ledger, RunState, asks_for_more
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
 from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.sampler import Sampler
@@ -23,18 +23,18 @@ _SOBOL_GAIN = 0.8  # the error of Sobol points is taken to fall like their numbe
 _Tally = dict[str, TermMoments]
 
 
-def rehearse(lanes: Sequence[Lane], books: Books) -> Books | None:
-    """The books as they are expected to end. None if that depends on a fit."""
+def rehearse(lanes: Sequence[Lane], state: RunState) -> RunState | None:
+    """The state as it is expected to end. None if that depends on a fit."""
     glances: dict[int, _Glances] = {}
     ledgers = {}
     for lane in lanes:
         if isinstance(sampler := lane.sampler, Fitted):
-            if (fitted := books.fits.get(sampler.name)) is None or sampler.fitting.tasks(fitted):
+            if (fitted := state.fits.get(sampler.name)) is None or sampler.fitting.tasks(fitted):
                 return None
             sampler = sampler.sampler(fitted)
         seen = glances.setdefault(id(lane.sampler), _Glances(sampler))
-        ledgers[lane.name] = _play(lane, seen, books.ledger(lane.name))
-    return Books(ledgers, dict(books.fits))
+        ledgers[lane.name] = _play(lane, seen, state.ledger(lane.name))
+    return RunState(ledgers, dict(state.fits))
 
 
 def _play(lane: Lane, glances: "_Glances", ledger: Ledger) -> Ledger:

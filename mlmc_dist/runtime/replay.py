@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 from mlmc_dist.core.agreement import errors_apart, same_samples
 from mlmc_dist.core.lanes import Fitted, Lane
-from mlmc_dist.core.ledger import Books, Entry
+from mlmc_dist.core.ledger import Entry, RunState
 from mlmc_dist.core.moments import moments_of
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
@@ -30,12 +30,12 @@ def witnesses_of(lane: str) -> str:
     return f"{lane} (replay)"
 
 
-def keep_witness(books: Books, lane: str, series: Series, tally: Tally) -> None:
+def keep_witness(state: RunState, lane: str, series: Series, tally: Tally) -> None:
     """Keep the first batch of a series, unless its term has a witness."""
-    kept = books.ledger(witnesses_of(lane))
+    kept = state.ledger(witnesses_of(lane))
     if all(one.term != series.term for one in kept):
         entry = Entry(0, 0.0, tally)
-        books.ledgers[witnesses_of(lane)] = {
+        state.ledgers[witnesses_of(lane)] = {
             **kept,
             series: entry._replace(requested=entry.samples),
         }
@@ -71,13 +71,13 @@ class Trial:
 class Replay:
     """`trials` are to be run on the cluster, and their outcomes given to `objection`."""
 
-    def __init__(self, lanes: Sequence[Lane], books: Books, *, exact: bool) -> None:
+    def __init__(self, lanes: Sequence[Lane], state: RunState, *, exact: bool) -> None:
         """`exact` says that the same batch should give the same samples as when it was stored."""
-        self._books = books
+        self._books = state
         self._exact = exact
         by_sampler: dict[int, dict[Term, Trial]] = {}
         for lane in lanes:
-            if (sampler := _sampler(lane, books)) is not None:
+            if (sampler := _sampler(lane, state)) is not None:
                 chosen = by_sampler.setdefault(id(lane.sampler), {})
                 for term, trial in self._candidates(lane, sampler):
                     chosen.setdefault(term, trial)
@@ -149,12 +149,12 @@ def _terms(series: Iterable[Series]) -> set[Term]:
     return {one.term for one in series}
 
 
-def _sampler(lane: Lane, books: Books) -> Sampler | None:
+def _sampler(lane: Lane, state: RunState) -> Sampler | None:
     """None if the lane has sampled nothing, and so may still be waiting for its fit."""
-    if not any(entry.samples for entry in books.ledger(lane.name).values()):
+    if not any(entry.samples for entry in state.ledger(lane.name).values()):
         return None
     if isinstance(lane.sampler, Fitted):
-        return lane.sampler.sampler(books.fits.get(lane.sampler.name, {}))
+        return lane.sampler.sampler(state.fits.get(lane.sampler.name, {}))
     return lane.sampler
 
 

@@ -12,7 +12,7 @@ from typing import Any
 
 import xarray as xr
 
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.runtime import files
 from mlmc_dist.runtime.checkpoint import Checkpoint, encode
 from mlmc_dist.runtime.lock import lock_store
@@ -73,12 +73,12 @@ class Writer:
             self._replace(f"{LEDGER}/{METADATA}", empty_group({}))
             self._discard(withdrawn - {METADATA, LEDGER})
 
-    def save(self, books: Books) -> None:
+    def save(self, state: RunState) -> None:
         with self._saving, reporting(self._path, "written"):
-            self._last = replace(self._last, books=books.snapshot())
+            self._last = replace(self._last, state=state.snapshot())
             self._write()
 
-    def publish(self, dataset: xr.Dataset, books: Books) -> None:
+    def publish(self, dataset: xr.Dataset, state: RunState) -> None:
         """Each array appears whole, and the root's metadata names them only once all are there."""
         contents = dataset_files(dataset)
         arrays = {name.split("/")[0] for name in contents} - {METADATA}
@@ -88,7 +88,7 @@ class Writer:
             for name in [*sorted(arrays), METADATA]:
                 files.move(self._path / _STAGE / name, self._path / name)
             (self._path / _STAGE).rmdir()
-            self._last = replace(self._last, books=books.snapshot(), published=digests(contents))
+            self._last = replace(self._last, state=state.snapshot(), published=digests(contents))
             self._write_both()
 
     def _write(self) -> None:

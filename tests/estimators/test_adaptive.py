@@ -155,10 +155,10 @@ def test_the_stated_cost_of_standard_monte_carlo_is_what_it_takes():
 def test_a_run_can_be_read_and_resumed_whichever_pilot_ends_first(algorithm):
     execution = Execution(load_job(job(rmse=0.1, algorithm=algorithm)))
     lanes = execution.job.study().lanes
-    for piece in Agenda(lanes, execution.books).take(math.inf)[:0:-1]:
+    for piece in Agenda(lanes, execution.state).take(math.inf)[:0:-1]:
         piece.record(piece.work())
         assert math.isnan(execution.dataset("unfinished")["price"])
-        assert not Agenda(lanes, execution.books.snapshot()).is_done
+        assert not Agenda(lanes, execution.state.snapshot()).is_done
 
 
 def test_giles_2015_is_told_when_a_huge_first_correction_has_misled_it():

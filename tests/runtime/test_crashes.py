@@ -71,7 +71,7 @@ def test_a_crash_anywhere_in_a_checkpoint_resumes_to_the_same_result(
     camera, client, tmp_path, existing
 ):
     execution = Execution(load_job(FIRST))
-    agenda = Agenda(execution.job.study().lanes, execution.books)
+    agenda = Agenda(execution.job.study().lanes, execution.state)
     path = tmp_path / "live" / "run.zarr"
     (path if existing else path.parent).mkdir(parents=True)
 
@@ -80,7 +80,7 @@ def test_a_crash_anywhere_in_a_checkpoint_resumes_to_the_same_result(
             for _ in range(0 if existing else 2):
                 (piece,) = agenda.take(0)
                 piece.record(piece.work())
-                writer.save(execution.books)
+                writer.save(execution.state)
 
     states, expected = camera.film(path.parent, checkpoint), md.run(FIRST, client=client)
     assert len(states) > 12

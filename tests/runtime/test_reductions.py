@@ -7,7 +7,7 @@ import pytest
 
 import mlmc_dist as md
 from mlmc_dist.core.lanes import Lane
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
 from mlmc_dist.core.reductions import CODECS
 from mlmc_dist.core.terms import Series, Term
@@ -60,19 +60,19 @@ class Counting(NamedTuple):
         return {SERIES: 95}
 
 
-def advance(books, sampler, batches=100):
-    agenda = Agenda([Lane("lane", 0, "", sampler, sampler)], books)
+def advance(state, sampler, batches=100):
+    agenda = Agenda([Lane("lane", 0, "", sampler, sampler)], state)
     for _ in range(batches):
         for piece in agenda.take(0):
             piece.record(piece.work())
-    return books
+    return state
 
 
 def test_it_is_stored_beside_moments_and_resumes(monkeypatch):
     monkeypatch.setitem(CODECS, "largest", LargestCodec())
-    saved = encode(Checkpoint({}, {}, advance(Books(), Counting(), batches=4)))
-    assert decode(saved).books.ledger("lane")[SERIES].tally["top"] == (40, 40)
-    tally = advance(decode(saved).books, Counting()).ledger("lane")[SERIES].tally
+    saved = encode(Checkpoint({}, {}, advance(RunState(), Counting(), batches=4)))
+    assert decode(saved).state.ledger("lane")[SERIES].tally["top"] == (40, 40)
+    tally = advance(decode(saved).state, Counting()).ledger("lane")[SERIES].tally
     assert tally["top"] == (95, 95)
     assert tally[PRICE].correction.mean == pytest.approx(47)
 
@@ -83,4 +83,4 @@ def test_it_is_stored_beside_moments_and_resumes(monkeypatch):
 
 def test_it_says_for_itself_whether_it_is_finite():
     with pytest.raises(md.SamplingError, match="top is not finite"):
-        advance(Books(), Counting(np.inf))
+        advance(RunState(), Counting(np.inf))

@@ -12,7 +12,7 @@ import pytest
 import xarray as xr
 
 import mlmc_dist as md
-from mlmc_dist.core.ledger import Books
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.runtime import checkpoint, store
 from mlmc_dist.runtime.store import SLOTS
@@ -97,9 +97,9 @@ def test_with_both_checkpoints_harmed_nothing_is_priced_or_overwritten(client, p
 
 
 def test_a_damaged_newer_checkpoint_falls_back_on_the_older(client, path, result, tmp_path):
-    books, fresh = store.read(path).checkpoint.books, tmp_path / "fresh.zarr"
+    state, fresh = store.read(path).checkpoint.state, tmp_path / "fresh.zarr"
     with Writer.hold(fresh, load_job(JOB).stored()) as (writer, _):
-        writer.save(books)
+        writer.save(state)
     HARMS["truncated"](fresh / SLOTS[store.read(fresh).checkpoint.sequence % 2])
     assert saved_cost(fresh) == 0
     xr.testing.assert_equal(md.resume(fresh, client=client), result)
@@ -121,11 +121,11 @@ def test_a_checkpoint_keeps_every_bit(path):
         "odd": np.array([[np.nan, np.inf, 5e-324]]),
     }
     stored = store.read(path).checkpoint
-    written = replace(stored, books=Books(stored.books.ledgers, {"policy": arrays}))
-    books = checkpoint.decode(checkpoint.encode(written)).books
-    assert repr(books.ledgers) == repr(stored.books.ledgers)
+    written = replace(stored, state=RunState(stored.state.ledgers, {"policy": arrays}))
+    state = checkpoint.decode(checkpoint.encode(written)).state
+    assert repr(state.ledgers) == repr(stored.state.ledgers)
     for name, array in arrays.items():
-        found = books.fits["policy"][name]
+        found = state.fits["policy"][name]
         assert (found.shape, found.dtype) == (array.shape, array.dtype)
         assert found.tobytes() == array.tobytes()
 

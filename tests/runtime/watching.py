@@ -35,7 +35,7 @@ def running(*arguments, program=CLI, **options):
 def saved_cost(path):
     if store.is_vacant(path):
         return 0
-    return sum(map(spent, store.read(path).checkpoint.books.ledgers.values()))
+    return sum(map(spent, store.read(path).checkpoint.state.ledgers.values()))
 
 
 def listeners(*pids):

@@ -31,9 +31,9 @@ import mlmc_dist as md
 from mlmc_dist.core.ledger import spent
 from mlmc_dist.runtime.loop import _Saver
 
-def save_and_die(saver, books):
-    if any(map(spent, books.ledgers.values())):
-        saver._save(books)
+def save_and_die(saver, state):
+    if any(map(spent, state.ledgers.values())):
+        saver._save(state)
         os.kill(os.getpid(), signal.SIGKILL)
 
 _Saver.offer = save_and_die

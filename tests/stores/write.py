@@ -39,7 +39,7 @@ def main():
             whole, part = Execution(load_job(source), f"{scratch}/a"), Execution(load_job(source))
             whole.complete(Placement(workers=1))
             keep(whole, None, folder / f"{name}-finished")
-            agenda = Agenda(part.job.study().lanes, part.books)
+            agenda = Agenda(part.job.study().lanes, part.state)
             while agenda.spent < (1 if name == "early-exercise" else 3e4):
                 for piece in agenda.take(0):
                     piece.record(piece.work())

@@ -10,7 +10,7 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.lanes import Estimator
-from mlmc_dist.core.ledger import Books, Ledger
+from mlmc_dist.core.ledger import Ledger, RunState
 from mlmc_dist.core.problem import LevelSampler, Numerics
 from mlmc_dist.core.readers import choice, count, is_list, listed, number
 from mlmc_dist.core.sampler import Hierarchy, Sampler
@@ -224,8 +224,8 @@ def as_sampled(sampler: LevelSampler) -> Sampler:
 def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Study:
     lane, hierarchy = problem.lane("price", estimator, as_sampled(sampler)), sampler.hierarchy()
 
-    def report(books: Books) -> Variables:
-        ledger = books.ledger(lane.name)
+    def report(state: RunState) -> Variables:
+        ledger = state.ledger(lane.name)
         judged = estimator.judge(ledger)
         estimate, greeks = split_greeks(judged, ledger, hierarchy, sampler.greeks())
         estimate = with_formula_noted(estimate, hierarchy)

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, PlainValidator
 
-from mlmc_dist.core.ledger import Books, spent
+from mlmc_dist.core.ledger import RunState, spent
 from mlmc_dist.core.readers import flag, number
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.fixed import Fixed
@@ -62,8 +62,8 @@ class Sweep(OverLevels):
         lanes = [problem.lane(stream, group, sampler) for stream, group in groups.items()]
         lanes.append(problem.lane("standard", standard, sampler))
 
-        def report(books: Books) -> Variables:
-            *ledgers, last = (books.ledger(lane.name) for lane in lanes)
+        def report(state: RunState) -> Variables:
+            *ledgers, last = (state.ledger(lane.name) for lane in lanes)
             judged = map(Budgeted.judge, groups.values(), ledgers)
             estimates = dict(zip(members, (one for group in judged for one in group), strict=True))
             cost, context = sum(map(spent, [*ledgers, last])), problem.context(sampler)

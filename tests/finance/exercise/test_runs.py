@@ -39,14 +39,14 @@ def test_killed_while_fitting_and_while_pricing_it_resumes_to_the_same_bits(tmp_
 
     def kill_when(has_begun, tasks, *arguments):
         with running(*arguments, "--workers", 1, program=paced_cli(0, most=tasks)):
-            until(lambda: path.exists() and has_begun(store.read(path).checkpoint.books))
+            until(lambda: path.exists() and has_begun(store.read(path).checkpoint.state))
         assert md.open(path).attrs["status"] == "unfinished"
-        return store.read(path).checkpoint.books
+        return store.read(path).checkpoint.state
 
-    books = kill_when(lambda books: books.fits, 2, "run", job, "--store", path)
-    assert list(books.fits["fitted"]) == ["knots"]
+    state = kill_when(lambda state: state.fits, 2, "run", job, "--store", path)
+    assert list(state.fits["fitted"]) == ["knots"]
     # The fit has five tasks left, and the price has ten batches.
-    kill_when(lambda books: spent(books.ledger("fitted")), 5 + 4, "resume", path)
+    kill_when(lambda state: spent(state.ledger("fitted")), 5 + 4, "resume", path)
     undisturbed = md.run(job, client=client)
     xr.testing.assert_identical(md.resume(path, client=client), undisturbed)
 
@@ -63,7 +63,7 @@ def test_a_resume_to_a_smaller_rmse_does_not_fit_again(tmp_path, client, monkeyp
 @pytest.mark.parametrize("changes", [SMALL, JAIN])
 def test_an_unfinished_run_can_be_shown_after_any_task(changes):
     execution = Execution(load_job(PUT, changes))
-    agenda = Agenda(execution.job.study().lanes, execution.books)
+    agenda = Agenda(execution.job.study().lanes, execution.state)
     while pieces := agenda.take(0):
         unfinished = execution.dataset("unfinished")
         assert strict_json(json.dumps(record(unfinished)))["status"] == "unfinished"
