@@ -93,7 +93,7 @@ class Discretisation:
             jump=traits.jump,
             jump_distance=traits.jump_distance,
             jump_may_hide=not traits.smooth_in_time,
-            jump_is_sharp=traits.variance_share == 0.5,
+            jump_is_sharp=not traits.smoothed,
             order_is_known=market.traits.smooth_in_time and traits.smooth_in_time,
             # Coefficients that may change abruptly may also be stiff.
             first_is_stable=exact or market.traits.smooth_in_time,

@@ -192,10 +192,21 @@ def test_a_slice_of_the_random_trades():
     assert off.max() < 4
 
 
-def test_a_correction_is_sampled_until_its_two_paths_straddle_a_barrier_on_dates():
+def up_and_out(t, x):
+    touched = x[1:-1] >= 118
+    first = touched & (touched.cumsum(axis=0) == 1)
+    return np.vstack([first, ~touched.any(axis=0) * (x[-1] - 100).clip(min=0)])
+
+
+@pytest.mark.parametrize("own", [False, True], ids=["built-in", "own"])
+def test_a_correction_is_sampled_until_its_two_paths_straddle_a_barrier_on_dates(own):
     """They do so about once in 2,500 paths, and those paths carry most of its mean."""
     case = MARKET["uneven-barrier"]
-    result = solve(job(case["model"], case["contract"], rmse=0.006, grid={"seed": range(8)}))
+    dates = [*case["contract"]["monitoring"], 1]
+    payoff = md.Payoff(function=up_and_out, maturity=1, monitoring=dates, payments=True)
+    result = solve(
+        job(case["model"], payoff if own else case["contract"], rmse=0.006, grid={"seed": range(8)})
+    )
     samples = result["samples"].values[:, 1:4]
     assert samples.min() > 5000
     assert abs(result["price"].mean() - case["price"]) < 4 * 0.006 / 8**0.5

@@ -111,7 +111,7 @@ class Autocall(Contract):
         traits = replace(traits, worthless=not self.notional)
         if treatment != "bridge" or not self._can_condition(market):
             return traits
-        return replace(traits, variance_share=1.0, greeks=_smooth_greeks)
+        return replace(traits, smoothed=True, variance_share=1.0, greeks=_smooth_greeks)
 
     def _can_condition(self, market: Market) -> bool:
         exposures, proportional = (

@@ -156,6 +156,7 @@ class Barrier(Vanilla):
             exact=treatment == "bridge" and self.is_one_asset(market) and not dated_rebate,
             weak_order=0.5 if slow else 1.0,
             longest_step=min(self._longest_step(market), self._shifted_step(market, treatment)),
+            smoothed=treatment == "bridge",
             variance_share=0.75 if treatment == "bridge" else 0.5,
             most_variance_order=math.inf if treatment == "bridge" else 0.5,
             greeks=self._continuous_greeks,

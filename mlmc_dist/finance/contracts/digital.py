@@ -65,6 +65,7 @@ class Digital(Vanilla):
             jump_distance=math.inf if asset else 0.0,  # if it is far, its samples are nearly alike
             worthless=self.cash == 0,
             exact=not smooth or self.is_one_asset(market),
+            smoothed=smooth,
             variance_share=0.75 if smooth else 0.5,
             conditioned=smooth and not asset,
             greeks=self._greeks,

@@ -23,6 +23,8 @@ class ContractTraits:
     """The height of a jump in the payoff that its samples may hide; None for the whole payoff."""
     jump_distance: float = math.inf
     """At most how many deviations out that jump lies."""
+    smoothed: bool = False
+    """Its samples are expectations, in which that jump is a steep slope."""
     worthless: bool = False
     unbounded: bool = True
     """It grows with a price, so that the price's tail matters."""
@@ -59,6 +61,7 @@ def kinked(scale: float | None, *, unbounded: bool, rotation: Rotation | None) -
     return ContractTraits(
         scale,
         jump=0.0,
+        smoothed=True,
         unbounded=unbounded,
         exact=True,
         weak_order=1.0,
@@ -72,4 +75,4 @@ def kinked(scale: float | None, *, unbounded: bool, rotation: Rotation | None) -
 def jumping(scale: float | None, *, unbounded: bool, rotation: Rotation | None) -> ContractTraits:
     """For a payoff that jumps with the prices on its dates, such as a digital's."""
     traits = kinked(scale, unbounded=unbounded, rotation=rotation)
-    return replace(traits, jump=None, variance_share=0.5, greeks=likelihood)
+    return replace(traits, jump=None, smoothed=False, variance_share=0.5, greeks=likelihood)
