@@ -24,7 +24,8 @@ class Payoff(Contract):
 
     Example:
         >>> def straddle(t, x):
-        ...     return abs(x[1:].mean(axis=0) - 100)
+        ...     average = (t[1:] - t[:-1]) @ x[1:] / t[-1]
+        ...     return abs(average - 100)
         >>> contract = md.Payoff(function=straddle, maturity=1, monitoring=4)
     """
 

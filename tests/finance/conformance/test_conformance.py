@@ -92,7 +92,7 @@ def test_greeks_agree_with_bumped_prices(name):
             model,
             contract,
             rmse=0.01 * size,
-            pilot=2**16 if kind == "gamma" else 2**13,
+            pilot=2**16 if kind in ("gamma", "theta") else 2**13,
             greeks=[kind],
         )
         if result is not None:
