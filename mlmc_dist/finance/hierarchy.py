@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Self
 
+import numpy as np
+
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Greek, Numerics
 from mlmc_dist.core.sampler import Hierarchy, Shock, Tail
@@ -140,7 +142,10 @@ class Discretisation:
         deviation, scale = self.market.deviation, self._scale()
         if not (self.traits.unbounded and self.market.traits.volatility and deviation and scale):
             return Tail()
-        return Tail(scale / deviation, deviation)
+        mean, asset, markov = scale / deviation, self.traits.tail_asset, self.market.traits.markov
+        if asset is not None and markov:
+            deviation = float(markov.envelope(np.array([self.market.maturity]))[1][0, asset])
+        return Tail(mean, deviation) if deviation else Tail()
 
 
 def _scheme(market: Market, name: str | None) -> Scheme:

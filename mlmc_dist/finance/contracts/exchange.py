@@ -35,7 +35,7 @@ class Exchange(Contract):
         move, direction = abs(market.spots).max() * market.deviation, market.direction(_GAP.weights)
         rotation = Rotation(direction, self.observations()) if direction else None
         traits = kinked(float(move) or None, unbounded=True, rotation=rotation)
-        return replace(traits, formula=_formula)
+        return replace(traits, tail_asset=0, formula=_formula)
 
 
 def _formula(market: Market) -> float:

@@ -28,6 +28,8 @@ class ContractTraits:
     worthless: bool = False
     unbounded: bool = True
     """It grows with a price, so that the price's tail matters."""
+    tail_asset: int | None = None
+    """The one asset whose price that is, if the others can only lower the payoff."""
     exact: bool = False
     """It has no bias on paths that are exact at its dates."""
     weak_order: float = 0.5
