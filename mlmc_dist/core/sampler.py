@@ -90,7 +90,7 @@ class Hierarchy:
     def of_other_outputs(self) -> "Hierarchy":
         """The sizes are in the price's units, so another output must show its own."""
         scale, jump = (0.0 if size == 0 else None for size in (self.scale, self.jump))
-        return replace(self, scale=scale, jump=jump, tail=Tail())
+        return replace(self, scale=scale, jump=jump, jump_is_sharp=False, tail=Tail())
 
     def is_certain(self, term: Term) -> bool:
         """Whether every sample of the term is known to be the same."""

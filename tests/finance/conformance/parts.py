@@ -6,7 +6,7 @@ import mlmc_dist as md
 from mlmc_dist.job.kinds import CONTRACTS, MODELS
 from tests.finance.conformance.trial_parts import GAP, JUMPING, RISING
 
-UNEVEN = (0.03, 0.4, 0.41, 0.9)
+UNEVEN = (0.1, 0.4, 0.41, 0.9)  # the first is long beside the bump that gives theta
 
 
 def example(part):

@@ -139,6 +139,14 @@ def moments(sampler, fine, coarse, samples):
     return sampler.sample(Batch(0, "test", Series(Term(fine, coarse)), 0, samples))[PRICE]
 
 
+def correction(sampler, level):
+    """With more samples where a handful of them would decide its variance."""
+    found = moments(sampler, level, level - 1, 2**19 >> level).correction
+    if found.kurtosis > found.samples / 10:
+        return moments(sampler, level, level - 1, 2**22 >> level).correction
+    return found
+
+
 @pytest.mark.parametrize("name", HELD)
 def test_levels_telescope(name):
     for sampler in samplers(name):
@@ -162,9 +170,7 @@ def test_declared_orders_hold(name):
         if sampler.contract.is_custom:
             continue
         level = next(k for k in range(hierarchy.first_level + 1, 9) if sampler.cost(Term(k)) >= 16)
-        first, last = (
-            moments(sampler, k, k - 1, 2**19 >> k).correction for k in (level, level + 3)
-        )
+        first, last = (correction(sampler, k) for k in (level, level + 3))
         noise = [4 * math.sqrt(one.variance / one.samples) for one in (first, last)]
         allowed = (abs(first.mean) + noise[0]) * 8 ** (-0.7 * hierarchy.weak_order) + noise[1]
         assert abs(last.mean) <= allowed + 1e-6
