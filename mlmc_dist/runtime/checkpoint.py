@@ -21,7 +21,8 @@ from mlmc_dist.core.reductions import CODECS, Reduction
 from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.runtime.zarr_files import METADATA, as_files, memory_store
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+"""What is written. Every earlier format is read, since each only adds to the one before."""
 
 _SEAL = 64  # a SHA-256 in hexadecimal, as the zip file's comment, of all the bytes before it
 _DEFAULT = MomentsCodec.name
@@ -90,10 +91,10 @@ def decode(content: bytes) -> Checkpoint:
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         files = {name: archive.read(name) for name in archive.namelist()}
     attributes = json.loads(files[METADATA])["attributes"]
-    if attributes["format_version"] != FORMAT_VERSION:
+    if attributes["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise StoreError(
             f"The store has format {attributes['format_version']}, and this release of mlmc_dist "
-            f"reads format {FORMAT_VERSION}. Upgrade mlmc_dist."
+            f"reads formats up to {FORMAT_VERSION}. Upgrade mlmc_dist."
         )
 
     def array(name: str) -> NDArray[Any]:

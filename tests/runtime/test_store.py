@@ -59,7 +59,7 @@ def test_plain_xarray_reads_a_finished_store(path, result):
     done = subprocess.run([sys.executable, "-Werror", "-c", script, path], capture_output=True)
     assert (done.returncode, done.stderr) == (0, b"")
     xr.testing.assert_identical(pickle.loads(done.stdout), result)
-    assert result.attrs["format_version"] == 1
+    assert result.attrs["format_version"] == 2
     assert json.loads(result.attrs["job"])["method"]["rmse"] == 0.1
     assert json.loads(result.attrs["versions"])["mlmc_dist"] == md.__version__
 
@@ -133,9 +133,9 @@ def test_a_checkpoint_keeps_every_bit(path):
 def test_a_later_format_is_refused_by_its_number(path, monkeypatch):
     stored = store.read(path).checkpoint
     with monkeypatch.context() as later:
-        later.setattr(checkpoint, "FORMAT_VERSION", 2)
+        later.setattr(checkpoint, "FORMAT_VERSION", 3)
         (path / SLOTS[0]).write_bytes(checkpoint.encode(stored))
-    with pytest.raises(md.StoreError, match="format 2"):
+    with pytest.raises(md.StoreError, match="format 3"):
         md.open(path)
 
 
