@@ -9,11 +9,12 @@ import numpy as np
 from mlmc_dist.core.arrays import Arrays, Doubles
 from mlmc_dist.core.compiled import inline, summing
 from mlmc_dist.core.reductions import Tally, register
+from mlmc_dist.core.replicates import replicate_means
 
 _Sums = tuple[float, float, float, float]
 
 
-def _pool(m: float, a: _Sums, n: float, b: _Sums) -> _Sums:
+def pool(m: float, a: _Sums, n: float, b: _Sums) -> _Sums:
     """The mean and centred sums of two groups together (Pébay 2008, eqs. 2.1 and 3.1)."""
     p, q = m / (m + n), n / (m + n)
     gap = b[0] - a[0]
@@ -53,7 +54,7 @@ class Moments(NamedTuple):
     def merge(self, other: "Moments") -> "Moments":
         if not (self.samples and other.samples):
             return self if self.samples else other
-        sums = _pool(self.samples, self[1:], other.samples, other[1:])
+        sums = pool(self.samples, self[1:], other.samples, other[1:])
         return Moments(self.samples + other.samples, *sums)
 
     def scaled(self, factor: float) -> "Moments":
@@ -81,6 +82,15 @@ class TermMoments(NamedTuple):
     coarse: Moments = Moments()
     replicates: tuple[float, ...] = ()
     """For quasi-random samples, the correction's mean in each randomisation."""
+
+    @classmethod
+    def of(cls, fine: Doubles, coarse: Doubles | None = None, first: int | None = None) -> Self:
+        """From values by sample. Quasi-random ones give the index of the `first`."""
+        gaps = fine if coarse is None else fine - coarse
+        means = () if first is None else tuple(replicate_means(gaps, first).tolist())
+        if coarse is None:
+            return cls(alone := Moments.of(fine), alone, replicates=means)
+        return cls(Moments.of(gaps), Moments.of(fine), Moments.of(coarse), means)
 
     @property
     def samples(self) -> int:
@@ -144,14 +154,32 @@ PRICE = "price"
 """The output that every sampler has."""
 
 
-def moments_of(tally: Tally, output: str = PRICE) -> TermMoments:
-    """An output's moments; those of no samples, if it has none or is another kind of reduction."""
-    found = tally.get(output)
+class Component(NamedTuple):
+    """One number of a vector output."""
+
+    output: str
+    number: int
+
+    def __str__(self) -> str:
+        return f"component {self.number}" + (f" of {self.output}" if self.output != PRICE else "")
+
+
+Figure = str | Component
+"""A number whose mean is estimated."""
+
+
+def moments_of(tally: Tally, output: Figure = PRICE) -> TermMoments:
+    """A figure's moments; those of no samples, if it has none or is another kind of reduction."""
+    if isinstance(output, Component):
+        vector: Any = tally.get(output.output)
+        found = vector and vector.component(output.number)
+    else:
+        found = tally.get(output)
     return found if isinstance(found, TermMoments) else _NOTHING
 
 
 _NOTHING = TermMoments()
-_compiled_pool = inline(_pool)
+_compiled_pool = inline(pool)
 
 
 @summing

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
+from mlmc_dist.core.moments import PRICE, Component, Figure
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.terms import Batch, Term
 
@@ -77,6 +78,10 @@ class Hierarchy:
     """The bias falls at `weak_order` from the first levels on, so that they foretell the rest."""
     first_is_stable: bool = True
     """If that is not known of `first_level`, samples must find the first that is."""
+    is_dear: bool = False
+    """A sample may take seconds or hours, so that a level starts with a handful."""
+    components: Callable[[Component], "Hierarchy"] | None = None
+    """What is known of each component of a vector output, such as a book's trades."""
 
     @cached_property
     def check_level(self) -> int:
@@ -87,7 +92,14 @@ class Hierarchy:
         levels = range(self.last_level)
         return next((k for k in levels if self.cost(Term(k)) >= enough), self.last_level)
 
-    def of_other_outputs(self) -> "Hierarchy":
+    def of_figure(self, figure: Figure) -> "Hierarchy":
+        if isinstance(figure, Component) and self.components:
+            return self.components(figure)
+        is_price = figure == PRICE or (isinstance(figure, Component) and figure.output == PRICE)
+        return self if is_price else self._of_other_outputs
+
+    @cached_property
+    def _of_other_outputs(self) -> "Hierarchy":
         """The sizes are in the price's units, so another output must show its own."""
         scale, jump = (0.0 if size == 0 else None for size in (self.scale, self.jump))
         return replace(self, scale=scale, jump=jump, jump_is_sharp=False, tail=Tail())

@@ -1,21 +1,22 @@
 """Adaptive MLMC: add samples until the variance is small enough, and levels until the bias is."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import ClassVar
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, spent
-from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.moments import PRICE, Component, Figure
 from mlmc_dist.core.terms import Series, Term, telescope
 from mlmc_dist.estimators.aim import Aim
 from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate, Total, summarise, total
-from mlmc_dist.estimators.levels import Level, outputs_of, read_levels, tagged
+from mlmc_dist.estimators.levels import outputs_of, read_levels, tagged
 from mlmc_dist.estimators.rationing import Ration
 from mlmc_dist.estimators.rules import Rule
 from mlmc_dist.estimators.scouting import first_stable_level, scouts
 from mlmc_dist.estimators.target import LOST_IN_NOISE, Target
+from mlmc_dist.estimators.vectors import components, largest, leading, vector_sizes
 
 HOPELESS_COST = 1e13
 """Without a `max_cost`, a job that would cost more than this is refused."""
@@ -36,7 +37,7 @@ class Adaptive:
     max_cost: float | None = None
     """A cost to spend in full if need be, and never to pass."""
     tag: str = ""
-    known_biases: Mapping[str, float] = field(default_factory=dict)
+    known_biases: Mapping[Figure, float] = field(default_factory=dict)
     """Of each output on the finest level, if they were measured elsewhere."""
     scouted: bool = False
     """Whether the first levels move up to the first that samples show to be stable."""
@@ -48,39 +49,48 @@ class Adaptive:
     def plan(self, ledger: Ledger) -> Plan:
         room = max(0.0, (self.max_cost or math.inf) - spent(ledger))
         ration = Ration(room, self.rule.hierarchy.cost, self.granule)
-        if not (aims := list(self._aims(ledger).values())):
+        if not (aims := self._aims(ledger)):
             return self._start(ledger, ration)
-        if self.is_hopeless(ledger):
+        if self._is_hopeless(ledger, aims):
             return {}
-        wanted = _most([aim.wanted() for aim in aims], self.tag)
-        checks = _most([aim.wanted_check() for aim in aims], self.check_tag)
-        return ration.round(wanted or checks, ledger)
+        wanted = self._wanted(aims.values())
+        if not wanted and vector_sizes(tagged(ledger, self.tag)):
+            wanted = self._wanted(aim for _, aim in self._each_aim(ledger, every=True))
+        return ration.round(wanted, ledger)
 
     def forecast(self, ledger: Ledger) -> float:
-        return min(self._need(ledger), self.max_cost or math.inf)
+        return min(self._need(ledger, self._aims(ledger)), self.max_cost or math.inf)
 
     def judge(self, ledger: Ledger) -> Estimate:
-        estimate = summarise(tagged(ledger, self.tag), self.rule, spent(ledger))
+        aims, missed = self._aims(ledger), dict[Figure, Aim]()
+        targets = self._targets(ledger, aims[PRICE].rmse) if aims else {}
+
+        def read(figure: Figure) -> tuple[float, float, float]:
+            name = figure.output if isinstance(figure, Component) else figure
+            aim = aims.get(figure) or self._aim(ledger, figure, targets.get(name, math.inf))
+            (value, std_error), bias = self._stated(aim)
+            error = math.hypot(std_error, 0.0 if math.isnan(bias) else bias)
+            is_met = max(error, aim.rounding) <= aim.rmse and not aim.is_unchecked
+            if name in targets and not is_met and (figure == PRICE or not missed):
+                missed[figure] = aim
+            return value, std_error, bias
+
+        estimate = summarise(tagged(ledger, self.tag), self.rule, spent(ledger), read)
         if estimate.status == UNRESOLVED:
             return estimate
         if math.isnan(estimate.price):
             return estimate.failing(*self._out_of_cost(ledger, "its target"))
-        aims = self._aims(ledger)
-        free = {name: self._aim(ledger, name, math.inf) for name in estimate.outputs}
-        figures = {name: self._stated(aim) for name, aim in (free | aims).items()}
+        (_, std_error, bias), others = read(PRICE), {x: read(x) for x in estimate.outputs}
         estimate = replace(
             estimate,
             levels=self.rule.cautious(estimate.levels),
-            std_error=figures[PRICE][0].std_error,
-            bias=figures[PRICE][1],
-            outputs={name: figures[name][0] for name in free},
-            output_biases={name: figures[name][1] for name in free},
+            std_error=std_error,
+            bias=bias,
+            outputs={name: Total(*figure[:2]) for name, figure in others.items()},
+            output_biases={name: figure[2] for name, figure in others.items()},
         )
-        for name, aim in aims.items():
-            (_, std_error), bias = figures[name]
-            error = math.hypot(std_error, 0.0 if math.isnan(bias) else bias)
-            if not max(error, aim.rounding) <= aim.rmse or aim.is_unchecked:
-                return estimate.failing(*self._shortfall(ledger, name, aim))
+        if missed:
+            return estimate.failing(*self._shortfall(ledger, *missed.popitem()))
         if math.isnan(estimate.bias):
             warning = "One level cannot show its own bias, so std_error leaves that out."
             return replace(estimate, warnings=(warning,))
@@ -94,14 +104,12 @@ class Adaptive:
         return replace(estimate, status=CONVERGED)
 
     def targets(self, ledger: Ledger) -> dict[str, float]:
-        """The rmse to reach for each figure that has one."""
-        return {name: aim.rmse for name, aim in self._aims(ledger).items()}
+        """The rmse to reach for each output that has one."""
+        price = self._aim(ledger, PRICE, None)
+        return self._targets(ledger, price.rmse) if price.levels else {}
 
     def is_hopeless(self, ledger: Ledger) -> bool:
-        if self.max_cost is not None:
-            return False
-        is_too_fine = any(aim.rmse < aim.rounding for aim in self._aims(ledger).values())
-        return is_too_fine or self._need(ledger) > HOPELESS_COST or self._is_lost_in_noise(ledger)
+        return self._is_hopeless(ledger, self._aims(ledger))
 
     def least_cost(self) -> float:
         """Of the smallest pilot that gives a variance."""
@@ -109,6 +117,21 @@ class Adaptive:
 
     def foreseen_level(self, ledger: Ledger) -> int:
         return max(max(aim.coming(), default=aim.finest) for aim in self._aims(ledger).values())
+
+    def _is_hopeless(self, ledger: Ledger, aims: Mapping[Figure, Aim]) -> bool:
+        if self.max_cost is not None:
+            return False
+        if any(aim.rmse < aim.rounding for aim in aims.values()):
+            return True
+        return self._need(ledger, aims) > HOPELESS_COST or self._is_lost_in_noise(ledger)
+
+    def _wanted(self, aims: Iterable[Aim]) -> Plan:
+        """The most samples of each term that any of them asks for; or else those of a check."""
+        terms, checks = dict[Series, int](), dict[Series, int]()
+        for aim in aims:
+            _raise(terms, aim.wanted(), self.tag)
+            _raise(checks, aim.wanted_check(), self.check_tag)
+        return terms or checks
 
     def _start(self, ledger: Ledger, ration: Ration) -> Plan:
         hierarchy, levels = self.rule.hierarchy, self.first_levels
@@ -122,54 +145,77 @@ class Adaptive:
         pilots = self._aim(ledger, PRICE, math.inf).pilots(telescope(levels))
         return ration.pilot({Series(term, self.tag): n for term, n in pilots.items()})
 
-    def _levels(self, ledger: Ledger, output: str) -> list[Level]:
-        return read_levels(tagged(ledger, self.tag), self.rule.hierarchy, output)
+    def _size(self, ledger: Ledger) -> Total:
+        """The estimate of which `relative_rmse` is a share: a vector's largest component."""
+        entries = tagged(ledger, self.tag)
+        levels = read_levels(entries, self.rule.hierarchy, largest(entries, PRICE))
+        return total(self.rule.weighted(levels))
 
-    def _aim(self, ledger: Ledger, output: str, rmse: float | None) -> Aim:
+    def _aim(self, ledger: Ledger, output: Figure, rmse: float | None) -> Aim:
         """Without an `rmse`, the price's own."""
         entries = [pair for pair in tagged(ledger, self.tag) if pair[1].samples > 1]
         finest = max((term.fine for term, _ in entries), default=None)
         checks = [pair for pair in tagged(ledger, self.check_tag) if pair[0].coarse == finest]
+        output = leading(entries, output)
         read = read_levels([*entries, *checks], self.rule.hierarchy, output)
         levels, check = read[: len(entries)], next(iter(read[len(entries) :]), None)
         if rmse is None:
-            rmse = self.target.of(*total(self.rule.weighted(levels)))
+            rmse = self.target.of(*self._size(ledger) if self.target.relative_rmse else (0.0,))
         limits = self.pilot, self.granule, self.max_level, self.max_cost
         return self.aim(self.rule, levels, check, rmse, *limits, self.known_biases.get(output))
 
-    def _aims(self, ledger: Ledger) -> dict[str, Aim]:
-        """Of the figures that have a target, the price first; none before the first samples."""
+    def _aims(self, ledger: Ledger) -> dict[Figure, Aim]:
+        return dict(self._each_aim(ledger, every=False))
+
+    def _each_aim(self, ledger: Ledger, *, every: bool) -> Iterator[tuple[Figure, Aim]]:
+        """Of the figures that have a target, the price first; none before the first samples.
+
+        Of a long vector, only the components that are likely to need the most, or `every` one.
+        """
         if not (price := self._aim(ledger, PRICE, None)).levels:
-            return {}
+            return
+        yield PRICE, price
+        for name, rmse in self._targets(ledger, price.rmse).items():
+            figures = components(tagged(ledger, self.tag), name, every=every)
+            yield from ((x, self._aim(ledger, x, rmse)) for x in figures if x != PRICE)
+
+    def _targets(self, ledger: Ledger, price: float) -> dict[str, float]:
         if (rmse := self.target.output_rmse) is None:
             return {PRICE: price}
-        names = (x for x in outputs_of(tagged(ledger, self.tag)) if x not in self.target.exempt)
-        return {PRICE: price} | {name: self._aim(ledger, name, rmse) for name in names}
+        entries = tagged(ledger, self.tag)
+        names = (*outputs_of(entries), *vector_sizes(entries))
+        return {PRICE: price} | {x: rmse for x in names if x not in (PRICE, *self.target.exempt)}
 
     def _stated(self, aim: Aim) -> tuple[Total, float]:
         """A figure, and its bias."""
         found = total(self.rule.cautious(self.rule.weighted(aim.levels)))
         return found, aim.stated_bias(found.std_error)
 
-    def _need(self, ledger: Ledger) -> float:
+    def _need(self, ledger: Ledger, aims: Mapping[Figure, Aim]) -> float:
         """A hopeful estimate of the whole cost."""
-        if not (aims := self._aims(ledger)):
+        if not aims:
             return math.nan
         elsewhere = spent(ledger) - sum(x.samples * x.sample_cost for x in aims[PRICE].levels)
         return max(elsewhere + max(aim.need() for aim in aims.values()), spent(ledger))
 
     def _is_lost_in_noise(self, ledger: Ledger) -> bool:
-        price = total(self.rule.weighted(self._levels(ledger, PRICE)))
-        return self.target.is_lost_in_noise(*price, spent(ledger))
+        if self.target.rmse:
+            return False
+        return self.target.is_lost_in_noise(*self._size(ledger), spent(ledger))
 
-    def _shortfall(self, ledger: Ledger, name: str, aim: Aim) -> tuple[str, str]:
+    def _shortfall(self, ledger: Ledger, name: Figure, aim: Aim) -> tuple[str, str]:
         """The status and the warning of a run in which a figure has missed its target."""
         (_, std_error), bias = self._stated(aim)
-        need, target = self._need(ledger), f"an rmse of {aim.rmse:.3g}"
+        need, target = self._need(ledger, self._aims(ledger)), f"an rmse of {aim.rmse:.3g}"
         key = "method.rmse" if aim.rmse == self.target.rmse else "method.relative_rmse"
         refused = "max_cost" if self.max_cost else "too_costly"
         if name != PRICE:
-            key, target = "method.output_rmse", f"{target} for {name}"
+            target = f"{target} for {name}"
+            key = (
+                key
+                if isinstance(name, Component) and name.output == PRICE
+                else "method.output_rmse"
+            )
         if math.isnan(std_error):
             return UNRESOLVED, f"Every sample of {name} was the same, so its error is unknown."
         if self._is_lost_in_noise(ledger):
@@ -194,14 +240,13 @@ class Adaptive:
         return self._out_of_cost(ledger, target)
 
     def _out_of_cost(self, ledger: Ledger, target: str) -> tuple[str, str]:
-        need = self._need(ledger)
+        need = self._need(ledger, self._aims(ledger))
         remedy = f" to about {need:.2g}" if need > (self.max_cost or 0) else ""
         return "max_cost", (
             f"The run's cost ran out before it reached {target}. Raise method.max_cost{remedy}."
         )
 
 
-def _most(plans: Sequence[Mapping[Term, int]], tag: str) -> Plan:
-    """The most samples of each term that any of them asks for."""
-    terms = dict.fromkeys(term for plan in plans for term in plan)
-    return {Series(term, tag): max(plan.get(term, 0) for plan in plans) for term in terms}
+def _raise(plan: dict[Series, int], wanted: Mapping[Term, int], tag: str) -> None:
+    for term, samples in wanted.items():
+        plan[Series(term, tag)] = max(samples, plan.get(Series(term, tag), 0))

@@ -20,6 +20,7 @@ from mlmc_dist.estimators.levels import Level, read_levels, series_of, tagged
 from mlmc_dist.estimators.rules import Rule
 from mlmc_dist.estimators.subsets import Route, best_routes, extend
 from mlmc_dist.estimators.survey import SURVEY, Surveyed
+from mlmc_dist.estimators.vectors import leading, vector_sizes
 
 _PILOT = "pilot"
 _PILOT_SHARE = 0.05  # of the run's cost, for terms that skip levels
@@ -33,6 +34,11 @@ def all_terms(levels: Sequence[int]) -> list[Term]:
 
 def _read_pilots(entries: Mapping[Term, Entry], hierarchy: Hierarchy) -> dict[Term, Level]:
     """A term's fine side also serves as a pilot of that level alone."""
+    figure = leading(entries.items(), PRICE)
+    entries = {
+        term: entry._replace(tally={PRICE: moments_of(entry.tally, figure)})
+        for term, entry in entries.items()
+    }
     pilots = dict(entries)
     for term, entry in sorted(entries.items(), key=lambda pair: (-pair[1].samples, str(pair[0]))):
         sides = moments_of(entry.tally)
@@ -103,6 +109,8 @@ class Chosen(Surveyed):
             ordinary, limit = self.on_survey.plan(ledger), self.main.max_cost or math.inf
             if not asks_for_more(ordinary, ledger) or self.forecast(ledger) >= limit:
                 return ordinary  # the survey is enough, or a second start cannot be afforded
+            if PRICE in vector_sizes(tagged(ledger, SURVEY)):
+                return ordinary  # one component's best route may be another's worst
             if plan := self._further_pilots(ledger):
                 return plan
         return self._designed(ledger).plan(ledger)

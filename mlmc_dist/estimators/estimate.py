@@ -1,16 +1,18 @@
 """An estimator's verdict: the telescoping sum, its errors, and whether they can be trusted."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry
+from mlmc_dist.core.moments import Component
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.levels import Level, corrections, outputs_of, read_levels
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.vectors import Vector, vector_sizes
 
 CONVERGED = "converged"
 COMPLETE = "complete"
@@ -42,6 +44,8 @@ class Estimate:
     warnings: tuple[str, ...] = ()
     is_sampled: bool = True
     """False if no random number enters the price."""
+    vectors: Mapping[str, Vector] = field(default_factory=dict)
+    """Its vector outputs. If the price is one, the other fields are of its leading component."""
 
     @property
     def rmse(self) -> float:
@@ -74,8 +78,21 @@ def with_formula_noted(estimate: Estimate, hierarchy: Hierarchy) -> Estimate:
     return replace(estimate, is_sampled=False, warnings=warnings)
 
 
-def summarise(entries: Sequence[tuple[Term, Entry]], rule: Rule, cost: float) -> Estimate:
-    """Add up the terms of one telescoping sum. It has no price until each has been sampled."""
+def summarise(
+    entries: Sequence[tuple[Term, Entry]],
+    rule: Rule,
+    cost: float,
+    read: Callable[[Component], tuple[float, float, float]] | None = None,
+) -> Estimate:
+    """Add up the terms of one telescoping sum. It has no price until each has been sampled.
+
+    `read` gives a component's value, standard error and bias, if not as the plain sum has them.
+    """
+
+    def plainly(component: Component) -> tuple[float, float, float]:
+        own = read_levels(entries, hierarchy, component)
+        return *total(rule.weighted(own)), estimate_bias(own, rule)
+
     hierarchy = rule.hierarchy
     levels = read_levels(entries, hierarchy)
     if not levels or len(levels) < len(entries):
@@ -93,6 +110,9 @@ def summarise(entries: Sequence[tuple[Term, Entry]], rule: Rule, cost: float) ->
     estimate = Estimate(
         COMPLETE, cost, terms, price, std_error, bias, rates, standard_cost, outputs, biases
     )
+    sizes = vector_sizes(entries)
+    vectors = {name: Vector.of(name, size, read or plainly) for name, size in sizes.items()}
+    estimate = replace(estimate, vectors=vectors)
     if math.isnan(std_error):
         return estimate.failing(
             UNRESOLVED,

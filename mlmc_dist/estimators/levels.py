@@ -5,10 +5,12 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry, Ledger
-from mlmc_dist.core.moments import PRICE, TermMoments, moments_of
+from mlmc_dist.core.moments import PRICE, Component, Figure, TermMoments, moments_of
+from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.estimators.unseen import is_thin, unseen_errors
+from mlmc_dist.estimators.vectors import leading
 
 
 class Level(NamedTuple):
@@ -59,12 +61,21 @@ class Level(NamedTuple):
 
 
 def read_levels(
-    entries: Iterable[tuple[Term, Entry]], hierarchy: Hierarchy, output: str = PRICE
+    entries: Iterable[tuple[Term, Entry]], hierarchy: Hierarchy, output: Figure = PRICE
 ) -> list[Level]:
-    """The levels, coarsest first, that have samples enough for a variance."""
+    """The levels, coarsest first, that have samples enough for a variance.
+
+    A vector's are those of its leading component. A component that never varies, such as a value
+    on a boundary, is allowed events as large as the leading one's.
+    """
     seen = sorted((pair for pair in entries if pair[1].samples > 1), key=lambda pair: pair[0].fine)
+    output = leading(seen, output)
     terms = [(term, moments_of(entry.tally, output)) for term, entry in seen]
-    errors = unseen_errors(terms, hierarchy if output == PRICE else hierarchy.of_other_outputs())
+    errors = list(unseen_errors(terms, hierarchy.of_figure(output)))
+    if isinstance(output, Component) and any(map(math.isnan, errors)):
+        lead = leading(seen, output.output)
+        others = [(term, moments_of(entry.tally, lead)) for term, entry in seen]
+        errors = list(unseen_errors(others, hierarchy.of_figure(lead)))
     levels = []
     for (term, moments), (_, entry), error in zip(terms, seen, errors, strict=True):
         correction, scatter = moments.correction, _scatter(moments)
@@ -97,7 +108,7 @@ def _scatter(moments: TermMoments) -> float | None:
 
     It is raised by its own standard error, because a run stops just when it happens to be low.
     """
-    if not (means := moments.replicates):
+    if not (means := moments.replicates) or moments.samples % REPLICATES:
         return None
     centre = means[0] + math.fsum([mean - means[0] for mean in means]) / len(means)
     freedom = len(means) - 1

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more
-from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.moments import PRICE, Component, Figure
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.estimate import CONVERGED, Estimate
 from mlmc_dist.estimators.levels import tagged
@@ -43,11 +43,15 @@ class Standard:
         if found.status not in (CONVERGED, "max_level") or len(found.levels) == 1:
             return None
         finest = found.levels[-1].term.fine
+        biases: dict[Figure, float] = {PRICE: found.bias}
+        biases.update(found.output_biases.items())
+        for name, vector in found.vectors.items():
+            biases.update((Component(name, k), x) for k, x in enumerate(vector.bias.tolist()))
         return replace(
             self.search,
             first_levels=(finest,),
             max_level=finest,
             tag=f"{_ALONE} {finest}",
-            known_biases={PRICE: found.bias, **found.output_biases},
+            known_biases=biases,
             scouted=False,
         )

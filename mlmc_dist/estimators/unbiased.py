@@ -22,6 +22,7 @@ from mlmc_dist.estimators.levels import Level, corrections, outputs_of, read_lev
 from mlmc_dist.estimators.rates import fit
 from mlmc_dist.estimators.survey import ROUGHNESS, SURVEY, Surveyed
 from mlmc_dist.estimators.target import LOST_IN_NOISE
+from mlmc_dist.estimators.vectors import vector_sizes
 from mlmc_dist.noise.streams import seed_sequence
 
 _STRATIFIED = 100  # from this λ up
@@ -71,7 +72,8 @@ class Unbiased(Surveyed):
             if not surveyed.std_error >= 0:
                 return surveyed
             if self._has_fallen_back(ledger):
-                return replace(surveyed, warnings=(*surveyed.warnings, _FALLEN_BACK))
+                warning = _OF_VECTORS if surveyed.vectors else _FALLEN_BACK
+                return replace(surveyed, warnings=(*surveyed.warnings, warning))
             if (beta := self._slow_order(ledger)) is not None:
                 return surveyed.failing("slow_decay", too_slow(f"about {beta:.2f}"))
             return surveyed.failing("max_cost", _NO_ROOM) if surveyed.status in _DONE else surveyed
@@ -113,6 +115,8 @@ class Unbiased(Surveyed):
         return scale
 
     def _has_fallen_back(self, ledger: Ledger) -> bool:
+        if vector_sizes(tagged(ledger, SURVEY)):
+            return True
         if not self.falls_back or self.has_begun(ledger):
             return False
         return not all(self._suits(ledger, name) for name in self.on_survey.targets(ledger))
@@ -250,6 +254,10 @@ class Unbiased(Surveyed):
 
 _DONE = (CONVERGED, COMPLETE, "max_level")
 _NO_ROOM = "The run's cost ran out before it reached its rmse. Raise method.max_cost."
+_OF_VECTORS = (
+    "Randomised levels are designed for one number, and this job has many, so the run went on as "
+    'method.kind "mlmc", and has the biases that it states.'
+)
 _FALLEN_BACK = (
     "The corrections' variance does not fall fast and steadily enough for randomised levels, so "
     'the run went on as method.kind "mlmc", and has the bias that it states.'

@@ -1,0 +1,76 @@
+"""Vector outputs. Each component is a figure of its own, but a few of them steer the run."""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_dist.core.array_moments import ArrayMoments, check_sizes, vectors_of
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.ledger import Entry
+from mlmc_dist.core.moments import Component, Figure
+from mlmc_dist.core.terms import Term
+
+Entries = Iterable[tuple[Term, Entry]]
+
+_FEW = 16  # components, which are all read in every round
+
+
+class Vector(NamedTuple):
+    """By component."""
+
+    value: Doubles
+    std_error: Doubles
+    bias: Doubles
+
+    @classmethod
+    def of(
+        cls, name: str, size: int, read: Callable[[Component], tuple[float, float, float]]
+    ) -> "Vector":
+        return cls(*np.array([read(Component(name, k)) for k in range(size)]).T.copy())
+
+    @property
+    def rmse(self) -> Doubles:
+        return np.hypot(self.std_error, self.bias)
+
+
+def vector_sizes(entries: Entries) -> dict[str, int]:
+    """How many components each vector output has."""
+    tally = next((entry.tally for _, entry in entries if entry.tally), {})
+    return {name: one.size for name, one in vectors_of(tally).items()}
+
+
+def leading(entries: Entries, output: Figure) -> Figure:
+    """What stands for an output: itself, or that component of a vector which varies most."""
+    if not (terms := _terms(entries, output)):
+        return output
+    return Component(str(output), int(np.argmax(sum(x.variances for x in terms))))
+
+
+def largest(entries: Entries, output: Figure) -> Figure:
+    """Likewise, the component whose estimate is furthest from 0."""
+    if not (terms := _terms(entries, output)):
+        return output
+    return Component(str(output), int(np.argmax(np.abs(sum(x.means for x in terms)))))
+
+
+def components(entries: Entries, output: str, *, every: bool) -> list[Figure]:
+    """An output's figures. Short of `every` one, those that are likely to need the most: the
+    noisiest, in all and on each term, and those with the largest corrections."""
+    if not (terms := _terms(entries, output)):
+        return [output]
+    if every or terms[0].size <= _FEW:
+        return [Component(output, k) for k in range(terms[0].size)]
+    needs = [sum(x.variances / x.samples for x in terms), *(x.variances for x in terms)]
+    needs += [np.abs(x.means) for x in terms[1:][-3:]]
+    return [Component(output, k) for k in sorted({int(np.argmax(need)) for need in needs})]
+
+
+def _terms(entries: Entries, output: Figure) -> list[ArrayMoments]:
+    """Coarsest first; none unless the output is a vector."""
+    if isinstance(output, Component):
+        return []
+    found = [(term.fine, entry.tally.get(output)) for term, entry in entries]
+    vectors = [(fine, x) for fine, x in found if isinstance(x, ArrayMoments) and x.samples]
+    check_sizes(*(x.size for _, x in vectors))
+    return [x for _, x in sorted(vectors, key=lambda pair: pair[0])]
