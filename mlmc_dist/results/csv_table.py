@@ -7,6 +7,7 @@ from typing import Any
 
 import xarray as xr
 
+from mlmc_dist.results import components
 from mlmc_dist.results.report import record
 from mlmc_dist.results.sweep import label
 
@@ -14,7 +15,8 @@ Row = dict[str, Any]
 
 
 def csv_table(data: xr.Dataset) -> str:
-    """A row for each estimator of a sweep, each point of a grid, or each level of one price.
+    """A row for each estimator of a sweep, each component of a vector, each point of a grid, or
+    each level of one price.
 
     Early exercise has one row, with its bounds. What is not known is left empty.
     """
@@ -22,6 +24,8 @@ def csv_table(data: xr.Dataset) -> str:
     for point in result.get("results", [result]):
         if "estimators" in point:
             rows += [{**point.get("at", {}), **row} for row in _estimators(point)]
+        elif components.is_vector(point):
+            rows += [{**point.get("at", {}), **row} for row in components.records(point)]
         elif "at" in point or "lower" in point:
             rows.append({**point.pop("at", {}), **dict(_scalars(point))})
         else:

@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from mlmc_dist.core.moments import PRICE
 from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.estimators.fixed import consistency
-from mlmc_dist.results import text
+from mlmc_dist.results import components, text
 from mlmc_dist.results.variables import (
     NO_LEVEL,
     Described,
@@ -22,7 +23,7 @@ from mlmc_dist.results.variables import (
 VIEW = "price"
 
 _SCALARS = (
-    *("price", "std_error", "bias", "rmse", "reference", "standard_mc_cost"),
+    *("price", "value", "std_error", "bias", "rmse", "reference", "standard_mc_cost"),
     *("alpha", "beta", "gamma", "scheme", "treatment", "sequence", "sampled"),
 )
 _LEVEL_COLUMNS = {
@@ -85,7 +86,13 @@ def price_variables(estimate: Estimate, context: Variables) -> Variables:
         ),
         **_totals("output", "output beside the price", estimate.outputs),
         **_output_errors(estimate),
+        **(components.variables(estimate.vectors[PRICE]) if PRICE in estimate.vectors else {}),
     }
+
+
+def with_value(variables: Variables) -> Variables:
+    """For a quantity that is no price."""
+    return variables | {"value": variables["price"]._replace(long_name="estimated mean")}
 
 
 def _output_errors(estimate: Estimate) -> Variables:
@@ -135,14 +142,7 @@ def summary(result: Mapping[str, Any]) -> str:
         + [text.figure(level[key]) for key in header[3:]]
         for level in result["levels"]
     ]
-    error = text.whole_error(result)
-    kind = "standard error" if result["rmse"] is None else "rmse"
-    facts = [("price", f"{text.with_error(result['price'], error)} ({kind})")]
-    if result["reference"] is not None:
-        facts.append(("exact", text.to_error(result["reference"], error)))
-    if result["bias"] is not None:
-        sampling = text.figure(result["std_error"], 2)
-        facts.append(("error", f"{sampling} standard error, and {result['bias']:.2g} bias"))
+    facts = components.facts(result) if components.is_vector(result) else _estimate(result)
     facts += [
         (name, text.with_error(output["value"], text.whole_error(output)))
         for name, output in (result.get("greeks", {}) | result.get("outputs", {})).items()
@@ -156,3 +156,16 @@ def summary(result: Mapping[str, Any]) -> str:
         saving = result["standard_mc_cost"] / result["cost"]
         facts.append(("saving", f"standard Monte Carlo would cost {saving:,.1f} times as much"))
     return f"{text.table(header, body)}\n\n{text.facts(facts)}"
+
+
+def _estimate(result: Mapping[str, Any]) -> list[tuple[str, str]]:
+    error = text.whole_error(result)
+    kind = "standard error" if result["rmse"] is None else "rmse"
+    name = "value" if "value" in result else "price"
+    facts = [(name, f"{text.with_error(result['price'], error)} ({kind})")]
+    if result["reference"] is not None:
+        facts.append(("exact", text.to_error(result["reference"], error)))
+    if result["bias"] is not None:
+        sampling = text.figure(result["std_error"], 2)
+        facts.append(("error", f"{sampling} standard error, and {result['bias']:.2g} bias"))
+    return facts

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mlmc_dist.core.readers import show
-from mlmc_dist.results import bounds, price, sweep, text
+from mlmc_dist.results import bounds, components, price, sweep, text
 from mlmc_dist.results.variables import DONE, Values, Variables, as_array, dataset, lines, plain
 
 
@@ -77,7 +77,8 @@ def summary(data: xr.Dataset) -> str:
         body = _grid_summary(result["results"])
     else:
         body = _VIEWS[data.variables["view"].values.item()].summary(result)
-    return f"{body}\n\n{result['status']}, at a cost of {result['cost']:.3g} steps"
+    unit = "" if "value" in data else " steps"
+    return f"{body}\n\n{result['status']}, at a cost of {result['cost']:.3g}{unit}"
 
 
 def _outcome(status: str, cost: float, warnings: str) -> dict[str, Any]:
@@ -96,10 +97,13 @@ def _grid_summary(results: list[dict[str, Any]]) -> str:
 def _cells(point: Mapping[str, Any]) -> dict[str, str]:
     bounds = {name: point[name] for name in ("lower", "upper") if point.get(name)}
     others = point.get("greeks", {}) | point.get("outputs", {})
-    error = text.whole_error(point)
+    if components.is_vector(point):
+        error, estimate = None, components.brief(point)
+    else:
+        estimate = text.with_error(point["price"], error := text.whole_error(point))
     return {
         **{key: x if isinstance(x, str) else show(x) for key, x in point["at"].items()},
-        "price": text.with_error(point["price"], error),
+        "value" if "value" in point else "price": estimate,
         "exact": text.to_error(point.get("reference"), error),
         **{name: text.to_error(x["price"], x["std_error"]) for name, x in bounds.items()},
         # The space keeps a user's output apart from a column of the same name.

@@ -26,7 +26,7 @@ from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.finance.models.traits import SCHEMES
 from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.study import Problem, Study
-from mlmc_dist.results.price import greek_variables, price_variables
+from mlmc_dist.results.price import greek_variables, price_variables, with_value
 from mlmc_dist.results.variables import Variables
 
 LevelNumber = Annotated[int, PlainValidator(count(0, 30))]
@@ -229,6 +229,7 @@ def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Stud
         judged = estimator.judge(ledger)
         estimate, greeks = split_greeks(judged, ledger, hierarchy, sampler.greeks())
         estimate = with_formula_noted(estimate, hierarchy)
-        return price_variables(estimate, problem.context(sampler)) | greek_variables(greeks)
+        found = price_variables(estimate, problem.context(sampler)) | greek_variables(greeks)
+        return found if problem.model.takes_contract else with_value(found)
 
     return Study([lane], report)

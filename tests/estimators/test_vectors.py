@@ -1,0 +1,111 @@
+"""Vector outputs: their reduction, and every component's error."""
+
+from dataclasses import dataclass
+from functools import reduce
+from typing import Literal
+
+import numpy as np
+import pytest
+
+import mlmc_dist as md
+from mlmc_dist.core.array_moments import ArrayMoments, ArrayMomentsCodec
+from mlmc_dist.core.moments import PRICE, TermMoments
+from mlmc_dist.core.problem import Model
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.noise.streams import seed_sequence
+from mlmc_dist.results.csv_table import csv_table
+from mlmc_dist.results.report import record, summary
+from tests.support import solve
+
+SIZE = 60
+MEANS = np.linspace(0, 3, SIZE)
+NOISE = np.linspace(0, 1, SIZE)
+BIAS = np.where(np.arange(SIZE) == 7, 2.0, 0.1 * NOISE)  # a quiet component has by far the most
+
+
+@dataclass(frozen=True)
+class CurveSampler:
+    def cost(self, term):
+        return 2.0**term.fine
+
+    def batch_size(self, term):
+        return 1000
+
+    def choices(self):
+        return {}
+
+    def greeks(self):
+        return ()
+
+    def hierarchy(self):
+        return Hierarchy(self.cost, last_level=14, weak_order=1, order_is_known=True)
+
+    def sample(self, batch):
+        z = np.random.default_rng(seed_sequence(batch)).standard_normal((2, SIZE, batch.samples))
+
+        def on(level):
+            error = BIAS[:, None] + 0.3 * NOISE[:, None] * z[1]
+            return MEANS[:, None] + NOISE[:, None] * z[0] + error * 2.0**-level
+
+        fine, coarse = batch.series.term
+        return {PRICE: ArrayMoments.of(on(fine), None if coarse is None else on(coarse))}
+
+
+class Curve(Model):
+    kind: Literal["curve"] = "curve"
+
+    def sampler(self, numerics):
+        return CurveSampler()
+
+
+def curve(kind="mlmc", **keys):
+    return solve(md.Job(model=Curve(), method={"kind": kind, **keys}))
+
+
+@pytest.mark.parametrize("first", [None, 0])
+@pytest.mark.parametrize("cuts", [[32], [1, 2, 40], list(range(1, 96))], ids=len)
+def test_merged_batches_have_the_moments_of_each_component(cuts, first):
+    fine, coarse = 1e3 + np.random.default_rng(0).exponential(size=(2, 3, 96))
+    parts = zip([0, *cuts], np.split(fine, cuts, 1), np.split(coarse, cuts, 1), strict=True)
+    batches = (ArrayMoments.of(a, b, None if first is None else k) for k, a, b in parts)
+    merged = reduce(ArrayMoments.merge, batches).component(1)
+    assert np.allclose(merged.sides, TermMoments.of(fine[1], coarse[1]).sides, rtol=1e-9)
+    means = () if first is None else (fine[1] - coarse[1]).reshape(3, 32).mean(axis=0)
+    assert merged.replicates == pytest.approx(tuple(means))
+
+
+def test_rows_of_any_size_come_back_from_a_checkpoint():
+    values, codec = np.random.default_rng(0).normal(size=(5, 64)), ArrayMomentsCodec()
+    rows = [ArrayMoments.of(values), ArrayMoments.of(values[:2], values[2:4], first=0)]
+    assert codec.decode(codec.encode(rows)) == rows
+
+
+def test_vectors_of_two_sizes_are_refused():
+    with pytest.raises(md.SamplingError, match="had 2 values in one sample and 3 in another"):
+        ArrayMoments.of(np.ones((2, 4))).merge(ArrayMoments.of(np.ones((3, 4))))
+
+
+@pytest.mark.parametrize("kind", ["auto", "mlmc", "mc", "unbiased"])
+def test_every_component_meets_the_target(kind):
+    result = curve(kind, rmse=0.01)
+    assert result.status == "converged"
+    assert result.value.dims == result.rmse.dims == ("component",)
+    assert result.rmse.max() <= 0.01
+    assert (abs(result.value - MEANS) <= 4 * result.rmse).all()
+
+
+def test_a_component_that_runs_out_of_levels_is_named():
+    result = curve(rmse=0.01, max_level=5)
+    assert result.status == "max_level"
+    assert "for component 7" in result.attrs["warnings"]
+
+
+def test_a_relative_target_is_a_share_of_the_largest_component():
+    assert 0.02 < curve(relative_rmse=0.01, pilot=200).rmse.max() <= 0.031
+
+
+def test_a_vector_is_a_list_in_json_and_a_table_in_csv():
+    result = curve(rmse=0.05)
+    assert record(result)["value"] == result.value.values.tolist()
+    assert len(csv_table(result).splitlines()) == 1 + SIZE
+    assert f"{SIZE} values" in summary(result)
