@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Arrays
+from mlmc_dist.core.moments import COST, moments_of
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.terms import Series
 
@@ -22,7 +23,12 @@ class Entry(NamedTuple):
 
     @property
     def cost(self) -> float:
-        return self.samples * self.sample_cost
+        return self.samples * self.mean_cost
+
+    @property
+    def mean_cost(self) -> float:
+        """`sample_cost`, unless the samples differ in cost and have counted their own."""
+        return moments_of(self.tally, COST).fine.mean if COST in self.tally else self.sample_cost
 
     def plus(self, batch: Tally) -> "Entry":
         tally = dict(self.tally)

@@ -153,6 +153,9 @@ class MomentsCodec:
 PRICE = "price"
 """The output that every sampler has."""
 
+COST = "counted cost"
+"""The output in which samples that differ in cost each give their own."""
+
 
 class Component(NamedTuple):
     """One number of a vector output."""

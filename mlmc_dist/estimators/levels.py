@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry, Ledger
-from mlmc_dist.core.moments import PRICE, Component, Figure, TermMoments, moments_of
+from mlmc_dist.core.moments import COST, PRICE, Component, Figure, TermMoments, moments_of
 from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
@@ -81,14 +81,15 @@ def read_levels(
         correction, scatter = moments.correction, _scatter(moments)
         observed = correction.variance if scatter is None else scatter
         numbers = correction.mean, observed, error**2 * correction.samples
-        levels.append(Level(term, entry.sample_cost, moments, *numbers, scatter is not None))
+        levels.append(Level(term, entry.mean_cost, moments, *numbers, scatter is not None))
     return levels
 
 
 def outputs_of(entries: Iterable[tuple[Term, Entry]]) -> list[str]:
     """The names of the outputs, beside the price, whose means are estimated."""
     tally = next((entry.tally for _, entry in entries if entry.tally), {})
-    return [name for name, one in tally.items() if name != PRICE and isinstance(one, TermMoments)]
+    means = (name for name, one in tally.items() if isinstance(one, TermMoments))
+    return [name for name in means if name not in (PRICE, COST)]
 
 
 def tagged(ledger: Ledger, tag: str) -> list[tuple[Term, Entry]]:
