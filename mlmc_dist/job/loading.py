@@ -9,6 +9,7 @@ from typing import Any
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.examples import examples
+from mlmc_dist.core.origin import reading_file
 from mlmc_dist.core.readers import fold, nearest, show
 from mlmc_dist.core.settings import tidy
 from mlmc_dist.core.text_files import read_text
@@ -29,7 +30,8 @@ def load_job(source: JobSource, changes: Mapping[str, Any] | None = None) -> Job
         raise JobError(f"The job is {show(source)}, which is none. {remedy}")
     path = _find(os.fspath(source))
     try:
-        return _build(_parse(read_text(path)), changes)
+        with reading_file(path):
+            return _build(_parse(read_text(path)), changes)
     except JobError as error:
         raise JobError(f"{os.fspath(source)}: {error}") from None
 
