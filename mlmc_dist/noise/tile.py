@@ -99,6 +99,9 @@ class Tile:
         """Record a kernel's call."""
         self._steps.append(kernel.bind(*arguments, **none))
 
+    def copy(self, source: NDArray[Any], target: NDArray[Any]) -> None:
+        self.do(_copy, source.reshape(-1), target.reshape(-1))
+
     def interpret(self, step: Callable[[], None]) -> None:
         """Record a Python function. A tile that has one is driven from Python."""
         self._steps.append(step)
@@ -117,8 +120,9 @@ class Tile:
         self.do(_add_lanes, values.reshape(-1, REPLICATES), points, seen, sums)
         return lambda: tuple((sums / points).tolist())
 
-    def run(self) -> None:
-        passes = math.ceil(self._batch.samples / self.width)
+    def run(self, passes: int | None = None) -> None:
+        """Replay the steps, by default until the batch is done."""
+        passes = math.ceil(self._batch.samples / self.width) if passes is None else passes
         calls = [step for step in self._steps if isinstance(step, Call)]
         if len(calls) == len(self._steps):
             repeat(calls, passes)
@@ -156,6 +160,12 @@ class Tile:
         numbers, out = sobol.directions()[first : first + count], self._array((count,), np.uint32)
         self.do(sobol.fill_points, numbers, keys, np.array([batch.start // REPLICATES]), out)
         return out
+
+
+@kernel
+def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
+    for i in range(target.size):
+        target[i] = source[i]
 
 
 @kernel

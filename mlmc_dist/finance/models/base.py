@@ -9,7 +9,8 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.problem import Model
-from mlmc_dist.core.readers import Reader, listed, number, one_or_listed, yearly
+from mlmc_dist.core.readers import Reader, fold, is_list, listed, number, one_or_listed, yearly
+from mlmc_dist.core.text_files import text
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.curves import Curve, Level, accrued, read_level
 from mlmc_dist.finance.models.traits import ModelTraits, Scheme
@@ -27,6 +28,19 @@ Correlation = Annotated[
 ]
 
 
+def _read_name(value: Any) -> str:
+    if not (name := text(value)) or not name.isprintable() or "|" in name:
+        raise ValueError('but must be some text, without a "|"')
+    return name
+
+
+def _read_names(value: Any) -> tuple[str, ...]:
+    names = listed(_read_name, MOST_ASSETS)(value if is_list(value) else [value])
+    if len(set(map(fold, names))) < len(names):
+        raise ValueError("which repeats a name")
+    return names
+
+
 def per_asset(reader: Reader[Any]) -> PlainValidator:
     return PlainValidator(one_or_listed(reader, MOST_ASSETS))
 
@@ -42,9 +56,28 @@ class PathModel(Model, Part):
     rate: Rate = Field(
         description="the yearly interest rate, such as 0.05, or a curve {times, values}"
     )
+    names: Annotated[tuple[str, ...], PlainValidator(_read_names)] | None = Field(
+        default=None, description='a name for each asset, such as ["ACME", "BOLT"]'
+    )
+
+    def check(self) -> None:
+        if self.names is not None and len(self.names) != (count := self.asset_count()):
+            raise self.refusal("names", f"but the model has {count} asset(s). Give one for each.")
 
     @abstractmethod
     def asset_count(self) -> int: ...
+
+    def asset_names(self) -> tuple[str, ...]:
+        """Without `names`, the assets go by their numbers from 1."""
+        return self.names or tuple(str(k + 1) for k in range(self.asset_count()))
+
+    def factors_of(self, assets: Sequence[int]) -> tuple[int, ...] | None:
+        """The Brownian motions that drive those assets, if `of_assets` can step them alone."""
+        return None
+
+    def of_assets(self, assets: Sequence[int]) -> Self:
+        """The model of those assets alone, in that order."""
+        raise NotImplementedError(f"the {self.kind} model has factors_of, but not of_assets")
 
     @abstractmethod
     def spots(self) -> Doubles | None:

@@ -70,7 +70,8 @@ class MarketModel(PathModel):
     )
 
     def check(self) -> None:
-        for key in ("dividend", "cash_dividends", *self.per_asset_keys):
+        super().check()
+        for key in self._keys_by_asset():
             if np.size(getattr(self, key)) not in (1, self.asset_count()):
                 raise self.refusal(
                     key,
@@ -84,6 +85,29 @@ class MarketModel(PathModel):
 
     def spots(self) -> Doubles:
         return self.each(self.spot)
+
+    def factors_of(self, assets: Sequence[int]) -> tuple[int, ...] | None:
+        """Each asset has as many as any other, which come by kind and then by asset."""
+        count, whole = self.asset_count(), self.factor_correlation()
+        if not self.is_declared() or "correlation" not in vars(self) or len(whole) % count:
+            return None
+        return tuple(first + k for first in range(0, len(whole), count) for k in assets)
+
+    def of_assets(self, assets: Sequence[int]) -> Self:
+        def chosen(key: str) -> Any:
+            entries = self.entries(key)
+            return tuple(entries[k] for k in assets) if len(assets) > 1 else entries[assets[0]]
+
+        factors = self.factors_of(assets) or ()
+        correlation = self.factor_correlation()[np.ix_(factors, factors)]
+        correlated = np.count_nonzero(correlation) > len(factors)
+        changes = {key: chosen(key) for key in ("spot", *self._keys_by_asset())}
+        changes["names"] = tuple(self.asset_names()[k] for k in assets)
+        changes["correlation"] = tuple(map(tuple, correlation.tolist())) if correlated else None
+        return self.model_copy(update=changes)
+
+    def _keys_by_asset(self) -> tuple[str, ...]:
+        return "dividend", "cash_dividends", *self.per_asset_keys
 
     def each(self, value: PerAsset) -> Doubles:
         """A per-asset key of numbers, as one for each asset."""

@@ -72,6 +72,7 @@ class SDE(PathModel):
             raise self.refusal("dimension", "which model.spot does not match. Leave it out.")
         if self.asset_count() > self._components():
             raise self.refusal("assets", f"but X has {self._components()} component(s). Lower it.")
+        super().check()
         self.factor_correlation()
 
     def asset_count(self) -> int:

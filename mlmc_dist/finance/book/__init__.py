@@ -1,0 +1,1 @@
+"""Books: many trades on one set of paths."""

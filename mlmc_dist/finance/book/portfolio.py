@@ -1,0 +1,82 @@
+"""A book's trades, each checked against the part of the market that it needs."""
+
+import datetime
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Self
+
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.readers import fold, nearest, show
+from mlmc_dist.finance.book.trade import Position, Trade
+from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.market import Market
+from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.finance.models.selection import selection
+
+
+@dataclass(frozen=True, eq=False)
+class Portfolio:
+    market: Market
+    """Of all the assets, up to the last maturity."""
+    positions: tuple[Position, ...]
+
+    @classmethod
+    def of(cls, model: PathModel, trades: Sequence[Trade], as_of: datetime.date | None) -> Self:
+        """Raises a JobError that names the first trade that does not fit."""
+        model = model.in_years(as_of)
+        numbers = {fold(name): k for k, name in enumerate(model.asset_names())}
+        own_model = functools.cache(functools.partial(selection, model))
+
+        @functools.cache
+        def market(assets: tuple[int, ...], maturity: float) -> Market:
+            return Market.of(own_model(assets), maturity)
+
+        def position(trade: Trade) -> Position:
+            try:
+                assets = _assets(trade, model, numbers)
+                contract, assets = _without_idle_assets(trade.contract.in_years(as_of), assets)
+                contract.check_with(own := market(assets, contract.maturity))
+            except JobError as error:
+                raise trade.refusal(error) from None
+            return Position(trade, contract, own, assets)
+
+        positions = tuple(map(position, trades))
+        return cls(Market.of(model, max(one.contract.maturity for one in positions)), positions)
+
+
+def _assets(trade: Trade, model: PathModel, numbers: dict[str, int]) -> tuple[int, ...]:
+    names = model.asset_names()
+    if (given := trade.asset) is None:
+        if len(names) > 1 and getattr(trade.contract, "underlying", "all") is None:
+            raise JobError(
+                f"contract.asset is missing, and the model has {len(names)} assets. Give one of "
+                f"{show(names)}, or an underlying that is made of them all."
+            )
+        return tuple(range(len(names)))
+    if isinstance(given, str):  # a name may have spaces in it
+        parts = [given] if fold(given) in numbers else given.split("|" if "|" in given else None)
+        given = tuple(parts) if any(fold(part) in numbers for part in parts) else (given,)
+    found = f"contract.asset is {show(trade.asset)}"
+    for name in given:
+        if fold(name) not in numbers:
+            unnamed = f"Give model.names, or an asset's number from 1 to {len(names)}."
+            remedy = nearest(name.strip(), names) if model.names else unnamed
+            which = "which is" if len(given) == 1 else f"where {show(name.strip())} is"
+            raise JobError(f"{found}, {which} no asset of the model. {remedy}")
+    if len(set(assets := tuple(numbers[fold(name)] for name in given))) < len(assets):
+        raise JobError(f"{found}, which names an asset twice. Give each once.")
+    return assets
+
+
+def _without_idle_assets(
+    contract: Contract, assets: tuple[int, ...]
+) -> tuple[Contract, tuple[int, ...]]:
+    """A basket need not step an asset of weight 0."""
+    weights = getattr(contract, "weights", None) or ()
+    if len(weights) != len(assets) or all(weights) or not any(weights):
+        return contract, assets
+    if not contract.is_declared():
+        return contract, assets
+    kept, assets = zip(*((w, k) for w, k in zip(weights, assets, strict=True) if w), strict=True)
+    return contract.model_copy(update={"weights": kept}), assets

@@ -1,0 +1,38 @@
+"""The contract table of a job that prices many trades."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import Field, PlainValidator
+
+from mlmc_dist.finance.book.holdings import Holdings
+from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.job.book_trades import read_trades
+from mlmc_dist.job.kinds import CONTRACTS, Kinds
+
+
+class Book(Holdings):
+    """Many trades, priced on the same paths. Its price is the sum of theirs, by quantity.
+
+    A trade has an `id`, a `quantity`, an `asset` and its contract's keys. A contract alone is a
+    trade of one unit.
+
+    Example:
+        >>> contract = md.Book(
+        ...     trades=[
+        ...         {"id": "A1", "quantity": 5, "kind": "forward", "strike": 100, "maturity": 1},
+        ...         md.European(right="put", strike=90, maturity=0.5),
+        ...     ]
+        ... )
+    """
+
+    kind: Literal["book"] = "book"
+    trades: Annotated[Any, PlainValidator(read_trades)] = Field(
+        description="the path of a CSV file, a list of tables or contracts, or a pandas DataFrame"
+    )
+
+
+_WITH_BOOKS: Kinds[Any] = Kinds(Contract, *CONTRACTS.classes.values(), Book)
+
+
+def read_contract(value: Any) -> Contract | Book:
+    return value if isinstance(value, Book) else _WITH_BOOKS.read(value)
