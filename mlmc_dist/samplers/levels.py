@@ -1,30 +1,31 @@
 """A user's own level sampler, for a problem that is no SDE."""
 
-import math
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
-from typing import Annotated, Literal, Self
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.custom import Function, OutputNames, Scale, greeks_refusal, named_outputs
-from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.moments import PRICE, Moments, TermMoments
-from mlmc_dist.core.problem import Greek, Model, Numerics
-from mlmc_dist.core.readers import count, number
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.custom import Function, OutputNames, Scale, named_outputs
+from mlmc_dist.core.moments import PRICE, TermMoments
+from mlmc_dist.core.problem import Greek, Numerics
+from mlmc_dist.core.quantity import VALUES, Values
+from mlmc_dist.core.readers import count
+from mlmc_dist.core.reductions import Reduction, Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.noise.streams import seed_sequence
+from mlmc_dist.samplers.ladder import Ladder, Laddered
 
 _BATCH_COST = 2**22
-_LARGEST_RESOLUTION = 2**30
+_BATCH = 2**14
+_CALLS_PER_DEAREST = 8
 _LARGEST_VALUE = 1e74  # a batch sums fourth powers
 
 
-class Levels(Model):
+class Levels(Laddered):
     """`sample(fine, coarse, samples, rng)` returns the values on both levels, as a pair of arrays
     from the same random inputs. `coarse` may be None. A job with this model has no contract.
 
@@ -37,45 +38,36 @@ class Levels(Model):
 
     kind: Literal["levels"] = "levels"
     sample: Function = Field(description="a function of (fine, coarse, samples, rng)")
-    cost_order: Annotated[float, PlainValidator(number(most=8, above=0))] = Field(
-        default=1.0, description="γ, where a sample on level l costs refinement^(γ l), such as 2"
-    )
     batch: Annotated[int, PlainValidator(count(1, 2**24))] = Field(
-        default=2**14, description="the most samples to ask for in one call, such as 100"
+        default=_BATCH, description="the most samples to ask for in one call, such as 100"
     )
     scale: Scale = None
     extra_outputs: OutputNames = None
 
+    @property
+    def is_dear(self) -> bool:
+        return self.costs is not None
+
     def sampler(self, numerics: Numerics) -> "UserSampler":
-        return UserSampler.of(self, numerics)
+        return UserSampler(self, Ladder.of(self, numerics, self.is_dear))
 
 
 @dataclass(frozen=True)
 class UserSampler:
     levels: Levels
-    refinement: int
-    offset: int
-    """The user's level that serves as level 0."""
-
-    @classmethod
-    def of(cls, levels: Levels, numerics: Numerics) -> Self:
-        for key in ("scheme", "treatment"):
-            if value := getattr(numerics, key):
-                raise JobError(f'method.{key} is "{value}", but your sampler has none. Remove it.')
-        if numerics.greeks:
-            raise greeks_refusal(numerics.greeks)
-        steps, refinement = numerics.steps or 1, numerics.refinement
-        offset = round(math.log(steps, refinement))
-        if refinement**offset != steps:
-            remedy = f"Give {refinement}^l to choose your sampler's level l."
-            raise JobError(f"method.steps is {steps}, which is no level's resolution. {remedy}")
-        return cls(levels, refinement, offset)
+    ladder: Ladder
+    keeps_values: bool = False
 
     def cost(self, term: Term) -> float:
-        return float(self.refinement ** (self.levels.cost_order * (term.fine + self.offset)))
+        return self.ladder.cost(term)
 
     def batch_size(self, term: Term) -> int:
-        return max(1, min(self.levels.batch, int(_BATCH_COST / self.cost(term))))
+        most = self.levels.batch
+        if not (costs := self.levels.costs):
+            return max(1, min(most, int(_BATCH_COST / self.cost(term))))
+        # Left to itself, a call stays well below the dearest sample, so that the slots share it.
+        allowed = costs[-1] / _CALLS_PER_DEAREST if most == _BATCH else most * costs[0]
+        return max(1, min(most, round(allowed / self.cost(term))))
 
     def choices(self) -> dict[str, str]:
         return {}
@@ -84,12 +76,13 @@ class UserSampler:
         return ()
 
     def hierarchy(self) -> Hierarchy:
-        last = int(math.log(_LARGEST_RESOLUTION + 0.5, self.refinement))
-        scale = self.levels.scale
-        return Hierarchy(self.cost, self.refinement, last_level=last, scale=scale, jump=scale or 0)
+        return self.ladder.hierarchy(self.levels.scale)
+
+    def quantity(self) -> "UserSampler":
+        return replace(self, keeps_values=True)
 
     def sample(self, batch: Batch) -> Tally:
-        fine, coarse = (None if k is None else k + self.offset for k in batch.series.term)
+        fine, coarse, *_ = *self.ladder.own_levels(batch.series.term), None
         rng = np.random.default_rng(seed_sequence(batch))
         returned = self.levels.sample(fine, coarse, batch.samples, rng)
         if not isinstance(returned, tuple):
@@ -97,11 +90,25 @@ class UserSampler:
         if len(returned) != 2 or (coarse is not None and returned[1] is None):
             raise ValueError("model.sample must return a pair: the fine values and the coarse ones")
         expected = (PRICE, *(self.levels.extra_outputs or ())), batch.samples, "model.sample"
-        upper = dict(_finite(named_outputs(returned[0], *expected), fine))
-        if coarse is None:
-            return {name: _moments(values) for name, values in upper.items()}
-        lower = _finite(named_outputs(returned[1], *expected), coarse)
-        return {name: _moments(upper[name], values) for name, values in lower}
+        sides = [
+            dict(_finite(named_outputs(_as_price(values), *expected), level))
+            for values, level in zip(returned, (fine, coarse), strict=True)
+            if level is not None
+        ]
+        tally: dict[str, Reduction] = {
+            name: TermMoments.of(sides[0][name], None if coarse is None else sides[1][name])
+            for name in sides[0]
+        }
+        if self.keeps_values:
+            tally[VALUES] = Values.of(*(side[PRICE] for side in sides))
+        return tally
+
+
+def _as_price(returned: Any) -> Any:
+    """The main output may be called `value`, as a solver's is."""
+    if isinstance(returned, Mapping) and PRICE not in returned:
+        return {PRICE if name == "value" else name: one for name, one in returned.items()}
+    return returned
 
 
 def _finite(
@@ -116,9 +123,3 @@ def _finite(
                 "mean. If only its coarse levels fail, raise method.coarsest_level."
             )
         yield name, values
-
-
-def _moments(fine: Doubles, coarse: Doubles | None = None) -> TermMoments:
-    if coarse is None:
-        return TermMoments(alone := Moments.of(fine), alone)
-    return TermMoments(Moments.of(fine - coarse), Moments.of(fine), Moments.of(coarse))

@@ -1,0 +1,156 @@
+"""Samples of a solver: each a pair of evaluations on the same inputs, tried again or dropped."""
+
+import json
+import socket
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_dist.core.array_moments import ArrayMoments
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.errors import SamplingError
+from mlmc_dist.core.failures import FAILURES, Failures, check_outputs
+from mlmc_dist.core.moments import COST, PRICE, Moments, TermMoments
+from mlmc_dist.core.problem import Greek
+from mlmc_dist.core.quantity import VALUES, Values
+from mlmc_dist.core.reductions import Reduction, Tally
+from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.samplers.evaluation import VALUE, Evaluator, Failure, Outage, Outputs, described
+from mlmc_dist.samplers.inputs import Draws
+from mlmc_dist.samplers.ladder import Ladder
+
+_MOST_DROPS = 30  # in a row, so that a level on which nothing succeeds ends the run
+_MOST_SHOWN = 100  # inputs in a message
+
+
+class _Failed(NamedTuple):
+    level: int
+    cause: Failure
+
+
+@dataclass(frozen=True)
+class SolverSampler:
+    evaluate: Evaluator
+    draws: Draws
+    ladder: Ladder
+    retries: int
+    skips: bool
+    scale: float | None
+    keeps_values: bool = False
+
+    def cost(self, term: Term) -> float:
+        return self.ladder.cost(term)
+
+    def batch_size(self, term: Term) -> int:
+        """Costs have no unit, so even the cheapest level may take an hour."""
+        return 1
+
+    def choices(self) -> dict[str, str]:
+        return {}
+
+    def greeks(self) -> tuple[Greek, ...]:
+        return ()
+
+    def hierarchy(self) -> Hierarchy:
+        return self.ladder.hierarchy(self.scale)
+
+    def quantity(self) -> "SolverSampler":
+        return replace(self, keeps_values=True)
+
+    def sample(self, batch: Batch) -> Tally:
+        tally = self._one(batch, batch.start)
+        for index in range(batch.start + 1, batch.start + batch.samples):
+            later = self._one(batch, index)
+            tally = {name: so_far.merge(later[name]) for name, so_far in tally.items()}
+        return tally
+
+    def _one(self, batch: Batch, index: int) -> dict[str, Reduction]:
+        sides, dropped, first = self._successful(batch, index)
+        outputs = described(sides[0])
+        check_outputs(outputs, described(sides[-1]))
+        # It comes first, so that its merge is the one to say that the outputs differ.
+        tally: dict[str, Reduction] = {FAILURES: Failures(1, dropped, first, outputs)}
+        point = index if is_quasi_random(batch.series) else None
+        for name in sides[0]:
+            tally[PRICE if name == VALUE else name] = _moments([x[name] for x in sides], point)
+        tally[COST] = _moments([(1 + dropped) * self.cost(batch.series.term)], None)
+        if self.keeps_values:
+            tally[VALUES] = Values.of(*(np.array([side[VALUE]]) for side in sides))
+        return tally
+
+    def _successful(self, batch: Batch, index: int) -> tuple[list[Outputs], int, str]:
+        """A sample's fine and coarse outputs, the pairs that were dropped for it, and the first.
+
+        Other inputs in place of those that fail leave the same distribution as dropping them
+        does, and every series keeps the count that it was asked for.
+        """
+        levels, inputs = self.ladder.own_levels(batch.series.term), self.draws.of(batch, index)
+        first = ""
+        for dropped in range(_MOST_DROPS):
+            if not isinstance(found := self._pair(levels, inputs), _Failed):
+                return found, dropped, first
+            if not self.skips or isinstance(found.cause, Outage):
+                raise SamplingError(self._stop(found, inputs)) from found.cause
+            if first:
+                found.cause.discard()
+            first = first or _report(found, inputs, keeping=False)
+            inputs = self.draws.replacement(batch, index, dropped)
+        raise SamplingError(
+            f"{_MOST_DROPS} samples in a row failed on {batch.series.term}, which is too many to "
+            f"skip. The first: {first}"
+        )
+
+    def _pair(self, levels: Sequence[int], inputs: Doubles) -> list[Outputs] | _Failed:
+        """The cheaper side goes first, since its failure spares the other."""
+        sides: list[Outputs] = []
+        for level in reversed(levels):
+            try:
+                sides.insert(0, self._tried(level, inputs))
+            except Failure as failure:
+                return _Failed(level, failure)
+        return sides
+
+    def _tried(self, level: int, inputs: Doubles) -> Outputs:
+        for _ in range(self.retries):
+            try:
+                return self.evaluate(level, inputs)
+            except Failure as failure:
+                failure.discard()
+        return self.evaluate(level, inputs)
+
+    def _stop(self, failed: _Failed, inputs: Doubles) -> str:
+        tries = f"It was tried {1 + self.retries} times. " if self.retries else ""
+        remedy = 'Mend it, or give model.retries, or model.on_failure = "skip".'
+        if isinstance(failed.cause, Outage):
+            remedy = "Start it, or give model.retries to wait for it."
+        return f"{_report(failed, inputs, keeping=True)}\n{tries}{remedy}"
+
+
+def _report(failed: _Failed, inputs: Doubles, *, keeping: bool) -> str:
+    """With all their digits, so that the evaluation can be repeated."""
+    shown = json.dumps(inputs[:_MOST_SHOWN].tolist())
+    if inputs.size > _MOST_SHOWN:
+        shown = f"{shown[:-1]}, …]"
+    if inputs.size > _MOST_SHOWN and keeping:
+        with tempfile.NamedTemporaryFile("w", prefix="mlmc-", suffix=".json", delete=False) as file:
+            json.dump({"level": failed.level, "inputs": inputs.tolist()}, file)
+        shown += f" (all are in {file.name} on {socket.gethostname()})"
+    return f"The solver failed on level {failed.level} with inputs {shown}: {failed.cause}"
+
+
+def _moments(sides: Sequence[float | Doubles], point: int | None) -> Reduction:
+    """Of one sample. `point` is its index, if it is quasi-random."""
+    fine, coarse = sides[0], sides[1] if len(sides) > 1 else None
+    if not isinstance(fine, float):
+        return ArrayMoments.of(fine[:, None], None if coarse is None else np.c_[coarse], point)
+    # Written out, since arrays of one number would take longer than a quick solver does.
+    gap, means = fine if coarse is None else fine - float(coarse), [0.0] * REPLICATES
+    means[(point or 0) % REPLICATES] = REPLICATES * gap
+    lower = Moments() if coarse is None else Moments(1, float(coarse))
+    replicates = () if point is None else tuple(means)
+    return TermMoments(Moments(1, gap), Moments(1, fine), lower, replicates)
