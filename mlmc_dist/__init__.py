@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from mlmc_dist.finance.models.local import LocalVolatility
     from mlmc_dist.finance.models.merton import Merton
     from mlmc_dist.finance.models.sde import SDE
+    from mlmc_dist.job.book import Book
     from mlmc_dist.job.methods.auto import Auto
     from mlmc_dist.job.methods.convergence import Convergence
     from mlmc_dist.job.methods.mc import MC
@@ -52,6 +53,7 @@ __all__ = [
     "Barrier",
     "Bates",
     "Bermudan",
+    "Book",
     "Cliquet",
     "ClusterError",
     "Convergence",

@@ -13,8 +13,9 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.job.book import Book, read_contract
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
-from mlmc_dist.job.kinds import CONTRACTS, METHODS, MODELS
+from mlmc_dist.job.kinds import METHODS, MODELS
 from mlmc_dist.job.methods.base import Method
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.job.tables import Table, assign, storable
@@ -41,7 +42,7 @@ class Job(Settings):
     model: Annotated[Model, PlainValidator(MODELS.read)] = Field(
         description='a table [model], with a kind such as "gbm"'
     )
-    contract: Annotated[Contract, PlainValidator(CONTRACTS.read)] | None = Field(
+    contract: Annotated[Contract | Book, PlainValidator(read_contract)] | None = Field(
         default=None, description='a table [contract], with a kind such as "european"'
     )
     method: Annotated[Method, PlainValidator(METHODS.read)] = Field(
@@ -96,7 +97,8 @@ class Job(Settings):
 
     def _functions(self) -> list[Callable[..., Any]]:
         parts = filter(None, (self.model, self.contract))
-        return [value for part in parts for value in part.table().values() if callable(value)]
+        found = [value for part in parts for value in part.table().values() if callable(value)]
+        return found + (self.contract.functions() if isinstance(self.contract, Book) else [])
 
     def _problem(self, prefix: str) -> Problem:
         return Problem.of(self.model, self.contract, self.seed, self.as_of, prefix)

@@ -9,6 +9,8 @@ from mlmc_dist.core.lanes import Estimator, Fitted, Lane
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import LevelSampler, Model, Numerics
 from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.finance.book.holdings import Holdings
+from mlmc_dist.finance.book.portfolio import Portfolio
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel
@@ -32,16 +34,17 @@ class Problem:
 
     model: Model
     trade: tuple[Market, Contract] | None
-    """None for a model that is its own payoff. All times are in years."""
+    """None for a book, and for a model that is its own payoff. All times are in years."""
     seed: int
     prefix: str = ""
     """Sets the point's lanes apart. Their random numbers are those of the point run alone."""
+    book: Portfolio | None = None
 
     @classmethod
     def of(
         cls,
         model: Model,
-        contract: Contract | None,
+        contract: Contract | Holdings | None,
         seed: int = 0,
         as_of: datetime.date | None = None,
         prefix: str = "",
@@ -52,6 +55,9 @@ class Problem:
         if not model.takes_contract:
             remedy = "Remove the contract."
             raise contract.refusal("kind", f"but a level sampler is its own payoff. {remedy}")
+        if isinstance(contract, Holdings):
+            book = contract.portfolio(cast(PathModel, model), as_of)
+            return cls(book.market.model, None, seed, prefix, book)
         contract = contract.in_years(as_of)
         market = Market.of(cast(PathModel, model).in_years(as_of), contract.maturity)
         contract.check_with(market)
