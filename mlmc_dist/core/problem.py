@@ -53,8 +53,15 @@ class Model(Settings):
     """It makes paths, and a contract says what they pay."""
     takes_noise: ClassVar[bool] = False
     """It is handed its random numbers, which may then be Sobol points."""
+    adjustable: ClassVar[tuple[str, ...]] = ()
+    """The keys that may change when a run resumes. None of them changes what a sample is."""
 
     kind: str
+
+    @property
+    def is_dear(self) -> bool:
+        """Whether a sample may take seconds or hours."""
+        return False
 
     def sampler(self, numerics: Numerics) -> LevelSampler:
         """For a model that takes no contract."""

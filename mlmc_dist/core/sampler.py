@@ -86,7 +86,7 @@ class Hierarchy:
     @cached_property
     def check_level(self) -> int:
         """The level, of about a thousand steps, that must confirm a bias of no known order."""
-        if self.order_is_known or self.exact_level is not None:
+        if self.order_is_known or self.exact_level is not None or self.is_dear:
             return 0
         enough = self.cost(Term(0)) + _CHECK_STEPS
         levels = range(self.last_level)

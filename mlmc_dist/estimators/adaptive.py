@@ -46,6 +46,11 @@ class Adaptive:
     def check_tag(self) -> str:
         return f"{self.tag} check"
 
+    @property
+    def cost_unit(self) -> float:
+        """What counts as one time step, in the limits that make every run end."""
+        return 1.0
+
     def plan(self, ledger: Ledger) -> Plan:
         room = max(0.0, (self.max_cost or math.inf) - spent(ledger))
         ration = Ration(room, self.rule.hierarchy.cost, self.granule)
@@ -123,7 +128,8 @@ class Adaptive:
             return False
         if any(aim.rmse < aim.rounding for aim in aims.values()):
             return True
-        return self._need(ledger, aims) > HOPELESS_COST or self._is_lost_in_noise(ledger)
+        is_too_dear = self._need(ledger, aims) > HOPELESS_COST * self.cost_unit
+        return is_too_dear or self._is_lost_in_noise(ledger)
 
     def _wanted(self, aims: Iterable[Aim]) -> Plan:
         """The most samples of each term that any of them asks for; or else those of a check."""
@@ -201,7 +207,7 @@ class Adaptive:
     def _is_lost_in_noise(self, ledger: Ledger) -> bool:
         if self.target.rmse:
             return False
-        return self.target.is_lost_in_noise(*self._size(ledger), spent(ledger))
+        return self.target.is_lost_in_noise(*self._size(ledger), spent(ledger) / self.cost_unit)
 
     def _shortfall(self, ledger: Ledger, name: Figure, aim: Aim) -> tuple[str, str]:
         """The status and the warning of a run in which a figure has missed its target."""

@@ -1,7 +1,7 @@
 """How to share samples among levels: in proportion to √(V/C)."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 _ITERATIONS = 20
 
@@ -27,6 +27,31 @@ def for_variance(
         best = [math.sqrt(v / c) * total / target for v, c in zip(whole, costs, strict=True)]
         counts = [math.sqrt(a * b) or 1.0 for a, b in zip(counts, best, strict=True)]
     return best
+
+
+def on_top(
+    variances: Sequence[float],
+    costs: Sequence[float],
+    target: float,
+    unseen: Sequence[float],
+    have: Sequence[int],
+    spared: Collection[int] = (),
+) -> list[float]:
+    """Likewise, with no fewer than the levels `have`, and no more on those that are `spared`.
+
+    The counts are infinite where that cannot be done.
+    """
+    counts, free = list(map(float, have)), [k for k in range(len(have)) if k not in spared]
+    while free:
+        fixed = (k for k in range(len(have)) if k not in free)
+        left = target - sum((variances[k] + unseen[k] / have[k]) / have[k] for k in fixed)
+        if not left > 0:
+            return [math.inf] * len(have)
+        v, c, u = ([column[k] for k in free] for column in (variances, costs, unseen))
+        best = dict(zip(free, for_variance(v, c, left, u), strict=True))
+        if free == (free := [k for k in best if best[k] > have[k]]):
+            return [best.get(k, n) for k, n in enumerate(counts)]
+    return counts
 
 
 def for_budget(variances: Sequence[float], costs: Sequence[float], budget: float) -> list[int]:

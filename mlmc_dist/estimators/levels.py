@@ -12,6 +12,10 @@ from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.estimators.unseen import is_thin, unseen_errors
 from mlmc_dist.estimators.vectors import leading
 
+FEWEST_POINTS = 4 * REPLICATES
+"""Dear samples on Sobol points count as random ones until they are so many, and have halved the
+variance. They are no worse, and their variance is better known than the randomisations' scatter."""
+
 
 class Level(NamedTuple):
     term: Term
@@ -79,6 +83,9 @@ def read_levels(
     levels = []
     for (term, moments), (_, entry), error in zip(terms, seen, errors, strict=True):
         correction, scatter = moments.correction, _scatter(moments)
+        pays = scatter is not None and 2 * scatter <= correction.variance
+        if hierarchy.is_dear and not (pays and correction.samples >= FEWEST_POINTS):
+            scatter = None
         observed = correction.variance if scatter is None else scatter
         numbers = correction.mean, observed, error**2 * correction.samples
         levels.append(Level(term, entry.mean_cost, moments, *numbers, scatter is not None))

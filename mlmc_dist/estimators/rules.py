@@ -62,6 +62,13 @@ class Rule(ABC):
     def first_corrections(self) -> int:
         return 2
 
+    def noise(self, level: Level) -> float:
+        """The standard error against which a correction's mean is judged."""
+        return math.sqrt(level.observed / level.samples)
+
+    def sure_size(self, level: Level) -> float:
+        return max(0, abs(level.mean) - 3 * self.noise(level))
+
     def weighted(self, levels: Sequence[Level]) -> list[Level]:
         """The terms as they enter the estimate."""
         weight = self.weights.get
@@ -118,11 +125,11 @@ class Robust(Rule):
 
     def tested_bias(self, levels: Sequence[Level]) -> float:
         last = corrections(levels)[-3:]
-        sizes = [math.sqrt(max(0, one.mean**2 - _noise(one) ** 2)) for one in last]
+        sizes = [math.sqrt(max(0, one.mean**2 - self.noise(one) ** 2)) for one in last]
         return self._implied_bias(levels, sizes, self.order(levels))
 
     def sure_bias(self, levels: Sequence[Level]) -> float:
-        sizes = [_sure_size(level) for level in corrections(levels)[-3:]]
+        sizes = [self.sure_size(level) for level in corrections(levels)[-3:]]
         alpha = max(self.order(levels), self.hierarchy.weak_order or 1)
         return self._implied_bias(levels, sizes, alpha)
 
@@ -154,7 +161,7 @@ class Robust(Rule):
         found, theory = corrections(levels), self.hierarchy.weak_order
         if self.hierarchy.order_is_known:
             return 0.0
-        sizes = [_sure_size(level) for level in found]
+        sizes = [self.sure_size(level) for level in found]
         for k in range(0 if theory else len(found)):
             if k < self.first_corrections() or sizes[k] <= 2 * abs(found[k - 1].mean):
                 sizes[k] = 0.0
@@ -164,13 +171,13 @@ class Robust(Rule):
         if not math.isnan(self.given.alpha):
             return self.given.alpha
         refinement, theory = self.hierarchy.refinement, self.hierarchy.weak_order
-        clear = [one for one in corrections(levels) if abs(one.mean) > 4 * _noise(one)][-3:]
+        clear = [one for one in corrections(levels) if abs(one.mean) > 4 * self.noise(one)][-3:]
         if len(clear) < 2:
-            return (theory or 1.0) if self.hierarchy.order_is_known else 0.5
+            return (theory or 1.0) if self.hierarchy.order_is_known else self.unclear_order(levels)
 
         def slope(chosen: Sequence[Level]) -> float:
             def size(one: Level) -> float:
-                ceiling = abs(one.mean) + (0 if one in clear else 2 * _noise(one))
+                ceiling = abs(one.mean) + (0 if one in clear else 2 * self.noise(one))
                 return bias_beyond(one, ceiling, theory or 1, refinement)
 
             return decay(chosen, size, refinement)
@@ -180,13 +187,9 @@ class Robust(Rule):
         fitted = max([slope(clear), *(slope([clear[-1], one]) for one in finer)])
         return min(max(fitted, 0.3), theory or 2.0)
 
-
-def _noise(level: Level) -> float:
-    return math.sqrt(level.observed / level.samples)
-
-
-def _sure_size(level: Level) -> float:
-    return max(0, abs(level.mean) - 3 * _noise(level))
+    def unclear_order(self, levels: Sequence[Level]) -> float:
+        """The α to assume where theory gives none, and the means are lost in their noise."""
+        return 0.5
 
 
 class Giles2015(Rule):
@@ -208,7 +211,7 @@ class Giles2015(Rule):
 
     def overlooked_bias(self, levels: Sequence[Level]) -> float:
         """One huge first correction makes the fitted α huge, and the bias seem to vanish."""
-        sizes = [_sure_size(level) for level in corrections(levels)[-2:]]
+        sizes = [self.sure_size(level) for level in corrections(levels)[-2:]]
         alpha = self.hierarchy.weak_order or min(self.rates(levels).alpha, 2)
         return self.extrapolate(levels, sizes, alpha)
 

@@ -7,6 +7,7 @@ few samples carry the variance, and for quasi-random ones, whose error is itself
 
 import math
 from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from statistics import NormalDist
 
 from mlmc_dist.core.moments import Moments, TermMoments
@@ -18,6 +19,8 @@ RARITY = 4
 
 _UNSEEN_EVENTS = 2
 _FEWEST_EVENTS = 25  # to tell how large the next one may be
+_FEW_EVENTS = 3  # to tell that a guess from coarser levels was too large
+_FIRST_FALL = 0.25  # the fastest that is believed before two corrections have been compared
 
 
 def chance_bound(samples: int) -> float:
@@ -78,6 +81,9 @@ def unseen_errors(
     """
     payoffs = [moments.fine for _, moments in terms]
     scale = hierarchy.scale or max(map(event_size, payoffs), default=0.0) or math.nan
+    if hierarchy.is_dear:
+        yield from _dear_errors(terms, hierarchy, scale)
+        return
     jump = max(map(jump_size, payoffs), default=0.0) if hierarchy.jump is None else hierarchy.jump
     for (term, moments), size in zip(terms, _suggested_sizes(terms, hierarchy, scale), strict=True):
         samples, bound = moments.samples, chance_bound(moments.samples)
@@ -89,6 +95,33 @@ def unseen_errors(
             yield max(error, shock_size(hierarchy, scale, samples) * bound)
         else:  # regular corrections have their events in common, so each allows for one
             yield error / _UNSEEN_EVENTS if hierarchy.order_is_known else error
+
+
+def _dear_errors(
+    terms: Sequence[tuple[Term, TermMoments]], hierarchy: Hierarchy, scale: float
+) -> Iterator[float]:
+    """With a handful of samples every level is thin, and the coarser ones are the only guide.
+
+    Events are expected to shrink as they have so far. That guess fades once a term's samples are
+    enough to hold several events as rare as its own, or as those of the term before. One unseen
+    event is then allowed for, which makes up for stopping when the variance happens to be low.
+    """
+    sizes, rarity = list[float](), 1.0
+    for term, moments in terms:
+        samples, own = moments.samples, event_size(moments.correction)
+        kurtosis = moments.correction.kurtosis if own else math.inf
+        doubt = min(1.0, _FEW_EVENTS * max(rarity, kurtosis) / samples)
+        expected = sizes[-1] * _fall(sizes) if sizes else scale
+        sizes.append(max(own, doubt * expected) if expected >= 0 else math.nan)
+        events = 1 + doubt**2 if term.coarse is not None else _UNSEEN_EVENTS
+        yield 0.0 if hierarchy.is_certain(term) else sizes[-1] * events / samples
+        rarity = kurtosis if own else 1.0
+
+
+def _fall(sizes: Sequence[float]) -> float:
+    """The slower of the last two falls. That from the value to its first correction says little."""
+    falls = [b / a for a, b in pairwise(sizes[-3:]) if a > 0]
+    return min(1.0, max([*falls, _FIRST_FALL * (len(sizes) == 2)])) if falls else 1.0
 
 
 def _suggested_sizes(

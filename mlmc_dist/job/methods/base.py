@@ -18,9 +18,10 @@ from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
 from mlmc_dist.estimators.estimate import Estimate, with_formula_noted
-from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.rules import Robust, Rule
 from mlmc_dist.estimators.scouting import Scouting
 from mlmc_dist.estimators.target import Target
+from mlmc_dist.estimators.thrift import FEWEST, Continuation, Thrifty
 from mlmc_dist.finance.contracts.base import TREATMENTS
 from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.finance.models.traits import SCHEMES
@@ -186,10 +187,26 @@ class ToAccuracy(Method):
         if not problem.model.takes_noise:  # a user's sampler may have no finer level to check with
             rule = replace(rule, hierarchy=replace(rule.hierarchy, last_level=last))
         target = replace(self.target(), exempt=tuple(greek.name for greek in sampler.greeks()))
+        if rule.hierarchy.is_dear:
+            return self._thrifty(rule, target, first, last)
         is_free = self.coarsest_level is None and first[0] < last and not self.fixes_levels()
         scouted = is_free and not rule.hierarchy.first_is_stable
         estimator = kind(rule, target, self.pilot, first, last, self.max_cost, scouted=scouted)
         self.check_pilot(estimator)
+        return estimator
+
+    def first_samples(self, hierarchy: Hierarchy, if_dear: int) -> int:
+        """The default `pilot` is for cheap samples."""
+        is_default = self.pilot == type(self).model_fields["pilot"].default
+        return if_dear if hierarchy.is_dear and is_default else self.pilot
+
+    def _thrifty(self, rule: Rule, target: Target, first: tuple[int, ...], last: int) -> Thrifty:
+        first = first if self.fixes_levels() else first[:2]
+        pilot = self.first_samples(rule.hierarchy, FEWEST)
+        rule = Continuation(rule.hierarchy, rule.given) if type(rule) is Robust else rule
+        estimator = Thrifty(rule, target, pilot, first, last, self.max_cost)
+        if self.max_cost is not None:
+            self.check_pilot(estimator)
         return estimator
 
     def fixes_levels(self) -> bool:

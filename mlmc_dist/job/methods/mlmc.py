@@ -11,6 +11,7 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.chosen import AtBudget, Chosen
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rules import Giles2008, Giles2015, Richardson, Robust, Rule
+from mlmc_dist.estimators.thrift import FEWEST
 from mlmc_dist.finance.exercise.date_levels import DateLevels
 from mlmc_dist.job.methods.base import LevelNumber, one_price
 from mlmc_dist.job.methods.bounding import Bounding
@@ -89,6 +90,10 @@ class MLMC(Bounding):
         sampler = self.sampler(problem)
         rule, choose = self._rule(sampler.hierarchy()), self.levels == BEST
         weighted = choose if self.weighted is None else self.weighted
+        if (choose or weighted) and rule.hierarchy.is_dear and self.budget is None:
+            remedy = "Leave it out, or list the levels."
+            key = "levels" if choose else "weighted"
+            raise self.refusal(key, f"which needs hundreds of dear samples a level. {remedy}")
         if self.budget is not None:
             return one_price(problem, sampler, self._at_budget(rule, self.budget, choose, weighted))
         if first := self._fixed_levels():
@@ -134,7 +139,8 @@ class MLMC(Bounding):
             "finest_level" if self.finest_level else "levels", levels[-1], rule.hierarchy
         )
         self.check_budget(budget, levels, rule.hierarchy)
-        estimator = AtBudget(rule, levels, budget, self.pilot, choose, weighted)
+        pilot = self.first_samples(rule.hierarchy, 2 * FEWEST)
+        estimator = AtBudget(rule, levels, budget, pilot, choose, weighted)
         self.check_cost("budget", estimator.forecast({}))
         return estimator
 

@@ -35,6 +35,10 @@ class MLQMC(ToAccuracy):
             raise self.refusal("kind", f"but your sampler draws its own random numbers. {remedy}")
         sampler = self.sampler(problem)
         hierarchy = sampler.hierarchy()
+        if hierarchy.is_dear:  # a sample at a time, on points or not as its level's count suits
+            levels = self.level_range(hierarchy, 1)
+            estimator = self.adaptive(problem, sampler, Robust(hierarchy), levels)
+            return one_price(problem, sampler, replace(estimator, tag=SOBOL))
         if (finest := finest_on_points(hierarchy)) < 0:
             raise self.refusal("kind", 'but these paths are too long for it. Use "mlmc".')
         rule = Robust(replace(hierarchy, last_level=finest))
