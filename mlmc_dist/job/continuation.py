@@ -8,6 +8,7 @@ from mlmc_dist.core import first_digest
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.functions import Absent, describe
 from mlmc_dist.core.readers import show
+from mlmc_dist.job.loading import read_stored
 from mlmc_dist.job.schema import Job
 from mlmc_dist.job.tables import differences
 
@@ -26,7 +27,7 @@ def check_continues(
 
     Returns whether the two are the very same job. `functions` are the job's own.
     """
-    before = Job(**stored)
+    before = read_stored(stored)
     changed = differences(_redigested(before.stored(), _updater(functions)), job.stored())
     if list(before.grid or ()) != list(job.grid or ()):
         changed["grid"] = list(before.grid or ()), list(job.grid or ())

@@ -9,7 +9,7 @@ from typing import Any
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.examples import examples
-from mlmc_dist.core.origin import reading_file
+from mlmc_dist.core.origin import reading_file, reading_store
 from mlmc_dist.core.readers import fold, nearest, show
 from mlmc_dist.core.settings import tidy
 from mlmc_dist.core.text_files import read_text
@@ -34,6 +34,12 @@ def load_job(source: JobSource, changes: Mapping[str, Any] | None = None) -> Job
             return _build(_parse(read_text(path)), changes)
     except JobError as error:
         raise JobError(f"{os.fspath(source)}: {error}") from None
+
+
+def read_stored(table: Mapping[str, Any]) -> Job:
+    """A store's job. Whoever wrote the store, nothing that it names is imported or run."""
+    with reading_store():
+        return Job(**table)
 
 
 def parse_changes(settings: Iterable[str]) -> dict[str, Any]:

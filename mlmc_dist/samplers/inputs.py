@@ -28,7 +28,7 @@ class Distribution(Mapping[str, Any]):
     """One of scipy.stats, as its table: its name, and every parameter."""
 
     def __init__(self, name: str, parameters: Mapping[str, float]) -> None:
-        self._table = {"distribution": name, **parameters}
+        self._table: dict[str, Any] = {"distribution": name, **parameters}
 
     def __getitem__(self, key: str) -> Any:
         return self._table[key]
