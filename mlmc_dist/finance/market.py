@@ -113,6 +113,8 @@ class Simulation:
     noise: Noise
     """On the fine side's grid."""
     treatment: str
+    known_until: float = 0.0
+    """Up to this time the paths are scenarios of risk, so no mean may replace what happened."""
 
     @property
     def tile(self) -> Tile:

@@ -67,7 +67,7 @@ class Poisson:
 
     def _room(self) -> int:
         """The tile's events outgrow it less than once in 10¹⁵ times."""
-        return _most(self.mean * self.tile.width)
+        return most_events(self.mean * self.tile.width)
 
     def _pool(self, fill: Kernel[Any], each: int) -> Singles:
         """Never quasi-random: a path takes neighbouring entries, which must be independent."""
@@ -81,14 +81,14 @@ class Poisson:
         return cast(Drawn, drawn[key])
 
 
-def _most(mean: float) -> int:
+def most_events(mean: float) -> int:
     return math.ceil(mean + 8 * math.sqrt(mean) + 30)
 
 
 @functools.lru_cache(maxsize=16)
 def _thresholds(mean: float) -> Doubles:
     """−ln P(N > n) for n = 0, 1, …: a standard exponential passes N of them."""
-    counts = range(1, _most(mean) + 1)
+    counts = range(1, most_events(mean) + 1)
     logs = np.array([n * math.log(mean) - mean - math.lgamma(n + 1) for n in counts])
     return np.ascontiguousarray(-np.logaddexp.accumulate(logs[::-1])[::-1])
 
