@@ -39,6 +39,7 @@ if TYPE_CHECKING:
     from mlmc_dist.job.schema import Job
     from mlmc_dist.results import plot
     from mlmc_dist.samplers.levels import Levels
+    from mlmc_dist.samplers.solver import Solver
 
 __all__ = [
     "GBM",
@@ -70,6 +71,7 @@ __all__ = [
     "Merton",
     "Payoff",
     "SamplingError",
+    "Solver",
     "StoreError",
     "Sweep",
     "Unbiased",

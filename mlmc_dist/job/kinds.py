@@ -34,6 +34,7 @@ from mlmc_dist.job.methods.mlqmc import MLQMC
 from mlmc_dist.job.methods.sweep import Sweep
 from mlmc_dist.job.methods.unbiased import Unbiased
 from mlmc_dist.samplers.levels import Levels
+from mlmc_dist.samplers.solver import Solver
 
 Table = TypeVar("Table", bound=Settings)
 
@@ -66,7 +67,7 @@ class Kinds(Generic[Table]):
         return self.classes[kind](**table)
 
 
-MODELS = Kinds(Model, GBM, Heston, Merton, Bates, LocalVolatility, SDE, Levels)
+MODELS = Kinds(Model, GBM, Heston, Merton, Bates, LocalVolatility, SDE, Levels, Solver)
 CONTRACTS = Kinds(
     Contract,  # type: ignore[type-abstract]
     European,
