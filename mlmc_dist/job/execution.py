@@ -18,6 +18,7 @@ from mlmc_dist.core.ledger import RunState
 from mlmc_dist.job import dry_run
 from mlmc_dist.job.cautions import with_cautions
 from mlmc_dist.job.continuation import check_continues
+from mlmc_dist.job.loading import read_stored
 from mlmc_dist.job.own_code import Supervisor
 from mlmc_dist.job.schema import Job
 from mlmc_dist.results.report import finish, with_status, with_warnings
@@ -40,14 +41,14 @@ def free_path(name: str) -> Path:
 
 
 def stored_job(path: StorePath) -> Job:
-    return Job(**store.read(store_path(path)).checkpoint.job)
+    return read_stored(store.read(store_path(path)).checkpoint.job)
 
 
 def open_store(path: StorePath) -> xr.Dataset:
     contents = store.read(store_path(path))
     result, checkpoint = contents.result, contents.checkpoint
     if result is None:
-        run = Execution(Job(**checkpoint.job))
+        run = Execution(read_stored(checkpoint.job))
         run.state, run.versions = checkpoint.state, dict(checkpoint.versions)
         result = run.dataset(None if checkpoint.published else "unfinished")
     return with_warnings(result, contents.damage)
