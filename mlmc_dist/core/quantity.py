@@ -1,12 +1,13 @@
 """How a sampler hands over the quantity itself, sample by sample, for statistics of it."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from mlmc_dist.core.arrays import Arrays, Doubles
+from mlmc_dist.core.arrays import Arrays, Doubles, Indices
 from mlmc_dist.core.problem import LevelSampler
 from mlmc_dist.core.reductions import register
 from mlmc_dist.core.sampler import Sampler
@@ -41,33 +42,58 @@ class Focusing(Protocol):
 class Values:
     """Samples as they are. Whoever asks for them bounds their number, or reduces them further.
 
-    A sample of g's correction is g(fine) less the mean of g over its coarse values. A sampler
-    with several fine values, such as antithetic paths, gives one of them.
+    A side may have several parts, such as antithetic paths, or the halves of an inner sample. A
+    function of the quantity is then averaged over them.
     """
 
-    sides: Doubles
-    """By side and sample: the fine values, and then none, one or several rows of coarse ones."""
+    fine: Doubles
+    """By part and sample."""
+    coarse: Doubles
+    """Likewise; it has no parts if the term has no coarse level."""
 
     @classmethod
     def of(cls, fine: Doubles, *coarse: Doubles) -> Self:
+        """From one fine part, and any number of coarse ones."""
         if np.ndim(fine) != 1:
             raise ValueError(
                 "statistics are of one number, and the model returns a vector. Return the "
                 "component that you want, or remove the table [statistics]"
             )
-        return cls(np.array([fine, *coarse], np.float64))
+        sides = np.array([fine, *coarse], np.float64)
+        return cls(sides[:1], sides[1:])
 
     @property
     def samples(self) -> int:
-        return int(self.sides.shape[1])
+        return int(self.fine.shape[1])
+
+    @property
+    def parts(self) -> Doubles:
+        return np.concatenate([self.fine, self.coarse])
+
+    @property
+    def weights(self) -> Doubles:
+        """Of each of the `parts` in a correction."""
+        fine, coarse = len(self.fine), len(self.coarse)
+        return np.array([1 / fine] * fine + [-1 / (coarse or 1)] * coarse)
 
     def merge(self, other: "Values") -> "Values":
         if not (self.samples and other.samples):
             return self if self.samples else other
-        return Values(np.concatenate([self.sides, other.sides], axis=1))
+        return Values(_joined(self.fine, other.fine), _joined(self.coarse, other.coarse))
 
     def is_finite(self) -> bool:
-        return bool(abs(self.sides).max(initial=0.0) < _LARGEST)
+        return bool(abs(self.parts).max(initial=0.0) < _LARGEST)
+
+
+NO_VALUES = Values(np.empty((1, 0)), np.empty((0, 0)))
+
+
+def _joined(a: Doubles, b: Doubles) -> Doubles:
+    """Repeating every part changes no average."""
+    if len(a) != len(b):
+        parts = math.lcm(len(a), len(b))
+        a, b = (np.repeat(side, parts // len(side), axis=0) for side in (a, b))
+    return np.concatenate([a, b], axis=1)
 
 
 @register
@@ -75,17 +101,26 @@ class ValuesCodec:
     name: ClassVar[str] = "values"
     reduction: ClassVar[type[Any]] = Values
     dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "values_shape": ("values_row", "values_axis"),
-        "values": ("value",),
+        "values_shapes": ("values_array", "values_axis"),
+        "values": ("values_number",),
     }
 
     def encode(self, rows: Sequence[Values]) -> Arrays:
-        return {
-            "values_shape": np.array([row.sides.shape for row in rows], np.int64),
-            "values": np.concatenate([row.sides.ravel() for row in rows]),
-        }
+        sides = [side for row in rows for side in (row.fine, row.coarse)]
+        return dict(zip(self.dimensions, packed(sides), strict=True))
 
     def decode(self, arrays: Arrays) -> list[Values]:
-        shapes = arrays["values_shape"]
-        pieces = np.split(arrays["values"], np.cumsum(shapes.prod(axis=1))[:-1])
-        return [Values(piece.reshape(shape)) for piece, shape in zip(pieces, shapes, strict=True)]
+        return [Values(*sides) for sides in unpacked(*map(arrays.__getitem__, self.dimensions), 2)]
+
+
+def packed(tables: Sequence[Doubles]) -> tuple[Indices, Doubles]:
+    """Two-dimensional arrays of any shapes, as those shapes and one list of numbers."""
+    shapes = np.array([table.shape for table in tables], np.int64)
+    return shapes, np.concatenate([table.ravel() for table in tables])
+
+
+def unpacked(shapes: Indices, numbers: Doubles, group: int) -> list[list[Doubles]]:
+    """The arrays again, in groups of so many."""
+    pieces = np.split(numbers, np.cumsum(shapes.prod(axis=1))[:-1])
+    tables = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
+    return [tables[k : k + group] for k in range(0, len(tables), group)]
