@@ -12,7 +12,7 @@ from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.dates import MOST_DATES
 from mlmc_dist.core.elementary import exp, normal_cdf, positive_part
 from mlmc_dist.core.readers import flag, fraction, number, one_or_listed
-from mlmc_dist.finance.contracts.base import TIE, Amount, Contract, Schedule
+from mlmc_dist.finance.contracts.base import TIE, Amount, Contract, Schedule, gamma_for_one_asset
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
 from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, Pathwise
 from mlmc_dist.finance.greeks.names import is_singular
@@ -126,8 +126,7 @@ class Autocall(Contract):
 
 def _smooth_greeks(market: Market) -> Recipe:
     """One asset's spot moves the prices as the common move does, so the payoff is smooth in it."""
-    lacking = {} if market.assets == 1 else {"gamma": "it has an estimator for one asset only"}
-    return Recipe(Pathwise(), Pathwise(LONG_MOVE).gamma, lacking)
+    return Recipe(Pathwise(), Pathwise(LONG_MOVE).gamma, gamma_for_one_asset(market))
 
 
 def _threshold(level: float | tuple[float, ...]) -> Doubles:

@@ -12,7 +12,14 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.dates import Times
 from mlmc_dist.core.readers import choice, number, one_or_listed
 from mlmc_dist.core.time_grid import SAME_TIME
-from mlmc_dist.finance.contracts.base import TIE, Amount, Money, Monitoring, Right, Vanilla
+from mlmc_dist.finance.contracts.base import (
+    TIE,
+    Amount,
+    AmountNoPercent,
+    Monitoring,
+    Right,
+    Vanilla,
+)
 from mlmc_dist.finance.contracts.european import European
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
 from mlmc_dist.finance.formulas.black_scholes import knock_out
@@ -20,9 +27,9 @@ from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, TOUCHING, Pathwise
 from mlmc_dist.finance.greeks.gamma import FromEquation
 from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, refused
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
-from mlmc_dist.finance.paths import survival
+from mlmc_dist.finance.paths import past, survival
 from mlmc_dist.finance.paths.survival import Corridor, Touches
-from mlmc_dist.noise.arithmetic import affine, copy, product, weighted_sum
+from mlmc_dist.noise.arithmetic import affine, product, weighted_sum
 
 _KNOCKS = ("down-out", "down-in", "up-out", "up-in", "double-out", "double-in")
 _MOST_FIRST_STEPS = 2**17
@@ -50,10 +57,10 @@ class Barrier(Vanilla):
         description='"down-out", "down-in", "up-out", "up-in", "double-out" or "double-in"'
     )
     monitoring: Monitoring = "continuous"
-    cash: Money | None = Field(
+    cash: AmountNoPercent | None = Field(
         default=None, description="an amount to pay in place of a call or a put, such as 100"
     )
-    rebate: Money | None = Field(
+    rebate: AmountNoPercent | None = Field(
         default=None,
         description="an amount to pay at the touch (out), or at maturity if there is none (in)",
     )
@@ -120,7 +127,7 @@ class Barrier(Vanilla):
         dates = np.concatenate([*(touches.dates for touches in stages), [self.maturity]])
         amounts = tile.doubles(len(dates))
         survival.first_touches(tile, stages, self.rebate, amounts)
-        copy(tile, paid, amounts[-1])
+        tile.copy(paid, amounts[-1])
         return CashFlows(dates, amounts)
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:
@@ -247,7 +254,10 @@ class Barrier(Vanilla):
             shifted = simulation.treatment == "shifted"
             return [survival.on_grid(path, noise, corridor, window, shifted=shifted)]
         at_once = [survival.on_dates(path, corridor, window[:1])] if self.rebate else []
-        return [*at_once, survival.by_bridges(path, noise, corridor, window)]
+        between = survival.by_bridges(path, noise, corridor, window)
+        if simulation.known_until:
+            past.settle(between, noise, window[0], simulation.known_until)
+        return [*at_once, between]
 
     def _continuous_greeks(self, market: Market) -> Recipe:
         first = Pathwise(LONG_MOVE, self._room(market))

@@ -47,7 +47,8 @@ Monitoring = Annotated[
     ),
 ]
 Amount = Annotated[float, PlainValidator(number(0))]
-Money = Annotated[float, PlainValidator(amount)]
+AmountNoPercent = Annotated[float, PlainValidator(amount)]
+"""For a key whose "5%" would be meant as a share of something that the contract does not name."""
 Right = Annotated[Literal["call", "put"], PlainValidator(choice("call", "put"))]
 
 
@@ -213,6 +214,11 @@ class Vanilla(Option):
     def cash_flows(self, simulation: Simulation) -> CashFlows:
         final = self.written_on().observe(simulation.assets)
         return simulation.at_maturity(intrinsic(simulation.tile, final, self.strike, self.sign))
+
+
+def gamma_for_one_asset(market: Market) -> dict[str, str]:
+    """What a recipe lacks, if its gamma needs the market to have one asset."""
+    return {} if market.assets == 1 else {"gamma": "it has an estimator for one asset only"}
 
 
 def intrinsic(tile: Tile, prices: Doubles, strike: float, sign: float) -> Doubles:

@@ -10,7 +10,7 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.readers import fraction, number
-from mlmc_dist.finance.contracts.base import Amount, OnUnderlying, Schedule
+from mlmc_dist.finance.contracts.base import Amount, OnUnderlying, Schedule, gamma_for_one_asset
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.greeks.recipes import Recipe, linear
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
@@ -89,8 +89,7 @@ class Cliquet(OnUnderlying):
 
 def _greeks(market: Market) -> Recipe:
     """One asset's returns do not depend on its spot."""
-    lacking = {} if market.assets == 1 else {"gamma": "it has an estimator for one asset only"}
-    return replace(linear(market), lacking=lacking)
+    return replace(linear(market), lacking=gamma_for_one_asset(market))
 
 
 @kernel

@@ -10,7 +10,13 @@ from pydantic import Field
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import positive_part
-from mlmc_dist.finance.contracts.base import Amount, Monitoring, Option, intrinsic
+from mlmc_dist.finance.contracts.base import (
+    Amount,
+    Monitoring,
+    Option,
+    gamma_for_one_asset,
+    intrinsic,
+)
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.formulas.black_scholes import extremum_beyond
 from mlmc_dist.finance.greeks.derivatives import TOUCHING, Pathwise
@@ -18,6 +24,7 @@ from mlmc_dist.finance.greeks.gamma import FromEquation, zero
 from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, pathwise
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.finance.paths.bridge import adapted_bridge, bridge, dated_extremum, grid_extremum
+from mlmc_dist.finance.paths.past import by_event
 from mlmc_dist.noise.arithmetic import affine, exponential, weighted_sum
 
 
@@ -96,7 +103,9 @@ class Lookback(Option):
         elif path.parts:
             whole, pieces = adapted_bridge(path, path.parts, noise)
             tile.do(_bridge_extremum, *whole, noise.depths, noise.grid.lengths, sign, extremum)
-            tile.do(_extremum_of_pieces, *pieces, path.parts.jumps.depths(), sign, extremum)
+            depths = path.parts.jumps.depths()
+            depths = by_event(tile, pieces, depths) if simulation.known_until else depths
+            tile.do(_extremum_of_pieces, *pieces, depths, sign, extremum)
         else:
             whole = bridge(path, noise)
             tile.do(_bridge_extremum, *whole, noise.depths, noise.grid.lengths, sign, extremum)
@@ -107,7 +116,7 @@ class Lookback(Option):
 
     def _greeks(self, market: Market) -> Recipe:
         """The extremum starts at the spot, so the price is linear in it on the paying side."""
-        alone = {} if market.assets == 1 else {"gamma": "it has an estimator for one asset only"}
+        alone = gamma_for_one_asset(market)
         dates, sign = self.observations(), self.direction
         if self.extremum is not None and dates is not None and dates[0] > 0:
             return pathwise(market)
