@@ -1,0 +1,167 @@
+"""The `risk` table of a job."""
+
+import datetime
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar, Literal, Self
+
+import numpy as np
+from pydantic import Field, PlainValidator
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.dates import MOST_YEARS, Time, Times, is_date
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.nesting import InnerCounts, InnerSamples
+from mlmc_dist.core.problem import LevelSampler, Numerics
+from mlmc_dist.core.readers import flag, is_list, number, show, yearly
+from mlmc_dist.finance.book.portfolio import Portfolio
+from mlmc_dist.finance.book.trade import Position, Trade
+from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.curves import Curve, Level, accrued, read_level
+from mlmc_dist.finance.market import Market
+from mlmc_dist.finance.models.base import PathModel, PerAsset, per_asset
+from mlmc_dist.finance.models.market_model import MarketModel
+from mlmc_dist.finance.part import Part
+from mlmc_dist.finance.risk.drift import drifting
+from mlmc_dist.finance.risk.samplers import ExposureSampler, LossSampler
+from mlmc_dist.finance.risk.valuation import Valuation
+from mlmc_dist.finance.risk.valued import ValuedBook
+
+MOST_TIMES = 1024
+
+
+class Risk(Part):
+    """V(t) is the value at t, given the path so far, of all that is paid after t. D discounts."""
+
+    section: ClassVar[str] = "risk"
+
+    kind: str
+    formulas: Annotated[bool, PlainValidator(flag)] = Field(
+        default=True, description="false to take inner paths even where a formula is exact"
+    )
+    inner_samples: InnerSamples = None
+
+    def book_of(self, book: Portfolio | None, alone: tuple[Market, Contract] | None) -> Portfolio:
+        """A contract alone is a book of one trade, which has no id."""
+        if book:
+            return book
+        if not alone:
+            raise self.refusal("kind", "but there is no contract to measure. Give one, or a book.")
+        market, contract = alone
+        trade, assets = Trade("", 1.0, None, contract), tuple(range(market.assets))
+        return Portfolio(market, (Position(trade, contract, market, assets),))
+
+    def sampler(self, book: Portfolio, numerics: Numerics) -> LevelSampler:
+        """Raises a JobError if the book or the method does not suit it."""
+        if numerics.greeks:
+            raise JobError(
+                f"method.greeks is {show(numerics.greeks)}, but risk has no Greeks. Remove it, or "
+                "remove the table [risk] for those of the price."
+            )
+        counts = InnerCounts.of(self.inner_samples, numerics.refinement)
+        return self.levels(ValuedBook.of(book, numerics, formulas=self.formulas), counts, numerics)
+
+    @abstractmethod
+    def levels(self, book: ValuedBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler: ...
+
+    def exposure_times(self) -> tuple[float, ...]:
+        return ()
+
+
+class Loss(Risk):
+    """V(0) − D(h) V(h) − what is paid until the horizon h, discounted.
+
+    `md.Statistics` gives its value at risk and its expected shortfall.
+
+    Example:
+        >>> risk = md.Loss(horizon=0.04, drift=0.08)
+    """
+
+    kind: Literal["loss"] = "loss"
+    horizon: Time = Field(description="the time of the loss in years, such as 0.04, or a date")
+    drift: Annotated[PerAsset, per_asset(yearly(1))] | None = Field(
+        default=None,
+        description="the assets' yearly growth rate until then, such as 0.08, or none for r − q",
+    )
+
+    def levels(self, book: ValuedBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler:
+        if not self.horizon:
+            raise self.refusal("horizon", "so nothing can be lost. Give a later time.")
+        if not book.members:
+            raise self.refusal("horizon", "but nothing is held that pays after today. Add a trade.")
+        time = min(self.horizon, max(one.maturity for one in book.members))
+        model = self._outer_model(book.market.model)
+        valuation = Valuation.of(book, time, model, numerics, is_loss=True)
+        return LossSampler(book, (valuation,), replace(counts, order=0))
+
+    def _outer_model(self, model: PathModel) -> PathModel:
+        if self.drift is None:
+            return model
+        if not isinstance(model, MarketModel):
+            remedy = "Remove it."
+            raise self.refusal("drift", f"but the {model.kind} model has its own drift. {remedy}")
+        if np.size(self.drift) not in (1, model.asset_count()):
+            remedy = "Give one value for each asset, or one for all."
+            raise self.refusal("drift", f"but there are {model.asset_count()} asset(s). {remedy}")
+        return drifting(model, self.drift, self.horizon)
+
+
+def _read_times(value: Any) -> Times:
+    """One bare number might be a count of times, or a time."""
+    if not (is_list(value) or is_date(value)):
+        raise ValueError("but must be a list")
+    return Times.read(value, MOST_TIMES)
+
+
+class CVA(Risk):
+    """(1 − recovery) Σ P(default in (t(i−1), t(i)]) E[D(t(i)) max(V(t(i)), 0)].
+
+    The expectations are the result's `exposure`. Default is independent of the market.
+
+    Example:
+        >>> risk = md.CVA(times=[0.25, 0.5, 0.75], hazard=0.02, recovery=0.4)
+    """
+
+    kind: Literal["cva"] = "cva"
+    times: Annotated[tuple[float, ...], PlainValidator(_read_times)] = Field(
+        description="the times of the exposures in years, such as [0.25, 0.5], or dates"
+    )
+    hazard: Annotated[Level, PlainValidator(read_level(Curve, yearly(1, least=0)))] = Field(
+        description="the yearly rate of default, such as 0.02, or a curve {times, values} of its "
+        "mean up to each time"
+    )
+    recovery: Annotated[float, PlainValidator(number(0, 1))] = Field(
+        description="the share of an exposure that is recovered, such as 0.4"
+    )
+
+    def in_years(self, as_of: datetime.date | None, last: float = MOST_YEARS) -> Self:
+        risk = super().in_years(as_of, last)
+        knots = risk.hazard.times if isinstance(risk.hazard, Curve) else ()
+        if risk._defaults(np.unique([*knots, 1.0])).min() < -1e-12:
+            raise self.refusal(
+                "hazard",
+                "whose chance of survival rises with time. Each value is the mean rate up to its "
+                "time, so value × time must not fall.",
+            )
+        return risk
+
+    def exposure_times(self) -> tuple[float, ...]:
+        return self.times
+
+    def levels(self, book: ValuedBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler:
+        """Where time steps are refined too, inner samples go twice as fast: theirs is the larger
+        bias."""
+        model, alive = book.market.model, map(book.alive_after, self.times)
+        valuations = tuple(
+            Valuation.of(left, time, model, numerics, is_loss=False)
+            for left, time in zip(alive, self.times, strict=True)
+            if left.members
+        )
+        book = book.alive_after(self.times[0])
+        weights = (1 - self.recovery) * self._defaults(np.array(self.times)).clip(min=0)
+        counts = replace(counts, order=1 if book.are_exact else 2)
+        return ExposureSampler(book, valuations, counts, tuple(weights.tolist()))
+
+    def _defaults(self, times: Doubles) -> Doubles:
+        """The chance of default since the time before."""
+        return np.diff(-np.expm1(-accrued(self.hazard, times)), prepend=0.0)

@@ -1,0 +1,218 @@
+"""A book's value at one later time, scenario by scenario.
+
+An inner path is a whole path from now, whose noise up to that time is its scenario's. The
+contracts' own `cash_flows` run on it, so each starts from whatever state the scenario has left.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Self, cast
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles, Indices
+from mlmc_dist.core.nesting import Estimates, InnerCounts, Parts
+from mlmc_dist.core.problem import Numerics
+from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
+from mlmc_dist.finance.book.views import until
+from mlmc_dist.finance.market import Simulation
+from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.finance.paths.path import Path
+from mlmc_dist.finance.risk.inner_paths import InnerPaths
+from mlmc_dist.finance.risk.valued import ValuedBook, ValuedPosition
+from mlmc_dist.noise.arithmetic import sum_rows, weighted_sum
+from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.spliced import Spliced, SplicedAntithetic, SplicedPoisson
+from mlmc_dist.noise.tile import Tile, tile_width
+
+_JOINT_STEPS = 16
+"""Each step's extremum and area have the right law for any one trade, but not jointly for several.
+That error falls like h², and levels cannot show it, since both of their sides share it."""
+
+
+@dataclass(frozen=True)
+class Valuation:
+    """X = D(t) V(t), of what is paid after t; or with `is_loss`, V(0) less all that is paid."""
+
+    book: ValuedBook
+    time: float
+    outer_model: PathModel
+    """That of the scenarios, which is the market's own after the time."""
+    is_loss: bool
+    coarsest: TimeGrid
+    refinement: int
+    """Of the time step; 1 if no step has a bias."""
+
+    @classmethod
+    def of(
+        cls, book: ValuedBook, time: float, model: PathModel, numerics: Numerics, *, is_loss: bool
+    ) -> Self:
+        grid = _grid(book, time)
+        if (numerics.steps or 0) > grid.steps:
+            grid = grid.with_steps(numerics.steps or 0)
+        refinement = 1 if book.are_exact else numerics.refinement
+        return cls(book, time, model, is_loss, grid, refinement)
+
+    def numbers(self, level: int) -> int:
+        """The variates of a path."""
+        market = self.book.market
+        jumps = math.ceil(market.traits.jump_rate * self.coarsest.end)
+        return self._grid(level).steps * len(market.correlation) + jumps
+
+    def cost(self, term: Term, samples: Doubles | int, *, antithetic: bool) -> Doubles | float:
+        """Of a scenario with so many inner samples: their fine steps, and one for each further
+        trade on them. A loss has two paths for each, and a formula costs one step."""
+        trades, formulas = self._counts
+        jumps = self.book.market.traits.jump_rate * self.coarsest.end
+        path = self._grid(term.fine).steps + jumps + trades - 1
+        paths = (1 + self.is_loss) * self._views(term, antithetic=antithetic)
+        return samples * paths * path + formulas if trades else path + formulas
+
+    def sample(self, batch: Batch, counts: InnerCounts, *, antithetic: bool) -> Parts:
+        term, (trades, formulas) = batch.series.term, self._counts
+        past = self._noise(Tile(batch, batch.samples), term.fine, is_past=True)
+        prices = self._prices(past) if formulas else []
+        views = self._views(term, antithetic=antithetic)
+        paths = self._record(batch, past, counts, views) if trades else None
+        past.tile.run(1)
+        exact = self._by_formulas(prices, batch.samples)
+        if paths is None:
+            coarse = None if term.coarse is None else exact[None]
+            return Parts(exact[None], coarse, np.zeros(batch.samples))
+        return counts.sample(_Scenarios(paths, exact), batch.samples, term, views)
+
+    @functools.cached_property
+    def _counts(self) -> tuple[int, int]:
+        """Of the trades on inner paths, and of those with a formula."""
+        simulated = len(self.book.simulated)
+        return simulated, len(self.book.members) - simulated
+
+    def _views(self, term: Term, *, antithetic: bool) -> int:
+        paired = antithetic and self.book.scheme.antithetic and self.refinement > 1
+        return 2 if paired and term.coarse is not None else 1
+
+    def _grid(self, level: int) -> TimeGrid:
+        return self.coarsest.refined(self.refinement**level)
+
+    def _noise(self, tile: Tile, level: int, *, is_past: bool) -> Noise:
+        grid, knot = self._grid(level), int(self.coarsest.rows(self.time))
+        knots = grid.knots[: knot + 1] if is_past else grid.knots[knot:]
+        return Noise(tile, TimeGrid(knots, grid.split), self.book.market.correlation)
+
+    def _prices(self, past: Noise) -> list[Doubles]:
+        """For each trade with a formula: its asset's, at the time or at an earlier maturity."""
+        market, scheme = self.book.market, self.book.scheme
+        paths = self.outer_model.simulate(past, past.grid, scheme) if self.time else ()
+
+        @functools.cache
+        def price(asset: int, time: float) -> Doubles:
+            return paths[asset].observe([time])[0] if time else market.spots[asset : asset + 1]
+
+        held = (one for one in self.book.members if one.formula)
+        return [price(one.position.assets[0], min(self.time, one.maturity)) for one in held]
+
+    def _by_formulas(self, prices: Sequence[Doubles], samples: int) -> Doubles:
+        total = np.zeros(samples)
+        held = ((one, one.formula) for one in self.book.members if one.formula)
+        for (one, formula), spots in zip(held, prices, strict=True):
+            later = formula.discounted(min(self.time, one.maturity), spots)
+            total += one.position.quantity * (formula.now - later if self.is_loss else later)
+        return total
+
+    def _record(self, batch: Batch, past: Noise, counts: InnerCounts, views: int) -> InnerPaths:
+        """A loss takes V(0) from a second path, with a past of its own and the same future. So its
+        error is part of the inner noise, most of which then cancels."""
+        term, model = batch.series.term, self.book.market.model
+        custom = any(one.position.contract.is_custom for one in self.book.simulated)
+        samples, numbers = batch.samples * counts.least(term.fine), self.numbers(term.fine)
+        width = tile_width(samples, numbers, interpreted=custom or model.is_interpreted())
+        tile = Tile(batch._replace(stream=f"{batch.stream}/inner"), width)
+        paths, future = InnerPaths(tile), self._noise(tile, term.fine, is_past=False)
+        values = self._values(Spliced(past, paths.owners, future), term, views, self.outer_model)
+        if self.is_loss:
+            afresh = Spliced(self._noise(tile, term.fine, is_past=True), np.arange(width), future)
+            pairs = zip(self._values(afresh, term, views, model), values, strict=True)
+            values = [weighted_sum(tile, [(1, now), (-1, later)]) for now, later in pairs]
+        paths.collect(values)
+        return paths
+
+    def _values(self, noise: Spliced, term: Term, views: int, model: PathModel) -> list[Doubles]:
+        """The fine side's views, and then the coarse side's."""
+        scheme, noises = self.book.scheme, list[Noise]([noise])
+        if views > 1:
+            noises.append(SplicedAntithetic(noise, self._grid(term.coarse or 0)))
+        fine = [self._paid(view, model.simulate(view, noise.grid, scheme)) for view in noises]
+        if term.coarse is None:
+            return fine
+        if self.refinement == 1:
+            return fine * 2
+        coarse = model.simulate(noise, self._grid(term.coarse), scheme)
+        return fine + [self._paid(view, coarse) for view in noises]
+
+    def _paid(self, noise: Noise, assets: Sequence[Path]) -> Doubles:
+        """The present value of the cash flows that count."""
+        market, terms = self.book.market, []
+        after = -1.0 if self.is_loss else self.time + 2 * SAME_TIME * self.coarsest.end
+        for one in self.book.simulated:
+            flows = one.position.contract.cash_flows(self._simulation(one, noise, assets))
+            weights = market.discounts(flows.dates) * (flows.dates > after)
+            terms.append((one.position.quantity, sum_rows(noise.tile, weights, flows.amounts)))
+        return weighted_sum(noise.tile, terms)
+
+    def _simulation(self, one: ValuedPosition, noise: Noise, assets: Sequence[Path]) -> Simulation:
+        whole = Simulation(self.book.market, assets, noise, one.treatment)
+        own = until(whole, one.position.market, one.position.assets)
+        sources = (assets[k] for k in one.position.assets)
+        paths = list(map(_with_shared_jumps, own.assets, sources))
+        return replace(own, assets=paths, known_until=self.time)
+
+
+@dataclass(frozen=True)
+class _Scenarios:
+    paths: InnerPaths
+    exact: Doubles
+    """What formulas add in each."""
+
+    def estimate(self, chosen: Indices, samples: int) -> Estimates:
+        found = self.paths.estimate(chosen, samples)
+        return found._replace(mean=found.mean + self.exact[chosen])
+
+
+def _with_shared_jumps(shortened: Path, whole: Path) -> Path:
+    """A shortened path would draw the bridges between its jumps anew, and not share the past's."""
+    if not (shortened.parts and whole.parts):
+        return shortened
+    process = cast(SplicedPoisson, whole.parts.jumps.process).until(shortened.grid.end)
+    jumps = replace(shortened.parts.jumps, process=process)
+    return replace(shortened, parts=shortened.parts._replace(jumps=jumps))
+
+
+def _grid(book: ValuedBook, time: float) -> TimeGrid:
+    """It holds the time, and all that the model and the trades need up to the last of them."""
+    market, exact, simulated = book.market, book.are_exact, book.simulated
+    contracts = [one.position.contract for one in simulated]
+    of_model = market.traits.exact_knots
+    known = np.array(
+        [
+            *(market.model.knots() if of_model is None or not exact else of_model),
+            *(one.maturity for one in book.members if one.maturity < time),
+        ]
+    )
+    end = max([time, *(one.maturity for one in simulated)])
+    times = [
+        np.array([time]),
+        known[known <= end],
+        *(one.times(market, exact=exact) for one in contracts),
+    ]
+    if sum(one.observations() is None for one in contracts) > 1:
+        times.append(np.linspace(0, time, _JOINT_STEPS + 1))
+    grid = TimeGrid.through(np.concatenate(times))
+    if exact:
+        return grid
+    grid, longest = grid.balanced(), min(one.longest_step for one in simulated)
+    cuts = np.ceil(grid.lengths / longest - 1e-9).astype(int).clip(min=1)
+    steps = zip(grid.times[:-1], grid.times[1:], cuts, strict=True)
+    return TimeGrid.through(np.concatenate([np.linspace(a, b, n + 1) for a, b, n in steps]))

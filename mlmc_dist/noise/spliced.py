@@ -1,0 +1,227 @@
+"""Noise that is a scenario's up to some time, and each path's own after it.
+
+Paths that share a scenario then share their whole past: prices, variances, jumps and extrema. So
+no model or contract has to name the state that it carries to that time.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles, Indices, Singles
+from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.noise.brownian import Antithetic, Increments, Noise
+from mlmc_dist.noise.poisson import Arrivals, Drawn, Poisson, most_events
+
+
+class Spliced(Noise):
+    """Path i has the noise of the `past`'s path `owners[i]`, and then the `future`'s path i's.
+
+    The future's grid starts where the past's ends, and either may have no steps.
+    """
+
+    def __init__(self, past: Noise, owners: Indices, future: Noise) -> None:
+        knots = np.append(past.grid.knots[:-1], future.grid.knots)
+        super().__init__(future.tile, TimeGrid(knots, future.grid.split), future.correlation)
+        self.past, self.owners, self.future = past, owners, future
+        self.drawn: dict[Hashable, Any] = {}
+
+    @functools.cached_property
+    def shocks(self) -> Singles:
+        return self._joined(lambda noise: noise.shocks, len(self.correlation))
+
+    @functools.cached_property
+    def areas(self) -> Singles:
+        (areas,) = self._joined(lambda noise: noise.areas[None], 1)
+        return np.asarray(areas)
+
+    @functools.cached_property
+    def depths(self) -> Singles:
+        (depths,) = self._joined(lambda noise: noise.depths[None], 1)
+        return np.asarray(depths)
+
+    def start(self, dimension: int) -> Singles:
+        if dimension not in self._starts:
+            self._starts[dimension] = out = self.tile.singles(dimension)
+            self.tile.do(_gather, self.past.start(dimension)[None], self.owners, out[None])
+        return self._starts[dimension]
+
+    def increments(self, grid: TimeGrid) -> Increments:
+        return _SplicedIncrements.of(super().increments(grid), self)
+
+    def _joined(self, draws: Callable[[Noise], Singles], factors: int) -> Singles:
+        if not self.past.grid.steps:
+            return draws(self.future)
+        out = self.tile.singles(factors, self.grid.steps)
+        self.tile.do(_gather, draws(self.past), self.owners, out)
+        if self.future.grid.steps:
+            self.tile.do(_append, draws(self.future), out)
+        return out
+
+
+class SplicedAntithetic(Antithetic):
+    """Its past and its future are reversed apart, since a knot of every grid lies between them."""
+
+    def __init__(self, original: Spliced, coarse: TimeGrid) -> None:
+        super().__init__(original, coarse)
+        self._spliced = original
+
+    def increments(self, grid: TimeGrid) -> Increments:
+        return _SplicedIncrements.of(super().increments(grid), self._spliced)
+
+
+@dataclass(frozen=True)
+class _SplicedIncrements(Increments):
+    noise: Spliced
+
+    @classmethod
+    def of(cls, plain: Increments, noise: Spliced) -> Increments:
+        return cls(**{key.name: getattr(plain, key.name) for key in fields(plain)}, noise=noise)
+
+    def poisson(self, index: int, intensity: float) -> Poisson:
+        return SplicedPoisson.of(self.noise, index, intensity, self.grid.end)
+
+
+@dataclass(frozen=True)
+class SplicedPoisson(Poisson):
+    """A scenario's events, and then the path's own, up to the time `end`."""
+
+    noise: Spliced
+    intensity: float
+    end: float
+
+    @classmethod
+    def of(cls, noise: Spliced, index: int, intensity: float, end: float) -> "SplicedPoisson":
+        return cls(noise.tile, index, intensity * end, noise, intensity, end)
+
+    def until(self, end: float) -> "SplicedPoisson":
+        return self.of(self.noise, self.index, self.intensity, end)
+
+    def arrivals(self) -> Arrivals:
+        return self._merged()[0]
+
+    def normals(self, purpose: str) -> Singles:
+        return self._variates(purpose, 1, lambda process: process.normals(purpose))
+
+    def exponentials(self, purpose: str, each: int) -> Singles:
+        return self._variates(purpose, each, lambda process: process.exponentials(purpose, each))
+
+    def once(self, name: Hashable, draw: Callable[[], Drawn]) -> Drawn:
+        if (key := (self.index, self.end, name)) not in self.noise.drawn:
+            self.noise.drawn[key] = draw()
+        found: Drawn = self.noise.drawn[key]
+        return found
+
+    def _room(self) -> int:
+        """Every path may be in the scenario with the most events."""
+        past, future = self._halves()
+        return self.tile.width * most_events(past.mean) + most_events(future.mean * self.tile.width)
+
+    def _halves(self) -> tuple[Poisson, Poisson]:
+        """Their numbers differ from each other's, and from those of a whole path on the tile."""
+        past, future = (
+            Poisson(x.tile, -2 * self.index - k, self.intensity * max(np.ptp(x.grid.knots), 1e-100))
+            for k, x in enumerate((self.noise.past, self.noise.future), 1)
+        )
+        return past, future
+
+    def _merged(self) -> tuple[Arrivals, Indices]:
+        """And each event's place in the past's list; or in the future's, as −1 − that."""
+
+        def merge() -> tuple[Arrivals, Indices]:
+            past, future = self._halves()
+            firsts, before = np.empty(past.tile.width + 1, np.int64), past.arrivals()
+            past.tile.do(_first_events, before.found, before.owners, firsts)
+            owners, sources = np.empty((2, self._room()), np.int64)
+            merged = Arrivals(np.zeros(1, np.int64), owners, *np.empty((2, len(owners))))
+            spans = self.noise.past.grid.end / self.end, self.noise.grid.end / self.end
+            given = self.noise.owners, firsts, before.times, before.marks, *future.arrivals()
+            arguments = *given, *spans, *merged, sources
+            self.tile.do(_merge, *arguments)
+            return merged, sources
+
+        return self.once("arrivals", merge)
+
+    def _variates(self, purpose: str, each: int, draw: Callable[[Poisson], Singles]) -> Singles:
+        def pick() -> Singles:
+            (merged, sources), out = self._merged(), np.empty(each * self._room(), np.float32)
+            past, future = map(draw, self._halves())
+            self.tile.do(_pick, merged.found, sources, past, future, each, out)
+            return out
+
+        return self.once(purpose, pick)
+
+
+@kernel
+def _gather(past: Singles, owners: Indices, joined: Singles) -> None:
+    for factor in range(len(past)):
+        for k in range(past.shape[1]):
+            row, out = past[factor, k], joined[factor, k]
+            for i in range(out.size):
+                out[i] = row[np.uint64(owners[i])]
+
+
+@kernel
+def _append(future: Singles, joined: Singles) -> None:
+    first = joined.shape[1] - future.shape[1]
+    for factor in range(len(future)):
+        for k in range(future.shape[1]):
+            row, out = future[factor, k], joined[factor, first + k]
+            for i in range(out.size):
+                out[i] = row[i]
+
+
+@kernel
+def _first_events(found: Indices, owners: Indices, firsts: Indices) -> None:
+    e = 0
+    for i in range(firsts.size):
+        while e < found[0] and owners[e] < i:
+            e += 1
+        firsts[i] = e
+
+
+@kernel
+def _merge(
+    scenarios: Indices,
+    firsts: Indices,
+    past_times: Doubles,
+    past_marks: Doubles,
+    found: Indices,
+    owners: Indices,
+    times: Doubles,
+    marks: Doubles,
+    known: float,
+    last: float,
+    merged: Indices,
+    merged_owners: Indices,
+    merged_times: Doubles,
+    merged_marks: Doubles,
+    sources: Indices,
+) -> None:
+    """The past ends at `known`, and the future at `last`. Events from 1 on are dropped."""
+    n = own = 0
+    for i in range(scenarios.size):
+        for e in range(firsts[scenarios[i]], firsts[scenarios[i] + 1]):
+            if (time := known * past_times[e]) < 1 and n < sources.size:
+                merged_owners[n], merged_times[n], merged_marks[n] = i, time, past_marks[e]
+                sources[n], n = e, n + 1
+        while own < found[0] and owners[own] == i:
+            if (time := known + (last - known) * times[own]) < 1 and n < sources.size:
+                merged_owners[n], merged_times[n], merged_marks[n] = i, time, marks[own]
+                sources[n], n = -1 - own, n + 1
+            own += 1
+    merged[0] = n
+
+
+@kernel
+def _pick(
+    found: Indices, sources: Indices, past: Singles, future: Singles, each: int, out: Singles
+) -> None:
+    for n in range(found[0]):
+        for j in range(each):
+            e = sources[n]
+            out[each * n + j] = past[each * e + j] if e >= 0 else future[each * (-1 - e) + j]
