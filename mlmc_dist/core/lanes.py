@@ -6,8 +6,9 @@ from typing import Protocol
 
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.ledger import Ledger
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
-from mlmc_dist.core.terms import Series
+from mlmc_dist.core.terms import Batch, Series, Term
 
 Plan = Mapping[Series, int]
 """How many samples each series should have in all, those already taken included."""
@@ -24,7 +25,13 @@ class Estimator(Protocol):
 
 
 class Fitting(Protocol):
-    """A stage before sampling: rounds of tasks that end in arrays, such as an exercise policy."""
+    """A stage before sampling: rounds of tasks that end in arrays, such as an exercise policy.
+
+    If it has `merge(earlier, later)`, a round's results are merged on the workers by that.
+    """
+
+    def cost(self) -> float:
+        """Of all its rounds."""
 
     def tasks(self, fitted: Arrays) -> Sequence[Callable[[], Arrays]]:
         """The next round's picklable, deterministic tasks; none when the fit is complete."""
@@ -43,6 +50,37 @@ class Fitted:
 
 
 @dataclass(frozen=True)
+class FittedByTerm:
+    """Each term has a fit of its own, which begins when the term is first asked for."""
+
+    cost: Callable[[Term], float]
+    fitted: Callable[[Term], Fitted]
+
+    def sampler(self, fits: Mapping[str, Arrays]) -> Sampler:
+        """For the terms whose fits are complete."""
+        return _ByTerm(self, fits)
+
+
+@dataclass(frozen=True)
+class _ByTerm:
+    source: FittedByTerm
+    fits: Mapping[str, Arrays]
+
+    def cost(self, term: Term) -> float:
+        return self.source.cost(term)
+
+    def batch_size(self, term: Term) -> int:
+        return self._own(term).batch_size(term)
+
+    def sample(self, batch: Batch) -> Tally:
+        return self._own(batch.series.term).sample(batch)
+
+    def _own(self, term: Term) -> Sampler:
+        fitted = self.source.fitted(term)
+        return fitted.sampler(self.fits.get(fitted.name, {}))
+
+
+@dataclass(frozen=True)
 class Lane:
     """`name` is unique in a run; `seed` and `stream` choose the random numbers."""
 
@@ -50,4 +88,4 @@ class Lane:
     seed: int
     stream: str
     estimator: Estimator
-    sampler: Sampler | Fitted
+    sampler: Sampler | Fitted | FittedByTerm

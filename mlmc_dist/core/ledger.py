@@ -2,39 +2,56 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from functools import reduce
 from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.moments import COST, moments_of
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import Tally, merge_tallies, samples_in
 from mlmc_dist.core.terms import Series
+from mlmc_dist.core.tree import Node
 
 
 class Entry(NamedTuple):
-    """One series. `tally` covers its first `samples` samples, merged batch by batch in order."""
+    """One series. `tally` covers its first `samples` samples."""
 
     requested: int
     sample_cost: float
     tally: Tally
+    ahead: tuple[Node, ...] = ()
+    """Later batches that wait for their siblings. There are none once a round is complete."""
 
     @property
     def samples(self) -> int:
-        return next(iter(self.tally.values())).samples if self.tally else 0
+        return samples_in(self.tally)
+
+    @property
+    def finished(self) -> int:
+        """The samples that have been taken, in or out of order."""
+        return self.samples + sum(samples_in(node.value) for node in self.ahead)
 
     @property
     def cost(self) -> float:
-        return self.samples * self.mean_cost
+        own = self.samples * self.mean_cost
+        return own + sum(self.cost_of(node.value) for node in self.ahead) if self.ahead else own
 
     @property
     def mean_cost(self) -> float:
         """`sample_cost`, unless the samples differ in cost and have counted their own."""
-        return moments_of(self.tally, COST).fine.mean if COST in self.tally else self.sample_cost
+        return self._mean_cost(self.tally)
+
+    def cost_of(self, tally: Tally) -> float:
+        return samples_in(tally) * self._mean_cost(tally)
 
     def plus(self, batch: Tally) -> "Entry":
-        tally = dict(self.tally)
-        for name, later in batch.items():
-            tally[name] = tally[name].merge(later) if name in tally else later
-        return self._replace(tally=tally)
+        return self._replace(tally=merge_tallies(self.tally, batch))
+
+    def pooled(self) -> "Entry":
+        later = (node.value for node in sorted(self.ahead))
+        return self._replace(tally=reduce(merge_tallies, later, self.tally), ahead=())
+
+    def _mean_cost(self, tally: Tally) -> float:
+        return moments_of(tally, COST).fine.mean if COST in tally else self.sample_cost
 
 
 Ledger = Mapping[Series, Entry]
@@ -53,6 +70,14 @@ class RunState:
 
     def spent(self) -> float:
         return sum(map(spent, self.ledgers.values()))
+
+    def pooled(self) -> "RunState":
+        """With every finished batch in its series' tally: fit to report, but not to resume from."""
+        ledgers: dict[str, Ledger] = {
+            name: {series: x.pooled() if x.ahead else x for series, x in ledger.items()}
+            for name, ledger in self.ledgers.items()
+        }
+        return RunState(ledgers, dict(self.fits))
 
     def snapshot(self) -> "RunState":
         return RunState(dict(self.ledgers), dict(self.fits))

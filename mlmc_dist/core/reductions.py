@@ -35,7 +35,19 @@ class Codec(Protocol):
 
 
 Tally = Mapping[str, Reduction]
-"""The reduction of each named output of a sampler."""
+"""The reduction of each named output of a sampler. The first counts every sample of the batch."""
+
+
+def samples_in(tally: Tally) -> int:
+    return next(iter(tally.values())).samples if tally else 0
+
+
+def merge_tallies(earlier: Tally, later: Tally) -> Tally:
+    merged = dict(earlier)
+    for name, reduction in later.items():
+        merged[name] = merged[name].merge(reduction) if name in merged else reduction
+    return merged
+
 
 CODECS: dict[str, Codec] = {}
 

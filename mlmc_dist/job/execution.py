@@ -88,9 +88,9 @@ class Execution:
 
     def dataset(self, status: str | None = None) -> xr.Dataset:
         """The result so far. `status` says why the run has not ended, if it has not."""
-        data = self._study.report(self.state)
+        data = self._study.report(state := self.state.pooled())
         if self.has_functions:
-            data = with_cautions(data, self._study.lanes, self.state)
+            data = with_cautions(data, self._study.lanes, state)
         data = data if status is None else with_status(data, status)
         return finish(data, store.stamp(self._stored, self.versions))
 
@@ -106,7 +106,9 @@ class Execution:
         check_compiler()
         found, _ = self._existing()
         with kernel_cache.read_only():
-            return dry_run.plan(self._study, found.checkpoint.state if found else RunState())
+            return dry_run.plan(
+                self._study, found.checkpoint.state.pooled() if found else RunState()
+            )
 
     def _complete_stored(
         self, path: Path, placement: Placement, report: Reporter | None

@@ -1,34 +1,42 @@
-"""The bookkeeping of a run: cut plans into batches, merge results in order, and plan again."""
+"""The bookkeeping of a run: turn plans into batches, merge their results, and plan again."""
 
 import functools
 import math
-from collections import deque
+import operator
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from mlmc_dist.core.arrays import Arrays
-from mlmc_dist.core.lanes import Fitted, Lane
+from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import Entry, RunState, spent
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import merge_tallies, samples_in
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series
+from mlmc_dist.core.tree import Merge, Node, gaps, graft, pop_roots
+from mlmc_dist.runtime import pieces
+from mlmc_dist.runtime.backlog import Backlog
+from mlmc_dist.runtime.fits import Fits
+from mlmc_dist.runtime.pieces import Request, Work
 from mlmc_dist.runtime.replay import keep_witness
-from mlmc_dist.runtime.tasks import SampleStretch
+from mlmc_dist.runtime.tasks import Calls, SampleStretch
 
-_LEAST_WEIGHT = 0.02  # what it takes to set up a batch, however small
+_SET_UP = 0.02  # what it takes to begin a batch, however small, as a share of a full one
 
 
 class Piece(NamedTuple):
+    """What a worker must run before it samples."""
+
     work: Callable[[], Any]
-    """Runs on a worker."""
     record: Callable[[Any], None]
-    """Takes its result, here."""
-    weight: float
-    """Its size in full batches; infinite for one that must be a task by itself."""
+    weight: float = 0.0
 
 
-_Cutter = Callable[[float], Piece | None]
-"""Gives the next piece of some work, of about this weight, until there is none."""
+class LevelProgress(NamedTuple):
+    """The samples of the terms whose fine level this is, over all lanes."""
+
+    level: int
+    done: int
+    requested: int
 
 
 class Agenda:
@@ -37,27 +45,28 @@ class Agenda:
     def __init__(self, lanes: Sequence[Lane], state: RunState, *, witnessed: bool = False) -> None:
         """`witnessed` keeps the first batch of each term, for a resume to replay."""
         self.state = state
+        self.backlog = Backlog()
+        self.held = 0
+        """How many results wait for their siblings."""
+        self._sampled = sum(spent(state.ledger(lane.name)) for lane in lanes)
         self._witnessed = witnessed
         self._gathering = 0
-        self.backlog = 0.0
-        """The weight of the batches not yet taken."""
-        self.held = 0
-        """How many batches are done, but wait for an earlier one and so are in no checkpoint."""
-        self.spent = sum(spent(state.ledger(lane.name)) for lane in lanes)
+        self._fits = Fits(state, self.gather)
         self._open = {lane.name for lane in lanes}
         self._forecasts: dict[str, float] = {}
         self._replanned: dict[str, Lane] = {}
-        self._queue: deque[_Cutter] = deque()
-        self._early: dict[tuple[str, Series, int], list[Tally]] = {}
         self._awaited: dict[str, int] = {}
-        self._fitting: dict[str, list[tuple[Lane, Fitted]]] = {}
+        self._sources: dict[str, Sampler | FittedByTerm] = {}
+        self._rounds = Counter[str]()
+        self._done, self._requested = Counter[int](), Counter[int]()
         for lane in lanes:
+            for series, entry in state.ledger(lane.name).items():
+                self._done[series.term.fine] += entry.finished
+                self._requested[series.term.fine] += entry.requested
             if isinstance(lane.sampler, Fitted):
-                self._fitting.setdefault(lane.sampler.name, []).append((lane, lane.sampler))
+                self._fits.when_ready(lane.sampler, functools.partial(self._start, lane))
             else:
-                self._advance(lane, lane.sampler)
-        for name in list(self._fitting):
-            self._fit(name)
+                self._start(lane, lane.sampler)
 
     @property
     def is_done(self) -> bool:
@@ -65,108 +74,147 @@ class Agenda:
 
     @property
     def is_fitting(self) -> bool:
-        return bool(self._fitting)
+        return self._fits.is_busy
+
+    @property
+    def spent(self) -> float:
+        return self._sampled + self._fits.spent
+
+    def levels(self) -> tuple[LevelProgress, ...]:
+        return tuple(LevelProgress(k, self._done[k], n) for k, n in sorted(self._requested.items()))
 
     def forecast(self) -> float:
         """The cost that the whole run is expected to reach."""
         while self._replanned:
             name, lane = self._replanned.popitem()
             ledger = self.state.ledger(name)
-            requested = sum(entry.requested * entry.sample_cost for entry in ledger.values())
+            requested = sum(entry.requested * entry.mean_cost for entry in ledger.values())
             forecast = lane.estimator.forecast(ledger) if name in self._open else math.nan
             self._forecasts[name] = forecast if forecast > requested else requested
-        return max(self.spent, math.fsum(self._forecasts.values()))
+        return max(self.spent, math.fsum(self._forecasts.values()) + self._fits.cost)
 
-    def take(self, weight: float) -> list[Piece]:
-        """The next pieces, up to about this weight; at least one if there is any."""
-        pieces: list[Piece] = []
-        while self._queue and (weight > 0 or not pieces):
-            if (piece := self._queue[0](weight)) is None:
-                self._queue.popleft()
-                continue
-            pieces.append(piece)
-            weight -= piece.weight
-        return pieces
+    def take(self, seconds: float) -> list[pieces.Piece]:
+        """The next pieces, of about this much work; at least one if there is any."""
+        return self.backlog.take_seconds(seconds) or self.backlog.take_units(1)
 
-    def gather(self, tasks: Sequence[Callable[[], Any]], then: Callable[[list[Any]], None]) -> None:
-        """Queue one or more tasks. Once all have ended, `then` gets their results in order."""
-        results: dict[int, Any] = {}
+    def gather(
+        self,
+        tasks: Sequence[Callable[[], Any]],
+        then: Callable[[list[Any]], None],
+        merge: Merge | None = None,
+        ended: Callable[[range], None] | None = None,
+    ) -> None:
+        """Queue one or more tasks. Once all have ended, `then` gets their results in order.
 
-        def record(position: int, result: Any) -> None:
-            results[position] = result
-            if len(results) == len(tasks):
-                self._gathering -= 1
-                then([results[k] for k in range(len(tasks))])
+        With `merge` it gets just one, into which the workers have merged them. `ended` is told
+        the positions of the tasks as they end.
+        """
+        whole, done = range(len(tasks)), 0
+        nodes: dict[int, Node] = {}
+        join = operator.add if merge is None else functools.partial(_merge_only, merge)
 
-        pieces = (Piece(x, functools.partial(record, k), math.inf) for k, x in enumerate(tasks))
-        self._queue.append(lambda weight: next(pieces, None))
+        def work(units: range) -> Work:
+            return Work(Calls(tasks[units.start : units.stop], units.start), join, units)
+
+        def record(results: Sequence[Node]) -> None:
+            nonlocal done
+            self.held -= len(nodes)
+            for node in results:
+                graft(nodes, node, join)
+                done += node.leaves
+                if ended:
+                    ended(node.covered)
+            if done < len(whole):
+                self.held += len(nodes)
+                return
+            self._gathering -= 1
+            then(functools.reduce(join, (root.value for root in pop_roots(nodes, whole))))
+
+        self.backlog.add(pieces.Piece(Request(work, record, kind=object()), whole))
         self._gathering += 1
 
-    def _advance(self, lane: Lane, sampler: Sampler) -> None:
+    def _start(self, lane: Lane, source: Sampler | FittedByTerm) -> None:
+        self._sources[lane.name] = source
+        if isinstance(source, FittedByTerm):  # so that the fits of a stored run count as spent
+            for series in self.state.ledger(lane.name):
+                self._fits.when_ready(source.fitted(series.term), lambda _: None)
+        self._advance(lane)
+
+    def _advance(self, lane: Lane) -> None:
         """Queue what the lane has asked for. If it has all that, let it ask again."""
-        ledger = self.state.ledger(lane.name)
+        ledger, source = self.state.ledger(lane.name), self._sources[lane.name]
         if all(entry.samples == entry.requested for entry in ledger.values()):
             asked = dict(ledger)
             for series, samples in lane.estimator.plan(ledger).items():
-                entry = ledger.get(series) or Entry(0, sampler.cost(series.term), {})
+                entry = ledger.get(series) or Entry(0, source.cost(series.term), {})
                 if samples > entry.requested:
                     asked[series] = entry._replace(requested=samples)
+                    self._requested[series.term.fine] += samples - entry.requested
             ledger = self.state.ledgers[lane.name] = asked
         short = {s: entry for s, entry in ledger.items() if entry.samples < entry.requested}
         self._replanned[lane.name] = lane
         self._awaited[lane.name] = len(short)
-        self._queue.extend(self._cutter(lane, sampler, *one) for one in short.items())
+        self._rounds[lane.name] += 1
+        for series, entry in short.items():
+            request = functools.partial(self._request, lane, series, entry)
+            if isinstance(source, FittedByTerm):
+                self._fits.when_ready(source.fitted(series.term), request)
+            else:
+                request(source)
         if not short:
             self._open.remove(lane.name)
 
-    def _cutter(self, lane: Lane, sampler: Sampler, series: Series, entry: Entry) -> _Cutter:
-        """A piece is a stretch of whole batches, so that the driver handles few objects."""
-        start, size = entry.samples, sampler.batch_size(series.term)
-        self.backlog += (entry.requested - start) / size
+    def _request(self, lane: Lane, series: Series, entry: Entry, sampler: Sampler) -> None:
+        """Queue the batches that the series lacks."""
+        size = sampler.batch_size(series.term)
+        left = Batch(lane.seed, lane.stream, series, entry.samples, entry.requested - entry.samples)
+        stretch = SampleStretch(sampler, left, size)
+        units = stretch.batches
+        if not all(stretch.holds(x.covered, samples_in(x.value)) for x in entry.ahead):
+            entry = self._forget_ahead(lane, series, entry)
+        self.held += len(entry.ahead)
+        request = Request(
+            work=functools.partial(Work, stretch.sample, merge_tallies),
+            record=functools.partial(self._merge, lane, stretch),
+            kind=(id(lane.sampler), series.term),
+            cost=size * entry.sample_cost,
+            round=self._rounds[lane.name],
+        )
+        last_share = left.samples % size / size
+        for gap in gaps(units, (node.covered for node in entry.ahead)):
+            full = gap[:-1] if last_share and gap.stop == units.stop else gap
+            for some, share in (full, 1.0), (gap[len(full) :], last_share):
+                if some:
+                    self.backlog.add(pieces.Piece(request, some, share + _SET_UP))
 
-        def cut(weight: float) -> Piece | None:
-            nonlocal start
-            if not (left := entry.requested - start):
-                return None
-            samples = min(left, size * max(1, math.ceil(min(weight, left))))
-            stretch = Batch(lane.seed, lane.stream, series, start, samples)
-            start += samples
-            self.backlog -= samples / size
-            record = functools.partial(self._merge, lane, sampler, stretch)
-            return Piece(
-                SampleStretch(sampler, stretch, size), record, samples / size + _LEAST_WEIGHT
-            )
+    def _forget_ahead(self, lane: Lane, series: Series, entry: Entry) -> Entry:
+        """Another release has cut the batches otherwise."""
+        lost, cost, entry = entry.finished - entry.samples, entry.cost, entry._replace(ahead=())
+        self.state.ledgers[lane.name] = {**self.state.ledger(lane.name), series: entry}
+        self._done[series.term.fine] -= lost
+        self._sampled -= cost - entry.cost
+        return entry
 
-        return cut
-
-    def _merge(self, lane: Lane, sampler: Sampler, stretch: Batch, tallies: list[Tally]) -> None:
-        """Rounding depends on the order of merging, so a batch waits for those before it."""
-        ledger, series = self.state.ledger(lane.name), stretch.series
-        entry = ledger[series]
-        if self._witnessed and stretch.start == 0:
-            keep_witness(self.state, lane.name, series, tallies[0])
-        self.spent += stretch.samples * entry.sample_cost
-        self.held += len(tallies)
-        self._early[lane.name, series, stretch.start] = tallies
-        while following := self._early.pop((lane.name, series, entry.samples), None):
-            entry = functools.reduce(Entry.plus, following, entry)
-            self.held -= len(following)
+    def _merge(self, lane: Lane, stretch: SampleStretch, results: Sequence[Node]) -> None:
+        ledger, series = self.state.ledger(lane.name), stretch.stretch.series
+        entry, samples = ledger[series], sum(samples_in(node.value) for node in results)
+        nodes = {node.first: node for node in entry.ahead}
+        for node in results:
+            graft(nodes, node, merge_tallies)
+        for root in pop_roots(nodes, range(entry.samples // stretch.size, stretch.batches.stop)):
+            if self._witnessed and not entry.samples:
+                keep_witness(self.state, lane.name, series, root.value)
+            entry = entry.plus(root.value)
+        self.held += len(nodes) - len(entry.ahead)
+        self._sampled += sum(entry.cost_of(node.value) for node in results)
+        self._done[series.term.fine] += samples
+        entry = entry._replace(ahead=tuple(nodes.values()))
         self.state.ledgers[lane.name] = {**ledger, series: entry}
         if entry.samples == entry.requested:
             self._awaited[lane.name] -= 1
             if not self._awaited[lane.name]:
-                self._advance(lane, sampler)
+                self._advance(lane)
 
-    def _fit(self, name: str) -> None:
-        """Queue the fit's next round, or start its lanes if there is none."""
-        fitting, fitted = self._fitting[name][0][1].fitting, self.state.fits.get(name, {})
-        if not (tasks := fitting.tasks(fitted)):
-            for lane, waiting in self._fitting.pop(name):
-                self._advance(lane, waiting.sampler(fitted))
-            return
 
-        def absorb(results: list[Arrays]) -> None:
-            self.state.fits[name] = fitting.absorb(fitted, results)
-            self._fit(name)
-
-        self.gather(tasks, absorb)
+def _merge_only(merge: Merge, earlier: list[Any], later: list[Any]) -> list[Any]:
+    return [merge(*earlier, *later)]

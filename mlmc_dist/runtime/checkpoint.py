@@ -4,7 +4,7 @@ import hashlib
 import io
 import json
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,10 +15,11 @@ from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
 from mlmc_dist.core.errors import StoreError
-from mlmc_dist.core.ledger import Entry, RunState
+from mlmc_dist.core.ledger import Entry, Ledger, RunState
 from mlmc_dist.core.moments import PRICE, MomentsCodec
-from mlmc_dist.core.reductions import CODECS, Reduction
+from mlmc_dist.core.reductions import CODECS, Reduction, samples_in
 from mlmc_dist.core.terms import Series, Term
+from mlmc_dist.core.tree import Node
 from mlmc_dist.runtime.zarr_files import METADATA, as_files, memory_store
 
 FORMAT_VERSION = 2
@@ -27,6 +28,8 @@ FORMAT_VERSION = 2
 _SEAL = 64  # a SHA-256 in hexadecimal, as the zip file's comment, of all the bytes before it
 _DEFAULT = MomentsCodec.name
 """The reduction of a row that names none, and of a series that has no samples yet."""
+_MERGED = (0, 0)
+"""The batches of a row that holds a series' own tally, and not one that is ahead of it."""
 
 
 class Damaged(StoreError):
@@ -47,19 +50,25 @@ def encode(checkpoint: Checkpoint) -> bytes:
     state = checkpoint.state
     codecs = {codec.reduction: name for name, codec in CODECS.items()}
     rows: list[tuple[list[Any], Entry]] = []
+    places: list[tuple[int, int]] = []
     reductions: dict[str, list[Reduction]] = {_DEFAULT: []}
     for lane, ledger in state.ledgers.items():
         for series, entry in ledger.items():
-            for output, one in (entry.tally or {PRICE: CODECS[_DEFAULT].reduction()}).items():
-                reductions.setdefault(kind := codecs[type(one)], []).append(one)
-                named = [] if kind == _DEFAULT else [kind]
-                rows.append(([lane, series.tag, *series.term, output, *named], entry))
+            merged = Node(*_MERGED, entry.tally or {PRICE: CODECS[_DEFAULT].reduction()})
+            for first, leaves, tally in merged, *entry.ahead:
+                for output, one in tally.items():
+                    reductions.setdefault(kind := codecs[type(one)], []).append(one)
+                    named = [] if kind == _DEFAULT else [kind]
+                    rows.append(([lane, series.tag, *series.term, output, *named], entry))
+                    places.append((first, leaves))
     fits = [(fit, name) for fit, arrays in state.fits.items() for name in arrays]
     arrays: dict[str, NDArray[Any]] = {
         "requested": np.array([entry.requested for _, entry in rows], np.int64),
         "sample_cost": np.array([entry.sample_cost for _, entry in rows], np.float64),
     }
     dimensions: dict[str, tuple[str, ...]] = dict.fromkeys(arrays, ("row",))
+    if any(place != _MERGED for place in places):
+        arrays["batches"], dimensions["batches"] = np.array(places, np.int64), ("row", "extent")
     for kind, found in reductions.items():
         arrays |= CODECS[kind].encode(found)
         dimensions |= CODECS[kind].dimensions
@@ -100,24 +109,39 @@ def decode(content: bytes) -> Checkpoint:
     def array(name: str) -> NDArray[Any]:
         return np.asarray(zarr.open_array(memory_store(files), path=name, mode="r")[...])
 
-    ledgers: dict[str, dict[Series, Entry]] = {}
+    fits: dict[str, dict[str, NDArray[Any]]] = {}
+    for k, (fit, name) in enumerate(attributes["fits"]):
+        fits.setdefault(fit, {})[name] = array(f"fit_{k}")
+    state = RunState(
+        _ledgers(attributes["rows"], array, f"batches/{METADATA}" in files), dict(fits)
+    )
+    sequence, published = attributes["sequence"], attributes["published"]
+    return Checkpoint(attributes["job"], attributes["versions"], state, sequence, published)
+
+
+def _ledgers(
+    rows: list[list[Any]], array: Callable[[str], NDArray[Any]], has_batches: bool
+) -> dict[str, Ledger]:
+    tallies: dict[tuple[str, Series, int, float], dict[tuple[int, int], dict[str, Reduction]]] = {}
     reductions: dict[str, Iterator[Reduction]] = {}
-    columns = attributes["rows"], array("requested").tolist(), array("sample_cost").tolist()
-    for (lane, tag, fine, coarse, output, *named), requested, cost in zip(*columns, strict=True):
+    places = array("batches").tolist() if has_batches else [_MERGED] * len(rows)
+    columns = rows, array("requested").tolist(), array("sample_cost").tolist(), places
+    for row, requested, cost, (first, leaves) in zip(*columns, strict=True):
+        lane, tag, fine, coarse, output, *named = row
         if (kind := named[0] if named else _DEFAULT) not in CODECS:
             raise StoreError(f"The store holds the unknown reduction {kind!r}. Upgrade mlmc_dist.")
         if kind not in reductions:
             own = {name: array(name) for name in CODECS[kind].dimensions}
             reductions[kind] = iter(CODECS[kind].decode(own))
-        ledger, series = ledgers.setdefault(lane, {}), Series(Term(fine, coarse), tag)
-        tally, one = ledger[series].tally if series in ledger else {}, next(reductions[kind])
-        ledger[series] = Entry(requested, cost, {**tally, output: one} if one.samples else {})
-    fits: dict[str, dict[str, NDArray[Any]]] = {}
-    for k, (fit, name) in enumerate(attributes["fits"]):
-        fits.setdefault(fit, {})[name] = array(f"fit_{k}")
-    state = RunState(dict(ledgers), dict(fits))
-    sequence, published = attributes["sequence"], attributes["published"]
-    return Checkpoint(attributes["job"], attributes["versions"], state, sequence, published)
+        found = tallies.setdefault((lane, Series(Term(fine, coarse), tag), requested, cost), {})
+        found.setdefault((first, leaves), {})[output] = next(reductions[kind])
+    ledgers: dict[str, dict[Series, Entry]] = {}
+    for (lane, series, requested, cost), found in tallies.items():
+        tally = found.pop(_MERGED)
+        ahead = tuple(Node(*place, one) for place, one in found.items())
+        entry = Entry(requested, cost, tally if samples_in(tally) else {}, ahead)
+        ledgers.setdefault(lane, {})[series] = entry
+    return dict(ledgers)
 
 
 def _seal(files: Mapping[str, bytes]) -> bytes:

@@ -9,13 +9,15 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime.agenda import Agenda, Piece
+from mlmc_dist.runtime.agenda import Agenda, LevelProgress, Piece
 from mlmc_dist.runtime.clusters import Cluster
+from mlmc_dist.runtime.growth import Growth
 from mlmc_dist.runtime.pool import Pool
 from mlmc_dist.runtime.same_code import SameCode
 
 _TEND_SECONDS = 1.0
 _POLL_SECONDS = 0.2
+_STARTING_SECONDS = 3.0  # in which workers are joining, and the pace of the work is not known
 _SAVE_SECONDS = (1.0, 4.0)  # the least and the most between checkpoints
 _SAVE_SHARE = 0.01  # of the time, within those bounds
 
@@ -29,6 +31,7 @@ class Progress(NamedTuple):
     """What the run is doing or waiting for, other than sampling."""
     dashboard: str = ""
     """The link to Dask's dashboard, once there is one."""
+    levels: tuple[LevelProgress, ...] = ()
 
 
 def drive(
@@ -41,27 +44,34 @@ def drive(
 ) -> None:
     """Run the agenda to its end. However this returns, the state is fit to be saved.
 
-    `functions` are those of the user's that the tasks call. Every task begins with `opening`.
+    `functions` are those of the user's that the tasks call. Every worker begins with `opening`.
     """
-    pool = Pool(cluster.client, SameCode.of(functions), opening)
-    capacity, tended = cluster.tend(), time.monotonic()
-    with _settled_heap(), ThreadPoolExecutor(1, "mlmc-checkpoint") as background:
+    pool, growth = Pool(agenda, cluster, SameCode.of(functions), opening), Growth(cluster)
+    began = tended = time.monotonic()
+    pool.watch(capacity := cluster.tend())
+    with (
+        _settled_heap(),
+        ThreadPoolExecutor(1, "mlmc-checkpoint") as background,
+        contextlib.closing(pool),
+        contextlib.closing(growth),
+    ):
         saver, reported, noted = _Saver(save, background), -math.inf, ""
-        try:
-            while not agenda.is_done:
-                note = capacity.note or pool.note or ("fitting" if agenda.is_fitting else "")
-                if note != noted or time.monotonic() - reported > _POLL_SECONDS:
-                    report(Progress(agenda.spent, agenda.forecast(), note, capacity.dashboard))
-                    reported, noted = time.monotonic(), note
-                pool.fill(agenda, capacity)
-                pool.collect(_POLL_SECONDS)
-                saver.offer(agenda.state)
-                if time.monotonic() - tended > (_TEND_SECONDS if capacity.slots else 0):
-                    capacity, tended = cluster.tend(), time.monotonic()
-                    pool.watch(capacity)
-        finally:
-            pool.abandon()
-    report(Progress(agenda.spent, agenda.spent, "", capacity.dashboard))
+        while not agenda.is_done:
+            pool.fill()
+            note = capacity.note or pool.note or ("fitting" if agenda.is_fitting else "")
+            if note != noted or time.monotonic() - reported > _POLL_SECONDS:
+                costs = agenda.spent, agenda.forecast()
+                report(Progress(*costs, note, capacity.dashboard, agenda.levels()))
+                reported, noted = time.monotonic(), note
+            pool.collect(_POLL_SECONDS)
+            saver.offer(agenda.state)
+            is_starting = time.monotonic() - began < _STARTING_SECONDS or not capacity.slots
+            if time.monotonic() - tended > (_POLL_SECONDS if is_starting else _TEND_SECONDS):
+                capacity, tended = cluster.tend(), time.monotonic()
+                pool.watch(capacity)
+                if not (is_starting and capacity.slots):
+                    growth.ask(agenda.backlog, capacity)
+    report(Progress(agenda.spent, agenda.spent, "", capacity.dashboard, agenda.levels()))
 
 
 @contextlib.contextmanager

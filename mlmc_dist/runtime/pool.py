@@ -1,7 +1,5 @@
-"""Dask's side of the loop: pack pieces into delayed tasks, and keep a bounded number in flight."""
+"""Keeping every worker supplied: send it visits, record their reports, and make good its loss."""
 
-import asyncio
-import concurrent.futures
 import contextlib
 import itertools
 import math
@@ -10,74 +8,67 @@ import queue
 import time
 import uuid
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
 
-import dask.config
-from dask.delayed import delayed
-from dask.utils import parse_timedelta
-from distributed import Client, Future, KilledWorker
-
-from mlmc_dist.core.errors import ClusterError, JobError, SamplingError
+from mlmc_dist.core.errors import ClusterError, SamplingError
+from mlmc_dist.runtime import pieces
 from mlmc_dist.runtime.agenda import Agenda, Piece
-from mlmc_dist.runtime.clusters import Capacity
-from mlmc_dist.runtime.clusters.base import event_loop
-from mlmc_dist.runtime.pickling import dumps
-from mlmc_dist.runtime.tasks import release, run_pieces
+from mlmc_dist.runtime.clusters import Capacity, Cluster
+from mlmc_dist.runtime.courier import Answer, Courier, Lost
+from mlmc_dist.runtime.posts import Post, share_out
+from mlmc_dist.runtime.shift import Report, Timing
+from mlmc_dist.runtime.tasks import release
+from mlmc_dist.runtime.visits import Visit
 
-_TASK_SECONDS = (0.8, 5.0)  # of a full task: Dask's milliseconds vanish, and a crash loses little
-_TASK_RATE = 100  # full tasks a second, beyond which they grow longer within those bounds
-_SHORTEST_TASK = 0.02
-_PEAK_RATE = 250  # tasks a second, which sets the shortest while many are in flight
-_TASKS_PER_SLOT = 2  # one running, and one ready for when it ends
-_GROWTH = 2  # an adaptive cluster is shown work for this many times its slots
-_MOST_AT_ONCE = 32  # submitted or recorded, so that neither keeps the other waiting
-_MOST_HELD = 500_000  # results that wait for an earlier one, as behind a frozen worker
-_MOST_LOSSES = 3  # of one task, each after Dask's own attempts
+_MOST_AT_ONCE = 32  # reports to record before their workers are given more
+_MOST_HELD_BYTES = 2**30  # of results that wait for their siblings, as behind a frozen worker
+_MOST_LOSSES = 8  # of workers that held one piece
 _MOST_GENERATIONS = 4  # of workers that come and go while no task ends
 _QUIET_SECONDS = 60
-
-_Answer = concurrent.futures.Future[tuple[bytes, float]]
-
-
-class _Task(NamedTuple):
-    pickled: bytes
-    records: list[Callable[[Any], None]]
-    weight: float
-    losses: int = 0
+_LEAST_GRACE = 1.0  # seconds for the running units to end, once one has failed
 
 
 class Pool:
-    """How pieces are packed depends on the clock. What they return does not.
-
-    Nothing here waits on Dask: a result that was lost with its worker comes only once the loop
-    has tended the cluster and another worker has joined.
-    """
+    """Which worker runs a unit, and when, depends on the clock. What it returns does not."""
 
     def __init__(
-        self, client: Client, prelude: Callable[[], None], opening: Sequence[Piece] = ()
+        self,
+        agenda: Agenda,
+        cluster: Cluster,
+        prelude: Callable[[], None],
+        opening: Sequence[Piece] = (),
     ) -> None:
-        """Each task begins with `prelude`, and then `opening`, whose results are recorded first."""
-        self._opening = opening
-        self._client = client
-        self._prelude = prelude
-        run = uuid.uuid4().hex
-        self._keys = (f"mlmc-{run}-{k}" for k in itertools.count())
-        self._running: dict[_Answer, tuple[Future[Any], _Task]] = {}
-        self._ended: queue.SimpleQueue[_Answer] = queue.SimpleQueue()
-        self._lost: list[_Task] = []
-        self._is_filling = False
-        self._batch_seconds: float | None = None
+        """A worker begins with `prelude`, and then `opening`, whose results are recorded first."""
+        self.failure: Exception | None = None
+        """That of a unit. It is raised once the others that were running have had time to end."""
+        self._agenda, self._backlog = agenda, agenda.backlog
+        self._prelude, self._opening = prelude, opening
+        self._run = uuid.uuid4().hex
+        self._numbers = itertools.count(1)
+        self._courier = Courier(cluster, self._run)
+        self._capacity = Capacity({})
+        self._posts: dict[str, Post] = {}
+        self._flying: dict[Answer, Post] = {}
+        self._result_bytes = 0.0
+        self._deadline = math.inf
         self._heard = time.monotonic()
         self._fruitless: set[str] = set()
         self._most_workers = 1
 
     @property
     def note(self) -> str:
+        if self.failure:
+            return "a batch has failed; waiting for those that are running"
         quiet = time.monotonic() - self._heard
         return f"no task has ended for {quiet // 60:.0f} min" if quiet > _QUIET_SECONDS else ""
 
     def watch(self, capacity: Capacity) -> None:
-        """Raise a ClusterError if workers keep leaving before any of them has done a task."""
+        """Follow the workers. Raise a ClusterError if they keep leaving before any task ends."""
+        self._capacity = capacity
+        for post in [x for x in self._posts.values() if x.worker not in capacity.threads]:
+            self._lose(post, "the worker left, or paused for want of memory")
+        for worker in capacity.threads:
+            if worker not in self._posts:
+                self._open(worker)
         self._fruitless.update(capacity.threads)
         self._most_workers = max(self._most_workers, len(capacity.threads))
         gone = len(self._fruitless) - len(capacity.threads)
@@ -87,124 +78,116 @@ class Pool:
                 "Give them more wall time or memory; their logs say why they stopped."
             )
 
-    def fill(self, agenda: Agenda, capacity: Capacity) -> None:
-        """Submit tasks until each slot has its share. They shrink as the backlog does."""
-        self._is_filling = False
-        slots = capacity.slots or int(capacity.may_grow)
-        if not slots or self._client.status != "running":
+    def fill(self) -> None:
+        """Visit each worker that has room for more work, or holds some and has no visit."""
+        if not (posts := self._posts.values()):
             return
-        tasks, self._lost = self._lost, []
-        share = self._tasks_to_grow(agenda.backlog, slots) if capacity.may_grow else 0
-        most = max(share, _TASKS_PER_SLOT) * slots
-        room = min(most, len(self._running) + _MOST_AT_ONCE)
-        while (flying := len(self._running) + len(tasks)) < room and agenda.held < _MOST_HELD:
-            if not (pieces := agenda.take(self._task_weight(agenda.backlog, slots, flying))):
-                break
-            tasks.append(_packed(self._prelude, [*self._opening, *pieces]))
-        self._is_filling = flying == room < most
-        if tasks:
-            self._submit(tasks)
+        is_full = self._agenda.held * self._result_bytes > _MOST_HELD_BYTES
+        is_paused = bool(self.failure) or (is_full and any(post.units for post in posts))
+        shares, timing = share_out(self._backlog, posts, is_paused=is_paused)
+        remote = []
+        for post, share in shares.items():
+            if share or (post.units and not post.visits):
+                visit = self._visit(post, share, timing)
+                if post.worker == self._capacity.here:
+                    self._flying[self._courier.send_here(visit)] = post
+                else:
+                    remote.append((visit, post))
+        if remote:
+            visits, visited = zip(*remote, strict=True)
+            self._flying.update(zip(self._courier.send(visits), visited, strict=True))
 
     def collect(self, timeout: float) -> None:
-        """Wait for a task to end, record the results of those that have, and release them."""
-        ended: list[_Answer] = []
+        """Wait for a visit to end, and record the reports of those that have."""
+        ended: list[Answer] = []
         with contextlib.suppress(queue.Empty):
             while len(ended) < _MOST_AT_ONCE:
-                ended.append(self._ended.get(not (ended or self._is_filling), timeout))
+                ended.append(self._courier.ended.get(not ended, timeout))
         for answer in ended:
-            future, task = self._running.pop(answer)
-            future.release()
-            try:
-                results, seconds = answer.result()
-            except (KilledWorker, concurrent.futures.CancelledError, _Unfetched) as error:
-                self._lose(task, error)
-            except (SamplingError, ClusterError):
-                raise
-            except Exception as error:
+            if post := self._flying.pop(answer, None):
+                post.visits -= 1
+                self._courier.forget(answer)
+                self._read(post, answer)
+        is_drained = not any(post.visits or post.units for post in self._posts.values())
+        if self.failure and (is_drained or time.monotonic() > self._deadline):
+            raise self.failure
+
+    def close(self) -> None:
+        self._courier.close(list(self._posts))
+
+    def _open(self, worker: str) -> None:
+        shift = f"{self._run}-{next(self._numbers)}"
+        self._posts[worker] = Post(worker, self._capacity.threads[worker], shift)
+
+    def _visit(self, post: Post, share: Sequence[pieces.Piece], timing: Timing) -> Visit:
+        numbered = {next(self._numbers): piece for piece in share}
+        for number, piece in numbered.items():
+            post.hold(number, piece, self._backlog.pace.seconds(piece))
+        post.visits += 1
+        opening = [] if post.identity else [self._prelude, *(x.work for x in self._opening)]
+        work = {number: piece.work for number, piece in numbered.items()}
+        where = post.shift, next(self._numbers), post.worker, post.threads
+        return Visit(*where, opening, work, timing, is_last=bool(self.failure))
+
+    def _read(self, post: Post, answer: Answer) -> None:
+        try:
+            opened, report = pickle.loads(content := answer.result())
+        except Lost as error:
+            return self._lose(post, str(error))
+        except Exception as error:
+            raise _explained(error)  # noqa: B904, as it sets the cause
+        if not report.identity or post.identity not in (None, report.identity):
+            return self._lose(post, "the worker started again")
+        for step, result in zip(self._opening, opened[1:], strict=False):
+            step.record(result)
+        post.identity = report.identity
+        if nodes := sum(len(outcome.nodes) for outcome in report.outcomes.values()):
+            self._result_bytes = (self._result_bytes + len(content) / nodes) / 2
+            self._heard = time.monotonic()
+            self._fruitless.clear()
+        return self._record(post, report)
+
+    def _record(self, post: Post, report: Report) -> None:
+        for number, (nodes, seconds, handed_back, failed) in report.outcomes.items():
+            piece = post.held[number].piece
+            post.release(number, [handed_back, *failed, *(node.covered for node in nodes)])
+            if handed_back:
+                self._backlog.add(piece._replace(units=handed_back))
+            if nodes:
+                self._backlog.pace.learn(piece, sum(node.leaves for node in nodes), seconds)
+                piece.record(nodes)
+        if report.failure and not self.failure:
+            self.failure = _explained(pickle.loads(report.failure))
+            self._deadline = time.monotonic() + self._grace()
+
+    def _grace(self) -> float:
+        """Twice what the slowest running unit should take, or has taken if that is unknown."""
+        now, pace = time.monotonic(), self._backlog.pace
+        held = (one for post in self._posts.values() for one in post.held.values())
+        expected = (pace.seconds(one.piece, unknown=now - one.since) for one in held)
+        return _LEAST_GRACE + 2 * max(expected, default=0.0)
+
+    def _lose(self, post: Post, cause: str) -> None:
+        for answer in [answer for answer, one in self._flying.items() if one is post]:
+            del self._flying[answer]
+            self._courier.forget(answer)
+        del self._posts[post.worker]
+        for held in post.held.values():
+            if (losses := held.piece.losses + 1) >= _MOST_LOSSES:
                 raise ClusterError(
-                    f"A task failed with {type(error).__name__}: {error}. "
-                    f"The scheduler and every worker need mlmc_dist {release()}."
-                ) from error
-            else:
-                self._learn(seconds, task.weight)
-                for record, result in zip(task.records, pickle.loads(results), strict=True):
-                    record(result)
-
-    def abandon(self) -> None:
-        for future, _ in self._running.values():
-            future.release()
-        self._running.clear()
-
-    def _submit(self, tasks: list[_Task]) -> None:
-        run = delayed(run_pieces, name="run_pieces")
-        calls = [run(release(), x.pickled, dask_key_name=next(self._keys)) for x in tasks]
-        try:
-            # Oldest first, or the results of newer tasks would pile up behind them.
-            futures = self._client.compute(calls, optimize_graph=False, fifo_timeout="0ms")
-            for future, task in zip(futures, tasks, strict=True):
-                answer = asyncio.run_coroutine_threadsafe(
-                    self._fetch(future), event_loop(self._client)
+                    f"A task was lost {_MOST_LOSSES} times. It may crash its worker, or need more "
+                    f"memory or wall time than one has. The last time, {cause}."
                 )
-                self._running[answer] = future, task
-                answer.add_done_callback(self._ended.put)
-        except Exception as error:
-            raise ClusterError(f"The Dask scheduler was lost: {error}") from error
-
-    async def _fetch(self, future: "Future[Any]") -> Any:
-        try:
-            return await self._client.gather(future, asynchronous=True)
-        except Exception as error:
-            if future.status == "error":
-                raise
-            raise _Unfetched(error) from error
-
-    def _lose(self, task: _Task, error: Exception) -> None:
-        if task.losses + 1 >= _MOST_LOSSES:
-            raise ClusterError(
-                f"A task was lost {_MOST_LOSSES} times. It may crash its worker, or need more "
-                f"memory or wall time than one has. Dask says: {error or 'it was cancelled'}"
-            ) from error
-        self._lost.append(task._replace(losses=task.losses + 1))
-
-    def _tasks_to_grow(self, backlog: float, slots: int) -> int:
-        """For each slot. Dask wants a thread for each `target-duration` of the work it has."""
-        if backlog * (self._batch_seconds or 0) <= _TASKS_PER_SLOT * slots * _full_seconds(slots):
-            return 0  # the rest goes in ever shorter tasks, so that all slots end together
-        target: float = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
-        return math.ceil(_GROWTH * target / max(_full_seconds(slots), self._batch_seconds or 0))
-
-    def _task_weight(self, backlog: float, slots: int, flying: int) -> float:
-        if self._batch_seconds is None:
-            return 0.5
-        longest = _full_seconds(slots)
-        share = backlog * self._batch_seconds / (_TASKS_PER_SLOT * slots)
-        return (
-            min(max(share, _SHORTEST_TASK, min(flying, slots) / _PEAK_RATE), longest)
-            / self._batch_seconds
-        )
-
-    def _learn(self, seconds: float, weight: float) -> None:
-        self._heard = time.monotonic()
-        self._fruitless.clear()
-        if math.isfinite(weight):
-            latest = max(seconds / weight, 1e-6)
-            self._batch_seconds = max(latest, (latest + (self._batch_seconds or 0)) / 2)
+            for units in held.unreported():
+                self._backlog.add(held.piece._replace(units=units, losses=losses))
 
 
-class _Unfetched(Exception):
-    """The task itself did not fail, but its result did not arrive."""
-
-
-def _full_seconds(slots: int) -> float:
-    return min(max(slots / _TASK_RATE, _TASK_SECONDS[0]), _TASK_SECONDS[1])
-
-
-def _packed(prelude: Callable[[], None], pieces: list[Piece]) -> _Task:
-    try:
-        pickled = dumps((prelude, [piece.work for piece in pieces]))
-    except Exception as error:
-        raise JobError(
-            f"The job cannot be sent to workers ({error}). "
-            "Keep open files, locks and connections out of your functions' reach."
-        ) from error
-    return _Task(pickled, [x.record for x in pieces], sum(x.weight for x in pieces))
+def _explained(error: Exception) -> Exception:
+    if isinstance(error, SamplingError | ClusterError):
+        return error
+    explained = ClusterError(
+        f"A task failed with {type(error).__name__}: {error}. "
+        f"The scheduler and every worker need mlmc_dist {release()}."
+    )
+    explained.__cause__ = error
+    return explained

@@ -7,7 +7,7 @@ stretched to as many samples as it asks for.
 import math
 from collections.abc import Sequence
 
-from mlmc_dist.core.lanes import Fitted, Lane, Plan
+from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane, Plan
 from mlmc_dist.core.ledger import Entry, Ledger, RunState, asks_for_more
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
 from mlmc_dist.core.replicates import REPLICATES
@@ -28,7 +28,9 @@ def rehearse(lanes: Sequence[Lane], state: RunState) -> RunState | None:
     glances: dict[int, _Glances] = {}
     ledgers = {}
     for lane in lanes:
-        if isinstance(sampler := lane.sampler, Fitted):
+        if isinstance(sampler := lane.sampler, FittedByTerm):
+            return None
+        if isinstance(sampler, Fitted):
             if (fitted := state.fits.get(sampler.name)) is None or sampler.fitting.tasks(fitted):
                 return None
             sampler = sampler.sampler(fitted)

@@ -1,10 +1,11 @@
-"""The workers' side: run some pieces of work, and return nothing but their small results."""
+"""The workers' side: the units of work, and the function through which every task enters."""
 
 import pickle
 import socket
 import sys
-import time
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any, TypeVar
 
 from distributed import get_worker
 
@@ -13,6 +14,8 @@ from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.version import __version__
+
+_Result = TypeVar("_Result")
 
 
 def sample_batch(sampler: Sampler, batch: Batch) -> Tally:
@@ -40,13 +43,38 @@ class SampleStretch:
     stretch: Batch
     size: int
 
+    @property
+    def batches(self) -> range:
+        """Their numbers. They stay the same when whole batches are taken off the front."""
+        first = self.stretch.start // self.size
+        return range(first, first - (-self.stretch.samples // self.size))
+
+    def holds(self, batches: range, samples: int) -> bool:
+        """Whether these are some of its batches, and have that many samples."""
+        own = self.batches
+        room = self.stretch.samples - (batches.start - own.start) * self.size
+        is_inside = own.start <= batches.start and batches.stop <= own.stop
+        return is_inside and samples == min(len(batches) * self.size, room)
+
+    def sample(self, number: int) -> Tally:
+        seed, stream, series, first, samples = self.stretch
+        start = number * self.size + first % self.size
+        batch = Batch(seed, stream, series, start, min(self.size, first + samples - start))
+        return sample_batch(self.sampler, batch)
+
     def __call__(self) -> list[Tally]:
-        end = self.stretch.start + self.stretch.samples
-        batches = (
-            self.stretch._replace(start=start, samples=min(self.size, end - start))
-            for start in range(self.stretch.start, end, self.size)
-        )
-        return [sample_batch(self.sampler, batch) for batch in batches]
+        return [self.sample(number) for number in self.batches]
+
+
+@dataclass(frozen=True)
+class Calls:
+    """Functions as units of work, numbered from `first`. Each gives a list of its one result."""
+
+    functions: Sequence[Callable[[], Any]]
+    first: int
+
+    def __call__(self, number: int) -> list[Any]:
+        return [self.functions[number - self.first]()]
 
 
 def release() -> str:
@@ -54,11 +82,11 @@ def release() -> str:
     return f"{__version__} on Python {sys.version_info[0]}.{sys.version_info[1]}"
 
 
-def run_pieces(version: str, pickled: bytes) -> tuple[bytes, float]:
-    """Each piece's result, and the seconds that all took.
+def run_pieces(version: str, pickled: bytes) -> bytes:
+    """The one function that Dask is given to run.
 
-    They travel as bytes, so that the scheduler need not load a user's code. Every release must
-    keep this function's name and arguments, or it could not say that it is the wrong release.
+    The work and its result travel as bytes, so that the scheduler need not load a user's code.
+    Every release must keep this name and these arguments, or it could not say that it is wrong.
     """
     if version != release():
         raise ClusterError(
@@ -66,21 +94,23 @@ def run_pieces(version: str, pickled: bytes) -> tuple[bytes, float]:
             f"{release()}, and this run has {version}. Install the same versions on both."
         )
     try:
-        prelude, pieces = pickle.loads(pickled)
+        task = pickle.loads(pickled)
     except BaseException as error:
         raise SamplingError(
             f"A worker could not load the job ({_cause(error)}). "
             "Every module that your functions use must be importable on the workers."
         ) from error
+    return pickle.dumps(guarded(task))
+
+
+def guarded(function: Callable[..., _Result], *arguments: Any) -> _Result:
+    """Raises only an Exception: Dask would take any other as an order to end the worker."""
     try:
-        prelude()
-        start = time.perf_counter()
-        results = [piece() for piece in pieces]
+        return function(*arguments)
     except Exception:
         raise
-    except BaseException as error:  # which Dask would take as an order to end the worker
+    except BaseException as error:
         raise SamplingError(f"A task was ended by {_cause(error)}") from error
-    return pickle.dumps(results), time.perf_counter() - start
 
 
 def _cause(error: BaseException) -> str:

@@ -18,8 +18,11 @@ import xarray as xr
 from distributed import Future, Security
 
 import mlmc_dist as md
-from mlmc_dist.runtime import pool
+from mlmc_dist.core.ledger import RunState
+from mlmc_dist.runtime import courier, pool
+from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.clusters import Capacity, Placement, local, scheduler
+from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.clusters.worker import Worker
 from tests.runtime.watching import listeners, running, saved_cost, until
 from tests.support import ROOT, SMALL_SWEEP, job, solve, strict_json
@@ -146,21 +149,21 @@ def test_cancelled_tasks_are_sent_again(client, tmp_path):
 
 
 def test_workers_that_never_finish_a_task_end_the_run(client):
-    tasks = pool.Pool(client, lambda: None)
+    tasks = pool.Pool(Agenda([], RunState()), Attached(client), lambda: None)
     tasks.watch(Capacity({f"pre-empted {k}": 1 for k in range(100)}))
     tasks.watch(Capacity({}))
-    tasks = pool.Pool(client, lambda: None)
+    tasks = pool.Pool(Agenda([], RunState()), Attached(client), lambda: None)
     for k in range(5):
         tasks.watch(Capacity({f"worker {k}": 1}))
     with pytest.raises(md.ClusterError, match="5 workers in a row left without finishing"):
         tasks.watch(Capacity({}))
 
 
-def test_a_worker_of_another_version_is_refused_by_name(monkeypatch):
-    monkeypatch.setattr(pool, "release", lambda: "99.0")
-    message = f"worker driver on .* has mlmc_dist {md.__version__} on .* this run has 99.0"
+def test_a_worker_of_another_version_is_refused_by_name(monkeypatch, client):
+    monkeypatch.setattr(courier, "release", lambda: "99.0")
+    message = f"worker driver.* on .* has mlmc_dist {md.__version__} on .* this run has 99.0"
     with pytest.raises(md.ClusterError, match=message):
-        md.run(SMALL, workers=1)
+        md.run(SMALL, client=client)
 
 
 def test_a_lost_scheduler_ends_the_run_with_its_work_saved(tmp_path):

@@ -81,7 +81,7 @@ def test_a_function_that_crashes_every_worker_ends_the_run(site):
         os._exit(1)
 
     crashing = md.Job(model=md.Levels(sample=sample), method=md.MC(steps=1, samples=10))
-    with pytest.raises(md.ClusterError, match=r"lost 3 times|without finishing a task"):
+    with pytest.raises(md.ClusterError, match=r"lost 8 times|without finishing a task"):
         md.run(crashing, cluster=site.file(scheduler_options={"allowed-failures": 0}))
     site.assert_clean()
 

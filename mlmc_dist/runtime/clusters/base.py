@@ -26,6 +26,8 @@ class Capacity(NamedTuple):
     dashboard: str = ""
     may_grow: bool = False
     """Whether it may be adaptive, and add workers only for the tasks that it has been sent."""
+    here: str = ""
+    """A worker that is just threads of this process, and takes its tasks without a scheduler."""
 
     @property
     def slots(self) -> int:
@@ -59,10 +61,16 @@ class Attached:
             cause = str(error) or f"it gave no answer for {_ANSWER_SECONDS} s"
             raise ClusterError(f"The Dask scheduler was lost: {cause}.") from error
         note = "" if threads else "waiting for a worker to join the scheduler"
-        return Capacity(threads, note, may_grow=self.may_grow)
+        return Capacity(threads, note, may_grow=self.may_grow and self._may_adapt())
 
     async def _threads(self) -> dict[str, int]:
-        return dict(await self.client.nthreads())
+        """Without those that have paused or are retiring."""
+        scheduler: Any = self.client.scheduler
+        return dict(await scheduler.ncores_running())
+
+    def _may_adapt(self) -> bool:
+        """Only one of Dask's own cluster objects can be seen not to."""
+        return getattr(self.client.cluster, "_adaptive", True) is not None
 
 
 def event_loop(client: Client) -> asyncio.AbstractEventLoop:

@@ -10,13 +10,12 @@ from collections.abc import Collection, Iterator, Mapping
 from typing import Any
 
 from mlmc_dist.runtime.clusters import worker
-from mlmc_dist.runtime.clusters.base import Cluster
 from mlmc_dist.runtime.clusters.fleet import Fleet, Phase, Refused, Status, last_lines
-from mlmc_dist.runtime.clusters.scheduler import LOOPBACK, host
+from mlmc_dist.runtime.clusters.scheduler import LOOPBACK, Hosted, host
 
 _MOST_THREADS = 8  # in a process: kernels run without the GIL, but setting up a batch does not
 _MOST_PROCESSES = 64
-_DASHBOARD_AFTER = 3.0  # seconds
+_DASHBOARD_AFTER = 2.0  # seconds
 _PATIENCE = 300.0
 
 _SCHEDULER = {"host": LOOPBACK, "protocol": "tcp", "dashboard_address": f"{LOOPBACK}:0"}
@@ -33,13 +32,21 @@ def process_count(cores: int, interpreted: bool) -> int:
     return min(cores if interpreted else math.ceil(cores / _MOST_THREADS), _MOST_PROCESSES)
 
 
+def own_threads(cores: int, processes: int) -> int:
+    """Of the driver's process, which takes what does not divide among them all."""
+    processes = min(processes, cores)
+    return cores // processes + cores % processes
+
+
 @contextlib.contextmanager
-def start(cores: int, processes: int, settings: Mapping[str, Any]) -> Iterator[Cluster]:
+def start(
+    cores: int, processes: int, settings: Mapping[str, Any], name: str = "driver"
+) -> Iterator[Hosted]:
     """This process is the first of them, so that the work begins at once."""
     processes = min(processes, cores)
     threads = cores // processes
-    own = {"nthreads": cores - threads * (processes - 1), "host": LOOPBACK, "protocol": "tcp"}
-    workers = {"driver": {"cls": worker.Worker, "options": own}}
+    own = {"nthreads": own_threads(cores, processes), "host": LOOPBACK, "protocol": "tcp"}
+    workers = {name: {"cls": worker.Worker, "options": own}}
     with (
         host(_SCHEDULER, [_SETTINGS, settings], _DASHBOARD_AFTER, workers) as cluster,
         contextlib.ExitStack() as stack,

@@ -15,6 +15,7 @@ from mlmc_dist.runtime.clusters import allocation, local, slurm
 from mlmc_dist.runtime.clusters.allocation import Allocation
 from mlmc_dist.runtime.clusters.base import Attached, Cluster, connect
 from mlmc_dist.runtime.clusters.cluster_file import read_cluster_file
+from mlmc_dist.runtime.clusters.deferred import Deferred
 from mlmc_dist.runtime.clusters.sections import Local, Slurm, read_address
 
 ClusterSource = str | os.PathLike[str]
@@ -83,6 +84,8 @@ class Placement:
             case machine:
                 cores = self._cores or machine.cores or cpu_count()
                 processes = machine.processes or local.process_count(cores, interpreted)
+                if self._source is None and not interpreted:
+                    return contextlib.closing(Deferred(cores, processes))
                 return local.start(cores, processes, self._settings)
 
 

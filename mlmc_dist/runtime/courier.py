@@ -1,0 +1,107 @@
+"""Dask's side of the loop: each visit is a delayed task, pinned to its worker."""
+
+import asyncio
+import concurrent.futures
+import contextlib
+import itertools
+import queue
+import threading
+from collections.abc import Sequence
+from typing import Any
+
+from dask.base import annotate
+from dask.delayed import delayed
+from distributed import Future, KilledWorker
+
+from mlmc_dist.core.errors import ClusterError, JobError
+from mlmc_dist.runtime.clusters import Cluster
+from mlmc_dist.runtime.clusters.base import event_loop
+from mlmc_dist.runtime.pickling import dumps
+from mlmc_dist.runtime.tasks import release, run_pieces
+from mlmc_dist.runtime.visits import Visit, dismiss
+
+Answer = concurrent.futures.Future[bytes]
+
+
+class Lost(Exception):
+    """The task itself did not fail, but its result did not arrive."""
+
+
+class Courier:
+    """Nothing here waits on Dask, which would wait for ever for a worker that has gone."""
+
+    def __init__(self, cluster: Cluster, run: str) -> None:
+        self.ended: queue.SimpleQueue[Answer] = queue.SimpleQueue()
+        self._cluster, self._run = cluster, run
+        self._keys = (f"mlmc-{run}-{k}" for k in itertools.count())
+        self._futures: dict[Answer, Future[Any]] = {}
+        self._visited: set[str] = set()
+
+    def send(self, visits: Sequence[Visit]) -> list[Answer]:
+        run, calls = delayed(run_pieces, name="run_pieces"), []
+        for visit in visits:
+            with annotate(workers=[visit.worker], retries=0):
+                calls.append(run(release(), _pickled(visit), dask_key_name=next(self._keys)))
+            self._visited.add(visit.worker)
+        client = self._cluster.client
+        try:
+            return list(map(self._await, client.compute(calls, optimize_graph=False)))
+        except Exception as error:
+            raise ClusterError(f"The Dask scheduler was lost: {error}") from error
+
+    def send_here(self, visit: Visit) -> Answer:
+        """The same task, on a thread of this process."""
+        answer, pickled = Answer(), _pickled(visit)
+
+        def run() -> None:
+            try:
+                answer.set_result(run_pieces(release(), pickled))
+            except Exception as error:
+                answer.set_exception(error)
+
+        answer.add_done_callback(self.ended.put)
+        threading.Thread(target=run, name="mlmc-visit", daemon=True).start()
+        return answer
+
+    def forget(self, answer: Answer) -> None:
+        if (future := self._futures.pop(answer, None)) is not None:
+            future.release()
+
+    def close(self, workers: Sequence[str]) -> None:
+        """Tell these workers to drop the run's work. One that does not hear soon stops anyway."""
+        for answer in list(self._futures):
+            self.forget(answer)
+        dismiss(self._run)
+        if workers := [one for one in workers if one in self._visited]:
+            with contextlib.suppress(RuntimeError, AttributeError):  # the client has closed
+                loop = event_loop(self._cluster.client)
+                loop.call_soon_threadsafe(lambda: loop.create_task(self._dismiss(workers)))
+
+    def _await(self, future: "Future[Any]") -> Answer:
+        loop = event_loop(self._cluster.client)
+        answer = asyncio.run_coroutine_threadsafe(self._fetch(future), loop)
+        self._futures[answer] = future
+        answer.add_done_callback(self.ended.put)
+        return answer
+
+    async def _fetch(self, future: "Future[Any]") -> Any:
+        try:
+            return await self._cluster.client.gather(future, asynchronous=True)
+        except (Exception, asyncio.CancelledError) as error:
+            if future.status == "error" and not isinstance(error, KilledWorker):
+                raise
+            raise Lost(str(error) or "it was cancelled") from error
+
+    async def _dismiss(self, workers: list[str]) -> None:
+        with contextlib.suppress(Exception):
+            await self._cluster.client.run(dismiss, self._run, workers=workers, on_error="ignore")
+
+
+def _pickled(visit: Visit) -> bytes:
+    try:
+        return dumps(visit)
+    except Exception as error:
+        raise JobError(
+            f"The job cannot be sent to workers ({error}). "
+            "Keep open files, locks and connections out of your functions' reach."
+        ) from error

@@ -1,0 +1,80 @@
+"""The threads that sample on one worker: as many as it has, however many runs share it."""
+
+import queue
+import threading
+import weakref
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import NamedTuple
+
+from distributed.utils import thread_state  # type: ignore[attr-defined]
+
+_IDLE_SECONDS = 5.0  # after which a thread ends
+
+Step = Callable[[], bool]
+"""Does one unit of work, and says whether to call it again."""
+
+
+class Place(NamedTuple):
+    name: str
+    threads: int
+
+
+_PLACE: ContextVar[Place | None] = ContextVar("place", default=None)
+
+
+def here() -> Place:
+    """The worker that this thread works for. A small job has no Dask worker to ask."""
+    return _PLACE.get() or Place("driver", 1)
+
+
+def work_for(place: Place) -> None:
+    _PLACE.set(place)
+
+
+class Crew:
+    """Its threads are daemons, so that an evaluation which hangs cannot keep Python alive."""
+
+    def __init__(self) -> None:
+        self._steps: queue.SimpleQueue[Step] = queue.SimpleQueue()
+        self._lock = threading.Lock()
+        self._threads = self._wanted = 0
+
+    def engage(self, step: Step) -> None:
+        """Have one more thread take this step, in turn with any others, until it says to stop."""
+        with self._lock:
+            self._wanted += 1
+            if self._threads < min(self._wanted, here().threads):
+                context = [dict(vars(thread_state))]
+                threading.Thread(None, self._work, "mlmc-crew", context, daemon=True).start()
+                self._threads += 1
+        self._steps.put(step)
+
+    def _work(self, dask_state: dict[str, object]) -> None:
+        vars(thread_state).update(dask_state)  # by which a user's function calls `get_worker`
+        while self._take_step():
+            pass
+
+    def _take_step(self) -> bool:
+        try:
+            step = self._steps.get(timeout=_IDLE_SECONDS)
+        except queue.Empty:
+            with self._lock:
+                is_spare = self._threads > self._wanted
+                self._threads -= is_spare
+                return not is_spare
+        if step():
+            self._steps.put(step)
+        else:
+            with self._lock:
+                self._wanted -= 1
+        return True
+
+
+_CREWS: weakref.WeakValueDictionary[str, Crew] = weakref.WeakValueDictionary()
+_HIRING = threading.Lock()
+
+
+def crew_of(worker: str) -> Crew:
+    with _HIRING:
+        return _CREWS.setdefault(worker, Crew())

@@ -1,0 +1,94 @@
+"""What the driver knows of each worker: the pieces that it holds, and how much more it needs."""
+
+import math
+import time
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from mlmc_dist.core.tree import gaps
+from mlmc_dist.runtime.backlog import Backlog
+from mlmc_dist.runtime.pieces import Piece
+from mlmc_dist.runtime.shift import Timing
+
+_PEAK_RATE = 150  # tasks a second, over all workers
+_VISIT_SECONDS = (0.8, 5.0)  # Dask's milliseconds vanish beside it, and a crash loses little
+_RESERVE = 4  # visits' worth of work on a worker, so that a slow driver does not starve it
+_LEAST_RESERVE = 0.05  # seconds
+
+
+@dataclass
+class Held:
+    piece: Piece
+    seconds: float
+    """Expected of each unit."""
+    left: int
+    reported: list[range] = field(default_factory=list)
+    since: float = field(default_factory=time.monotonic)
+
+    def unreported(self) -> list[range]:
+        return gaps(self.piece.units, self.reported)
+
+
+@dataclass(eq=False)
+class Post:
+    """One worker, for as long as it keeps one shift."""
+
+    worker: str
+    threads: int
+    shift: str
+    identity: str | None = None
+    held: dict[int, Held] = field(default_factory=dict)
+    units: int = 0
+    seconds: float = 0.0
+    """Expected of the units that it holds."""
+    visits: int = 0
+    """In flight."""
+
+    def hold(self, number: int, piece: Piece, seconds: float) -> None:
+        self.held[number] = Held(piece, seconds, len(piece.units))
+        self.units += len(piece.units)
+        self.seconds += seconds * len(piece.units)
+
+    def release(self, number: int, units: Collection[range]) -> None:
+        held, count = self.held[number], sum(map(len, units))
+        held.reported += units
+        held.left -= count
+        self.units -= count
+        self.seconds -= held.seconds * count
+        if not held.left:
+            del self.held[number]
+
+    def can_be_visited(self) -> bool:
+        """A second visit brings work to idle threads while the first waits for a slow unit."""
+        return self.visits < (2 if self.units < self.threads else 1)
+
+
+def share_out(
+    backlog: Backlog, posts: Collection[Post], *, is_paused: bool
+) -> tuple[dict[Post, list[Piece]], Timing]:
+    """New pieces for the posts that can be visited, and the timing of those visits.
+
+    Each idle thread gets a unit, the dearest first. Then each worker gets a reserve of short
+    units, which shrinks with the work that is left, so that all end together.
+    """
+    shares: dict[Post, list[Piece]] = {post: [] for post in posts if post.can_be_visited()}
+    slots = sum(post.threads for post in posts)
+    shortest = min(len(posts) / _PEAK_RATE, _VISIT_SECONDS[1])
+    longest = min(max(2 * shortest, _VISIT_SECONDS[0]), _VISIT_SECONDS[1])
+    if is_paused or not (backlog.units and shares):
+        return shares, Timing(shortest, longest, 0.0)
+    each = (backlog.seconds() + sum(post.seconds for post in posts)) / slots
+    least = max(_LEAST_RESERVE, 2 * shortest)
+    reserve = min(each, max(each / 2, least), _RESERVE * longest)
+
+    idle = {post: post.threads - post.units for post in shares if post.units < post.threads}
+    portion = min(1.0, backlog.units / max(1, sum(idle.values())))
+    for post, threads in sorted(idle.items(), key=lambda pair: -pair[1] / pair[0].threads):
+        shares[post] += backlog.take_units(math.ceil(portion * threads))
+    for post, share in shares.items():
+        loads = [(held.left, held.seconds) for held in post.held.values()]
+        loads += [(len(piece.units), backlog.pace.seconds(piece)) for piece in share]
+        room = reserve * post.threads - sum(n * min(seconds, reserve) for n, seconds in loads)
+        share += backlog.take_seconds(room, longest=reserve)
+    wait = min(max(reserve / 2, shortest), longest)
+    return shares, Timing(shortest, wait, 2 * reserve + longest / 2)
