@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from mlmc_dist.finance.models.local import LocalVolatility
     from mlmc_dist.finance.models.merton import Merton
     from mlmc_dist.finance.models.sde import SDE
+    from mlmc_dist.finance.risk.measures import CVA, Loss
     from mlmc_dist.job.book import Book
     from mlmc_dist.job.methods.auto import Auto
     from mlmc_dist.job.methods.convergence import Convergence
@@ -39,9 +40,11 @@ if TYPE_CHECKING:
     from mlmc_dist.job.schema import Job
     from mlmc_dist.results import plot
     from mlmc_dist.samplers.levels import Levels
+    from mlmc_dist.samplers.nested import Nested
     from mlmc_dist.samplers.solver import Solver
 
 __all__ = [
+    "CVA",
     "GBM",
     "MC",
     "MLMC",
@@ -68,7 +71,9 @@ __all__ = [
     "Levels",
     "LocalVolatility",
     "Lookback",
+    "Loss",
     "Merton",
+    "Nested",
     "Payoff",
     "SamplingError",
     "Solver",

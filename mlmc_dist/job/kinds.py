@@ -25,6 +25,7 @@ from mlmc_dist.finance.models.heston import Heston
 from mlmc_dist.finance.models.local import LocalVolatility
 from mlmc_dist.finance.models.merton import Merton
 from mlmc_dist.finance.models.sde import SDE
+from mlmc_dist.finance.risk.measures import CVA, Loss, Risk
 from mlmc_dist.job.methods.auto import Auto
 from mlmc_dist.job.methods.base import Method
 from mlmc_dist.job.methods.convergence import Convergence
@@ -34,6 +35,7 @@ from mlmc_dist.job.methods.mlqmc import MLQMC
 from mlmc_dist.job.methods.sweep import Sweep
 from mlmc_dist.job.methods.unbiased import Unbiased
 from mlmc_dist.samplers.levels import Levels
+from mlmc_dist.samplers.nested import Nested
 from mlmc_dist.samplers.solver import Solver
 
 Table = TypeVar("Table", bound=Settings)
@@ -67,7 +69,7 @@ class Kinds(Generic[Table]):
         return self.classes[kind](**table)
 
 
-MODELS = Kinds(Model, GBM, Heston, Merton, Bates, LocalVolatility, SDE, Levels, Solver)
+MODELS = Kinds(Model, GBM, Heston, Merton, Bates, LocalVolatility, SDE, Levels, Solver, Nested)
 CONTRACTS = Kinds(
     Contract,  # type: ignore[type-abstract]
     European,
@@ -83,4 +85,5 @@ CONTRACTS = Kinds(
     Bermudan,
     Payoff,
 )
+RISKS = Kinds(Risk, Loss, CVA)  # type: ignore[type-abstract]
 METHODS = Kinds(Method, Auto, MLMC, MLQMC, Unbiased, MC, Convergence, Sweep, default="auto")  # type: ignore[type-abstract]

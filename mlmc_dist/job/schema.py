@@ -13,9 +13,10 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.risk.measures import Risk
 from mlmc_dist.job.book import Book, read_contract
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
-from mlmc_dist.job.kinds import METHODS, MODELS
+from mlmc_dist.job.kinds import METHODS, MODELS, RISKS
 from mlmc_dist.job.methods.base import Method
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.job.tables import Table, assign, storable
@@ -44,6 +45,9 @@ class Job(Settings):
     )
     contract: Annotated[Contract | Book, PlainValidator(read_contract)] | None = Field(
         default=None, description='a table [contract], with a kind such as "european"'
+    )
+    risk: Annotated[Risk, PlainValidator(RISKS.read)] | None = Field(
+        default=None, description='a table [risk], with the kind "loss" or "cva"'
     )
     method: Annotated[Method, PlainValidator(METHODS.read)] = Field(
         description="a table [method], with at least an accuracy such as rmse = 0.01"
@@ -90,7 +94,7 @@ class Job(Settings):
     def stored(self) -> Table:
         """As a store keeps it: with defaults spelled out, unless the grid varies their kind."""
         table = self.table()
-        for section in ("model", "contract", "method"):
+        for section in ("model", "contract", "risk", "method"):
             if f"{section}.kind" in (self.grid or {}):
                 table[section] = table[section].table(defaults=False)
         return dict(storable(table))
@@ -101,4 +105,5 @@ class Job(Settings):
         return found + (self.contract.functions() if isinstance(self.contract, Book) else [])
 
     def _problem(self, prefix: str) -> Problem:
-        return Problem.of(self.model, self.contract, self.seed, self.as_of, prefix)
+        problem = Problem.of(self.model, self.contract, self.seed, self.as_of, prefix)
+        return problem.at_risk(self.risk.in_years(self.as_of)) if self.risk else problem

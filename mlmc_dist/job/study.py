@@ -2,13 +2,14 @@
 
 import datetime
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, cast
 
 from mlmc_dist.core.lanes import Estimator, Fitted, Lane
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import LevelSampler, Model, Numerics
 from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.finance.book.holdings import Holdings
 from mlmc_dist.finance.book.portfolio import Portfolio
 from mlmc_dist.finance.contracts.base import Contract
@@ -16,6 +17,9 @@ from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.path_sampler import PathSampler
 from mlmc_dist.finance.reference import reference_price
+from mlmc_dist.finance.risk.measures import Risk
+from mlmc_dist.finance.risk.samplers import EXPOSURE
+from mlmc_dist.results import risk as risk_results
 from mlmc_dist.results.variables import Variables, context
 
 
@@ -39,6 +43,8 @@ class Problem:
     prefix: str = ""
     """Sets the point's lanes apart. Their random numbers are those of the point run alone."""
     book: Portfolio | None = None
+    risk: Risk | None = None
+    """What is measured of the book, in place of its price."""
 
     @classmethod
     def of(
@@ -63,12 +69,22 @@ class Problem:
         contract.check_with(market)
         return cls(market.model, (market, contract), seed, prefix)
 
+    def at_risk(self, risk: Risk) -> Self:
+        return replace(self, trade=None, book=risk.book_of(self.book, self.trade), risk=risk)
+
+    @property
+    def takes_noise(self) -> bool:
+        """Whether its sampler is handed its random numbers, which may then be Sobol points."""
+        return self.model.takes_noise and not self.risk
+
     @property
     def early_exercise(self) -> tuple[Market, Contract] | None:
         """The trade, if its holder may end it early."""
         return self.trade if self.trade and self.trade[1].early_exercise else None
 
     def sampler(self, numerics: Numerics) -> LevelSampler:
+        if self.risk and self.book:
+            return self.risk.sampler(self.book, numerics)
         if self.trade is None:
             return self.model.sampler(numerics)
         if self.early_exercise:
@@ -81,6 +97,12 @@ class Problem:
 
     def lane(self, stream: str, estimator: Estimator, sampler: Sampler | Fitted) -> Lane:
         return Lane(self.prefix + stream, self.seed, stream, estimator, sampler)
+
+    def risk_variables(self, estimate: Estimate) -> Variables:
+        if not (risk := self.risk):
+            return {}
+        exposures = estimate.vectors.get(EXPOSURE)
+        return risk_results.variables(risk.kind, risk.exposure_times(), exposures)
 
     def context(self, sampler: LevelSampler) -> Variables:
         reference = reference_price(self.trade[0].model, self.trade[1]) if self.trade else None

@@ -15,8 +15,8 @@ Row = dict[str, Any]
 
 
 def csv_table(data: xr.Dataset) -> str:
-    """A row for each estimator of a sweep, each component of a vector, each point of a grid, or
-    each level of one price.
+    """A row for each estimator of a sweep, each component of a vector, each point of a grid,
+    each exposure, or each level of one price.
 
     Early exercise has one row, with its bounds. What is not known is left empty.
     """
@@ -24,6 +24,8 @@ def csv_table(data: xr.Dataset) -> str:
     for point in result.get("results", [result]):
         if "estimators" in point:
             rows += [{**point.get("at", {}), **row} for row in _estimators(point)]
+        elif "exposures" in point and "at" not in point:
+            rows += point["exposures"]
         elif components.is_vector(point):
             rows += [{**point.get("at", {}), **row} for row in components.records(point)]
         elif "at" in point or "lower" in point:

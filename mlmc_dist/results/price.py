@@ -9,7 +9,7 @@ import numpy as np
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.estimators.fixed import consistency
-from mlmc_dist.results import components, text
+from mlmc_dist.results import components, risk, text
 from mlmc_dist.results.variables import (
     NO_LEVEL,
     Described,
@@ -125,7 +125,7 @@ def record(data: Values) -> dict[str, Any]:
     levels = [level for level in rows(data, _LEVEL_COLUMNS) if level["samples"]]
     for level in levels:
         level["coarse"] = None if level["coarse"] == NO_LEVEL else level["coarse"]
-    found = {**scalars(data, _SCALARS), "levels": levels}
+    found = {**scalars(data, _SCALARS), "levels": levels, **risk.record(data)}
     for dim in ("greek", "output"):
         if dim in data:
             columns = {key: f"{dim}_{key}" for key in ("value", "std_error", "bias", "rmse")}
@@ -147,6 +147,7 @@ def summary(result: Mapping[str, Any]) -> str:
         (name, text.with_error(output["value"], text.whole_error(output)))
         for name, output in (result.get("greeks", {}) | result.get("outputs", {})).items()
     ]
+    facts += risk.facts(result)
     used = (result.get(key) for key in ("scheme", "treatment", "sequence"))
     facts.append(("using", ", ".join(filter(None, used))))
     if len(body) > 2:
@@ -161,7 +162,7 @@ def summary(result: Mapping[str, Any]) -> str:
 def _estimate(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     error = text.whole_error(result)
     kind = "standard error" if result["rmse"] is None else "rmse"
-    name = "value" if "value" in result else "price"
+    name = result.get("risk") or ("value" if "value" in result else "price")
     facts = [(name, f"{text.with_error(result['price'], error)} ({kind})")]
     if result["reference"] is not None:
         facts.append(("exact", text.to_error(result["reference"], error)))

@@ -36,7 +36,7 @@ class Auto(Bounding):
         self.check_unbounded("steps")
         if problem.model.is_dear:
             return MLQMC(**keys) if problem.model.takes_noise else MLMC(**keys)
-        if not problem.model.takes_noise:
+        if not problem.takes_noise:
             return MLMC(**keys, levels="best")
         if problem.trade and (best := problem.trade[0].traits.best_scheme).exact:
             market, contract = problem.trade

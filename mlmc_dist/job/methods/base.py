@@ -247,6 +247,7 @@ def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Stud
         estimate, greeks = split_greeks(judged, ledger, hierarchy, sampler.greeks())
         estimate = with_formula_noted(estimate, hierarchy)
         found = price_variables(estimate, problem.context(sampler)) | greek_variables(greeks)
+        found |= problem.risk_variables(estimate)
         return found if problem.model.takes_contract else with_value(found)
 
     return Study([lane], report)

@@ -30,9 +30,9 @@ class MLQMC(ToAccuracy):
     pilot: Samples = Field(default=512, description="the first samples on a level, such as 512")
 
     def study(self, problem: Problem) -> Study:
-        if not problem.model.takes_noise:
-            remedy = 'Use "mlmc".'
-            raise self.refusal("kind", f"but your sampler draws its own random numbers. {remedy}")
+        if not problem.takes_noise:
+            owner = "nested risk" if problem.risk else "your sampler"
+            raise self.refusal("kind", f'but {owner} draws its own random numbers. Use "mlmc".')
         sampler = self.sampler(problem)
         hierarchy = sampler.hierarchy()
         if hierarchy.is_dear:  # a sample at a time, on points or not as its level's count suits

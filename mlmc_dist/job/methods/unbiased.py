@@ -37,5 +37,5 @@ class Unbiased(ToAccuracy):
         corrections = max(corrections, hierarchy.check_level - (self.coarsest_level or 0))
         levels = self.level_range(hierarchy, corrections)
         main = self.adaptive(problem, sampler, Robust(hierarchy), levels)
-        estimator = unbiased.Unbiased(main, problem.seed, falls_back=problem.model.takes_noise)
+        estimator = unbiased.Unbiased(main, problem.seed, falls_back=problem.takes_noise)
         return one_price(problem, sampler, estimator)

@@ -34,6 +34,8 @@ def _drawn(data: xr.Dataset) -> Iterator[tuple[str, str, Axes]]:
         yield "bounds", "", plot.bounds(data)
     if points > canvas.MOST_POINTS:
         return
+    if "exposure" in data:
+        yield "exposures", "", plot.exposures(data)
     if "boundary" in data:
         yield "boundary", "", plot.boundary(data)
     if "estimator" in data.dims:
