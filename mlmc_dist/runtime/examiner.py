@@ -17,7 +17,7 @@ from distributed import get_worker
 
 from mlmc_dist.core.agreement import same_samples
 from mlmc_dist.core.errors import SamplingError
-from mlmc_dist.core.lanes import Fitted, Lane
+from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.runtime.agenda import Piece
@@ -152,7 +152,7 @@ def _subjects(lanes: Sequence[Lane], functions: Functions, by_path: bool) -> lis
     for lane in first_lanes.values():
         if len(seen) == len(functions) or samplers == _MOST_SAMPLERS:
             break
-        if isinstance(sampler := lane.sampler, Fitted):
+        if isinstance(sampler := lane.sampler, Fitted | FittedByTerm):
             continue
         try:
             own = used_by(sampler, functions)

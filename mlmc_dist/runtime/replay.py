@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mlmc_dist.core.agreement import errors_apart, same_samples
-from mlmc_dist.core.lanes import Fitted, Lane
+from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import Entry, RunState
 from mlmc_dist.core.moments import moments_of
 from mlmc_dist.core.reductions import Tally
@@ -155,6 +155,8 @@ def _sampler(lane: Lane, state: RunState) -> Sampler | None:
         return None
     if isinstance(lane.sampler, Fitted):
         return lane.sampler.sampler(state.fits.get(lane.sampler.name, {}))
+    if isinstance(lane.sampler, FittedByTerm):
+        return lane.sampler.sampler(state.fits)
     return lane.sampler
 
 
