@@ -36,6 +36,10 @@ class Rule(ABC):
         """A bias that is beyond doubt, however few the samples: grounds to add a level early."""
         return 0.0
 
+    def likely_bias(self, levels: Sequence[Level]) -> float:
+        """The best guess, with nothing added for doubt."""
+        return self.tested_bias(levels)
+
     def hidden_bias(self, levels: Sequence[Level]) -> float:
         """A bias that the noise may be hiding. A run stops just when the last means are low."""
         return self.bias(levels)
@@ -173,7 +177,7 @@ class Robust(Rule):
         refinement, theory = self.hierarchy.refinement, self.hierarchy.weak_order
         clear = [one for one in corrections(levels) if abs(one.mean) > 4 * self.noise(one)][-3:]
         if len(clear) < 2:
-            return (theory or 1.0) if self.hierarchy.order_is_known else self.unclear_order(levels)
+            return (theory or 1.0) if self.hierarchy.order_is_known else 0.5
 
         def slope(chosen: Sequence[Level]) -> float:
             def size(one: Level) -> float:
@@ -186,10 +190,6 @@ class Robust(Rule):
         finer = (one for one in levels if one.term.fine > clear[-1].term.fine)
         fitted = max([slope(clear), *(slope([clear[-1], one]) for one in finer)])
         return min(max(fitted, 0.3), theory or 2.0)
-
-    def unclear_order(self, levels: Sequence[Level]) -> float:
-        """The α to assume where theory gives none, and the means are lost in their noise."""
-        return 0.5
 
 
 class Giles2015(Rule):

@@ -18,7 +18,6 @@ from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.aim import Aim
 from mlmc_dist.estimators.allocation import difficulty, for_variance, on_top
 from mlmc_dist.estimators.levels import FEWEST_POINTS, Level, corrections
-from mlmc_dist.estimators.rules import Robust
 
 FEWEST = 4
 """The first samples of the dearest level."""
@@ -29,29 +28,14 @@ _BLIND_SAMPLES = 2048  # of the coarsest level, in search of any variance at all
 _EARLY, _WITH_FINEST = 0.15, 0.4  # of the foreseen samples, before the finest level and beside it
 _SPARE = 0.96  # of the variance target, which saves most last rounds
 _KNOWN = 0.15  # a cost that is this uncertain is gone for in one round
+_GUESSED, _STEP = 1.3, 3  # where allowances raise the cost so much, their levels grow by this
 _DETOUR = 0.05  # of the cost so far, which a last round may waste to spare the dearest levels
-_MOST_BIAS = 0.7  # of the rmse
+_UNDECIDED = 1.25  # the variance, in mean square errors, at which a doubtful level is decided on
+_MOST_FORESEEN = 2  # levels, since a few samples give α too roughly for more
+_LEAST_BIAS, _LIKELY_BIAS = 0.2, 0.7  # the range of the break-even bias, as a share of the rmse
+_MOST_BIAS = 0.8  # of the rmse, with its doubt
+_PROBE = 0.25  # of a level's cost, to spend on telling whether it is needed
 _LEAST_STEPS = 2**12  # that one sample of the coarsest level is taken to be worth
-
-
-class Continuation(Robust):
-    """The robust rule for a few samples of a few levels."""
-
-    def first_corrections(self) -> int:
-        return 2
-
-    def noise(self, level: Level) -> float:
-        return level.std_error if level.std_error >= 0 else super().noise(level)
-
-    def order(self, levels: Sequence[Level]) -> float:
-        """Two corrections cannot show a second order, since the first is often far too large."""
-        fitted, is_given = super().order(levels), not math.isnan(self.given.alpha)
-        return fitted if is_given or len(corrections(levels)) > 2 else min(fitted, 1.0)
-
-    def unclear_order(self, levels: Sequence[Level]) -> float:
-        """A mean is no larger than the root of the mean square, which falls at about β/2."""
-        half = self.rates(levels).beta / 2
-        return min(half, 1.0) if half > 0.5 else 0.5
 
 
 class _Approach(Aim):
@@ -98,56 +82,75 @@ class _Approach(Aim):
 
     @cached_property
     def _foreseen_level(self) -> int:
-        """A level is added where the bias surely makes that the cheaper way, or leaves no other."""
+        """A level is added where the bias makes that the cheaper way, or leaves no other."""
         if not self.can_refine or self.known_bias is not None:
             return self.finest
         if self._is_listed:
             return min(self.rule.hierarchy.exact_level or 0, self.max_level)
         if len(corrections(self.levels)) < self.rule.first_corrections():
             return self.finest + 1
-        if not self.rule.sure_bias(self.levels) > self._break_even:
-            is_forced = self._tested_bias > _MOST_BIAS * self._reachable
-            return self.finest + (is_forced and self._is_met(_MOST_BIAS))
-        excess = math.log(self.rule.sure_bias(self.levels) / self._break_even)
-        alpha = max(1.0, self.rule.order(self.levels), self.rule.rates(self.levels).alpha)
-        more = math.ceil(excess / math.log(self.rule.hierarchy.refinement) / alpha)
-        return min(self.finest + more, self.max_level)
+        if (excess := self.rule.sure_bias(self.levels) / self._break_even) > 1:
+            alpha = max(1.0, self.rule.order(self.levels))
+            more = math.ceil(math.log(excess, self.rule.hierarchy.refinement) / alpha)
+            return min(self.finest + min(more, _MOST_FORESEEN), self.max_level)
+        if not self._is_doubtful:
+            return self.finest
+        now, then = self._costs_of_refining
+        is_time = self._variance <= _UNDECIDED * self._reachable**2 and not self._probe()
+        return self.finest + (is_time or then < (1 + 2 * _DETOUR) * now)
 
     @property
     def _reachable(self) -> float:
         return max(self.rmse, self._affordable)
 
     @cached_property
+    def _is_doubtful(self) -> bool:
+        """Whether the bias may call for another level, though it does not surely."""
+        if not (self.can_refine and self._extrapolates):
+            return False
+        is_likely = self.rule.likely_bias(self.levels) > self._break_even
+        return is_likely or self._bias > _MOST_BIAS * self._reachable
+
+    def _probe(self) -> dict[Term, int]:
+        """Twice the samples of the last corrections, while that is far cheaper than a level."""
+        last, (now, then) = corrections(self.levels)[-2:], self._costs_of_refining
+        if sum(level.samples * level.sample_cost for level in last) > _PROBE * (then - now):
+            return {}
+        return {level.term: 2 * level.samples for level in last}
+
+    @cached_property
     def _break_even(self) -> float:
         """The bias at which one more level costs as much as the room that it makes saves."""
-        variances, costs, _ = self._with([Term(self.finest + 1, self.finest)])
-        now = difficulty(variances[:-1], costs[:-1])
-        dearer = (difficulty(variances, costs) / now) ** 2 if now > 0 else 1.0
-        dearer += FEWEST * costs[-1] / self._least_cost(now)
+        now, then = self._costs_of_refining
         left = math.pow(self.rule.hierarchy.refinement, -2 * self.rule.order(self.levels))
-        return min(math.sqrt((dearer - 1) / (dearer - left)), _MOST_BIAS) * self._reachable
+        share = math.sqrt(max(0.0, then - now) / (then - left * now))
+        return min(max(share, _LEAST_BIAS), _LIKELY_BIAS) * self._reachable
 
-    def _least_cost(self, size: float) -> float:
-        spent = sum(level.samples * level.sample_cost for level in self.levels)
-        return max(spent, (size / self._reachable) ** 2)
+    @cached_property
+    def _costs_of_refining(self) -> tuple[float, float]:
+        """The run's cost without one more level and with it, if there were no bias."""
+        variances, costs, unseen = self._with([Term(self.finest + 1, self.finest)])
+        unseen[-1] = unseen[-2] * (variances[-1] / variances[-2] if variances[-1] else 1.0)
+        have, target = [*(x.samples for x in self.levels), FEWEST], self._reachable**2
+
+        def cost(k: int) -> float:
+            counts = on_top(variances[:k], costs[:k], target, unseen[:k], have[:k])
+            return math.fsum(n * c for n, c in zip(counts, costs, strict=False))
+
+        return cost(len(self.levels)), cost(len(have))
 
     @cached_property
     def _tolerance(self) -> float:
-        """The bias that room is left for: the tested one, and some that the noise may hide."""
-        if math.isnan(self._bias) or not self._extrapolates:
-            return self._bias if self._bias > 0 else 0.0
-        return max(self._bias, min(self.rule.hidden_bias(self.levels), self.rmse / 2))
+        """The bias that room is left for."""
+        return self._bias if self._bias > 0 else 0.0
 
     @cached_property
     def _variance_target(self) -> float:
         if self.coming():
             return (1.0 if self._is_listed else 0.9) * self.rmse**2
-        most = _MOST_BIAS if self.can_refine or self._tolerance > 0.85 * self.rmse else 0.85
-        return self.rmse**2 - min(self._tolerance, most * self.rmse) ** 2
-
-    def _is_met(self, bias: float) -> bool:
-        """Whether the samples are enough, beside a bias of this share of the rmse."""
-        return self._variance <= (1 - bias**2) * self._reachable**2
+        if self._is_doubtful:
+            return _UNDECIDED * self.rmse**2
+        return self.rmse**2 - (self._tolerance**2 if self._tolerance < 0.9 * self.rmse else 0.0)
 
     @cached_property
     def _variance(self) -> float:
@@ -188,7 +191,7 @@ class _Approach(Aim):
 
     def _top_up(self) -> dict[Term, int]:
         if self._variance <= self._variance_target:
-            return {}
+            return self._probe() if self._is_doubtful else {}
         variances, costs, unseen = self._foreseen()
         have, target = [x.samples for x in self.levels], _SPARE * self._variance_target
 
@@ -196,6 +199,9 @@ class _Approach(Aim):
             return math.fsum(n * c for n, c in zip(counts, costs, strict=True))
 
         counts = on_top(variances, costs, target, unseen, have)
+        seen = on_top(variances, costs, target, [0.0] * len(unseen), have)
+        if cost(counts) > _GUESSED * cost(seen) and (part := self._test_guesses(seen, counts)):
+            return part
         share = max(1 - 1.5 * self._doubt(counts, costs), 1.6 * cost(have) / cost(counts))
         if share < 1 - 1.5 * _KNOWN and (part := self._part(counts, share)):
             return part
@@ -207,6 +213,16 @@ class _Approach(Aim):
                 break
             counts = other
         return self._grown(self._affordable_counts(counts), is_last=True)
+
+    def _test_guesses(self, seen: Sequence[float], counts: Sequence[float]) -> dict[Term, int]:
+        """Where allowances would decide the cost, a few more samples may show them too large."""
+        steps = [
+            min(n, _STEP * level.samples) if level.allowance > level.observed else 0.0
+            for level, n in zip(self.levels, counts, strict=True)
+        ]
+        if not any(n > 1.5 * level.samples for level, n in zip(self.levels, steps, strict=True)):
+            return {}
+        return self._part([max(_WITH_FINEST * a, b) for a, b in zip(seen, steps, strict=True)], 1)
 
     def _part(self, counts: Sequence[float], share: float) -> dict[Term, int]:
         return self._grown(self._affordable_counts([share * n for n in counts]), is_last=False)

@@ -110,10 +110,10 @@ def _dear_errors(
     for term, moments in terms:
         samples, own = moments.samples, event_size(moments.correction)
         kurtosis = moments.correction.kurtosis if own else math.inf
-        doubt = min(1.0, _FEW_EVENTS * max(rarity, kurtosis) / samples)
+        doubt = min(1.0, _FEW_EVENTS * max(rarity, kurtosis) / samples) ** 2
         expected = sizes[-1] * _fall(sizes) if sizes else scale
         sizes.append(max(own, doubt * expected) if expected >= 0 else math.nan)
-        events = 1 + doubt**2 if term.coarse is not None else _UNSEEN_EVENTS
+        events = 1 + doubt if term.coarse is not None else _UNSEEN_EVENTS
         yield 0.0 if hierarchy.is_certain(term) else sizes[-1] * events / samples
         rarity = kurtosis if own else 1.0
 

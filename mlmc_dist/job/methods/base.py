@@ -17,11 +17,12 @@ from mlmc_dist.core.sampler import Hierarchy, Sampler
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
+from mlmc_dist.estimators.continuation import Continuation
 from mlmc_dist.estimators.estimate import Estimate, with_formula_noted
 from mlmc_dist.estimators.rules import Robust, Rule
 from mlmc_dist.estimators.scouting import Scouting
 from mlmc_dist.estimators.target import Target
-from mlmc_dist.estimators.thrift import FEWEST, Continuation, Thrifty
+from mlmc_dist.estimators.thrift import FEWEST, Thrifty
 from mlmc_dist.finance.contracts.base import TREATMENTS
 from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.finance.models.traits import SCHEMES

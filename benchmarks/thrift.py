@@ -1,0 +1,146 @@
+"""Is a run of dear samples thrifty, and its error bar true with so few?
+
+python -m benchmarks.thrift [--seeds 200] [CASE ...]
+
+The estimator is that of `md.Solver` under `mlmc`. Its samples are drawn here, many at a time. The
+optimum is the least cost of any finest level and sample counts, given the true means and variances.
+"Busy" is the share of 32 slots that the rounds would fill, the dearest samples first.
+"""
+
+import argparse
+import heapq
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+import mlmc_dist as md
+from mlmc_dist.core.ledger import Entry, asks_for_more
+from mlmc_dist.core.moments import PRICE, TermMoments
+from mlmc_dist.core.terms import Term
+
+SLOTS = 32
+
+
+class Case(NamedTuple):
+    quantity: Callable
+    """Of a level, and of two rows of standard normals."""
+    mean: float
+    keys: dict
+    rmses: tuple[float, ...]
+
+
+def _quartering(level, z):
+    return z[0] + 0.3 * 4.0**-level * (1 + z[1])
+
+
+def _powers(level, z):
+    return np.exp(-(z[0] ** 2 + z[1] ** 2) / 2 * (level + 1))  # of a uniform number
+
+
+def _halving(level, z):
+    return z[0] + 2.0**-level * (0.5 + z[1])
+
+
+def _skewed(level, z):
+    return np.exp(z[0]) * (1 + 4.0**-level * (0.5 + z[1]))
+
+
+def _exceeding(level, z):
+    return 1.0 * (z[0] + 0.5 * 4.0**-level * (1 + z[1]) > 1)
+
+
+def _two_models(level, z):
+    return z[0] + 0.01 * level * (1 + z[1])
+
+
+CASES = {
+    "quartering": Case(_quartering, 0, {"cost_order": 2}, (0.03, 0.01, 0.003, 0.001)),
+    "quartering-listed": Case(_quartering, 0.3 / 64, {"costs": [1, 4, 16, 64]}, (0.012, 0.003)),
+    "powers": Case(_powers, 1 / 6, {"costs": [1e-4, 1e-3, 1e-2, 0.1, 1]}, (0.02, 0.0088, 0.003)),
+    "halving": Case(_halving, 0, {"cost_order": 3}, (0.1, 0.03)),
+    "skewed": Case(_skewed, math.exp(0.5), {"cost_order": 3}, (0.1, 0.02)),
+    "exceeding": Case(_exceeding, 0.1586552539, {"cost_order": 2}, (0.02, 0.005)),
+    "two-models": Case(_two_models, 0.01, {"costs": [1, 100]}, (0.007,)),
+}
+
+
+def optimum(case, cost, rmse):
+    """The least cost, and the samples of its finest level."""
+    z = np.random.default_rng(0).standard_normal((2, 400_000))
+    listed, size, found = len(case.keys.get("costs", ())), 0.0, []
+    for level in range(listed or 9):
+        term = Term(level, level - 1 if level else None)
+        fine = case.quantity(level, z)
+        variance = np.var(fine - (case.quantity(level - 1, z) if level else 0))
+        size += math.sqrt(variance * cost(term))
+        room = rmse**2 - (0 if listed else np.mean(fine - case.quantity(30, z)) ** 2)
+        if room > 0 and level + 1 >= listed:
+            found.append((size**2 / room, size * math.sqrt(variance / cost(term)) / room))
+    return min(found)
+
+
+def span(work):
+    """How long the slots take over (cost, count) pairs."""
+    ends = [0.0] * SLOTS
+    for cost, count in sorted(work, reverse=True):
+        lump = max(1, count // (20 * SLOTS))
+        for _ in range(round(count / lump)):
+            heapq.heapreplace(ends, ends[0] + lump * cost)
+    return max(ends)
+
+
+def run(case, lane, seed):
+    rng, ledger, spans = np.random.default_rng(seed), {}, []
+    while asks_for_more(plan := lane.estimator.plan(ledger), ledger):
+        work = []
+        for series, samples in plan.items():
+            entry = ledger.get(series) or Entry(0, lane.sampler.cost(series.term), {})
+            if (more := samples - entry.samples) > 0:
+                z = rng.standard_normal((2, more))
+                sides = (None if k is None else case.quantity(k, z) for k in series.term)
+                entry = entry._replace(requested=samples)
+                ledger = {**ledger, series: entry.plus({PRICE: TermMoments.of(*sides)})}
+                work.append((entry.sample_cost, more))
+        spans.append(span(work))
+    return lane.estimator.judge(ledger), spans
+
+
+def row(name, rmse, seeds):
+    case = CASES[name]
+    model = md.Solver(function=case.quantity, inputs=2, **case.keys)
+    (lane,) = md.Job(model=model, method=md.MLMC(rmse=rmse)).study().lanes
+    least, finest = optimum(case, lane.sampler.cost, rmse)
+    estimates, spans = zip(*(run(case, lane, seed) for seed in range(seeds)), strict=True)
+    errors = np.array([x.price - case.mean for x in estimates])
+    costs = np.array([x.cost for x in estimates])
+    return {
+        "case": name,
+        "rmse": f"{rmse:g}",
+        "optimum's finest samples": f"{finest:.0f}",
+        "cost / optimum": f"{costs.mean() / least:.2f}",
+        "its most": f"{costs.max() / least:.2f}",
+        "realised / asked": f"{np.sqrt(np.mean(errors**2)) / rmse:.2f}",
+        "covered": f"{np.mean(abs(errors) <= [1.96 * x.rmse for x in estimates]):.1%}",
+        "converged": f"{np.mean([x.status == 'converged' for x in estimates]):.0%}",
+        "rounds": f"{np.mean(list(map(len, spans))):.1f}",
+        "busy": f"{costs.sum() / SLOTS / sum(map(sum, spans)):.0%}",
+    }
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("cases", nargs="*", default=list(CASES))
+    parser.add_argument("--seeds", type=int, default=200)
+    arguments = parser.parse_args()
+    jobs = [(name, rmse) for name in arguments.cases for rmse in CASES[name].rmses]
+    for k, (name, rmse) in enumerate(jobs):
+        found = row(name, rmse, arguments.seeds)
+        if not k:
+            print(f"| {' | '.join(found)} |\n{'|---' * len(found)}|")
+        print(f"| {' | '.join(found.values())} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,96 @@
+"""Dear samples: the cost beside the optimum, and the error bar with so few."""
+
+import math
+
+import numpy as np
+import pytest
+
+import mlmc_dist as md
+from benchmarks import thrift
+from mlmc_dist.estimators.allocation import on_top
+from tests.support import solve
+
+
+def lane_of(name, **method):
+    case = thrift.CASES[name]
+    model = md.Solver(function=case.quantity, inputs=2, **case.keys)
+    return case, md.Job(model=model, method=md.MLMC(**method)).study().lanes[0]
+
+
+def runs(name, seeds, **method):
+    case, lane = lane_of(name, **method)
+    return [thrift.run(case, lane, seed) for seed in range(seeds)]
+
+
+@pytest.mark.parametrize(
+    ("name", "rmse"),
+    [("quartering", 0.01), ("quartering-listed", 0.012), ("powers", 0.0088), ("two-models", 0.007)],
+)
+def test_the_cost_is_near_the_optimum_and_the_error_is_true(name, rmse):
+    case, lane = lane_of(name, rmse=rmse)
+    estimates = [estimate for estimate, _ in runs(name, 40, rmse=rmse)]
+    assert {x.status for x in estimates} == {"converged"}
+    assert max(x.cost for x in estimates) <= 1.5 * thrift.optimum(case, lane.sampler.cost, rmse)[0]
+    # The realised rmse of 40 runs has a standard error of 11%.
+    assert math.sqrt(np.mean([(x.price - case.mean) ** 2 for x in estimates])) <= 1.4 * rmse
+
+
+def test_rounds_keep_many_slots_busy():
+    estimates, spans = zip(*runs("quartering-listed", 5, rmse=0.02), strict=True)
+    assert sum(x.cost for x in estimates) / thrift.SLOTS / sum(map(sum, spans)) >= 0.85
+
+
+def test_corrections_that_are_all_zero_neither_hide_a_bias_nor_call_for_endless_levels():
+    for estimate, _ in runs("exceeding", 8, rmse=0.02):
+        assert estimate.status == "converged"
+        assert abs(estimate.price - thrift.CASES["exceeding"].mean) <= 4 * estimate.rmse
+        assert len(estimate.levels) <= 7
+
+
+def test_the_unit_of_cost_changes_nothing():
+    def samples(unit):
+        model = md.Solver(function=thrift.CASES["halving"].quantity, inputs=2, costs=unit)
+        return solve(md.Job(model=model, method=md.MLMC(rmse=0.1))).samples.values.tolist()
+
+    assert samples([2.0**-40, 2.0**-37, 2.0**-34]) == samples([2.0**50, 2.0**53, 2.0**56])
+
+
+def test_max_cost_leaves_room_for_the_finest_listed_level():
+    for estimate, _ in runs("powers", 5, rmse=1e-4, max_cost=100):
+        assert estimate.status == "max_cost"
+        assert estimate.cost <= 100
+        assert estimate.levels[-1].term.fine == 4
+        assert estimate.rmse < 0.009
+
+
+def test_max_level_states_the_bias_that_it_leaves():
+    ((estimate, _),) = runs("quartering", 1, rmse=0.005, max_level=2)
+    assert estimate.status == "max_level"
+    assert estimate.bias == pytest.approx(0.3 / 16, rel=0.5)
+
+
+def test_a_solver_that_never_varies_ends_unresolved():
+    model = md.Solver(function=lambda level, inputs: 1.0, inputs=1, costs=[1, 10, 100])
+    result = solve(md.Job(model=model, method=md.Auto(rmse=0.01)))
+    assert result.status == "unresolved"
+    assert result.cost < 4000
+
+
+def test_sobol_points_count_only_on_levels_where_they_pay():
+    model = md.Solver(function=thrift.CASES["quartering"].quantity, inputs=2, cost_order=2)
+    points, random = (solve(md.Job(model=model, method=x(rmse=0.02))) for x in (md.Auto, md.MLMC))
+    assert points.cost < random.cost / 2
+    assert points.samples[-1] < 32
+    assert abs(points.value) <= 4 * points.rmse <= 0.08
+
+
+@pytest.mark.parametrize("method", [md.Unbiased(rmse=0.1), md.MLMC(rmse=0.1, levels="best")])
+def test_methods_that_cannot_be_thrifty_are_refused(method):
+    model = md.Solver(function=thrift.CASES["quartering"].quantity, inputs=2)
+    with pytest.raises(md.JobError, match="dear"):
+        md.Job(model=model, method=method)
+
+
+def test_samples_already_taken_spare_the_other_levels():
+    assert on_top([1, 1], [1, 100], 0.02, [0, 0], [2, 100]) == pytest.approx([100, 100], rel=1e-3)
+    assert on_top([1, 1], [1, 100], 0.005, [0, 0], [2, 100], spared=[1]) == [math.inf] * 2
