@@ -35,7 +35,8 @@ _MOST_REFINEMENT = 4
 _MOST_SAMPLES = 2**28  # of one scenario
 _FEWEST_ADAPTIVE = 16  # half as many decide the count, and fewer tell nothing of their variance
 _DEVIATIONS = 2.0
-_CHECK_COST = 256  # as a multiple of level 0's
+_CHECK_COST, _FULL_PILOT_COST = 256, 16  # as multiples of level 0's
+_FEWEST_PILOT = 64
 _ROUNDING = 1e-13
 
 
@@ -187,6 +188,11 @@ class NestedHierarchy(Hierarchy):
             return 0
         enough, levels = _CHECK_COST * self.cost(Term(0)), range(self.last_level)
         return next((k for k in levels if self.cost(Term(k)) >= enough), self.last_level)
+
+    def pilot(self, term: Term, usual: int) -> int:
+        """Fewer on dear levels, where the usual number would cost more than all the rest."""
+        share = math.sqrt(_FULL_PILOT_COST * self.cost(Term(0)) / self.cost(term))
+        return min(usual, max(_FEWEST_PILOT, math.ceil(share * usual)))
 
 
 def tally(parts: Parts, quantity: Quantity, costs: Doubles, *, keeps_values: bool) -> Tally:
