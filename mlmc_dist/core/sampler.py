@@ -92,6 +92,10 @@ class Hierarchy:
         levels = range(self.last_level)
         return next((k for k in levels if self.cost(Term(k)) >= enough), self.last_level)
 
+    def pilot(self, term: Term, usual: int) -> int:
+        """The first samples of a term."""
+        return usual
+
     def of_figure(self, figure: Figure) -> "Hierarchy":
         if isinstance(figure, Component) and self.components:
             return self.components(figure)

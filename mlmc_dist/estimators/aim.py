@@ -80,8 +80,11 @@ class Aim:
         return {Term(self.rule.check_level, self.finest): samples} if self.is_unchecked else {}
 
     def pilots(self, terms: Sequence[Term]) -> dict[Term, int]:
-        certain = self.rule.hierarchy.is_certain
-        return {term: self.granule if certain(term) else self.pilot for term in terms}
+        known = self.rule.hierarchy
+        return {
+            term: self.granule if known.is_certain(term) else known.pilot(term, self.pilot)
+            for term in terms
+        }
 
     def stated_bias(self, std_error: float) -> float:
         """With what the noise may hide, as far as the target has room: beyond that, the noise may
@@ -101,7 +104,7 @@ class Aim:
             for fine in coming:
                 variances.append(variances[-1] / hierarchy.refinement ** (beta if beta > 1 else 1))
                 costs.append(hierarchy.cost(Term(fine, fine - 1)))
-                have.append(self.pilot)
+                have.append(hierarchy.pilot(Term(fine, fine - 1), self.pilot))
         further = sum(map(self._further_need, self.levels))
         return self._cost_to_reach(variances, costs, have) + max(further, self._tail_need())
 

@@ -127,7 +127,8 @@ class Chosen(Surveyed):
         main, cost = self.main, self.main.rule.hierarchy.cost
         surveyed = sorted(term.fine for term, _ in tagged(ledger, SURVEY))
         chain = [*surveyed, *range(surveyed[-1] + 1, self.on_survey.foreseen_level(ledger) + 1)]
-        counts = dict.fromkeys(telescope(chain)[len(surveyed) :], main.pilot)
+        further = telescope(chain)[len(surveyed) :]
+        counts = {term: main.rule.hierarchy.pilot(term, main.pilot) for term in further}
         skipping = [x for x in all_terms(chain[:-1]) if x.fine > (x.coarse or 0) + 1]
         skipping = [term for term in skipping if self.choose and term.coarse is not None]
         share = _PILOT_SHARE * self.forecast(ledger) / max(1, len(skipping))
