@@ -1,14 +1,16 @@
 """One run of a job, from an empty or stored state to its dataset."""
 
 import contextlib
+import functools
 import itertools
 import os
+import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from mlmc_dist.core import kernel_cache
 from mlmc_dist.core.compiled import check_compiler
@@ -80,7 +82,8 @@ class Execution:
 
     def complete(self, placement: Placement, report: Reporter | None = None) -> xr.Dataset:
         placement.check_machine()
-        with threadpool_limits(1):  # as on workers, since a threaded BLAS may round differently
+        # As on workers, since a threaded BLAS may round differently.
+        with _thread_pools(len(sys.modules)).limit(limits=1):
             if self.path is not None:
                 return self._complete_stored(self.path, placement, report)
             self._sample(self._agenda(), placement, _ignore, report)
@@ -176,7 +179,7 @@ class Execution:
     def _supervisor(
         self, state: RunState, placement: Placement, report: Reporter | None
     ) -> Iterator[Supervisor]:
-        with placement.start(interpreted=True) as cluster:
+        with placement.start(interpreted=True, dear=self.job.model.is_dear) as cluster:
             yield Supervisor(self._study, self.job.model, state, cluster, report or _ignore)
 
     def _sample(
@@ -193,7 +196,7 @@ class Execution:
             with self._supervisor(self.state, placement, report) as own, _saving(save, self.state):
                 own.sample(agenda, save)
         else:
-            with placement.start() as cluster, _saving(save, self.state):
+            with placement.start(dear=self.job.model.is_dear) as cluster, _saving(save, self.state):
                 drive(agenda, cluster, save, report or _ignore)
 
 
@@ -210,6 +213,12 @@ def _saving(save: Callable[[RunState], None], state: RunState) -> Iterator[None]
         save(state)
         raise
     save(state)
+
+
+@functools.lru_cache(1)
+def _thread_pools(modules: int) -> ThreadpoolController:
+    """Finding them takes as long as a small job, and only an import brings new ones."""
+    return ThreadpoolController()
 
 
 def _has_work(state: RunState) -> bool:

@@ -22,6 +22,10 @@ class Pace:
     def __init__(self) -> None:
         self._timings: dict[Hashable, tuple[float, float]] = {}
 
+    @property
+    def is_known(self) -> bool:
+        return bool(self._timings)
+
     def learn(self, piece: Piece, units: int, seconds: float) -> None:
         self._add(piece.request.kind, seconds, units * piece.weight)
         if cost := piece.request.cost:
@@ -71,15 +75,16 @@ class Backlog:
             for (kind, cost, weight), units in self._units_by_kind.items()
         )
 
-    def take_units(self, units: int) -> list[Piece]:
+    def take_units(self, units: int, longest: float = math.inf) -> list[Piece]:
+        """None from the first unit on that is expected to take over `longest`."""
         pieces = []
-        while self._heap and units > 0:
+        while self._heap and units > 0 and self.pace.seconds(self._heap[0][2]) <= longest:
             pieces.append(self._cut(units))
             units -= len(pieces[-1].units)
         return pieces
 
     def take_seconds(self, seconds: float, longest: float = math.inf) -> list[Piece]:
-        """About this much work, but none from the first unit on that takes over `longest`."""
+        """Likewise, as many units as should take about this long in all."""
         pieces = []
         while self._heap and (each := self.pace.seconds(self._heap[0][2])) <= longest:
             if not (units := round(min(max(seconds, 0) / each, self.units))):
@@ -87,6 +92,15 @@ class Backlog:
             pieces.append(self._cut(units))
             seconds -= each * len(pieces[-1].units)
         return pieces
+
+    def take_cheapest(self) -> Piece:
+        """One unit, by which to learn the pace of the others."""
+        last = max(self._heap)
+        self._heap.remove(last)
+        self._heap.insert(0, last)  # where `_cut` looks
+        piece = self._cut(1)
+        heapq.heapify(self._heap)
+        return piece
 
     def _cut(self, units: int) -> Piece:
         rank, arrival, head = self._heap[0]

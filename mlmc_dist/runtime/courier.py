@@ -4,6 +4,7 @@ import asyncio
 import concurrent.futures
 import contextlib
 import itertools
+import pickle
 import queue
 import threading
 from collections.abc import Sequence
@@ -17,10 +18,12 @@ from mlmc_dist.core.errors import ClusterError, JobError
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.clusters.base import event_loop
 from mlmc_dist.runtime.pickling import dumps
-from mlmc_dist.runtime.tasks import release, run_pieces
+from mlmc_dist.runtime.shift import Report
+from mlmc_dist.runtime.tasks import guarded, release, run_pieces
 from mlmc_dist.runtime.visits import Visit, dismiss
 
-Answer = concurrent.futures.Future[bytes]
+Answer = concurrent.futures.Future[tuple[tuple[list[Any], Report], int]]
+"""What a visit returns, and the bytes in which that came."""
 
 
 class Lost(Exception):
@@ -49,13 +52,16 @@ class Courier:
         except Exception as error:
             raise ClusterError(f"The Dask scheduler was lost: {error}") from error
 
-    def send_here(self, visit: Visit) -> Answer:
-        """The same task, on a thread of this process."""
-        answer, pickled = Answer(), _pickled(visit)
+    def send_here(self, visit: Visit, *, copied: bool) -> Answer:
+        """On a thread of this process. Users' functions are `copied`, as for any other worker."""
+        answer, pickled = Answer(), _pickled(visit) if copied else b""
 
         def run() -> None:
             try:
-                answer.set_result(run_pieces(release(), pickled))
+                if copied:
+                    answer.set_result(_unpickled(run_pieces(release(), pickled)))
+                else:
+                    answer.set_result((guarded(visit), 0))
             except Exception as error:
                 answer.set_exception(error)
 
@@ -86,15 +92,20 @@ class Courier:
 
     async def _fetch(self, future: "Future[Any]") -> Any:
         try:
-            return await self._cluster.client.gather(future, asynchronous=True)
+            content = await self._cluster.client.gather(future, asynchronous=True)
         except (Exception, asyncio.CancelledError) as error:
             if future.status == "error" and not isinstance(error, KilledWorker):
                 raise
             raise Lost(str(error) or "it was cancelled") from error
+        return _unpickled(content)
 
     async def _dismiss(self, workers: list[str]) -> None:
         with contextlib.suppress(Exception):
             await self._cluster.client.run(dismiss, self._run, workers=workers, on_error="ignore")
+
+
+def _unpickled(content: bytes) -> tuple[Any, int]:
+    return pickle.loads(content), len(content)
 
 
 def _pickled(visit: Visit) -> bytes:

@@ -69,6 +69,8 @@ class Pool:
         for worker in capacity.threads:
             if worker not in self._posts:
                 self._open(worker)
+        if capacity.here:
+            self._posts[capacity.here].longest = capacity.longest_here
         self._fruitless.update(capacity.threads)
         self._most_workers = max(self._most_workers, len(capacity.threads))
         gone = len(self._fruitless) - len(capacity.threads)
@@ -90,7 +92,7 @@ class Pool:
             if share or (post.units and not post.visits):
                 visit = self._visit(post, share, timing)
                 if post.worker == self._capacity.here:
-                    self._flying[self._courier.send_here(visit)] = post
+                    self._flying[self._courier.send_here(visit, copied=bool(self._opening))] = post
                 else:
                     remote.append((visit, post))
         if remote:
@@ -131,7 +133,7 @@ class Pool:
 
     def _read(self, post: Post, answer: Answer) -> None:
         try:
-            opened, report = pickle.loads(content := answer.result())
+            (opened, report), size = answer.result()
         except Lost as error:
             return self._lose(post, str(error))
         except Exception as error:
@@ -142,7 +144,7 @@ class Pool:
             step.record(result)
         post.identity = report.identity
         if nodes := sum(len(outcome.nodes) for outcome in report.outcomes.values()):
-            self._result_bytes = (self._result_bytes + len(content) / nodes) / 2
+            self._result_bytes = (self._result_bytes + size / nodes) / 2
             self._heard = time.monotonic()
             self._fruitless.clear()
         return self._record(post, report)

@@ -43,6 +43,8 @@ class Post:
     """Expected of the units that it holds."""
     visits: int = 0
     """In flight."""
+    longest: float = math.inf
+    """The seconds of the longest unit that it may be given."""
 
     def hold(self, number: int, piece: Piece, seconds: float) -> None:
         self.held[number] = Held(piece, seconds, len(piece.units))
@@ -84,11 +86,13 @@ def share_out(
     idle = {post: post.threads - post.units for post in shares if post.units < post.threads}
     portion = min(1.0, backlog.units / max(1, sum(idle.values())))
     for post, threads in sorted(idle.items(), key=lambda pair: -pair[1] / pair[0].threads):
-        shares[post] += backlog.take_units(math.ceil(portion * threads))
+        shares[post] += backlog.take_units(math.ceil(portion * threads), post.longest)
+        if 0 < post.longest < math.inf and backlog.units and not backlog.pace.is_known:
+            shares[post] += [] if post.units else [backlog.take_cheapest()]
     for post, share in shares.items():
         loads = [(held.left, held.seconds) for held in post.held.values()]
         loads += [(len(piece.units), backlog.pace.seconds(piece)) for piece in share]
         room = reserve * post.threads - sum(n * min(seconds, reserve) for n, seconds in loads)
-        share += backlog.take_seconds(room, longest=reserve)
+        share += backlog.take_seconds(room, min(reserve, post.longest))
     wait = min(max(reserve / 2, shortest), longest)
     return shares, Timing(shortest, wait, 2 * reserve + longest / 2)

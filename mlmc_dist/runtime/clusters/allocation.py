@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.runtime.clusters import slurm
@@ -53,10 +54,12 @@ class Allocation:
         return slurm.network_cautions(self.site, {}) if _count("SLURM_JOB_NUM_NODES") > 1 else []
 
     @contextlib.contextmanager
-    def start(self, cores: int | None, interpreted: bool) -> Iterator[Cluster]:
+    def start(
+        self, cores: int | None, interpreted: bool, settings: Mapping[str, Any]
+    ) -> Iterator[Cluster]:
         names = call(["scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]]).split()
         nodes = shares(granted(names, os.environ["SLURM_JOB_CPUS_PER_NODE"]), cores, interpreted)
-        with slurm.hosting(self.site, {}) as (cluster, files):
+        with slurm.hosting(self.site, settings) as (cluster, files):
             steps = Steps(files, os.environ["SLURM_JOB_ID"], nodes)
             fleet = Fleet(steps, len(nodes), patience=2 * self.site.death_timeout)
             with fleet.serving(cluster.scheduler) as cluster.fleet:

@@ -2,6 +2,7 @@
 
 import asyncio
 import contextlib
+import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
@@ -28,6 +29,8 @@ class Capacity(NamedTuple):
     """Whether it may be adaptive, and add workers only for the tasks that it has been sent."""
     here: str = ""
     """A worker that is just threads of this process, and takes its tasks without a scheduler."""
+    longest_here: float = math.inf
+    """The seconds of the longest unit that it may be given."""
 
     @property
     def slots(self) -> int:

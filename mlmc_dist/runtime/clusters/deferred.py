@@ -7,7 +7,8 @@ import time
 from distributed import Client
 
 from mlmc_dist.runtime.clusters import local
-from mlmc_dist.runtime.clusters.base import Capacity, Cluster
+from mlmc_dist.runtime.clusters.base import Capacity
+from mlmc_dist.runtime.clusters.scheduler import Hosted
 
 _ALONE_SECONDS = 2.0  # a cluster of one process adds nothing but its dashboard
 _BEFORE_PROCESSES = 0.3  # seconds; a process takes several times as long to start
@@ -21,12 +22,15 @@ class Deferred:
     They go on as the cluster's first worker, under the same name, so no work moves or stops.
     """
 
-    def __init__(self, cores: int, processes: int) -> None:
-        self._cores, self._processes = cores, min(processes, cores)
+    def __init__(self, cores: int, processes: int, *, aloof: bool = False) -> None:
+        """`aloof` keeps long units out of this process, where one that holds the GIL would halt
+        the scheduler and the checkpoints. It then takes short ones, until another has joined."""
+        self._cores, self._processes, self._aloof = cores, min(processes, cores), aloof
         self._name = f"driver-{next(_NUMBERS)}"
-        self._due = time.monotonic() + (_BEFORE_PROCESSES if processes > 1 else _ALONE_SECONDS)
+        is_alone = self._processes == 1 and not aloof
+        self._due = time.monotonic() + (_ALONE_SECONDS if is_alone else _BEFORE_PROCESSES)
         self._stack = contextlib.ExitStack()
-        self._cluster: Cluster | None = None
+        self._cluster: Hosted | None = None
         self._address = ""
 
     @property
@@ -34,19 +38,25 @@ class Deferred:
         return self._started().client
 
     def tend(self) -> Capacity:
-        if self._cluster is None and time.monotonic() < self._due:
-            threads = local.own_threads(self._cores, self._processes)
-            return Capacity({self._name: threads}, here=self._name)
-        capacity = self._started().tend()
+        own = {self._name: local.own_threads(self._cores, self._processes)}
+        is_waiting = self._cluster is None and time.monotonic() < self._due
+        capacity = Capacity({}) if is_waiting else self._started().tend()
+        if self._aloof:
+            longest, note = (0.0, capacity.note) if capacity.threads else (_BEFORE_PROCESSES, "")
+            threads = {**own, **capacity.threads}
+            return Capacity(threads, note, capacity.dashboard, False, self._name, longest)
+        if is_waiting:
+            return Capacity(own, here=self._name)
         named = {self._name if k == self._address else k: n for k, n in capacity.threads.items()}
         return capacity._replace(threads=named)
 
     def close(self) -> None:
         self._stack.close()
 
-    def _started(self) -> Cluster:
+    def _started(self) -> Hosted:
         if self._cluster is None:
-            starting = local.start(self._cores, self._processes, {}, self._name)
-            hosted = self._cluster = self._stack.enter_context(starting)
-            self._address = hosted.scheduler.aliases[self._name]
+            own = None if self._aloof else self._name
+            starting = local.start(self._cores, self._processes, {}, own)
+            self._cluster = self._stack.enter_context(starting)
+            self._address = self._cluster.scheduler.aliases.get(self._name, "")
         return self._cluster

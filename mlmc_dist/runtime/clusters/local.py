@@ -40,20 +40,19 @@ def own_threads(cores: int, processes: int) -> int:
 
 @contextlib.contextmanager
 def start(
-    cores: int, processes: int, settings: Mapping[str, Any], name: str = "driver"
+    cores: int, processes: int, settings: Mapping[str, Any], own: str | None = "driver"
 ) -> Iterator[Hosted]:
-    """This process is the first of them, so that the work begins at once."""
+    """This process is the first of them, under the name `own`, so that the work begins at once."""
     processes = min(processes, cores)
-    threads = cores // processes
-    own = {"nthreads": own_threads(cores, processes), "host": LOOPBACK, "protocol": "tcp"}
-    workers = {name: {"cls": worker.Worker, "options": own}}
+    options = {"nthreads": own_threads(cores, processes), "host": LOOPBACK, "protocol": "tcp"}
+    workers = {own: {"cls": worker.Worker, "options": options}} if own else {}
     with (
         host(_SCHEDULER, [_SETTINGS, settings], _DASHBOARD_AFTER, workers) as cluster,
         contextlib.ExitStack() as stack,
     ):
-        if processes > 1:
-            launcher = _Processes(cluster.scheduler.address, threads, stack)
-            fleet = Fleet(launcher, processes - 1, _PATIENCE)
+        if others := processes - len(workers):
+            launcher = _Processes(cluster.scheduler.address, cores // processes, stack)
+            fleet = Fleet(launcher, others, _PATIENCE)
             cluster.fleet = stack.enter_context(fleet.serving(cluster.scheduler))
         yield cluster
 

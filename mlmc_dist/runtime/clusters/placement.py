@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import dask.config
 from dask.system import cpu_count
 from distributed import Client, default_client
 
@@ -20,6 +21,9 @@ from mlmc_dist.runtime.clusters.sections import Local, Slurm, read_address
 
 ClusterSource = str | os.PathLike[str]
 _Target = Local | Slurm | Allocation | str
+
+# A worker whose function holds the GIL sends none. TCP still notices a node that has gone.
+_NO_HEARTBEAT = {"distributed": {"scheduler": {"worker-ttl": "30 days"}}}
 
 
 class Placement:
@@ -70,23 +74,28 @@ class Placement:
             return None
         return slurm.job_count(queue, self._cores), slurm.example_script(queue, self._settings)
 
-    def start(self, *, interpreted: bool = False) -> contextlib.AbstractContextManager[Cluster]:
-        """`interpreted` says that tasks call users' functions."""
+    def start(
+        self, *, interpreted: bool = False, dear: bool = False
+    ) -> contextlib.AbstractContextManager[Cluster]:
+        """`interpreted` says that tasks call users' functions; `dear`, that one may take hours."""
         if self._client is not None:
             return contextlib.nullcontext(Attached(self._client, may_grow=True))
+        holds_gil = interpreted and dear
+        settings = dask.config.merge(_NO_HEARTBEAT if holds_gil else {}, self._settings)
         match self._target:
             case str() as address:
                 return connect(address, self._settings)
             case Slurm() as queue:
-                return slurm.start(queue, slurm.job_count(queue, self._cores), self._settings)
+                return slurm.start(queue, slurm.job_count(queue, self._cores), settings)
             case Allocation() as nodes:
-                return nodes.start(self._cores, interpreted)
+                return nodes.start(self._cores, interpreted, settings)
             case machine:
                 cores = self._cores or machine.cores or cpu_count()
-                processes = machine.processes or local.process_count(cores, interpreted)
+                usual = 1 if dear and not interpreted else local.process_count(cores, interpreted)
                 if self._source is None and not interpreted:
-                    return contextlib.closing(Deferred(cores, processes))
-                return local.start(cores, processes, self._settings)
+                    return contextlib.closing(Deferred(cores, usual, aloof=holds_gil))
+                own = None if holds_gil else "driver"
+                return local.start(cores, machine.processes or usual, self._settings, own)
 
 
 def _current() -> Client | None:
