@@ -10,7 +10,10 @@ from mlmc_dist.finance.models.base import PathModel
 
 
 def reference_price(model: PathModel, contract: Contract) -> float | None:
-    market = Market.of(model, contract.maturity)
+    return exact_price(Market.of(model, contract.maturity), contract)
+
+
+def exact_price(market: Market, contract: Contract) -> float | None:
     if (formula := contract.traits(market).formula) is None:
         return None
     try:

@@ -1,6 +1,6 @@
 """The Greeks of a contract without early exercise, as further outputs of its sampler."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -9,11 +9,12 @@ from mlmc_dist.core.custom import greeks_refusal
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
 from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.contracts.traits import ContractTraits
 from mlmc_dist.finance.greeks.gamma import zero
 from mlmc_dist.finance.greeks.names import check_greeks, name_greeks
 from mlmc_dist.finance.greeks.recipes import Recipe, refused
 from mlmc_dist.finance.greeks.revaluation import Revaluation
-from mlmc_dist.finance.market import Market
+from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.noise.arithmetic import affine, sum_rows, weighted_sum
 from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.coarsened import Coarsened
@@ -33,15 +34,15 @@ class Sensitivities:
     greeks: tuple[Greek, ...]
     worthless: bool
     fewest_steps: TimeGrid
+    pay: Callable[[Simulation], CashFlows]
+    """The contract's cash flows, or those of several that are like it."""
 
     @classmethod
     def of(cls, kinds: Sequence[str], market: Market, contract: Contract) -> Self:
         if market.model.is_custom or contract.is_custom:
             raise greeks_refusal(kinds)
-        named, simplest = name_greeks(kinds, market), contract.traits(market).same_as or contract
-        choose = simplest.traits(market).greeks
-        recipe = choose(market) if choose else refused("it does not declare how smooth it is")
-        traits = simplest.traits(market, recipe.treatment)
+        named = name_greeks(kinds, market)
+        simplest, recipe, traits = _simplest(market, contract)
         smoothed = recipe.treatment != "plain" and traits.variance_share != 1
         if smoothed and any(map(market.drops_at, [*simplest.knots(), simplest.maturity])):
             recipe = refused("no noise follows the last dividend, to smooth the payoff's jump")
@@ -54,7 +55,8 @@ class Sensitivities:
             nothing = traits.worthless or (greek.kind == "gamma" and recipe.gamma is zero)
             return greek._replace(exact=exact or nothing, certain=nothing or formula)
 
-        return cls(market, simplest, recipe, tuple(map(described, named)), traits.worthless, grid)
+        greeks = tuple(map(described, named))
+        return cls(market, simplest, recipe, greeks, traits.worthless, grid, simplest.cash_flows)
 
     @property
     def are_exact(self) -> bool:
@@ -64,12 +66,12 @@ class Sensitivities:
         """Record each path's estimate of each Greek, on that grid unless they are exact."""
         if self.worthless:
             return {greek.name: noise.tile.constant(0.0) for greek in self.greeks}
-        if self.are_exact:
-            noise = Coarsened(noise, grid := self.fewest_steps)
+        if self.are_exact and noise.grid is not (grid := self.fewest_steps):
+            noise = Coarsened(noise, grid)
         dates, scheme = self.contract.observations(), self.market.traits.best_scheme
         later = () if dates is None else dates[dates > 2 * SAME_TIME * grid.end]
-        pay, first = self.contract.cash_flows, min(later, default=grid.end)
-        terms = pay, first, scheme, self.recipe.treatment, noise, grid, self.fewest_steps.knots[1]
+        first, knot = min(later, default=grid.end), self.fewest_steps.knots[1]
+        terms = self.pay, first, scheme, self.recipe.treatment, noise, grid, knot
         value = Revaluation(self.market, self.market.model, *terms)
         return {greek.name: self._estimate(value, greek) for greek in self.greeks}
 
@@ -87,3 +89,14 @@ class Sensitivities:
         dates = value.flows.dates
         discounting = sum_rows(tile, dates * self.market.discounts(dates), value.flows.amounts)
         return weighted_sum(tile, [(1, first.in_growth(value)), (-1, discounting)])
+
+
+def _simplest(market: Market, contract: Contract) -> tuple[Contract, Recipe, ContractTraits]:
+    """The contract whose Greeks serve, its recipe, and its traits under the recipe's treatment."""
+    if (traits := contract.traits(market)).same_as:
+        return _simplest(market, traits.same_as)
+    undeclared = refused("it does not declare how smooth it is")
+    recipe = traits.greeks(market) if traits.greeks else undeclared
+    if recipe.treatment != contract.treatments[0]:
+        traits = contract.traits(market, recipe.treatment)
+    return contract, recipe, traits

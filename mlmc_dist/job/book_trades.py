@@ -8,17 +8,13 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.readers import fold, is_list, listed, number, show
 from mlmc_dist.core.settings import tidy
 from mlmc_dist.core.text_files import text
-from mlmc_dist.finance.book.trade import Trade, refusal
+from mlmc_dist.finance.book.trade import Trade, Trades, refusal
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.models.base import MOST_ASSETS
 from mlmc_dist.job.book_files import check_count, file_rows, frame_rows
 from mlmc_dist.job.kinds import CONTRACTS
 
 _LONGEST_ID = 128
-
-
-class Trades(tuple[Trade, ...]):
-    """They have been read, so a job that is built again need not read them again."""
 
 
 def read_trades(value: Any) -> Trades:

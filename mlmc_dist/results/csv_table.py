@@ -15,8 +15,8 @@ Row = dict[str, Any]
 
 
 def csv_table(data: xr.Dataset) -> str:
-    """A row for each estimator of a sweep, each component of a vector, each point of a grid,
-    each exposure, or each level of one price.
+    """A row for each estimator of a sweep, each trade of a book, each component of a vector, each
+    point of a grid, each exposure, or each level of one price.
 
     Early exercise has one row, with its bounds. What is not known is left empty.
     """
@@ -26,6 +26,8 @@ def csv_table(data: xr.Dataset) -> str:
             rows += [{**point.get("at", {}), **row} for row in _estimators(point)]
         elif "exposures" in point and "at" not in point:
             rows += point["exposures"]
+        elif "trades" in point:
+            rows += [{**point.get("at", {}), **_as_text(row)} for row in point["trades"]]
         elif components.is_vector(point):
             rows += [{**point.get("at", {}), **row} for row in components.records(point)]
         elif "at" in point or "lower" in point:
@@ -38,6 +40,12 @@ def csv_table(data: xr.Dataset) -> str:
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
+
+
+def _as_text(trade: Row) -> Row:
+    """A spreadsheet takes a cell that starts so for a formula, unless an apostrophe comes first."""
+    is_formula = trade["id"].startswith(("=", "+", "-", "@", "＝", "＋", "－", "＠"))
+    return {**trade, "id": f"'{trade['id']}"} if is_formula else trade
 
 
 def _estimators(sweep: Mapping[str, Any]) -> Iterator[Row]:

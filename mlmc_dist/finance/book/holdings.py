@@ -4,9 +4,11 @@ import datetime
 from collections.abc import Callable
 from typing import Any, ClassVar
 
+from pydantic import InstanceOf
+
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.finance.book.portfolio import Portfolio
-from mlmc_dist.finance.book.trade import Trade
+from mlmc_dist.finance.book.trade import Trades
 from mlmc_dist.finance.models.base import PathModel
 
 
@@ -16,11 +18,18 @@ class Holdings(Settings):
     section: ClassVar[str] = "contract"
 
     kind: str
-    trades: tuple[Trade, ...]
+    trades: InstanceOf[Trades]
 
     def portfolio(self, model: PathModel, as_of: datetime.date | None) -> Portfolio:
-        """Raises a JobError if a trade does not fit the model."""
-        return Portfolio.of(model, self.trades, as_of)
+        """Raises a JobError if a trade does not fit the model.
+
+        The last one is kept, since a job is checked first and run later.
+        """
+        kept = vars(self.trades).get("portfolio")
+        if kept is None or kept[0] is not model or kept[1] != as_of:
+            kept = model, as_of, Portfolio.of(model, self.trades, as_of)
+            vars(self.trades)["portfolio"] = kept
+        return kept[2]
 
     def functions(self) -> list[Callable[..., Any]]:
         """Those of the user's that its trades call."""

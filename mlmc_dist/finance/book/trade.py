@@ -41,6 +41,14 @@ class Trade(Mapping[str, Any]):
         return refusal(self.origin, self.id, error)
 
 
+class Trades(tuple[Trade, ...]):
+    """They have been read, so a job that is built again need not read them again."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Without what `Holdings` has noted on them."""
+        return type(self), (tuple(self),)
+
+
 def refusal(origin: str, name: str | None, error: Exception | str) -> JobError:
     """A contract's own complaint, said of one trade. A key in a file is a column."""
     where = origin or "contract.trades"

@@ -1,0 +1,164 @@
+"""Which trades share a simulation: those on the same assets, unless they need different grids.
+
+Trades that read the prices on their dates alone are pooled on one grid through all those dates.
+Any other has the grid that it would have alone, so a barrier never steps through others' dates.
+"""
+
+import functools
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.problem import Numerics
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.terms import Term
+from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.finance.book.payers import Payer, Single, Strip
+from mlmc_dist.finance.book.trade import Position
+from mlmc_dist.finance.hierarchy import Discretisation
+from mlmc_dist.finance.market import Market
+from mlmc_dist.finance.models.traits import Scheme
+from mlmc_dist.noise.shared import Look
+
+PLAIN = "plain"
+
+
+class Member(NamedTuple):
+    """A position, with the levels that it would have alone."""
+
+    number: int
+    position: Position
+    levels: Discretisation
+    hierarchy: Hierarchy
+    is_pooled: bool
+    factors: tuple[int, ...]
+    """Which of the whole model's Brownian motions are its market's."""
+
+    @classmethod
+    def of(
+        cls, number: int, position: Position, factors: tuple[int, ...], numerics: Numerics
+    ) -> Self:
+        """A `treatment` holds for the contracts that have it."""
+        market, contract = position.market, position.contract
+        given = numerics.treatment if numerics.treatment in contract.treatments else None
+        is_dated = contract.observations() is not None and contract.maturity > 0
+        pooled = is_dated and PLAIN in contract.treatments
+        try:
+            own = replace(numerics, steps=None, treatment=PLAIN if pooled else given)
+            levels = Discretisation.of(market, contract, own)
+            pooled = pooled and levels.traits.exact
+            # Smoothing a jump pays where levels must be refined.
+            smooths = pooled and not levels.traits.smoothed and (given or not levels.scheme.exact)
+            if smooths and contract.traits(market, given).smoothed:
+                pooled = False
+            if not pooled and own.treatment != given:
+                levels = Discretisation.of(market, contract, replace(own, treatment=given))
+            return cls(number, position, levels, levels.hierarchy(()), pooled, factors)
+        except JobError as error:
+            raise position.trade.refusal(error) from None
+
+    @property
+    def is_exact(self) -> bool:
+        return self.levels.scheme.exact and self.levels.traits.exact
+
+    @property
+    def dates(self) -> int | None:
+        dates = self.position.contract.observations()
+        return None if dates is None else len(dates)
+
+
+@dataclass(frozen=True)
+class Paths:
+    """A market on the grids of a book's levels. Level 0 is the first that is stable."""
+
+    market: Market
+    assets: tuple[int, ...]
+    factors: tuple[int, ...]
+    scheme: Scheme
+    coarsest: TimeGrid
+    refinement: int
+    """1 if it has no bias, and so is the same on every level."""
+
+    @classmethod
+    def of(cls, member: Member, grid: TimeGrid, numerics: Numerics, *, exact: bool) -> Self:
+        levels, position = member.levels, member.position
+        if exact or not grid.end:
+            return cls(levels.market, position.assets, member.factors, levels.scheme, grid, 1)
+        if numerics.steps:
+            grid = grid.with_steps(max(grid.steps, numerics.steps))
+        else:
+            levels = replace(levels, coarsest=grid.balanced())
+            grid = levels.grid(levels.hierarchy(()).first_level)
+        terms = position.assets, member.factors, levels.scheme, grid, numerics.refinement
+        return cls(levels.market, *terms)
+
+    def grid(self, level: int) -> TimeGrid:
+        return self.coarsest.refined(self.refinement**level)
+
+    def look(self, level: int) -> Look:
+        return Look(self.factors, self.grid(level))
+
+    def coarse_grid(self, term: Term) -> TimeGrid | None:
+        """None where the term has no coarse side, or one that is the same as the fine."""
+        return None if term.coarse is None or self.refinement == 1 else self.grid(term.coarse)
+
+
+@dataclass(frozen=True)
+class Group:
+    paths: Paths
+    treatment: str
+    payers: tuple[Payer, ...]
+
+    @functools.cached_property
+    def numbers(self) -> tuple[float, float]:
+        """Those that its payers work out: on every level, and for each step."""
+        least, next_ = (sum(one.numbers(steps) for one in self.payers) for steps in (0, 1))
+        return least, next_ - least
+
+
+def grouped(members: Sequence[Member], numerics: Numerics) -> tuple[list[Group], list[Member]]:
+    """The groups, and the members in the order of their payers' rows."""
+    groups, order = [], []
+    for own in sorted_by(members, _group_key):
+        last = max(own, key=lambda one: one.position.contract.maturity)
+        grid = last.levels.coarsest
+        if last.is_pooled:
+            times = (x.position.contract.times(x.levels.market, exact=x.is_exact) for x in own)
+            grid = TimeGrid.through(np.concatenate(list(times)))
+        strips = sorted_by(own, strip_key)
+        paths = Paths.of(last, grid, numerics, exact=last.is_exact)
+        groups.append(Group(paths, last.levels.treatment, tuple(map(payer, strips))))
+        order += [member for strip in strips for member in strip]
+    return groups, order
+
+
+def sorted_by(members: Iterable[Member], key: Callable[[Member], Hashable]) -> list[list[Member]]:
+    found: dict[Hashable, list[Member]] = {}
+    for member in members:
+        found.setdefault(key(member), []).append(member)
+    return list(found.values())
+
+
+def strip_key(member: Member) -> Hashable:
+    if (struck := member.levels.traits.struck) is None:
+        return member.number
+    return member.position.assets, member.position.contract.maturity, struck.key
+
+
+def payer(members: Sequence[Member]) -> Payer:
+    """For members with one `strip_key`."""
+    first = members[0]
+    if payoffs := [struck for one in members if (struck := one.levels.traits.struck)]:
+        return Strip.of(first.levels.market, payoffs, first.dates)
+    return Single(first.levels.market, first.position.contract, first.dates)
+
+
+def _group_key(member: Member) -> Hashable:
+    levels = member.levels
+    shared = member.position.assets, levels.scheme, levels.treatment, member.is_exact
+    if member.is_pooled:
+        return shared
+    return *shared, levels.coarsest.knots.tobytes(), member.hierarchy.first_level

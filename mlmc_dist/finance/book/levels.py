@@ -1,0 +1,151 @@
+"""What is known of a book's levels, for its total and for each trade, from what is known alone."""
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles, Indices
+from mlmc_dist.core.moments import Component
+from mlmc_dist.core.parts import Parts
+from mlmc_dist.core.problem import Greek
+from mlmc_dist.core.sampler import Hierarchy, Shock, Tail
+from mlmc_dist.core.terms import Term
+from mlmc_dist.finance.book.groups import Member
+
+TRADES = "trades"
+"""The output that holds a unit's value of each distinct trade."""
+
+_NETTED = 1e-13  # the scale of a book that nets to nothing; 0 would say that no trade is random
+_FAR = 4  # deviations out, where the tails that samples miss begin
+_NARROWING = 2  # an average or a basket may vary this much less than the asset
+
+
+@dataclass(frozen=True)
+class BookHierarchy(Hierarchy):
+    """A book's cost is no count of one path's steps, so it is told the level of the check."""
+
+    checked_on: int = 0
+
+    @property
+    def check_level(self) -> int:
+        return min(self.checked_on, self.last_level)
+
+
+@dataclass(frozen=True, eq=False)
+class TradeLevels:
+    """Each trade's hierarchy, as one of a few patterns and a row of sizes. That pickles quickly."""
+
+    patterns: tuple[BookHierarchy, ...]
+    kinds: Indices
+    sizes: Doubles
+
+    @classmethod
+    def of(cls, members: Sequence[Member], book: BookHierarchy) -> Self:
+        known: dict[tuple[Any, ...], int] = {}
+        flags = [tuple(getattr(one.hierarchy, key) for key in _FLAGS) for one in members]
+        kinds = np.array([known.setdefault(own, len(known)) for own in flags])
+        patterns = (replace(book, **dict(zip(_FLAGS, own, strict=True))) for own in known)
+        own = (one.hierarchy for one in members)
+        sizes = [(x.scale, x.jump, x.jump_distance, *x.shock, *x.tail) for x in own]
+        return cls(tuple(patterns), kinds, np.array(sizes, np.float64))
+
+    def __call__(self, component: Component) -> Hierarchy:
+        scale, jump, distance, *rest = self.sizes[component.number].tolist()
+        return replace(
+            self.patterns[int(self.kinds[component.number])],
+            scale=None if math.isnan(scale) else scale,
+            jump=None if math.isnan(jump) else jump,
+            jump_distance=distance,
+            shock=Shock(*rest[:2]),
+            tail=Tail(*rest[2:]),
+        )
+
+
+_FLAGS = (
+    *("exact_level", "weak_order", "variance_order", "certain"),
+    *("jump_may_hide", "jump_is_sharp", "order_is_known"),
+)
+
+
+def book_hierarchy(
+    members: Sequence[Member],
+    greeks: Sequence[Greek],
+    parts: Parts,
+    cost: Callable[[Term], float],
+    last_level: int,
+) -> BookHierarchy:
+    """`members` are in the order of the components. The levels must suit every one of them."""
+    everyone = [one.hierarchy for one in members]
+    biased = [one for one in everyone if one.exact_level is None]
+    orders = [one.variance_order for one in biased or everyone]
+    if not all(greek.exact for greek in greeks):
+        orders = [min(order or 1.0, 1.0) for order in orders]
+    certain = frozenset.intersection(*(one.certain for one in everyone))
+    levels = BookHierarchy(
+        cost,
+        everyone[0].refinement,
+        last_level=last_level,
+        exact_level=None if biased else 0,
+        weak_order=min(one.weak_order or 1.0 for one in biased or everyone),
+        variance_order=None if None in orders else min(order or 0.0 for order in orders),
+        precision=everyone[0].precision,
+        order_is_known=all(one.order_is_known for one in biased),
+        first_is_stable=all(one.first_is_stable for one in everyone),
+        checked_on=max((one.check_level - one.first_level for one in biased), default=0),
+    )
+    held = [(abs(one.position.quantity), one.hierarchy) for one in members]
+    jumping = [(size, one) for size, one in held if size and one.scale != 0 and one.jump != 0]
+    heights = [size * (one.jump or one.scale or math.nan) for size, one in jumping]
+    scale = sum(size * (math.nan if x.scale is None else x.scale) for size, x in held if size)
+    return replace(
+        levels,
+        scale=None if math.isnan(scale) else scale or _least_scale(everyone),
+        tail=_tail(held),
+        certain=certain if all(greek.certain for greek in greeks) else frozenset(),
+        jump=None if math.isnan(sum(heights)) else max(heights, default=0.0),
+        jump_distance=min((one.jump_distance for _, one in jumping), default=math.inf),
+        jump_may_hide=any(one.jump_may_hide for one in biased),
+        jump_is_sharp=any(one.jump_is_sharp and one.exact_level is None for _, one in jumping),
+        components=TradeLevels.of(members, levels),
+        parts=parts,
+    )
+
+
+def _least_scale(trades: Iterable[Hierarchy]) -> float:
+    return _NETTED * max(1.0 if one.scale is None else one.scale for one in trades)
+
+
+def _tail(held: Sequence[tuple[float, Hierarchy]]) -> Tail:
+    """As long as the one that matters most, and far out about as heavy as all together."""
+
+    def weight(deviation: float) -> float:
+        far = min(deviation, _FAR)
+        return deviation * math.exp(_FAR * far - far * far / 2)
+
+    tails = [(size * x.tail.mean * weight(x.tail.deviation), x.tail.deviation) for size, x in held]
+    most, deviation = max(tails)
+    return Tail(sum(own for own, _ in tails) / weight(deviation), deviation) if most else Tail()
+
+
+def book_parts(members: Sequence[Member]) -> Parts:
+    def row(member: Member) -> tuple[float, ...]:
+        own = member.hierarchy
+        size = 0.0 if own.is_certain(Term(0)) else abs(member.position.quantity) * (own.scale or 0)
+        return size, _chance(member), own.shock.chance, size * own.shock.reach
+
+    sizes, chances, shock_chances, shock_sizes = np.array(list(map(row, members))).T
+    return Parts(TRADES, sizes, chances, shock_chances, shock_sizes)
+
+
+def _chance(member: Member) -> float:
+    """That an option which is deep in the money ends out of it. Its own samples never look thin."""
+    struck, market = member.levels.traits.struck, member.levels.market
+    if not (struck and struck.option and market.assets == 1 and market.deviation):
+        return 1.0
+    if struck.strike <= 0 or (spot := float(market.spots[0])) <= 0:
+        return 1.0
+    depth = struck.sign * math.log(spot / struck.strike / market.discounts(market.maturity))
+    return math.erfc(_NARROWING * depth / market.deviation / math.sqrt(2)) / 2

@@ -1,0 +1,166 @@
+"""Samples of a book: one Brownian motion, each group's paths from it, and every trade's value."""
+
+import functools
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles, Indices
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.problem import Greek, Numerics
+from mlmc_dist.core.quantity import VALUES, Values
+from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.finance.book.greeks import Exposure, book_greeks, exposures
+from mlmc_dist.finance.book.groups import PLAIN, Group, Member, Paths, grouped
+from mlmc_dist.finance.book.levels import TRADES, book_hierarchy, book_parts
+from mlmc_dist.finance.book.sheet import Sheet
+from mlmc_dist.finance.book.trade import Position
+from mlmc_dist.finance.book.views import EarlyEvents, until
+from mlmc_dist.finance.book.work import Work
+from mlmc_dist.finance.market import Market, Simulation
+from mlmc_dist.finance.models.selection import factors_of
+from mlmc_dist.noise.arithmetic import weighted_sum
+from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.poisson import Poisson
+from mlmc_dist.noise.rotation import Rotation
+from mlmc_dist.noise.shared import View, shared_noise
+from mlmc_dist.noise.tally import Outputs, keep, measure
+from mlmc_dist.noise.tile import Tile
+
+
+@dataclass(frozen=True, eq=False)
+class BookSampler:
+    """Its price is the book's value, and its output `TRADES` that of a unit of each position."""
+
+    market: Market
+    groups: Sequence[Group]
+    quantities: Doubles
+    """In the order of the groups' rows."""
+    rows: Indices
+    """Each position's."""
+    rotation: Rotation | None
+    exposures: Sequence[Exposure]
+    named: tuple[Greek, ...]
+    work: Work
+    levels: Hierarchy
+    plain: Callable[[], "BookSampler"] | None
+    """The same book with nothing smoothed. It holds every position, so it stays on the driver."""
+    keeps_values: bool = False
+
+    @classmethod
+    def of(cls, market: Market, positions: Sequence[Position], numerics: Numerics) -> Self:
+        """By default it takes the model's best scheme that lets trades share their paths."""
+        numerics = replace(numerics, scheme=numerics.scheme or market.traits.best_scheme.name)
+        factors = functools.cache(functools.partial(factors_of, market.model))
+        members = [Member.of(k, x, factors(x.assets), numerics) for k, x in enumerate(positions)]
+        _check_treatment(numerics.treatment, members)
+        (groups, order), (own, units) = grouped(members, numerics), exposures(members, numerics)
+        work = Work.of(groups, own, market.model, positions)
+        parts = replace(book_parts(members), units=units)
+        named = book_greeks(numerics.greeks, market.model, own, parts)
+        levels = book_hierarchy(members, named, parts, work.cost, work.last_level())
+        quantities = np.array([one.position.quantity for one in order])
+        rows = np.argsort([one.number for one in order])
+        rotation = members[int(parts.sizes.argmax())].levels.traits.rotation
+        plain = functools.partial(cls.of, market, positions, replace(numerics, treatment=PLAIN))
+        return cls(market, groups, quantities, rows, rotation, own, named, work, levels, plain)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "plain": None}
+
+    def quantity(self) -> "BookSampler":
+        """Of the book's discounted payoff."""
+        return replace(self.plain() if self.plain else self, plain=None, keeps_values=True)
+
+    def cost(self, term: Term) -> float:
+        return self.work.cost(term)
+
+    def batch_size(self, term: Term) -> int:
+        return self.work.batch_size(term)
+
+    def choices(self) -> dict[str, str]:
+        treatments = sorted({group.treatment for group in self.groups})
+        return {"scheme": self.groups[0].paths.scheme.name, "treatment": " and ".join(treatments)}
+
+    def greeks(self) -> tuple[Greek, ...]:
+        return self.named
+
+    def hierarchy(self) -> Hierarchy:
+        return self.levels
+
+    def sample(self, batch: Batch) -> Tally:
+        term = batch.series.term
+        tile = Tile(batch, self.work.width(batch.samples, term))
+        views = self._views(tile, term)
+        sheet = Sheet(tile, batch.samples, self.quantities, paired=term.coarse is not None)
+        for group, own in zip(self.groups, views, strict=False):
+            _pay(group, own, term, sheet)
+        totals, greeks = sheet.totals(), self._differentiate(tile, views[len(self.groups) :], term)
+        kept = keep(tile, list(totals), batch.samples) if self.keeps_values else None
+        sides = ({PRICE: total, **own} for total, own in zip(totals, greeks, strict=False))
+        tally: Tally = {**measure(tile, *sides), TRADES: sheet.moments(self.rows)}
+        return tally if kept is None else {**tally, VALUES: Values.of(*kept)}
+
+    def _views(self, tile: Tile, term: Term) -> list[list[View]]:
+        """For each group and then each exposure: its noise, and any antithetic one."""
+        users = [one.paths for one in self.groups] + [one.paths for one in self.exposures]
+        looks = [paths.look(term.fine) for paths in users]
+        noises = shared_noise(tile, self.market.correlation, looks, self.rotation)
+
+        def views(paths: Paths, noise: Noise) -> list[View]:
+            view = View(noise, functools.partial(self._events, tile, paths.assets), noises[0].start)
+            coarse = paths.coarse_grid(term)
+            paired = coarse and paths.scheme.antithetic and not self.keeps_values
+            return [view, view.antithetic(coarse)] if coarse and paired else [view]
+
+        return list(map(views, users, noises))
+
+    def _events(
+        self, tile: Tile, assets: Sequence[int], index: int, intensity: float, end: float
+    ) -> Poisson:
+        """An asset's jumps. A model that cannot be split counts the assets as the whole does."""
+        asset = assets[index] if self.market.model.factors_of(assets) else index
+        whole = Poisson(tile, asset, intensity * self.market.maturity)
+        return EarlyEvents.of(whole, end / self.market.maturity)
+
+    def _differentiate(self, tile: Tile, views: list[list[View]], term: Term) -> list[Outputs]:
+        """On the fine side and on the coarse one."""
+        sides: list[dict[str, list[tuple[float, Doubles]]]] = [{}, {}]
+        for exposure, own in zip(self.exposures, views, strict=True):
+            grids = own[0].grid, exposure.paths.coarse_grid(term)
+            found = [[exposure.sensitivities.outputs(v, x) for v in own] for x in grids if x]
+            for side, outputs in zip(sides, (found[0], found[-1]), strict=True):
+                for name, values in (pair for one in outputs for pair in one.items()):
+                    side.setdefault(name, []).append((exposure.quantity / len(own), values))
+        nothing = [(0.0, tile.constant(0.0))]
+        return [
+            {one.name: weighted_sum(tile, side.get(one.name, nothing)) for one in self.named}
+            for side in sides[: 1 if term.coarse is None else 2]
+        ]
+
+
+def _pay(group: Group, views: Sequence[Noise], term: Term, sheet: Sheet) -> None:
+    market, scheme, tile = group.paths.market, group.paths.scheme, views[0].tile
+    simulate = functools.partial(market.model.simulate, scheme=scheme)
+    sides = [[simulate(view, view.grid) for view in views]]
+    if coarse := group.paths.coarse_grid(term):
+        sides.append([simulate(views[0], coarse)] * len(views))
+    wholes = [
+        [Simulation(market, own, x, group.treatment) for own, x in zip(side, views, strict=True)]
+        for side in sides
+    ]
+    for payer in group.payers:
+        seen = [[payer.observe(until(whole, payer.market)) for whole in side] for side in wholes]
+        for first, rows in sheet.rows(len(payer)):
+            for own, out in zip((seen[0], seen[-1]), rows, strict=False):
+                payer.pay(tile, own, first, out)
+
+
+def _check_treatment(treatment: str | None, members: Sequence[Member]) -> None:
+    if treatment and not any(treatment in x.position.contract.treatments for x in members):
+        raise JobError(f'method.treatment is "{treatment}", which no trade has. Remove it.')
