@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple, Protocol
 
 from mlmc_dist.core.moments import PRICE, Component, Figure
+from mlmc_dist.core.parts import Parts
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.terms import Batch, Term
 
@@ -82,6 +83,8 @@ class Hierarchy:
     """A sample may take seconds or hours, so that a level starts with a handful."""
     components: Callable[[Component], "Hierarchy"] | None = None
     """What is known of each component of a vector output, such as a book's trades."""
+    parts: Parts | None = None
+    """If the price is a sum of those components."""
 
     @cached_property
     def check_level(self) -> int:

@@ -9,6 +9,7 @@ from mlmc_dist.core.moments import COST, PRICE, Component, Figure, TermMoments, 
 from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
+from mlmc_dist.estimators.hidden import hidden_error
 from mlmc_dist.estimators.unseen import is_thin, unseen_errors
 from mlmc_dist.estimators.vectors import leading
 
@@ -82,6 +83,8 @@ def read_levels(
         errors = list(unseen_errors(others, hierarchy.of_figure(lead)))
     levels = []
     for (term, moments), (_, entry), error in zip(terms, seen, errors, strict=True):
+        if hierarchy.parts and output == PRICE and term.coarse is None:
+            error = max(error, hidden_error(hierarchy.parts, entry.tally))
         correction, scatter = moments.correction, _scatter(moments)
         pays = scatter is not None and 2 * scatter <= correction.variance
         if hierarchy.is_dear and not (pays and correction.samples >= FEWEST_POINTS):

@@ -18,7 +18,7 @@ RARITY = 4
 """An event that many samples miss lies about this many deviations out."""
 
 _UNSEEN_EVENTS = 2
-_FEWEST_EVENTS = 25  # to tell how large the next one may be
+FEWEST_EVENTS = 25  # to tell how large the next one may be
 _FEW_EVENTS = 3  # to tell that a guess from coarser levels was too large
 _FIRST_FALL = 0.25  # the fastest that is believed before two corrections have been compared
 
@@ -30,7 +30,7 @@ def chance_bound(samples: int) -> float:
 
 def is_thin(moments: Moments) -> bool:
     """Whether few samples carry the variance. Their number is about samples / kurtosis."""
-    return not 0 < moments.kurtosis <= moments.samples / _FEWEST_EVENTS
+    return not 0 < moments.kurtosis <= moments.samples / FEWEST_EVENTS
 
 
 def event_size(moments: Moments) -> float:
@@ -66,7 +66,7 @@ def tail_of(hierarchy: Hierarchy, payoff: Moments) -> Tail:
 def shock_size(hierarchy: Hierarchy, scale: float, samples: int) -> float:
     """Until the samples are sure to hold some. It counts for less if it is below the bound."""
     chance, reach = hierarchy.shock
-    if chance * samples >= _FEWEST_EVENTS:
+    if chance * samples >= FEWEST_EVENTS:
         return 0.0
     return scale * reach * min(1.0, chance / chance_bound(samples))
 

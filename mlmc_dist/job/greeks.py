@@ -16,6 +16,7 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bracket import UNKNOWN
 from mlmc_dist.estimators.estimate import Estimate, Total
+from mlmc_dist.estimators.hidden import hidden_error
 from mlmc_dist.estimators.levels import corrections, read_levels
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.estimators.unseen import (
@@ -51,6 +52,7 @@ def _read(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek
     elif greek.exact and pooled_error < std_error:
         value, std_error, samples = own.mean, pooled_error, own.samples
     unseen = 0.0 if greek.certain else _event(greek, own, paid, hierarchy) * chance_bound(samples)
+    unseen = max(unseen, 0.0 if greek.certain else _hidden(ledger, hierarchy, greek))
     bias = 0.0 if greek.exact or estimate.bias == 0 else _bias(estimate, ledger, hierarchy, greek)
     size = min(hierarchy.scale or 0.0, math.inf if is_thin(paid) else jump_size(paid))
     return Total(value, math.hypot(std_error, bias, unseen, _ROUNDING * size * greek.unit))
@@ -68,7 +70,7 @@ def _event(greek: Greek, own: Moments, paid: Moments, hierarchy: Hierarchy) -> f
     A pathwise Greek jumps at the strike. And near a payoff that is rare, or a jump in the payoff
     that is, each derivative multiplies the size by the number of deviations that it lies out.
     """
-    scale, order = hierarchy.scale or 0.0, 2 if greek.kind in ("gamma", "vega") else 1
+    scale, order = hierarchy.scale or 0.0, _order(greek)
     tail = tail_error(tail_of(hierarchy, paid), own.samples) / chance_bound(own.samples)
     sizes = [shock_size(hierarchy, scale, own.samples), tail * RARITY ** (order - 1)]
     if is_thin(paid):
@@ -77,6 +79,19 @@ def _event(greek: Greek, own: Moments, paid: Moments, hierarchy: Hierarchy) -> f
         height = hierarchy.jump or min(scale, RARITY * jump_size(paid))  # it may be out of reach
         sizes.append(height * min(max(1.0, hierarchy.jump_distance), RARITY) ** order)
     return max(jump_size(own), max(sizes) * greek.unit)
+
+
+def _hidden(ledger: Ledger, hierarchy: Hierarchy, greek: Greek) -> float:
+    """Likewise as an error, for those trades of a book whose events are rare."""
+    alone = [entry for series, entry in ledger.items() if series.term.coarse is None]
+    if not (hierarchy.parts and alone):
+        return 0.0
+    tally = max(alone, key=lambda entry: entry.samples).tally
+    return hidden_error(hierarchy.parts, tally, greek.name) * math.pow(RARITY, _order(greek))
+
+
+def _order(greek: Greek) -> int:
+    return 2 if greek.kind in ("gamma", "vega") else 1
 
 
 def _bias(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek) -> float:

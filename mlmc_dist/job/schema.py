@@ -15,6 +15,7 @@ from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.risk.measures import Risk
 from mlmc_dist.job.book import Book, read_contract
+from mlmc_dist.job.book_exercise import with_exercise
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
 from mlmc_dist.job.kinds import METHODS, MODELS, RISKS
 from mlmc_dist.job.methods.base import Method
@@ -71,7 +72,7 @@ class Job(Settings):
         super().__init__(**values)
 
     def check(self) -> None:
-        lanes = len(self.method.study(self._problem("")).lanes)
+        lanes = len(self._study("").lanes)
         if (points := math.prod(map(len, (self.grid or {}).values()))) * lanes > _MOST_LANES:
             raise JobError(
                 f"grid is {points:,} points of {lanes:,} estimators each, and a job may have "
@@ -80,10 +81,10 @@ class Job(Settings):
 
     def study(self) -> Study:
         if not self.grid:
-            return replace(self.method.study(self._problem("")), functions=self._functions())
+            return replace(self._study(""), functions=self._functions())
         base, grid = self.table() | {"grid": None}, storable(self.grid)
         points = [Job(**assign(base, at)) for at in places(self.grid)]
-        studies = [job.method.study(job._problem(f"{k}/")) for k, job in enumerate(points)]
+        studies = [job._study(f"{k}/") for k, job in enumerate(points)]
         functions = {id(function): function for job in points for function in job._functions()}
         return Study(
             [lane for study in studies for lane in study.lanes],
@@ -103,6 +104,12 @@ class Job(Settings):
         parts = filter(None, (self.model, self.contract))
         found = [value for part in parts for value in part.table().values() if callable(value)]
         return found + (self.contract.functions() if isinstance(self.contract, Book) else [])
+
+    def _study(self, prefix: str) -> Study:
+        problem = self._problem(prefix)
+        if (book := problem.priced_book) and book.exercisable:
+            return with_exercise(self.method, problem, book)
+        return self.method.study(problem)
 
     def _problem(self, prefix: str) -> Problem:
         problem = Problem.of(self.model, self.contract, self.seed, self.as_of, prefix)

@@ -16,7 +16,7 @@ from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.path_sampler import PathSampler
-from mlmc_dist.finance.reference import reference_price
+from mlmc_dist.finance.reference import exact_price
 from mlmc_dist.finance.risk.measures import Risk
 from mlmc_dist.finance.risk.samplers import EXPOSURE
 from mlmc_dist.results import risk as risk_results
@@ -78,6 +78,11 @@ class Problem:
         return self.model.takes_noise and not self.risk
 
     @property
+    def priced_book(self) -> Portfolio | None:
+        """The book, if it is its value that is wanted."""
+        return None if self.risk else self.book
+
+    @property
     def early_exercise(self) -> tuple[Market, Contract] | None:
         """The trade, if its holder may end it early."""
         return self.trade if self.trade and self.trade[1].early_exercise else None
@@ -85,6 +90,8 @@ class Problem:
     def sampler(self, numerics: Numerics) -> LevelSampler:
         if self.risk and self.book:
             return self.risk.sampler(self.book, numerics)
+        if self.book:
+            return self.book.sampler(numerics)
         if self.trade is None:
             return self.model.sampler(numerics)
         if self.early_exercise:
@@ -105,5 +112,6 @@ class Problem:
         return risk_results.variables(risk.kind, risk.exposure_times(), exposures)
 
     def context(self, sampler: LevelSampler) -> Variables:
-        reference = reference_price(self.trade[0].model, self.trade[1]) if self.trade else None
+        reference = exact_price(*self.trade) if self.trade else None
+        reference = self.priced_book.reference if self.priced_book else reference
         return context(sampler.choices(), reference)

@@ -9,7 +9,7 @@ import numpy as np
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.estimators.estimate import Estimate, Total
 from mlmc_dist.estimators.fixed import consistency
-from mlmc_dist.results import components, risk, text
+from mlmc_dist.results import components, risk, text, trades
 from mlmc_dist.results.variables import (
     NO_LEVEL,
     Described,
@@ -126,6 +126,7 @@ def record(data: Values) -> dict[str, Any]:
     for level in levels:
         level["coarse"] = None if level["coarse"] == NO_LEVEL else level["coarse"]
     found = {**scalars(data, _SCALARS), "levels": levels, **risk.record(data)}
+    found |= trades.record(data)
     for dim in ("greek", "output"):
         if dim in data:
             columns = {key: f"{dim}_{key}" for key in ("value", "std_error", "bias", "rmse")}
@@ -156,7 +157,8 @@ def summary(result: Mapping[str, Any]) -> str:
     if len(body) > 1 and result["standard_mc_cost"]:
         saving = result["standard_mc_cost"] / result["cost"]
         facts.append(("saving", f"standard Monte Carlo would cost {saving:,.1f} times as much"))
-    return f"{text.table(header, body)}\n\n{text.facts(facts)}"
+    tables = [text.table(header, body)] if body or "trades" not in result else []
+    return "\n\n".join([*tables, *trades.summary(result), text.facts(facts)])
 
 
 def _estimate(result: Mapping[str, Any]) -> list[tuple[str, str]]:

@@ -2,17 +2,26 @@
 
 import datetime
 import functools
-from collections.abc import Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Self
 
+import numpy as np
+
+from mlmc_dist.core.arrays import Indices
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.readers import fold, nearest, show
+from mlmc_dist.finance.book.sampler import BookSampler
 from mlmc_dist.finance.book.trade import Position, Trade
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.models.selection import selection
+from mlmc_dist.finance.reference import exact_price
+
+_MOST_FORMULAS = 64  # one may take milliseconds
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,6 +29,7 @@ class Portfolio:
     market: Market
     """Of all the assets, up to the last maturity."""
     positions: tuple[Position, ...]
+    _samplers: dict[Numerics, BookSampler] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of(cls, model: PathModel, trades: Sequence[Trade], as_of: datetime.date | None) -> Self:
@@ -43,6 +53,66 @@ class Portfolio:
 
         positions = tuple(map(position, trades))
         return cls(Market.of(model, max(one.contract.maturity for one in positions)), positions)
+
+    @functools.cached_property
+    def netted(self) -> tuple[tuple[Position, ...], Indices]:
+        """Each distinct contract once, with its net quantity; and which of those each trade is."""
+        alike: dict[Hashable, list[int]] = {}
+        for k, one in enumerate(self.positions):
+            keys = (id(x) if callable(x) else x for x in vars(one.contract).values())
+            key: Hashable = (type(one.contract), one.assets, *keys)
+            alike.setdefault(key if _hashes(key) else k, []).append(k)
+        netted, places = [], np.empty(len(self.positions), np.int64)
+        for place, own in enumerate(alike.values()):
+            first, places[own] = self.positions[own[0]], place
+            quantity = math.fsum(self.positions[k].quantity for k in own)
+            net = (
+                replace(first, trade=replace(first.trade, quantity=quantity)) if own[1:] else first
+            )
+            netted.append(net)
+        return tuple(netted), places
+
+    @functools.cached_property
+    def exercisable(self) -> list[Position]:
+        return [one for one in self.positions if one.contract.early_exercise]
+
+    @functools.cached_property
+    def held_to_maturity(self) -> "Portfolio | None":
+        """The trades that are not `exercisable`."""
+        rest = tuple(one for one in self.positions if not one.contract.early_exercise)
+        return Portfolio(self.market, rest) if rest else None
+
+    @functools.cached_property
+    def reference(self) -> float | None:
+        """The exact value of a small book, if every trade has a formula."""
+        held = [one for one in self.netted[0] if one.quantity]
+        if len(held) > _MOST_FORMULAS:
+            return None
+        values = []
+        for one in held:
+            if (price := exact_price(one.market, one.contract)) is None:
+                return None
+            values.append(one.quantity * price)
+        return math.fsum(values)
+
+    def sampler(self, numerics: Numerics) -> BookSampler:
+        """It takes seconds to plan a large book, and a job asks several times."""
+        for one in self.exercisable[:1]:
+            raise one.trade.refusal(
+                f'contract.kind is "{one.contract.kind}", which has two bounds and a fit, and is '
+                "no one payoff on the book's paths. Only its price and its Greeks can be found."
+            )
+        if numerics not in self._samplers:
+            self._samplers[numerics] = BookSampler.of(self.market, self.netted[0], numerics)
+        return self._samplers[numerics]
+
+
+def _hashes(key: Hashable) -> bool:
+    try:
+        hash(key)
+    except TypeError:
+        return False
+    return True
 
 
 def _assets(trade: Trade, model: PathModel, numbers: dict[str, int]) -> tuple[int, ...]:

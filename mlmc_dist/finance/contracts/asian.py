@@ -13,6 +13,7 @@ from mlmc_dist.core.dates import MOST_DATES
 from mlmc_dist.core.readers import choice, is_list, listed, number
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.contracts.base import Amount, Monitoring, Option, intrinsic
+from mlmc_dist.finance.contracts.struck import Struck
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.formulas.black_scholes import geometric_average
 from mlmc_dist.finance.greeks.derivatives import Pathwise
@@ -73,6 +74,14 @@ class Asian(Option):
         return self.schedule(self.monitoring)
 
     def cash_flows(self, simulation: Simulation) -> CashFlows:
+        tile, average = simulation.tile, self._average(simulation)
+        if self.strike is not None:
+            return simulation.at_maturity(intrinsic(tile, average, self.strike, self.sign))
+        (final,) = self.written_on().observe(simulation.assets)
+        gain = weighted_sum(tile, [(1, final), (-1, average)])
+        return simulation.at_maturity(intrinsic(tile, gain, 0.0, self.sign))
+
+    def _average(self, simulation: Simulation) -> Doubles:
         tile, geometric = simulation.tile, self.average == "geometric"
         if (dates := self.observations()) is None:
             mean = self._time_average(simulation)
@@ -84,12 +93,7 @@ class Asian(Option):
             mean = sum_rows(tile, np.full(len(dates), weight), seen)
             if self.past_fixings:
                 mean = affine(tile, mean, 1, weight * (np.log(past) if geometric else past).sum())
-        average = exponential(tile, mean) if geometric else mean
-        if self.strike is not None:
-            return simulation.at_maturity(intrinsic(tile, average, self.strike, self.sign))
-        (final,) = self.written_on().observe(simulation.assets)
-        gain = weighted_sum(tile, [(1, final), (-1, average)])
-        return simulation.at_maturity(intrinsic(tile, gain, 0.0, self.sign))
+        return exponential(tile, mean) if geometric else mean
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:
         dates, final, bridged = self.observations(), self.rotation(market), treatment == "bridge"
@@ -104,9 +108,16 @@ class Asian(Option):
             ),
             exact=normal or dates is not None,
             exact_weak_order=2.0 if self.is_linear(market) and market.traits.continuous else None,
+            struck=self._struck(),
             greeks=self._greeks,
             formula=self._formula,
         )
+
+    def _struck(self) -> Struck | None:
+        if self.strike is None:
+            return None
+        key = self.underlying, self.weights, self.average, self.monitoring, self.past_fixings
+        return Struck(self._average, key, self.strike, self.sign, option=1.0)
 
     def _time_average(self, simulation: Simulation) -> Doubles:
         """Trapezoids, plus b ΔI for each step, with ΔI ~ N(0, h³/12) (Giles 2008, §3.2)."""

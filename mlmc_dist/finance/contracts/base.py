@@ -14,6 +14,7 @@ from mlmc_dist.core.dates import MOST_DATES, MOST_YEARS, Time, count_or_times
 from mlmc_dist.core.elementary import positive_part
 from mlmc_dist.core.readers import amount, choice, count, fold, listed, number
 from mlmc_dist.core.time_grid import SAME_TIME
+from mlmc_dist.finance.contracts.struck import Struck
 from mlmc_dist.finance.contracts.traits import ContractTraits
 from mlmc_dist.finance.formulas.law import Law
 from mlmc_dist.finance.greeks.recipes import Recipe, refused
@@ -143,6 +144,14 @@ class OnUnderlying(Contract):
         if self.weights is not None:
             return Basket(self.weights)
         return BestOf(-1.0 if self.underlying == "min" else 1.0)
+
+    def struck_at(self, strike: float, sign: float = 1.0, **amounts: float) -> Struck:
+        """A payoff on the final price."""
+        return Struck(self.final_price, (self.underlying, self.weights), strike, sign, **amounts)
+
+    def final_price(self, simulation: Simulation) -> Doubles:
+        (final,) = self.written_on().observe(simulation.assets)
+        return np.asarray(final)
 
     def is_one_asset(self, market: Market) -> bool:
         return market.assets == 1 and self.weights is None

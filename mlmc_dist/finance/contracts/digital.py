@@ -58,6 +58,7 @@ class Digital(Vanilla):
     def declare(self, market: Market, treatment: str) -> ContractTraits:
         smooth, asset = self._is_conditioned(market, treatment), self.pays == "asset"
         scale = self.strike + (self.typical_move(market, self.strike) or 0) if asset else self.cash
+        amounts = {"cash": self.strike, "option": self.sign} if asset else {"cash": self.cash}
         unbounded = asset and (self.grows or min(self.weights or [0]) < 0)
         return replace(
             jumping(scale or None, unbounded=unbounded, rotation=self.rotation(market)),
@@ -68,6 +69,7 @@ class Digital(Vanilla):
             smoothed=smooth,
             variance_share=0.75 if smooth else 0.5,
             conditioned=smooth and not asset,
+            struck=None if smooth else self.struck_at(self.strike, self.sign, **amounts),
             greeks=self._greeks,
             formula=self._formula,
         )

@@ -20,7 +20,8 @@ class European(Vanilla):
     def declare(self, market: Market, treatment: str) -> ContractTraits:
         move = self.typical_move(market, self.strike)
         traits = kinked(move, unbounded=self.grows, rotation=self.rotation(market))
-        return replace(traits, formula=self._formula)
+        struck = self.struck_at(self.strike, self.sign, option=1.0)
+        return replace(traits, struck=struck, formula=self._formula)
 
     def _formula(self, market: Market) -> float:
         return self.law(market).option(self.strike, self.sign)

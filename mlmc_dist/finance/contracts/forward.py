@@ -29,7 +29,8 @@ class Forward(OnUnderlying):
     def declare(self, market: Market, treatment: str) -> ContractTraits:
         traits = kinked(self.typical_move(market), unbounded=True, rotation=self.rotation(market))
         greeks = linear if self.is_linear(market) else pathwise
-        return replace(traits, greeks=greeks, formula=self._formula)
+        struck = self.struck_at(self.strike, forward=1.0)
+        return replace(traits, greeks=greeks, struck=struck, formula=self._formula)
 
     def _formula(self, market: Market) -> float:
         return self.law(market).forward - self.strike

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from mlmc_dist.finance.contracts.struck import Struck
 from mlmc_dist.finance.greeks.recipes import Recipe, likelihood, pathwise
 from mlmc_dist.finance.market import Market
 from mlmc_dist.noise.rotation import Rotation
@@ -52,6 +53,8 @@ class ContractTraits:
     """Their estimators: `pathwise` for a continuous payoff, and `likelihood` for one that jumps."""
     same_as: "Contract | None" = None
     """A simpler contract with the same price, whose Greeks serve."""
+    struck: Struck | None = None
+    """For books: what it pays, if that is a simple function of one price."""
     on_exercise: "Vanilla | None" = None
     """For early exercise: the call or put that it then pays."""
     formula: Callable[[Market], float] | None = None

@@ -10,6 +10,7 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.readers import show
 from mlmc_dist.finance.market import Market
+from mlmc_dist.finance.models.base import PathModel
 
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 SINGULAR = "perfectly correlated factors have no density to differentiate"
@@ -67,6 +68,12 @@ def deviations(market: Market, time: float) -> Doubles:
     return np.minimum(sigma * math.sqrt(time), 1.0)
 
 
+def greek_name(kind: str, model: PathModel, asset: int) -> str:
+    """It ends in the asset's name, or among several that have none, in its number."""
+    by_asset = kind in ("delta", "gamma", "vega") and (model.names or model.asset_count() > 1)
+    return f"{kind}_{model.asset_names()[asset]}" if by_asset else kind
+
+
 def name_greeks(kinds: Sequence[str], market: Market) -> list[Greek]:
     """One rho and one theta, and one of each other kind for each asset."""
     assets, maturity = market.assets, market.maturity
@@ -83,7 +90,7 @@ def name_greeks(kinds: Sequence[str], market: Market) -> list[Greek]:
     move = market.spots * deviation
     units = {"delta": 1 / move, "gamma": move**-2, "vega": math.sqrt(maturity) / deviation}
     greeks = [
-        Greek(kind, k, kind if assets == 1 else f"{kind}_{k + 1}", float(units[kind][k]))
+        Greek(kind, k, greek_name(kind, market.model, k), float(units[kind][k]))
         for kind in units
         for k in range(assets if kind in kinds else 0)
     ]

@@ -11,6 +11,7 @@ from mlmc_dist.job.methods.mlqmc import MLQMC, finest_on_points
 from mlmc_dist.job.study import Problem, Study
 
 _POOR_COUPLING = 0.5  # below this β the finest levels decide the cost, and points cannot help them
+_BOOK_LEVELS = 5  # that a book's bias may call for, whose long paths a tile of points must hold
 
 
 class Auto(Bounding):
@@ -48,6 +49,10 @@ class Auto(Bounding):
         hierarchy = (quasi := MLQMC(**keys)).sampler(problem).hierarchy()
         order = 2 if hierarchy.variance_order is None else hierarchy.variance_order
         poorly_coupled = hierarchy.exact_level is None and order < _POOR_COUPLING
+        if problem.priced_book:  # the best levels for its total may be the worst for a trade
+            spare = finest_on_points(hierarchy) - (self.coarsest_level or 0)
+            has_room = spare >= (_BOOK_LEVELS if hierarchy.exact_level is None else 0)
+            return quasi if has_room and not poorly_coupled else MLMC(**keys)
         if poorly_coupled or finest_on_points(hierarchy) < (self.coarsest_level or 0):
             return MLMC(**keys, levels="best")
         return quasi

@@ -26,6 +26,7 @@ from mlmc_dist.estimators.thrift import FEWEST, Thrifty
 from mlmc_dist.finance.contracts.base import TREATMENTS
 from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.finance.models.traits import SCHEMES
+from mlmc_dist.job.book_report import with_trades
 from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.results.price import greek_variables, price_variables, with_value
@@ -34,6 +35,9 @@ from mlmc_dist.results.variables import Variables
 LevelNumber = Annotated[int, PlainValidator(count(0, 30))]
 Samples = Annotated[int, PlainValidator(count(2, 2**53))]
 Accuracy = Annotated[float, PlainValidator(number(1e-50, above=0))]
+
+_ANY_ERROR = 1e50  # for the total of a book whose trades alone have a target
+_NO_RMSE = "method.rmse is missing. Give the error to reach, such as 0.01."
 
 
 def _read_share(value: Any) -> float:
@@ -140,7 +144,7 @@ class ToAccuracy(Method):
         default=None, description="the error to reach as a share of the estimate, such as 0.001"
     )
     output_rmse: Accuracy | None = Field(
-        default=None, description="the error to reach for every extra output, such as 0.01"
+        default=None, description="the error to reach for every extra output or trade, such as 0.01"
     )
     half_width: Accuracy | None = Field(
         default=None, description="half the width of the confidence interval, such as 0.01"
@@ -172,7 +176,9 @@ class ToAccuracy(Method):
         if self.half_width is not None:
             rmse = self.half_width / NormalDist().inv_cdf((1 + self.confidence) / 2)
         if rmse is None and self.relative_rmse is None:
-            raise JobError("method.rmse is missing. Give the error to reach, such as 0.01.")
+            rmse = self.output_rmse and _ANY_ERROR
+        if rmse is None and self.relative_rmse is None:
+            raise JobError(_NO_RMSE)
         return Target(rmse or 0.0, self.relative_rmse or 0.0, self.output_rmse)
 
     def adaptive(
@@ -185,6 +191,8 @@ class ToAccuracy(Method):
     ) -> Adaptive:
         """The estimator that starts with the first of `levels`, and may go on to the second."""
         first, last = levels
+        if not (problem.priced_book or self.rmse or self.relative_rmse or self.half_width):
+            raise JobError(_NO_RMSE)
         if not problem.model.takes_noise:  # a user's sampler may have no finer level to check with
             rule = replace(rule, hierarchy=replace(rule.hierarchy, last_level=last))
         target = replace(self.target(), exempt=tuple(greek.name for greek in sampler.greeks()))
@@ -249,6 +257,8 @@ def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Stud
         estimate = with_formula_noted(estimate, hierarchy)
         found = price_variables(estimate, problem.context(sampler)) | greek_variables(greeks)
         found |= problem.risk_variables(estimate)
+        if book := problem.priced_book:
+            return with_trades(found, book, estimate)
         return found if problem.model.takes_contract else with_value(found)
 
     return Study([lane], report)
