@@ -206,11 +206,13 @@ def _merge(
     n = own = 0
     for i in range(scenarios.size):
         for e in range(firsts[scenarios[i]], firsts[scenarios[i] + 1]):
-            if (time := known * past_times[e]) < 1 and n < sources.size:
+            time = known * past_times[e]
+            if time < 1 and n < sources.size:
                 merged_owners[n], merged_times[n], merged_marks[n] = i, time, past_marks[e]
                 sources[n], n = e, n + 1
         while own < found[0] and owners[own] == i:
-            if (time := known + (last - known) * times[own]) < 1 and n < sources.size:
+            time = known + (last - known) * times[own]
+            if time < 1 and n < sources.size:
                 merged_owners[n], merged_times[n], merged_marks[n] = i, time, marks[own]
                 sources[n], n = -1 - own, n + 1
             own += 1
