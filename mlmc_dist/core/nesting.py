@@ -179,8 +179,13 @@ class InnerCounts:
 
 @dataclass(frozen=True)
 class NestedHierarchy(Hierarchy):
-    """An inner outcome that is rare leaves the first corrections small, and the bias large, until
-    scenarios have samples enough to show it. So a level with far more of them checks the bias."""
+    """While inner noise outweighs the spread of X, the bias falls more slowly than in the end. But
+    corrections are then as large as their deviations, so their own order is plain to see, and
+    `order_is_known` may hold for those that are lost in noise.
+
+    An inner outcome that is rare leaves the first corrections small, and the bias large, until
+    scenarios have samples enough to show it. So a level with far more of them checks the bias.
+    """
 
     @cached_property
     def check_level(self) -> int:

@@ -21,7 +21,7 @@ _COLUMNS = {
 
 def variables(measure: str, times: Sequence[float], found: Vector | None) -> Variables:
     """Exposures are NaN until they have been sampled."""
-    named = {"risk": Described("the measure of risk that the price is", measure)}
+    named = {"risk_kind": Described("the measure of risk that the price is", measure)}
     if not times:
         return named
     found, along = found or Vector(*np.full((3, len(times)), np.nan)), ("time",)
@@ -36,10 +36,10 @@ def variables(measure: str, times: Sequence[float], found: Vector | None) -> Var
 
 def record(data: Values) -> dict[str, Any]:
     """A point of a grid has only its own times."""
-    if not data.get("risk"):
+    if not data.get("risk_kind"):
         return {}
     exposures = [row for row in rows(data, _COLUMNS) if row["value"] is not None]
-    return {"risk": data["risk"], **({"exposures": exposures} if exposures else {})}
+    return {"risk": data["risk_kind"], **({"exposures": exposures} if exposures else {})}
 
 
 def facts(result: Mapping[str, Any]) -> list[tuple[str, str]]:

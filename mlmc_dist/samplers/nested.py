@@ -104,6 +104,7 @@ class NestedSampler:
             scale=self.model.scale,
             jump=self.model.scale or 0.0,
             jump_may_hide=False,
+            order_is_known=True,
         )
 
     def sample(self, batch: Batch) -> Tally:
@@ -122,7 +123,8 @@ class NestedSampler:
     def _function(self, x: Doubles) -> Doubles:
         if self.model.function is None:
             return x
-        returned = self.model.function(x.flatten())
+        with np.errstate(all="ignore"):  # what is not finite is reported below
+            returned = self.model.function(x.flatten())
         if np.ndim(returned) == 0:
             raise ValueError(
                 f"model.function returned one number for {x.size} values of X. It must work on "

@@ -82,6 +82,7 @@ class RiskSampler(ABC):
             last_level=last,
             exact_level=None if any(one.book.simulated for one in self.valuations) else 0,
             weak_order=min(inner_order, 1.5 * book.weak_order),
+            order_is_known=all(one.alone.order_is_known for one in book.members),
         )
 
     def _numbers(self, level: int) -> int:
@@ -119,7 +120,7 @@ class LossSampler(RiskSampler):
                 last_level=hierarchy.last_level,
                 exact_level=0 if book.are_exact else None,
                 weak_order=min(book.weak_order, 2.0),
-                order_is_known=all(one.alone.order_is_known for one in book.members),
+                order_is_known=hierarchy.order_is_known,
             )
         share = math.sqrt(valuation.time / book.market.maturity)  # of a price's deviation
         hierarchy = book.sized(hierarchy)
