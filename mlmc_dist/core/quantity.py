@@ -110,7 +110,7 @@ class ValuesCodec:
         return dict(zip(self.dimensions, packed(sides), strict=True))
 
     def decode(self, arrays: Arrays) -> list[Values]:
-        return [Values(*sides) for sides in unpacked(*map(arrays.__getitem__, self.dimensions), 2)]
+        return [Values(*sides) for sides in unpacked(arrays["values_shapes"], arrays["values"], 2)]
 
 
 def packed(tables: Sequence[Doubles]) -> tuple[Indices, Doubles]:

@@ -2,10 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
+from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek, Numerics
+from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
@@ -17,7 +19,7 @@ from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.finance.sensitivities import Sensitivities
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Antithetic, Noise
-from mlmc_dist.noise.tally import Outputs, measure
+from mlmc_dist.noise.tally import Outputs, keep, measure
 from mlmc_dist.noise.tile import Tile, tile_width
 
 _MOST_GREEK_NUMBERS = 2**20
@@ -31,6 +33,8 @@ class PathSampler:
     contract: Contract
     levels: Discretisation
     sensitivities: Sensitivities | None = None
+    keeps_values: bool = False
+    """Its samples are what single paths pay, and it hands them over."""
 
     @classmethod
     def of(cls, market: Market, contract: Contract, numerics: Numerics) -> Self:
@@ -55,6 +59,17 @@ class PathSampler:
     def hierarchy(self) -> Hierarchy:
         return self.levels.hierarchy(self.greeks())
 
+    def quantity(self) -> "PathSampler":
+        """On dates, no treatment is needed, and any would smooth. Between them a bridge samples
+        what happened, once it is told that the whole path is known."""
+        contract, levels = self.contract, self.levels
+        is_bridged = contract.observations() is None and contract.is_declared()
+        treatment = None if is_bridged or "plain" not in contract.treatments else "plain"
+        numerics = Numerics(levels.refinement, levels.scheme.name, treatment)
+        own = PathSampler.of(Market.of(self.market.model, contract.maturity), contract, numerics)
+        traits = replace(own.levels.traits, smoothed=own.levels.traits.jump == 0)
+        return replace(own, levels=replace(own.levels, traits=traits), keeps_values=True)
+
     def sample(self, batch: Batch) -> Tally:
         levels, model, term = self.levels, self.market.model, batch.series.term
         grid, scheme = levels.grid(term.fine), levels.scheme
@@ -75,8 +90,13 @@ class PathSampler:
             if self.sensitivities and not self.sensitivities.are_exact:
                 greeks = self._differentiate(views, coarse_grid)
             sides.append({**_mean(tile, paid[len(views) :]), **greeks})
-        tally = measure(tile, *sides)
-        return tally | {name: tally[name].scaled(discount) for name in paid[0]}
+        kept = keep(tile, [one[PRICE] for one in paid if self.keeps_values], batch.samples)
+        moments = measure(tile, *sides)
+        tally = moments | {name: moments[name].scaled(discount) for name in paid[0]}
+        if not self.keeps_values:
+            return tally
+        kept *= discount
+        return {**tally, VALUES: Values(kept[: len(views)], kept[len(views) :])}
 
     def _width(self, samples: int, steps: int) -> int:
         interpreted = self.contract.is_custom or self.market.model.is_interpreted()
@@ -94,7 +114,8 @@ class PathSampler:
         return _mean(views[0].tile, [self.sensitivities.outputs(view, grid) for view in views])
 
     def _pay(self, noise: Noise, assets: Sequence[Path]) -> CashFlows:
-        simulation = Simulation(self.market, assets, noise, self.levels.treatment)
+        known_until = self.market.maturity if self.keeps_values else 0.0
+        simulation = Simulation(self.market, assets, noise, self.levels.treatment, known_until)
         return self.contract.cash_flows(simulation)
 
 

@@ -1,0 +1,1 @@
+"""Statistics beside the mean. Each is the mean of some function, estimated as any mean is."""

@@ -1,0 +1,171 @@
+"""The multilevel estimate of a distribution, from a histogram of each term."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.bins import Bins, just_above
+from mlmc_dist.core.histogram import Sums
+from mlmc_dist.core.moments import Moments, TermMoments
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.terms import Term
+from mlmc_dist.estimators.unseen import chance_bound
+
+_SHOWN = 5e-4  # the chance of either tail that a curve leaves out
+
+
+@dataclass(frozen=True, eq=False)
+class Distribution:
+    """Arrays run by term, coarsest first, and then by edge. They are means over the samples."""
+
+    bins: Bins
+    terms: Sequence[Term]
+    samples: Doubles
+    sums: Sequence[Sums]
+    hierarchy: Hierarchy
+    order: float
+    """The bias falls like h to this power."""
+
+    @property
+    def edges(self) -> Doubles:
+        return self.bins.edges
+
+    @cached_property
+    def by_bin(self) -> Doubles:
+        """By column of `Sums.bins`, term and bin."""
+        return np.array([x.bins for x in self.sums]).transpose(2, 0, 1) / self.samples[:, None]
+
+    @cached_property
+    def above(self) -> Doubles:
+        """The correction of 1(X > edge)."""
+        return _beyond(self.by_bin[0])
+
+    @cached_property
+    def above_squared(self) -> Doubles:
+        return _beyond(self.by_bin[3])
+
+    @cached_property
+    def cdf(self) -> Doubles:
+        return rising(1 - self.above.sum(axis=0))
+
+    @cached_property
+    def std_error(self) -> Doubles:
+        """Of the CDF, with what a value that no sample has shown may add."""
+        unseen = np.array([chance_bound(n) for n in self.samples])
+        unseen[1:] /= 4  # as for any sharp jump
+        unseen[[self.hierarchy.is_certain(term) for term in self.terms]] = 0.0
+        variance: Doubles = self._noise.sum(axis=0) + unseen @ unseen
+        return np.sqrt(variance)
+
+    @cached_property
+    def rmse(self) -> Doubles:
+        """With the bias that the last two corrections imply."""
+        if self.hierarchy.is_exact(self.terms[-1].fine):
+            return self.std_error
+        ratio = self.hierarchy.refinement**self.order
+        sizes = np.sqrt(np.maximum(self.above**2 - self._noise, 0))[:0:-1][:2]
+        implied = sizes / ratio ** np.arange(len(sizes))[:, None] / (ratio - 1)
+        bias: Doubles = implied.max(axis=0, initial=0.0)
+        return np.hypot(self.std_error, bias)
+
+    @cached_property
+    def span(self) -> tuple[float, float]:
+        """The edges between which all the samples lie."""
+        first, last = np.flatnonzero(self.by_bin[[0, 2]].any(axis=(0, 1)))[[0, -1]]
+        return float(self.edges[max(first - 1, 0)]), float(self.tops[last])
+
+    @cached_property
+    def tops(self) -> Doubles:
+        """The edge that each bin's distances are from."""
+        return np.append(self.edges, self.edges[-1])
+
+    def edge_at(self, x: float) -> int:
+        """The edge that has x, and nothing greater, beneath it."""
+        return min(int(np.searchsorted(self.edges, just_above(np.array(x)))), len(self.edges) - 1)
+
+    def bin_of(self, chance: float) -> int:
+        """The bin that holds a quantile."""
+        return int(np.clip(np.searchsorted(self.cdf, chance), 1, len(self.edges) - 1))
+
+    def atom_in(self, k: int) -> float | None:
+        """The value that has this bin to itself, if one has."""
+        low, high = self.edges[k - 1 : k + 1]
+        points = (*self.bins.atoms, *(focus.at for focus in self.bins.foci))
+        return next((x for x in points if low < x <= high), None)
+
+    def quantile(self, chance: float) -> float:
+        if (atom := self.atom_in(k := self.bin_of(chance))) is not None:
+            return atom
+        return float(np.interp(chance, self.cdf[k - 1 : k + 1], self.edges[k - 1 : k + 1]))
+
+    def indicator(self, edge: int) -> list[TermMoments]:
+        """Of 1(X > edge). A correction is at most 1 in size, which bounds its higher powers."""
+        means, squares = self.above[:, edge], self.above_squared[:, edge]
+        powers = np.column_stack([means, squares, means, squares])
+        return self.moments(powers, (np.arange(len(self.tops)) > edge).astype(np.float64))
+
+    def moments(self, powers: Doubles, by_bin: Doubles) -> list[TermMoments]:
+        """From the mean powers of a function's corrections, and its rough value in each bin."""
+        fine = self.by_bin[2] @ np.where(self._is_filled, by_bin, 0)[:, None] ** np.arange(1, 5)
+        rows = zip(map(int, self.samples), powers.tolist(), fine.tolist(), strict=True)
+        return [TermMoments(_centred(n, *gap), _centred(n, *own)) for n, gap, own in rows]
+
+    def probes(self, focus: int) -> Doubles:
+        """By term, row of `Sums.foci`, and power."""
+        sums: Doubles = np.array([x.by_focus[focus] for x in self.sums])
+        return sums / self.samples[:, None, None]
+
+    def curve(self) -> tuple[Doubles, Doubles, Doubles]:
+        """Some edges, with the CDF and its error there. An atom has one on either side."""
+        edges, cdf = self.edges, self.cdf
+        inner = np.arange(self.bin_of(_SHOWN) - 1, self.bin_of(1 - _SHOWN) + 1)
+        shown = inner[np.isin(edges[inner], self.bins.backbone) | np.isin(inner, inner[[0, -1]])]
+        rows = {float(edges[k]): k for k in shown}
+        for atom in self.bins.atoms:
+            k = self.edge_at(atom)
+            rows.pop(float(edges[k]), None)
+            rows |= {float(edges[k - 1]): k - 1, atom: k}
+        rows |= {focus.at: self.edge_at(focus.at) for focus in self.bins.foci if not focus.doubt}
+        x, chosen = zip(*sorted(rows.items()), strict=True)
+        return np.array(x), cdf[list(chosen)], self.rmse[list(chosen)]
+
+    @cached_property
+    def _is_filled(self) -> Doubles:
+        filled: Doubles = self.by_bin[2].sum(axis=0)
+        return filled
+
+    @cached_property
+    def _noise(self) -> Doubles:
+        return np.maximum(self.above_squared - self.above**2, 0) / (self.samples[:, None] - 1)
+
+
+def rising(cdf: Doubles) -> Doubles:
+    """Corrections may make an estimate fall. This is midway between its two monotone envelopes."""
+    both: Doubles = np.maximum.accumulate(cdf) + np.minimum.accumulate(cdf[::-1])[::-1]
+    return np.clip(both / 2, 0.0, 1.0)
+
+
+def with_means(
+    terms: Sequence[TermMoments], means: Doubles, share: float = 1.0
+) -> list[TermMoments]:
+    """The moments at a threshold near their own, beyond which lies `share` times as much."""
+    gaps = (
+        Moments(x.samples, mean, *(share * m for m in x.correction[2:]))
+        for x, mean in zip(terms, means.tolist(), strict=True)
+    )
+    return [x._replace(correction=gap) for x, gap in zip(terms, gaps, strict=True)]
+
+
+def _beyond(by_bin: Doubles) -> Doubles:
+    return np.cumsum(by_bin[:, :0:-1], axis=1)[:, ::-1]
+
+
+def _centred(samples: int, mean: float, square: float, cube: float, fourth: float) -> Moments:
+    if (second := square - mean * mean) <= 1e-12 * square:  # all alike, but for rounding
+        return Moments(samples, mean)
+    third = cube - mean * (3 * square - 2 * mean * mean)
+    highest = max(fourth - mean * (4 * cube - mean * (6 * square - 3 * mean * mean)), second**2)
+    return Moments(samples, mean, samples * second, samples * third, samples * highest)

@@ -1,0 +1,186 @@
+"""Each kind of statistic, as the mean of a function of the quantity."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from mlmc_dist.core.sampler import Tail
+from mlmc_dist.estimators.statistics.distribution import Distribution, with_means
+from mlmc_dist.estimators.statistics.inversion import Inversion
+from mlmc_dist.estimators.statistics.proxy import (
+    Proxy,
+    Statistic,
+    least_samples,
+    of_indicator,
+    sized,
+)
+from mlmc_dist.estimators.statistics.smoothing import Ladder
+
+_MOST_SHARE = 2  # between the tails beyond a quantile and beyond its focus
+_NEWTON_STEPS = 3
+_MOST_EXPONENT = 200
+
+
+def variance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
+    """The mean of (X − μ)². The estimate of μ takes its own variance from that, which is added."""
+    sums = np.array([x.squares for x in found.sums]) / found.samples[:, None, None]
+    unit, known = found.bins.spread, found.hierarchy
+    mean = float(sums[:, 0, 1].sum())
+    powers = np.column_stack(
+        [
+            sum(math.comb(n, j) * (-2 * mean) ** j * sums[:, n - j, j] for j in range(n + 1))
+            for n in range(1, 5)
+        ]
+    )
+    lost = float((sums[:, 0, 2] - sums[:, 0, 1] ** 2) @ (1 / (found.samples - 1)))
+    terms = found.moments(powers, ((found.tops - found.bins.centre) / unit - mean) ** 2)
+    value = max(0.0, float(powers[:, 0].sum()) + mean**2 + lost)
+    scale, jump, size = (x and (x / unit) ** 2 for x in (known.scale, known.jump, known.tail.mean))
+    deviation = known.tail.deviation
+    tail = Tail((size or 0) * math.exp(min(deviation**2, _MOST_EXPONENT)), 2 * deviation)
+    hierarchy = replace(
+        sized(known, scale or _seen_scale(found, 2), jump, tail),
+        shock=known.shock._replace(reach=known.shock.reach**2),
+    )
+    return Proxy(terms, hierarchy, asked.rmse / unit**2, value * unit**2, lambda e: e * unit**2)
+
+
+def exceedance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
+    """The mean of 1(X > t), or of a smooth step."""
+    ladder, bias = Ladder(found, focus), 0.0
+    if rung := ladder.choose(asked.at, asked.rmse):
+        terms, bias = ladder.moments(rung, asked.at), rung.bias
+    else:
+        above = np.arange(len(found.tops)) > found.edge_at(asked.at)
+        terms = found.moments(found.probes(focus)[:, 1], above.astype(np.float64))
+    value = min(max(math.fsum(x.correction.mean for x in terms), 0.0), 1.0)
+    hierarchy = of_indicator(found.hierarchy, smoothed=bool(rung))
+    return Proxy(terms, hierarchy, _left(asked.rmse, bias), value, lambda e: math.hypot(e, bias))
+
+
+def quantile(found: Distribution, asked: Statistic, focus: int) -> Proxy:
+    """Where the mean of 1(X > q) is 1 − p."""
+    inversion = Inversion(found, asked.at)
+    plain = _inverted(inversion, asked.rmse)
+    if inversion.unresolved() > asked.rmse / 3:
+        return replace(plain, rebin_after=replace(plain, rmse=1.0))
+    at = found.bins.foci[focus].at
+    if (
+        not found.bins.foci[focus].reach
+        or found.atom_in(found.bin_of(asked.at)) in found.bins.atoms
+    ):
+        return plain
+    tails = [abs((asked.at > 0.5) - x) for x in (asked.at, found.cdf[found.edge_at(at)])]
+    if _is_near(*tails):
+        return _smoothed(plain, Ladder(found, focus), asked, tails[0] / tails[1]) or plain
+    is_worthwhile = inversion.cdf_error > 3 * plain.rmse
+    return replace(plain, rebin_after=located(inversion, at) if is_worthwhile else None)
+
+
+def shortfall(found: Distribution, asked: Statistic, focus: int) -> Proxy:
+    """The mean of q + (X − q)⁺ / (1 − p). That is least at the quantile, so that an error in q
+    has no effect to first order (Rockafellar and Uryasev)."""
+    unit, known, at = found.bins.spread, found.hierarchy, found.bins.foci[focus].at
+    k, factor = found.bin_of(asked.at), unit / (1 - asked.at)
+    options = []
+    for edge in (k,) if found.atom_in(k) is not None else (k - 1, k):
+        q, (counts, distances) = float(found.edges[edge]), found.by_bin[:2, :, edge + 1 :]
+        means = counts @ ((found.tops[edge + 1 :] - q) / unit) + distances.sum(axis=1)
+        options.append((q + factor * float(means.sum()), edge, means))
+    value, _, means = min(options)
+    powers = found.probes(focus)[:, 0]
+    sizes = float(np.abs(means).sum()), float(np.abs(powers[:, 0]).sum())
+    share = sizes[0] / sizes[1] if sizes[1] else 1.0
+    terms = with_means(found.moments(powers, np.maximum(found.tops - at, 0) / unit), means, share)
+    scale, jump = (x and x / unit for x in (known.scale, known.jump))
+    tail = known.tail._replace(mean=known.tail.mean / unit)
+    error = factor if sizes[1] or not sizes[0] else math.nan  # no sample is beyond the focus
+    return Proxy(
+        terms,
+        sized(known, scale or _seen_scale(found, 1), jump, tail),
+        asked.rmse / factor,
+        value,
+        lambda e: e * error,
+        least_samples(asked.at, known),
+        None if _is_near(*sizes) else located(Inversion(found, asked.at), at),
+        remark=_of_atom(found, asked, k),
+    )
+
+
+INFLUENCES: Mapping[str, Callable[[Distribution, Statistic, int], Proxy]] = {
+    one.__name__: one for one in (variance, exceedance, quantile, shortfall)
+}
+"""Each takes the number of the statistic's focus among those of the bins."""
+
+
+def located(inversion: Inversion, focus: float, rmse: float = math.inf) -> Proxy:
+    """The quantile, to this `rmse`, and well enough to be a better focus."""
+    found, chance = inversion.distribution, inversion.chance
+    off = abs(float(found.cdf[found.edge_at(focus)]) - chance)
+    plain = _inverted(inversion, rmse)
+    return replace(plain, rmse=min(plain.rmse, max(min(chance, 1 - chance), off) / 4))
+
+
+def _inverted(inversion: Inversion, rmse: float) -> Proxy:
+    found, unresolved = inversion.distribution, inversion.unresolved()
+    return Proxy(
+        found.indicator(inversion.edge),
+        of_indicator(found.hierarchy, smoothed=False),
+        inversion.cdf_error_for(_left(rmse, unresolved)),
+        inversion.value,
+        lambda e: math.hypot(inversion.error(e), unresolved),
+        least_samples(inversion.chance, found.hierarchy),
+        is_undecided=inversion.is_in_gap and inversion.error(inversion.cdf_error) > rmse,
+    )
+
+
+def _smoothed(plain: Proxy, ladder: Ladder, asked: Statistic, share: float) -> Proxy | None:
+    """By Newton's method, from the plain quantile. None unless the smooth CDF is near straight."""
+    if not (rung := ladder.choose(at := plain.value, plain.rmse)):
+        return None
+    step = rung.half_width / 32
+    for _ in range(_NEWTON_STEPS):
+        before, after = (float(ladder.means(at + x)[:, rung.number].sum()) for x in (-step, step))
+        if not (density := (before - after) / (2 * step)) > 0:
+            return None
+        at += ((before + after) / 2 - (1 - asked.at)) / density
+        if abs(at - plain.value) > rung.half_width / 4:
+            return None
+    return Proxy(
+        ladder.moments(rung, at, share),
+        of_indicator(ladder.distribution.hierarchy, smoothed=True),
+        _left(asked.rmse * density, rung.bias),
+        at,
+        lambda e: math.hypot(e, rung.bias) / density,
+        plain.least,
+    )
+
+
+def _left(rmse: float, bias: float) -> float:
+    """Beside a bias. A large one is the noise of few samples, and will shrink."""
+    return rmse * math.sqrt(1 - min(bias / rmse, 0.5) ** 2) if rmse < math.inf else rmse
+
+
+def _is_near(a: float, b: float) -> bool:
+    return a <= _MOST_SHARE * b and b <= _MOST_SHARE * a
+
+
+def _seen_scale(found: Distribution, power: int) -> float | None:
+    """In spreads: the usual distance from the centre. None if the samples are all the same."""
+    counts = found.by_bin[2, 0] + found.by_bin[2, -1]
+    distances = (found.tops - found.bins.centre) / found.bins.spread
+    square = float(counts @ distances**2) / 2
+    return square ** (power / 2) if np.count_nonzero(counts) > 1 else None
+
+
+def _of_atom(found: Distribution, asked: Statistic, k: int) -> str:
+    if (atom := found.atom_in(k)) not in found.bins.atoms or found.cdf[k] >= 1:
+        return ""
+    if (inside := (found.cdf[k] - asked.at) / (1 - asked.at)) < 0.05:
+        return ""
+    return (
+        f"The {asked} is the mean of the largest {100 * (1 - asked.at):g}% of outcomes, of which "
+        f"{inside:.0%} equal the quantile, {atom:g}."
+    )

@@ -1,0 +1,93 @@
+"""An indicator, smoothed as widely as its bias allows.
+
+Two grids differ on an indicator by 1, with a chance of order h. On a smooth step they differ by the
+order of h, so its corrections' variance falls as the quantity's own does. Every sample is smoothed
+over a ladder of widths, and the width is chosen afterwards.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.bins import RUNGS
+from mlmc_dist.core.histogram import smooth_step
+from mlmc_dist.core.moments import TermMoments
+from mlmc_dist.estimators.statistics.distribution import Distribution, with_means
+
+_BIAS_SHARE = 0.35  # of the rmse
+_WIDER = (2, 8)  # The next two widths add 3 and 15 times the bias, once it falls like δ⁴.
+_SURE = 2.5  # standard errors
+_NEAR = 4  # half-widths are at least so many times the doubt about the threshold
+
+
+class Rung(NamedTuple):
+    number: int
+    half_width: float
+    bias: float
+
+
+@dataclass(frozen=True)
+class Ladder:
+    distribution: Distribution
+    focus: int
+
+    def choose(self, at: float, rmse: float) -> Rung | None:
+        """The widest step that the wider ones vouch for, and that no narrower one contradicts."""
+        found, focus = self.distribution, self.distribution.bins.foci[self.focus]
+        if not focus.reach or len(found.terms) < 2:
+            return None
+        plain = [np.interp(at, found.edges, x) for x in (found.above.sum(0), found.std_error**2)]
+        values = np.append(self.means(at).sum(axis=0), plain[0])
+        variances = np.append(self._variances, plain[1])
+        narrowest = _NEAR * max(focus.doubt, abs(at - focus.at))
+        for k in range(len(_WIDER), RUNGS):
+            width, gaps = float(focus.half_widths[k]), np.abs(values - values[k])
+            if not (narrowest < width <= self._room(at) and variances[k] < variances[-1]):
+                continue
+            narrower = gaps[k:] - _SURE * np.sqrt(np.abs(variances[k:] - variances[k]))
+            bias = max(*(gaps[k - 1 - j] / share for j, share in enumerate(_WIDER)), *narrower)
+            if bias <= _BIAS_SHARE * max(rmse, np.sqrt(variances[k])):
+                return Rung(k, width, float(bias))
+        return None
+
+    def means(self, at: float) -> Doubles:
+        """By term and rung: those at the focus, and what the bins say of the move from there."""
+        if at == (focus := self.distribution.bins.foci[self.focus].at):
+            return self._powers[:, :, 0]
+        return self._powers[:, :, 0] + self._from_bins(at) - self._from_bins(focus)
+
+    def moments(self, rung: Rung, at: float, share: float = 1.0) -> list[TermMoments]:
+        found = self.distribution
+        by_bin = smooth_step(np.clip((found.tops - at) / rung.half_width, -1, 1))
+        terms = found.moments(self._powers[:, rung.number], by_bin)
+        return with_means(terms, self.means(at)[:, rung.number], share)
+
+    @cached_property
+    def _powers(self) -> Doubles:
+        probes = self.distribution.probes(self.focus)
+        return probes[:, 1:2] + probes[:, 2:]
+
+    @cached_property
+    def _variances(self) -> Doubles:
+        spreads = np.maximum(self._powers[:, :, 1] - self._powers[:, :, 0] ** 2, 0)
+        return 1 / (self.distribution.samples - 1) @ spreads
+
+    def _room(self, at: float) -> float:
+        """As far as the nearest atom. A sample on the threshold itself shows one there."""
+        found = self.distribution
+        focus = found.bins.foci[self.focus]
+        if not focus.doubt and found.by_bin[2, :, found.edge_at(focus.at)].any():
+            return 0.0
+        return min((abs(atom - at) for atom in found.bins.atoms), default=np.inf)
+
+    def _from_bins(self, at: float) -> Doubles:
+        """The step is taken to be straight within each bin."""
+        found = self.distribution
+        widths = found.bins.foci[self.focus].half_widths
+        u = np.clip((found.tops[:, None] - at) / widths, -1, 1)
+        slopes = 15 / 32 * (3 - u * u * (10 - 7 * u * u)) * (found.bins.spread / widths)
+        means: Doubles = found.by_bin[0] @ smooth_step(u) + found.by_bin[1] @ slopes
+        return means

@@ -1,0 +1,78 @@
+"""What a run has found of its statistics, and whether each has met its target."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, UNRESOLVED, Estimate
+from mlmc_dist.estimators.statistics.proxy import Statistic
+
+Curve = tuple[Doubles, Doubles, Doubles]
+"""Values of the quantity, the CDF at each, and its rmse."""
+
+_ROUNDING = 1 + 1e-3  # of a target that went through a search
+_ONE_LEVEL = "One level cannot show its own bias, so the statistics' errors leave that out."
+
+
+class Finding(NamedTuple):
+    asked: Statistic
+    value: float
+    rmse: float
+    status: str
+    """Of the mean that stands in for it."""
+    remark: str = ""
+
+    @property
+    def is_met(self) -> bool:
+        return self.rmse <= _ROUNDING * self.asked.rmse and self.status in (CONVERGED, COMPLETE)
+
+
+class Findings(NamedTuple):
+    mean: Estimate
+    """From the same samples. Its status and warnings are those of the whole lane."""
+    statistics: Sequence[Finding]
+    curve: Curve | None
+
+
+def verdict(
+    mean: Estimate, found: Sequence[Finding], curve: Curve | None, need: float, serves_mean: bool
+) -> Findings:
+    """`need` is the cost that would meet every target."""
+    status, warnings = (mean.status, list(mean.warnings)) if serves_mean else (CONVERGED, [])
+    if any(x.status == COMPLETE for x in found):
+        status, warnings = COMPLETE if status == CONVERGED else status, [*warnings, _ONE_LEVEL]
+    for missed in (x for x in reversed(found) if not x.is_met):
+        status = missed.status if missed.status in _REASONS else "max_cost"
+        warnings.insert(0, _warning(missed, status, need, mean.cost))
+    warnings += [x.remark for x in found if x.remark]
+    return Findings(mean.failing(status, "\n".join(warnings)), found, curve)
+
+
+_REASONS = {
+    UNRESOLVED: "The error of the {name} is unknown, or does not fall: {cause}",
+    "too_costly": (
+        "Reaching {target} would cost about {need:.2g}, so the run was refused after its first "
+        "samples. Raise statistics.rmse, or set method.max_cost to go on."
+    ),
+    "max_level": (
+        "The finest level allowed has a bias that rules out {target}. Allow finer ones, or raise "
+        "statistics.rmse."
+    ),
+    "max_cost": "The run's cost ran out before it reached {target}. Raise method.max_cost{times}.",
+}
+_ALIKE = "every sample was the same. Give the model a scale: the size of a rarer outcome, or 0."
+_IN_GAP = (
+    "no outcomes lie near it, so that any value in that gap is such a quantile. Ask for a "
+    "probability that is a little higher or lower."
+)
+
+
+def _warning(missed: Finding, status: str, need: float, cost: float) -> str:
+    return _REASONS[status].format(
+        name=missed.asked,
+        target=f"an rmse of {missed.asked.rmse:.3g} for the {missed.asked}",
+        need=need,
+        times=f", about {need / cost:.2g} times" if need > 1.1 * cost > 0 else "",
+        cause=_ALIKE if math.isnan(missed.rmse) else _IN_GAP,
+    )
