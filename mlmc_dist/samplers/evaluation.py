@@ -2,7 +2,6 @@
 
 import traceback
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
@@ -24,11 +23,20 @@ Outputs = dict[str, float | Doubles]
 class Failure(Exception):
     """An evaluation gave no result, but another try or other inputs might.
 
-    Its text continues "The solver failed on level L, since ".
+    Its text continues "The solver failed on level L with inputs X: ".
     """
+
+    def __init__(self, text: str, discard: Callable[[], None] | None = None) -> None:
+        super().__init__(text)
+        self._discard = discard
+
+    def __reduce__(self) -> tuple[type["Failure"], tuple[str]]:
+        return type(self), (str(self),)
 
     def discard(self) -> None:
         """Remove what was kept to look into it."""
+        if self._discard:
+            self._discard()
 
 
 class Outage(Failure):
@@ -38,18 +46,6 @@ class Outage(Failure):
 class Evaluator(Protocol):
     def __call__(self, level: int, inputs: Doubles) -> Outputs:
         """Raises a Failure; or a SamplingError, if no evaluation could succeed."""
-
-
-@dataclass(frozen=True)
-class InProcess:
-    function: Callable[..., Any]
-
-    def __call__(self, level: int, inputs: Doubles) -> Outputs:
-        try:
-            returned = self.function(level, inputs.copy())
-        except (Exception, SystemExit) as error:
-            raise Failure(raised(error)) from error
-        return read_outputs(returned)
 
 
 def raised(error: BaseException) -> str:

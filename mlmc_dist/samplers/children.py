@@ -1,0 +1,137 @@
+"""The programs that this process has started for solvers. None outlives its run."""
+
+import contextlib
+import json
+import os
+import signal
+import subprocess
+import sys
+import threading
+import uuid
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from mlmc_dist.core.errors import SamplingError
+from mlmc_dist.samplers import guardian
+
+
+@dataclass(eq=False)
+class Owner:
+    """Stands for one sampler of one run, in whichever process its evaluations take place."""
+
+    name: str = field(default_factory=lambda: uuid.uuid4().hex)
+    keeps_apart: bool = False
+    """Its function has been found to disturb itself on threads."""
+
+
+class Child:
+    """A program in a process group of its own, which Ctrl-C in a terminal does not reach."""
+
+    def __init__(
+        self,
+        owner: Owner,
+        words: Sequence[str],
+        folder: str = "",
+        environment: Mapping[str, str] | None = None,
+        **streams: Any,
+    ) -> None:
+        """The `folder` is its working folder, and is removed if this process is killed."""
+        self.owner = owner.name
+        with _FAMILY.lock:  # or a run might be stopped between the start and its record
+            self.check()
+            self.mark = _FAMILY.new_mark()
+            self.process = subprocess.Popen(
+                words,
+                cwd=folder or None,
+                env={**os.environ, **(environment or {}), guardian.MARK: self.mark},
+                start_new_session=True,
+                **streams,
+            )
+            _FAMILY.add(self, folder)
+
+    def check(self) -> None:
+        """Raise a SamplingError if its run has been stopped, which is then why it failed."""
+        if self.owner in _FAMILY.stopped:
+            raise SamplingError("The run was stopped.")
+
+    def end(self, *, thoroughly: bool = True) -> None:
+        """A search of all processes finds children that have left its group, but is slow."""
+        if thoroughly:
+            guardian.end([self.process.pid], (self.mark,))
+        else:
+            guardian.signal_group(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+        _FAMILY.remove(self)
+
+    def outcome(self) -> str:
+        status = self.process.returncode
+        if status >= 0:
+            return f"ended with exit status {status}"
+        return f"was killed by signal {-status} ({signal.strsignal(-status)})"
+
+
+def dismiss(owners: Collection[str], for_good: bool) -> None:
+    """End these owners' programs. `for_good` also stops the evaluations that would follow."""
+    if for_good:
+        _FAMILY.stopped.update(owners)
+    if children := _FAMILY.of(owners):
+        guardian.end([x.process.pid for x in children], tuple(x.mark for x in children))
+    for child in children:
+        child.process.wait()
+        _FAMILY.remove(child)
+    _FAMILY.rest()
+
+
+class _Family:
+    """The children that are running, and a guardian that ends them if this process dies."""
+
+    def __init__(self) -> None:
+        self.stopped: set[str] = set()
+        self._children: set[Child] = set()
+        self.lock = threading.RLock()
+        self._guardian: subprocess.Popen[bytes] | None = None
+        self._mark = ""
+
+    def new_mark(self) -> str:
+        with self.lock:
+            if self._guardian is None:
+                self._mark = uuid.uuid4().hex
+                self._guardian = subprocess.Popen(
+                    [sys.executable, "-P", guardian.__file__, self._mark],
+                    stdin=subprocess.PIPE,
+                    stdout=subprocess.DEVNULL,
+                    stderr=subprocess.DEVNULL,
+                    bufsize=0,
+                    start_new_session=True,
+                )
+            return f"{self._mark}-{uuid.uuid4().hex}"
+
+    def add(self, child: Child, folder: str) -> None:
+        with self.lock:
+            self._children.add(child)
+            self._tell(child, folder)
+
+    def remove(self, child: Child) -> None:
+        with self.lock:
+            self._children.discard(child)
+            self._tell(child, None)
+
+    def of(self, owners: Collection[str]) -> list[Child]:
+        with self.lock:
+            return [child for child in self._children if child.owner in owners]
+
+    def rest(self) -> None:
+        """As it goes, the guardian ends whatever the programs have left behind."""
+        with self.lock:
+            if self._guardian and not self._children:
+                self._guardian.communicate()
+                self._guardian = None
+
+    def _tell(self, child: Child, folder: str | None) -> None:
+        if self._guardian and self._guardian.stdin:
+            with contextlib.suppress(BrokenPipeError):
+                self._guardian.stdin.write(f"{json.dumps([child.process.pid, folder])}\n".encode())
+
+
+_FAMILY = _Family()

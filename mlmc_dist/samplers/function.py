@@ -1,0 +1,122 @@
+"""A solver that is a Python function: called on the worker's thread, or in a process apart.
+
+Only a process can be ended at a time-out. It lasts from call to call, and so keeps its caches.
+"""
+
+import os
+import pickle
+import socket
+import subprocess
+import sys
+import threading
+from collections.abc import Callable
+from dataclasses import dataclass
+from multiprocessing.connection import Connection
+from typing import Any
+
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.errors import SamplingError
+from mlmc_dist.core.pickling import dumps
+from mlmc_dist.samplers.children import Child, Owner
+from mlmc_dist.samplers.evaluation import Failure, Outputs, raised, read_outputs, timed_out
+
+_ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_IDLE: list["_Apart"] = []
+_CHOOSING = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Called:
+    function: Callable[..., Any]
+    timeout: float | None
+    owner: Owner
+
+    def __call__(self, level: int, inputs: Doubles) -> Outputs:
+        if self.timeout is None and not self.owner.keeps_apart:
+            return _call(self.function, level, inputs.copy())
+        apart = _idle(self.owner) or _Apart(self.owner, self.function)
+        outcome = apart.ask((level, inputs), self.timeout)
+        with _CHOOSING:
+            _IDLE.append(apart)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return dict(outcome)
+
+
+def _call(function: Callable[..., Any], level: int, inputs: Doubles) -> Outputs:
+    try:
+        returned = function(level, inputs)
+    except (Exception, SystemExit) as error:
+        raise Failure(raised(error)) from error
+    return read_outputs(returned)
+
+
+def _idle(owner: Owner) -> "_Apart | None":
+    """If it has none, another owner's makes room, so that there is at most one for each thread."""
+    with _CHOOSING:
+        _IDLE.sort(key=lambda one: one.child.owner == owner.name)
+        apart = _IDLE.pop() if _IDLE else None
+    if apart and (apart.child.owner != owner.name or apart.child.process.poll() is not None):
+        apart.close()
+        return None
+    return apart
+
+
+class _Apart:
+    def __init__(self, owner: Owner, function: Callable[..., Any]) -> None:
+        """Its imports do not count towards a time-out."""
+        ours, theirs = socket.socketpair()
+        self._connection = Connection(ours.detach())
+        with theirs:
+            self.child = Child(
+                owner,
+                [sys.executable, "-P", "-m", __name__, str(theirs.fileno())],
+                environment={
+                    **_ONE_THREAD,
+                    "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
+                },
+                stdin=subprocess.DEVNULL,
+                pass_fds=[theirs.fileno()],
+            )
+        if trouble := self.ask(function, None):
+            self.close()
+            raise SamplingError(f"Your function cannot be loaded in a process apart: {trouble}")
+
+    def ask(self, request: Any, timeout: float | None) -> Any:
+        try:
+            self._connection.send_bytes(dumps(request))
+            if self._connection.poll(timeout):
+                return self._connection.recv()
+        except (EOFError, ConnectionError):
+            self.close()
+            self.child.check()
+            raise Failure(f"its process {self.child.outcome()}") from None
+        self.close()
+        raise Failure(timed_out(timeout))
+
+    def close(self) -> None:
+        self.child.end()
+        self._connection.close()
+
+
+def _serve(connection: Connection) -> None:
+    try:
+        function = pickle.loads(connection.recv_bytes())
+    except (Exception, SystemExit) as error:
+        connection.send(repr(error))
+        return
+    connection.send(None)
+    while True:
+        try:
+            outcome: Outputs | Exception = _call(function, *connection.recv())
+        except (Failure, SamplingError) as error:
+            outcome = error
+        except EOFError:
+            return
+        sys.stdout.flush()
+        connection.send(outcome)
+
+
+if __name__ == "__main__":
+    os.set_inheritable(descriptor := int(sys.argv[1]), False)
+    _serve(Connection(descriptor))
