@@ -12,9 +12,9 @@ _LINE_SECONDS = (2.0, 60.0)  # the least and the most between plain lines
 
 
 @contextlib.contextmanager
-def progress_display() -> Iterator[Callable[[Progress], None]]:
+def progress_display(by_level: bool = False) -> Iterator[Callable[[Progress], None]]:
     if not sys.stderr.isatty():
-        yield _announcing(_Lines())
+        yield _announcing(_Lines(Clock(by_level)))
         return
     from rich import console, progress
 
@@ -22,7 +22,7 @@ def progress_display() -> Iterator[Callable[[Progress], None]]:
         progress.BarColumn(bar_width=30),
         progress.TextColumn("{task.description}", markup=False),
     )
-    terminal, clock = console.Console(stderr=True), Clock()
+    terminal, clock = console.Console(stderr=True), Clock(by_level)
     with progress.Progress(*columns, console=terminal, transient=True, refresh_per_second=4) as bar:
         task = bar.add_task("starting", total=None)
 
@@ -49,8 +49,8 @@ def _announcing(display: Callable[[Progress], None]) -> Callable[[Progress], Non
 class _Lines:
     """Lines come less often as a run goes on, so that a long one leaves a short log."""
 
-    def __init__(self) -> None:
-        self._clock = Clock()
+    def __init__(self, clock: Clock) -> None:
+        self._clock = clock
         self._start = self._last = time.monotonic()
 
     def __call__(self, now: Progress) -> None:

@@ -9,6 +9,7 @@ from mlmc_dist.core.digest import digest
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.named import import_function
 from mlmc_dist.core.origin import is_stored
+from mlmc_dist.core.readers import show
 
 
 class Outside(abc.ABC):
@@ -37,7 +38,7 @@ class Absent(Outside):
 
     def refusal(self) -> "NeedsCode":
         return NeedsCode(
-            f"The job uses your {self.function}, and a store holds no code and runs none. "
+            f"The job calls {show(self.function)}, and a store holds no code and runs none. "
             "Resume from Python with the same job: md.run(job, store=...)."
         )
 

@@ -14,7 +14,7 @@ _CACHED = type(functools.cache(abs))
 
 
 class Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Also sends what a worker cannot import: a named file, or a function under `functools.cache`."""
+    """Also sends what a worker cannot import: a job's file, or a `functools.cache` function."""
 
     def reducer_override(self, value: Any) -> Any:
         if shipment := shipment_of(value):

@@ -1,14 +1,16 @@
 """Warnings about users' functions, which any method's state can show."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from mlmc_dist.core.agreement import errors_apart
+from mlmc_dist.core.array_moments import figures_of
+from mlmc_dist.core.failures import FAILURES, Failures, failures_of
 from mlmc_dist.core.lanes import Lane
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.core.moments import PRICE, Moments, moments_of
-from mlmc_dist.results.variables import Variables, as_array, lines
+from mlmc_dist.core.moments import COST, PRICE, Figure, Moments, moments_of
+from mlmc_dist.results.variables import Described, Variables, as_array, lines
 from mlmc_dist.runtime.examiner import UNREPEATABLE, is_noted
 
 NOT_FIXED = (
@@ -17,10 +19,12 @@ NOT_FIXED = (
     "and an SDE or a payoff should draw nothing."
 )
 NO_TELESCOPE = "does not telescope"
+SKIPPED = "failed and were skipped"
 
 _FALSE_ALARM = 1e-4  # the chance that levels which do telescope get the warning
+_MOST_FIGURES = 300  # that are compared, spread evenly over a long vector
 
-_Sides = dict[tuple[str, int], dict[int | None, Moments]]
+_Sides = dict[tuple[Figure, int], dict[int | None, Moments]]
 """By output and level: the moments as a fine level under None, and else by the finer level."""
 
 
@@ -30,16 +34,54 @@ def with_cautions(variables: Variables, lanes: Sequence[Lane], state: RunState) 
     points: dict[int, list[Lane]] = {}
     for lane in lanes:
         points.setdefault(int(lane.name.partition("/")[0]) if texts.ndim else 0, []).append(lane)
+    failures = {k: _failures(own, state) for k, own in points.items()}
     for k, own in points.items():
         found = lines(texts.flat[k])
         if not any(NO_TELESCOPE in line for line in found):
             found += _mismatches(own, state, _FALSE_ALARM / len(points))[:1]
+        found += _skipped(failures[k])
         texts.flat[k] = "\n".join(found + [NOT_FIXED] * is_noted(state, UNREPEATABLE))
-    return variables | {"warnings": variables["warnings"]._replace(values=np.asarray(texts))}
+    warnings = variables["warnings"]._replace(values=np.asarray(texts))
+    return variables | {"warnings": warnings} | _failure_counts(variables, failures)
 
 
 def is_caution(warning: str) -> bool:
-    return warning == NOT_FIXED or NO_TELESCOPE in warning
+    return warning == NOT_FIXED or NO_TELESCOPE in warning or SKIPPED in warning
+
+
+def _failures(lanes: Sequence[Lane], state: RunState) -> dict[int, Failures]:
+    """By fine level. Only a solver has any."""
+    found: dict[int, Failures] = {}
+    for ledger in (state.ledger(lane.name) for lane in lanes):
+        for series in sorted(ledger, key=lambda one: (one.term.fine, str(one))):
+            if FAILURES in (tally := ledger[series].tally):
+                level = series.term.fine
+                found[level] = found.get(level, Failures()).merge(failures_of(tally))
+    return found
+
+
+def _skipped(failures: Mapping[int, Failures]) -> list[str]:
+    if not (failed := {level: one for level, one in sorted(failures.items()) if one.dropped}):
+        return []
+    counts = (f"{x.dropped:,} of {x.dropped + x.samples:,} on level {k}" for k, x in failed.items())
+    return [
+        f"Samples {SKIPPED}: {', '.join(counts)}. The estimate is of the inputs that succeed, so "
+        "it has a bias that its error leaves out. The first: "
+        + " ".join(next(iter(failed.values())).first.split())
+    ]
+
+
+def _failure_counts(
+    variables: Variables, points: Mapping[int, Mapping[int, Failures]]
+) -> Variables:
+    if not any(points.values()) or "level" not in variables:
+        return {}
+    grid, levels = variables["warnings"], np.ravel(variables["level"].values).tolist()
+    counts = np.zeros((np.size(grid.values), len(levels)), np.int64)
+    for k, failures in points.items():
+        counts[k] = [failures.get(level, Failures()).dropped for level in levels]
+    shaped = counts.reshape(*np.shape(grid.values), len(levels))
+    return {"failures": Described("samples that were skipped", shaped, (*grid.dims, "level"))}
 
 
 def _mismatches(lanes: Sequence[Lane], state: RunState, chance: float) -> list[str]:
@@ -51,21 +93,23 @@ def _mismatches(lanes: Sequence[Lane], state: RunState, chance: float) -> list[s
         f"fine level and {b.mean:.6g} as a coarse one ({gap:.3g} standard errors apart), so the "
         f"sum {NO_TELESCOPE}, and its error bar is false. Compute a level in the same way on "
         "either side."
-        for gap, (name, level), a, b in sorted(gaps, reverse=True)
+        for gap, (name, level), a, b in sorted(gaps, key=lambda one: -one[0])
         if gap
     ]
 
 
 def _pairs(
     lanes: Sequence[Lane], state: RunState
-) -> Iterator[tuple[tuple[str, int], Moments, Moments]]:
+) -> Iterator[tuple[tuple[Figure, int], Moments, Moments]]:
     """Pilots and surveys count too, and so do other lanes that have the same sampler."""
     samplers: dict[int, _Sides] = {}
     for lane in lanes:
         sides, ledger = samplers.setdefault(id(lane.sampler), {}), state.ledger(lane.name)
         for series in sorted(ledger, key=str):
             (fine, coarse), tally = series.term, ledger[series].tally
-            for name in tally:
+            # A solver computes a level in one way, on whichever side.
+            figures = [] if FAILURES in tally else [x for x in figures_of(tally) if x != COST]
+            for name in figures[:: 1 + len(figures) // _MOST_FIGURES]:
                 moments = moments_of(tally, name)
                 for level, use, side in (
                     (fine, None, moments.fine),

@@ -32,6 +32,7 @@ def check_continues(
     if list(before.grid or ()) != list(job.grid or ()):
         changed["grid"] = list(before.grid or ()), list(job.grid or ())
     adjustable = {f"method.{key}" for key in job.method.adjustable}
+    adjustable |= {f"model.{key}" for key in job.model.adjustable}
     refused = {key: pair for key, pair in changed.items() if key not in adjustable}
     for key, (old, new) in refused.items():
         if differences(*(_redigested({key: one}, lambda _: "any") for one in (old, new))):
@@ -42,7 +43,9 @@ def check_continues(
             )
     if refused and not accept_changes:
         key, (_, new) = next(iter(refused.items()))
-        name = f"your function {new['function']}" if _is_function(new) else "a function of yours"
+        name = (
+            f"your {_noun(key)} {new['function']}" if _is_function(new) else "a function of yours"
+        )
         raise JobError(
             f"The store {where} holds a different job: {key}, {name}, has changed since it was "
             "written, or runs on another version of Python. Give another store. If it still "
@@ -68,6 +71,10 @@ def _redigested(value: Any, change: Callable[[str], str]) -> Any:
     if isinstance(value, Mapping):
         return {key: _redigested(one, change) for key, one in value.items()}
     return [_redigested(one, change) for one in value] if isinstance(value, list) else value
+
+
+def _noun(key: str) -> str:
+    return {"model.command": "command", "model.url": "server"}.get(key, "function")
 
 
 def _is_function(value: Any) -> bool:

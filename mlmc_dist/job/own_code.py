@@ -1,18 +1,28 @@
 """Running a job that has users' functions: with the checks that built-in parts do not need."""
 
+import contextlib
+import threading
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import Model
+from mlmc_dist.job.invocation import Invocation
 from mlmc_dist.job.study import Study
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.clusters import Cluster
+from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.examiner import CHANGED, UNREPEATABLE, Examiner, is_noted, note
 from mlmc_dist.runtime.loop import Progress, drive
 from mlmc_dist.runtime.replay import Replay, witnesses_of
+from mlmc_dist.runtime.watched import held_by
+from mlmc_dist.samplers.children import Owner, dismiss
 from mlmc_dist.version import __version__
+
+_CHECKING = "checking your functions"
+_PATIENCE = 5.0  # seconds
 
 
 class Supervisor:
@@ -25,14 +35,22 @@ class Supervisor:
         state: RunState,
         cluster: Cluster,
         report: Callable[[Progress], None],
+        invocation: Invocation | None = None,
     ) -> None:
         self._study, self._model, self._books = study, model, state
         self._cluster, self._report = cluster, report
         self._functions = list({id(one): one for one in study.functions}.values())
-        self._examiner = Examiner(study.lanes, self._functions, state, model.takes_contract)
+        self._examiner = Examiner(study.lanes, self._functions, state, model)
+        samplers = [lane.sampler for lane in study.lanes if model.is_dear]
+        self._owners = held_by(samplers, self._functions, Owner)
+        if invocation:
+            invocation.keep_in(state)
 
-    def replay(self, versions: Mapping[str, str], where: object) -> None:
-        """Raise a JobError unless the functions still give the samples that the state holds."""
+    def replay(self, versions: Mapping[str, str], where: object, is_edited: bool = False) -> None:
+        """Raise a JobError unless the functions still give the samples that the state holds.
+
+        Dear ones are tried on their cheapest level alone, unless they are known to be edited.
+        """
         lanes, state = self._study.lanes, self._books
         if is_noted(state, CHANGED):
             raise JobError(
@@ -43,7 +61,9 @@ class Supervisor:
         witnessed = any(state.ledger(witnesses_of(lane.name)) for lane in lanes)
         same_noise = witnessed and versions.get("mlmc_dist") == __version__
         exact = not is_noted(state, UNREPEATABLE) and (same_noise or not self._model.takes_noise)
-        replay = Replay(lanes, state, exact=exact)
+        replay = Replay(lanes, state, exact=exact, sparing=self._model.is_dear and not is_edited)
+        if len(replay.trials) > 1:  # which may then run side by side
+            self._prepare()
         outcomes = self._run(replay.trials, "replaying stored samples")
         if not all(outcome.repeats for outcome in outcomes):
             note(state, UNREPEATABLE)
@@ -58,9 +78,17 @@ class Supervisor:
     def sample(self, agenda: Agenda, save: Callable[[RunState], None]) -> None:
         if agenda.is_done:
             return
-        opening = [self._examiner.opening]
-        drive(agenda, self._cluster, save, self._report, self._functions, opening)
-        self._examiner.conclude(*self._run([self._examiner.closing()], "checking your functions"))
+        self._prepare()
+        self._examiner.attend(agenda)
+        self._drive(agenda, save, self._report)
+        for findings in self._run(self._examiner.closing(), _CHECKING):
+            self._examiner.conclude(findings)
+
+    def _prepare(self) -> None:
+        for report in self._run(self._examiner.preliminaries(), _CHECKING):
+            self._examiner.admit(report)
+        for owner in self._owners:
+            owner.keeps_apart = not self._examiner.is_thread_safe
 
     def _run(self, tasks: Sequence[Callable[[], Any]], doing: str) -> list[Any]:
         """The results of tasks that add nothing to the state."""
@@ -72,6 +100,28 @@ class Supervisor:
 
         if tasks:
             (errands := Agenda([], RunState())).gather(tasks, results.extend)
-            opening = [self._examiner.opening]
-            drive(errands, self._cluster, lambda _: None, report, self._functions, opening)
+            self._drive(errands, lambda _: None, report)
         return results
+
+    def _drive(
+        self, agenda: Agenda, save: Callable[[RunState], None], report: Callable[[Progress], None]
+    ) -> None:
+        is_stopped = True
+        try:
+            drive(agenda, self._cluster, save, report, self._functions, self._examiner.opening)
+            is_stopped = False
+        finally:
+            if self._owners:
+                self._everywhere(partial(dismiss, {one.name for one in self._owners}, is_stopped))
+
+    def _everywhere(self, errand: Callable[[], None]) -> None:
+        """Here, and on workers that outlast the run. One that does not answer holds up nothing."""
+
+        def on_workers() -> None:
+            with contextlib.suppress(Exception):
+                self._cluster.client.run(errand, on_error="ignore")
+
+        errand()
+        if isinstance(self._cluster, Attached):
+            (thread := threading.Thread(target=on_workers, daemon=True)).start()
+            thread.join(_PATIENCE)

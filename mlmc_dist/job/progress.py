@@ -12,26 +12,73 @@ from typing import Any
 from mlmc_dist.runtime.loop import Progress
 
 _WINDOW_SECONDS = 20.0  # over which the speed is measured
+_WINDOW_SHARE = 0.5  # of the run so far, if that is longer: dear results come minutes apart
+_MOST_MARKS = 2000
+_LONG_SECONDS = 30.0  # of a run that should have had a store
 _QUIET_SECONDS = 1.0  # a run that is shorter shows no bar
 
 
 class Clock:
-    def __init__(self) -> None:
+    def __init__(self, by_level: bool = False) -> None:
+        """`by_level` is for dear samples, which are few enough to count."""
+        self._by_level = by_level
+        self._start = time.monotonic()
         self._history: deque[tuple[float, float]] = deque()
 
+    @property
+    def elapsed(self) -> float:
+        return time.monotonic() - self._start
+
+    def left(self, now: Progress) -> float | None:
+        """The seconds that the rest should take, once that can be told."""
+        moment, history = time.monotonic(), self._history
+        if history and now.cost < history[-1][1]:
+            history.clear()
+        if not history or moment - history[-1][0] > self.elapsed / _MOST_MARKS:
+            history.append((moment, now.cost))
+        window = max(_WINDOW_SECONDS, _WINDOW_SHARE * self.elapsed if self._by_level else 0)
+        while len(history) > 1 and moment - history[1][0] > window and history[1][1] < now.cost:
+            history.popleft()
+        then, cost_then = history[0]
+        if now.cost <= cost_then or moment - then <= 1:
+            return None
+        return min((now.expected_cost - now.cost) * (moment - then) / (now.cost - cost_then), 1e10)
+
     def describe(self, now: Progress) -> str:
-        moment = time.monotonic()
-        self._history.append((moment, now.cost))
-        while moment - self._history[0][0] > _WINDOW_SECONDS:
-            self._history.popleft()
-        then, cost_then = self._history[0]
         parts = []
         if now.expected_cost:
-            parts.append(f"{now.cost / now.expected_cost:4.0%} of {now.expected_cost:.3g} steps")
-        if now.cost > cost_then and moment - then > 1:
-            left = (now.expected_cost - now.cost) * (moment - then) / (now.cost - cost_then)
-            parts.append(f"{timedelta(seconds=round(min(left, 1e10)))} remaining")
+            whole = f"a cost of {now.expected_cost:.3g}"
+            whole = whole if self._by_level else f"{now.expected_cost:.3g} steps"
+            parts.append(f"{now.cost / now.expected_cost:4.0%} of {whole}")
+        if (left := self.left(now)) is not None:
+            parts.append(f"{timedelta(seconds=round(left))} remaining")
+        if self._by_level and now.levels:
+            counts = (f"{one.level}: {one.done:,}/{one.requested:,}" for one in now.levels)
+            parts.append(f"samples by level {'  '.join(counts)}")
         return ", ".join([*parts, now.note] if now.note else parts)
+
+
+class StoreReminder:
+    """Passes progress on, and says once that a run with no store has turned out to be long."""
+
+    def __init__(self, report: Callable[[Progress], None] | None, remedy: str) -> None:
+        self._report, self._remedy = report, remedy
+        self._clock = Clock()
+        self.is_long = False
+
+    def __call__(self, now: Progress) -> None:
+        elapsed, left = self._clock.elapsed, self._clock.left(now) or 0
+        looks_long = elapsed > _LONG_SECONDS / 6 and elapsed + left > 2 * _LONG_SECONDS
+        if not self.is_long and (elapsed > _LONG_SECONDS or looks_long):
+            self.is_long = True
+            print(
+                "warning: This run is long and has no store, so a crash or a kill would lose all "
+                f"its work. {self._remedy}",
+                file=sys.stderr,
+                flush=True,
+            )
+        if self._report:
+            self._report(now)
 
 
 def in_notebook() -> bool:
@@ -40,9 +87,9 @@ def in_notebook() -> bool:
 
 
 @contextlib.contextmanager
-def cell_display() -> Iterator[Callable[[Progress], None]]:
+def cell_display(by_level: bool = False) -> Iterator[Callable[[Progress], None]]:
     """One output that is updated in place, and blanked at the end. It needs no widgets."""
-    clock, start = Clock(), time.monotonic()
+    clock, start = Clock(by_level), time.monotonic()
     output: Any = None
 
     def update(now: Progress) -> None:

@@ -1,27 +1,30 @@
 """Every worker process examines the users' functions before it samples, and all must agree.
 
-The findings come back at the head of each task, so that nothing is merged from a worker whose
-files or modules differ from the others'.
+The findings come back before its first samples, so that nothing is merged from a worker whose
+files or modules differ from the others'. Dear functions are examined just once, before the run.
 """
 
 import functools
 import socket
 import threading
 import uuid
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
-from distributed import get_worker
 
 from mlmc_dist.core.agreement import same_samples
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import RunState
+from mlmc_dist.core.problem import Model
 from mlmc_dist.core.terms import Batch
-from mlmc_dist.runtime.agenda import Piece
+from mlmc_dist.runtime.agenda import Agenda, Piece
+from mlmc_dist.runtime.crew import here
 from mlmc_dist.runtime.randomness import Finding, Subject, examine
+from mlmc_dist.runtime.solver_checks import examine_solver
+from mlmc_dist.runtime.tasks import sample_batch
 from mlmc_dist.runtime.watched import Functions, used_by
 
 NOTES = "own functions"
@@ -34,12 +37,21 @@ _MOST_SAMPLERS = 16
 _PATHS = 160  # more than an SDE has components, so that the axis of paths can be told
 _DRAWS = 512
 _CHEAP = 32  # samples in a batch, from which a second term is worth examining
+_RECOUNTS = 8  # of a dear batch that has changed, since so few samples may repeat by chance
 _STARTING = threading.Lock()
 
 
 def note(state: RunState, name: str, content: bytes = b"\1") -> None:
-    if name not in (notes := state.fits.get(NOTES, {})):
-        state.fits[NOTES] = {**notes, name: np.frombuffer(content, np.uint8)}
+    if not is_noted(state, name):
+        renote(state, name, content)
+
+
+def renote(state: RunState, name: str, content: bytes) -> None:
+    state.fits[NOTES] = {**state.fits.get(NOTES, {}), name: np.frombuffer(content, np.uint8)}
+
+
+def noted(state: RunState, name: str) -> bytes:
+    return state.fits[NOTES][name].tobytes() if is_noted(state, name) else b""
 
 
 def is_noted(state: RunState, name: str) -> bool:
@@ -70,6 +82,7 @@ class Examination:
     """Runs once in a process, while the run's other tasks there wait."""
 
     subjects: Sequence[Subject]
+    check: Callable[[Subject, bool], Finding]
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
 
     def __call__(self) -> _Report:
@@ -77,34 +90,79 @@ class Examination:
             visit = _visit(self.name)
         with visit.lock:
             if visit.report is None:
-                worker = get_worker()
-                findings = [examine(one, worker.state.nthreads > 1) for one in self.subjects]
+                worker = here()
+                findings: list[Finding] = []
+                for subject in self.subjects:
+                    findings.append(self.check(subject, worker.threads > 1))
+                    if findings[-1].is_partial:
+                        break
                 where = f"{worker.name} on {socket.gethostname()}"
                 visit.report = _Report(uuid.uuid4().hex, where, findings)
             return visit.report
+
+
+@dataclass(frozen=True)
+class Recount:
+    """The subjects' batches once more, after the run's last sample."""
+
+    subjects: Sequence[Subject]
+    before: Sequence[Finding]
+    is_dear: bool
+
+    def __call__(self) -> list[Finding]:
+        return [self._again(*pair) for pair in zip(self.subjects, self.before, strict=False)]
+
+    def _again(self, subject: Subject, before: Finding) -> Finding:
+        again = functools.partial(sample_batch, subject.sampler, subject.batch)
+        try:
+            if same_samples(before.tally, tally := again()):
+                return before
+            tries = range(_RECOUNTS if self.is_dear else 1)
+            return Finding(tally, repeats=all(same_samples(tally, again()) for _ in tries))
+        except SamplingError:
+            if self.is_dear:  # one more failure says nothing against the samples that are in
+                return before
+            raise
 
 
 class Examiner:
     """The driver's side. What it learns goes into the state, and so into the store."""
 
     def __init__(
-        self, lanes: Sequence[Lane], functions: Functions, state: RunState, by_path: bool
+        self, lanes: Sequence[Lane], functions: Functions, state: RunState, model: Model
     ) -> None:
-        self._subjects = _subjects(lanes, functions, by_path)
-        self._books = state
+        self._subjects = _subjects(lanes, functions, model)
+        self._books, self._is_dear = state, model.is_dear
         self._reports: dict[str, _Report] = {}
-        self._openings: set[bytes] = set()
-        if is_noted(state, _OPENING):
-            self._openings.add(state.fits[NOTES][_OPENING].tobytes())
-        self.opening = Piece(Examination(self._subjects), self._admit, 0.0)
-        """To run at the head of every task."""
+        self._openings = set(filter(None, [noted(state, _OPENING)]))
+        self._agenda: Agenda | None = None
+        check = examine_solver if model.takes_noise and model.is_dear else examine
+        self._whole = Examination(self._subjects, check)
+        hurried = Examination(self._subjects, functools.partial(examine, hurried=True))
+        self.opening = [] if model.is_dear else [Piece(hurried, self.admit, 0.0)]
+        """To run first on every worker."""
 
-    def closing(self) -> Examination:
-        """To run after the last sample. Its result is for `conclude`."""
-        return Examination(self._subjects)
+    @property
+    def is_thread_safe(self) -> bool:
+        return all(x.is_thread_safe for report in self._reports.values() for x in report.findings)
 
-    def conclude(self, report: _Report) -> None:
-        if self._differs(report):
+    def preliminaries(self) -> list[Examination]:
+        """To run before anything else. Their results are for `admit`."""
+        return [self._whole] if self._is_dear and not self._reports else []
+
+    def attend(self, agenda: Agenda) -> None:
+        """What the opening leaves out of a slow function's checks joins this agenda as one task."""
+        self._agenda = agenda
+        self._complete()
+
+    def closing(self) -> list[Recount]:
+        """To run after the last sample. Their results are for `conclude`."""
+        if is_noted(self._books, UNREPEATABLE) or not self._reports:
+            return []
+        return [Recount(self._subjects, self._first().findings, self._is_dear)]
+
+    def conclude(self, findings: list[Finding]) -> None:
+        if self._differs(findings):
             note(self._books, CHANGED)
             raise SamplingError(
                 "Your functions give other samples now than when the run began, so it has mixed "
@@ -112,10 +170,10 @@ class Examiner:
                 "job again, with a new store if it had one."
             )
 
-    def _admit(self, report: _Report) -> None:
+    def admit(self, report: _Report) -> None:
         if report.identity in self._reports:
             return
-        for subject, finding in zip(self._subjects, report.findings, strict=True):
+        for subject, finding in zip(self._subjects, report.findings, strict=False):
             if finding.opening in self._openings:
                 raise subject.repetition(
                     "draws from a generator that starts alike in every process"
@@ -123,28 +181,39 @@ class Examiner:
         for opening in filter(None, (finding.opening for finding in report.findings)):
             self._openings.add(opening)
             note(self._books, _OPENING, opening)
-        if self._differs(report):
+        if self._differs(report.findings):
             raise SamplingError(
                 f"Your functions give other samples on the worker {report.worker} than on "
                 f"{self._first().worker}. A module, a file or a program that they use differs "
                 "between the two, or was edited. Make them the same, and start the workers again."
             )
         self._reports[report.identity] = report
+        self._complete()
 
-    def _differs(self, report: _Report) -> bool:
-        if not all(finding.repeats for finding in report.findings):
+    def _complete(self) -> None:
+        findings = (finding for report in self._reports.values() for finding in report.findings)
+        if self._agenda and any(finding.is_partial for finding in findings):
+            self._agenda.gather([self._whole], lambda _: None)
+            self._agenda = None
+
+    def _differs(self, findings: Sequence[Finding]) -> bool:
+        if not all(finding.repeats for finding in findings):
             note(self._books, UNREPEATABLE)
         if is_noted(self._books, UNREPEATABLE) or not self._reports:
             return False
-        pairs = zip(self._first().findings, report.findings, strict=True)
+        pairs = zip(self._first().findings, findings, strict=False)
         return not all(same_samples(a.tally, b.tally) for a, b in pairs)
 
     def _first(self) -> _Report:
         return next(iter(self._reports.values()))
 
 
-def _subjects(lanes: Sequence[Lane], functions: Functions, by_path: bool) -> list[Subject]:
-    """The two cheapest terms of each sampler that brings a function which no earlier one has."""
+def _subjects(lanes: Sequence[Lane], functions: Functions, model: Model) -> list[Subject]:
+    """The two cheapest terms of each sampler that brings a function which no earlier one has.
+
+    Of a dear one, just the cheapest term, on the inputs that the run starts with.
+    """
+    by_path = model.takes_contract
     subjects, seen, samplers = [], set[int](), 0
     first_lanes: dict[int, Lane] = {}
     for lane in lanes:
@@ -164,8 +233,10 @@ def _subjects(lanes: Sequence[Lane], functions: Functions, by_path: bool) -> lis
         plan = lane.estimator.plan({})
         for k, series in enumerate(sorted(plan, key=lambda one: sampler.cost(one.term))[:2]):
             size = sampler.batch_size(series.term)
-            if k == 0 or size >= _CHEAP:
+            if k == 0 or (size >= _CHEAP and not model.is_dear):
                 samples = min(size, plan[series], _PATHS if by_path else _DRAWS)
-                batch = Batch(lane.seed, "examination", series, 0, samples)
+                batch = Batch(
+                    lane.seed, lane.stream if model.is_dear else "examination", series, 0, samples
+                )
                 subjects.append(Subject(sampler, batch, own, by_path))
     return subjects

@@ -9,6 +9,7 @@ import hashlib
 import math
 import pickle
 import random
+import time
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -19,10 +20,10 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.digest import Reach
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.functions import name_of
+from mlmc_dist.core.pickling import dumps
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
-from mlmc_dist.runtime.pickling import dumps
 from mlmc_dist.runtime.tasks import sample_batch
 from mlmc_dist.runtime.watched import Functions, Record, count_differences, watching
 
@@ -31,6 +32,7 @@ _SEEDERS = frozenset(
 )
 _BEYOND_CHANCE = 20  # as many coincidences as this have a chance of about e^−20
 _CORRELATED = 6  # standard errors
+_SLOW_SECONDS = 0.5  # of a call, from which every slot should not wait for all the checks
 _CHOSEN_SEED = 2**96  # the operating system gives NumPy 128 bits, and a person far fewer
 
 
@@ -50,7 +52,7 @@ class Subject(NamedTuple):
             "randomness, or write a level sampler and draw from its rng."
             if self.by_path
             else "Draw every random number from the argument rng, or seed your generator from "
-            "it in each call, with rng.integers(2**32)."
+            "it in each call, with rng.integers(2**32). A solver takes them from its inputs."
         )
         return SamplingError(
             f"Your function {names} {cause}, so the same random numbers would be used again and "
@@ -64,24 +66,31 @@ class Finding(NamedTuple):
     """The same batch gives the same samples."""
     opening: bytes = b""
     """If not, a hash of the first samples, which no other process can match by chance."""
+    is_partial: bool = False
+    """The function is slow, and has yet to be compared on two batches."""
+    is_thread_safe: bool = True
 
 
-def examine(subject: Subject, threaded: bool) -> Finding:
+def examine(subject: Subject, threaded: bool, hurried: bool = False) -> Finding:
     """Raises a SamplingError if samples would be repeated. No other sampling may run meanwhile.
 
-    `threaded` says that later on it will.
+    `threaded` says that later on it will, and `hurried` that it is waiting to.
     """
     reaches = [Reach(function) for function in subject.functions]
     seeds = any(_SEEDERS & reach.names() for reach in reaches)
     held = [(one, _state(one)) for reach in reaches for one in reach.generators]
     pythons = any("random" in reach.modules and "seed" in reach.names() for reach in reaches)
     as_sent, shared = dumps(subject), _shared_states(pythons)
-    (tally, first), (again, second) = _observe(subject), _observe(subject)
+    (tally, first), start = _observe(subject), time.monotonic()
+    again, second = _observe(subject)
+    is_partial = hurried and not subject.by_path and time.monotonic() - start > _SLOW_SECONDS
     differing = count_differences(first.values, second.values)
     if not differing and same_samples(tally, again):
-        _check_repeatable(subject, first, seeds)
-        return Finding(tally, repeats=not threaded or shared == _shared_states(pythons))
-    _check_held(subject, [one for one, state in held if _state(one) != state])
+        if not is_partial:
+            _check_repeatable(subject, first, seeds)
+        repeats = not threaded or shared == _shared_states(pythons)
+        return Finding(tally, repeats, is_partial=is_partial)
+    check_held(subject, [one for one, state in held if _state(one) != state])
     if differing < _BEYOND_CHANCE:
         return Finding(tally, repeats=False)
     if not count_differences(first.values, _observe(pickle.loads(as_sent))[1].values):
@@ -132,7 +141,7 @@ def _check_repeatable(subject: Subject, first: Record, seeds: bool) -> None:
             raise subject.repetition("seems to draw a part of each sample from a seed of its own")
 
 
-def _check_held(subject: Subject, drawn_from: Sequence[Any]) -> None:
+def check_held(subject: Subject, drawn_from: Sequence[Any]) -> None:
     """Of the generators that the functions keep from one call to the next."""
     if not drawn_from:
         return

@@ -11,9 +11,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mlmc_dist.core.agreement import errors_apart, same_samples
+from mlmc_dist.core.array_moments import figures_of, vectors_of
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import Entry, RunState
-from mlmc_dist.core.moments import moments_of
+from mlmc_dist.core.moments import COST, moments_of
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term
@@ -71,8 +72,13 @@ class Trial:
 class Replay:
     """`trials` are to be run on the cluster, and their outcomes given to `objection`."""
 
-    def __init__(self, lanes: Sequence[Lane], state: RunState, *, exact: bool) -> None:
-        """`exact` says that the same batch should give the same samples as when it was stored."""
+    def __init__(
+        self, lanes: Sequence[Lane], state: RunState, *, exact: bool, sparing: bool = False
+    ) -> None:
+        """`exact` says that the same batch should give the same samples as when it was stored.
+
+        `sparing` replays each sampler's cheapest term alone.
+        """
         self._books = state
         self._exact = exact
         by_sampler: dict[int, dict[Term, Trial]] = {}
@@ -81,7 +87,7 @@ class Replay:
                 chosen = by_sampler.setdefault(id(lane.sampler), {})
                 for term, trial in self._candidates(lane, sampler):
                     chosen.setdefault(term, trial)
-        each = max(1, _MOST_TERMS // max(1, len(by_sampler)))
+        each = 1 if sparing else max(1, _MOST_TERMS // max(1, len(by_sampler)))
         self.trials = [
             chosen[term]
             for chosen in by_sampler.values()
@@ -94,14 +100,15 @@ class Replay:
         for trial, outcome in pairs:
             series = trial.work.stretch.series
             stored = self._books.ledger(trial.lane)[series].tally
-            if stored.keys() != outcome.whole.keys():
+            if stored.keys() != outcome.whole.keys() or _sizes(stored) != _sizes(outcome.whole):
                 return f"on {series.term}, the outputs are not those that were stored"
             if repeatable and outcome.differs and trial.expected:
                 return f"on {series.term}, {_first_difference(trial.expected, outcome.whole)}"
             if trial.expected and not outcome.differs:
                 continue
-            chance = _FALSE_REFUSAL / (2 * len(pairs) * len(stored))
-            for name in stored:
+            figures = [name for name in figures_of(stored) if name != COST]
+            chance = _FALSE_REFUSAL / (2 * len(pairs) * max(1, len(figures)))
+            for name in figures:
                 then, now = moments_of(stored, name), moments_of(outcome.whole, name)
                 for a, b in zip(then.sides[:2], now.sides[:2], strict=True):
                     if gap := errors_apart(a, b, chance, abs(then.fine.mean)):
@@ -160,8 +167,16 @@ def _sampler(lane: Lane, state: RunState) -> Sampler | None:
     return lane.sampler
 
 
+def _sizes(tally: Tally) -> dict[str, int]:
+    return {name: vector.size for name, vector in vectors_of(tally).items()}
+
+
 def _first_difference(stored: Tally, replayed: Tally) -> str:
-    name = next(x for x in stored if not same_samples({x: stored[x]}, {x: replayed[x]}))
+    output = next(x for x in stored if not same_samples({x: stored[x]}, {x: replayed[x]}))
+    name = max(
+        figures_of({output: stored[output]}),
+        key=lambda x: abs(moments_of(stored, x).fine.mean - moments_of(replayed, x).fine.mean),
+    )
     then, now = (moments_of(tally, name).sides for tally in (stored, replayed))
     a, b = max(zip(then, now, strict=True), key=lambda pair: abs(pair[0].mean - pair[1].mean))
     return (

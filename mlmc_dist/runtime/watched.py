@@ -1,18 +1,20 @@
 """Watching what users' functions return while a sampler runs, whatever kind of sampler it is."""
 
+import contextlib
 import io
 import pickle
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.pickling import Pickler
 from mlmc_dist.core.sampler import Sampler
-from mlmc_dist.runtime.pickling import Pickler
 
 Functions = Sequence[Callable[..., Any]]
+Part = TypeVar("Part")
 
 _MOST_CALLS = 16  # that are recorded in one batch
 _OF_SPREAD, _OF_SIZE = 1e-4, 1e-6  # what rounding may change, in single precision too
@@ -73,6 +75,21 @@ def watching(
 
 def used_by(sampler: Sampler, functions: Functions) -> Functions:
     return [functions[index] for index in sorted(_without(sampler, functions)[1])]
+
+
+def held_by(samplers: Iterable[Any], functions: Functions, kind: type[Part]) -> list[Part]:
+    """The objects of a kind in the samplers, however deep in others those are wrapped."""
+    skipped, found = set(map(id, functions)), dict[int, Part]()
+
+    class Searching(Pickler):
+        def persistent_id(self, value: Any) -> int | None:
+            if isinstance(value, kind):
+                found[id(value)] = value
+            return 0 if id(value) in skipped else None
+
+    with contextlib.suppress(Exception):  # sending them to a worker will fail too, and say why
+        Searching(io.BytesIO()).dump(list(samplers))
+    return list(found.values())
 
 
 def count_differences(a: Sequence[Doubles], b: Sequence[Doubles]) -> int:

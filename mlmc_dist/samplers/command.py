@@ -22,7 +22,9 @@ from mlmc_dist.core.readers import Ambiguous, listed, show
 from mlmc_dist.samplers.children import Child, Owner
 from mlmc_dist.samplers.evaluation import Failure, Outputs, read_outputs, timed_out
 
-_SCRIPTS = frozenset((".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".lua", ".js", ".edp", ".jar"))
+_SCRIPTS = frozenset(
+    (".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".lua", ".js", ".edp", ".jar")
+)
 _LONGEST_LINE = 2**25  # bytes
 _ERROR_LINES, _ERROR_BYTES = 12, 2000  # in a message
 _KEPT_BYTES = 2**20  # of each stream, in a failed command's folder
@@ -84,7 +86,9 @@ def read_command(value: Any) -> Outside:
     if absent := read_absent(value):
         return absent
     if isinstance(value, str):
-        raise Ambiguous(f"but must be a list, since no shell reads it. Write {show(value.split())}.")
+        raise Ambiguous(
+            f"but must be a list, since no shell reads it. Write {show(value.split())}."
+        )
     written = listed(_read_word, 10_000)(value)
     words = _program(written[0]), *map(_argument, written[1:])
     digest = hashlib.sha256(json.dumps(written).encode())
@@ -155,7 +159,7 @@ class _Scene(contextlib.ExitStack):
             for _ in range(3)
         )
         self.folder = tempfile.mkdtemp(prefix="mlmc-solver-")
-        self.callback(lambda: self._is_kept or self._remove())
+        self.callback(self._tidy)
 
     def keep(self, failure: Failure) -> Failure:
         """The failure, with the end of the error output and the name of the folder."""
@@ -175,7 +179,9 @@ class _Scene(contextlib.ExitStack):
 
     def _discard(self) -> None:
         _KEPT[self.owner.name] -= 1
-        self._remove()
+        self._is_kept = False
+        self._tidy()
 
-    def _remove(self) -> None:
-        shutil.rmtree(self.folder, ignore_errors=True)
+    def _tidy(self) -> None:
+        if not self._is_kept:
+            shutil.rmtree(self.folder, ignore_errors=True)
