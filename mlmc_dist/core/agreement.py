@@ -2,7 +2,9 @@
 
 import math
 
-from mlmc_dist.core.moments import Moments, moments_of
+from mlmc_dist.core.array_moments import figures_of, vectors_of
+from mlmc_dist.core.failures import failures_of
+from mlmc_dist.core.moments import Component, Moments, moments_of
 from mlmc_dist.core.reductions import Tally
 
 _OF_SPREAD = 1e-5  # a hundred times what single precision leaves on another type of CPU
@@ -13,14 +15,22 @@ _FEWEST_ALIKE = 30  # fewer samples may all be the same by chance
 
 
 def same_samples(a: Tally, b: Tally) -> bool:
-    """Whether two batches hold the same samples, but for their last digits."""
-    if a.keys() != b.keys():
+    """Whether two batches hold the same samples, but for their last digits.
+
+    Nothing can be told if a solver failed in just one, which then has other inputs.
+    """
+    if failures_of(a).dropped != failures_of(b).dropped:
+        return True
+    if a.keys() != b.keys() or set(figures := list(figures_of(a))) != set(figures_of(b)):
         return False
-    for name in a:
+    # A component near 0 is rounded like the largest of its vector.
+    floors = {name: _OF_MEAN * abs(one.means).max() for name, one in vectors_of(a).items()}
+    for name in figures:
         ours, theirs = moments_of(a, name), moments_of(b, name)
         spread = _spread(ours.fine)
         share = _OF_MEAN if spread and ours.samples >= _FEW else _OF_LONE_MEAN
         rounding = _OF_SPREAD * spread + share * abs(ours.fine.mean)
+        rounding += floors[name.output] if isinstance(name, Component) else 0
         for x, y in zip(ours.sides, theirs.sides, strict=True):
             if max(abs(x.mean - y.mean), abs(_spread(x) - _spread(y))) > rounding:
                 return False

@@ -15,11 +15,12 @@ from threadpoolctl import ThreadpoolController
 from mlmc_dist.core import kernel_cache
 from mlmc_dist.core.compiled import check_compiler
 from mlmc_dist.core.errors import StoreError
-from mlmc_dist.core.functions import Absent
+from mlmc_dist.core.functions import Absent, Outside
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.job import dry_run
+from mlmc_dist.job import dry_run, first_round
 from mlmc_dist.job.cautions import with_cautions
 from mlmc_dist.job.continuation import check_continues
+from mlmc_dist.job.invocation import Invocation
 from mlmc_dist.job.loading import read_stored
 from mlmc_dist.job.own_code import Supervisor
 from mlmc_dist.job.schema import Job
@@ -60,10 +61,15 @@ class Execution:
     """Keeps its state after an interruption or a failure, so that the caller can still use it."""
 
     def __init__(
-        self, job: Job, path: StorePath | None = None, *, accept_changes: bool = False
+        self,
+        job: Job,
+        path: StorePath | None = None,
+        *,
+        accept_changes: bool = False,
+        invocation: Invocation | None = None,
     ) -> None:
         """`accept_changes` leaves it to the replay whether an edited function is the same."""
-        self.job = job
+        self.job, self.invocation = job, invocation
         self._accept_changes = accept_changes
         self.path = None if path is None else store_path(path)
         self.state = RunState()
@@ -109,9 +115,8 @@ class Execution:
         check_compiler()
         found, _ = self._existing()
         with kernel_cache.read_only():
-            return dry_run.plan(
-                self._study, found.checkpoint.state.pooled() if found else RunState()
-            )
+            plan = first_round.plan if self.job.model.is_dear else dry_run.plan
+            return plan(self._study, found.checkpoint.state.pooled() if found else RunState())
 
     def _complete_stored(
         self, path: Path, placement: Placement, report: Reporter | None
@@ -122,7 +127,7 @@ class Execution:
         elif found.result is not None and is_same and not found.damage:
             if self._can_replay():
                 with self._supervisor(found.checkpoint.state, placement, report) as supervisor:
-                    supervisor.replay(found.checkpoint.versions, path)
+                    supervisor.replay(found.checkpoint.versions, path, self._accept_changes)
             return found.result
         with Writer.hold(path, self._stored) as (writer, contents):
             self._check_continues(contents)
@@ -131,7 +136,7 @@ class Execution:
             agenda = self._agenda()
             if self._can_replay() and self.has_work:
                 with self._supervisor(self.state, placement, report) as supervisor:
-                    supervisor.replay(stored.versions, path)
+                    supervisor.replay(stored.versions, path, self._accept_changes)
                     writer.save(self.state)  # new witnesses, before the release that they hold for
                     writer.reopen(self._stored)
                     with _saving(writer.save, self.state):
@@ -179,8 +184,10 @@ class Execution:
     def _supervisor(
         self, state: RunState, placement: Placement, report: Reporter | None
     ) -> Iterator[Supervisor]:
-        with placement.start(interpreted=True, dear=self.job.model.is_dear) as cluster:
-            yield Supervisor(self._study, self.job.model, state, cluster, report or _ignore)
+        model, report = self.job.model, report or _ignore
+        interpreted = not all(isinstance(one, Outside) for one in self._study.functions)
+        with placement.start(interpreted=interpreted, dear=model.is_dear) as cluster:
+            yield Supervisor(self._study, model, state, cluster, report, self.invocation)
 
     def _sample(
         self,

@@ -53,10 +53,13 @@ def _coordinates(points: Sequence[Variables]) -> Variables:
 
 
 def _labels(values: Sequence[Any]) -> Any:
-    """Numbers or names as they are; lists, tables and mixtures as JSON text. So too are whole
-    numbers that no array can hold, such as long seeds."""
+    """Numbers or names as they are, a function's too; lists, tables and mixtures as JSON text. So
+    too are whole numbers that no array can hold, such as long seeds."""
     if all(isinstance(value, int) for value in values) and max(values) >= 2**63:
         return np.array(values, np.uint64) if max(values) < 2**64 else list(map(str, values))
     if all(isinstance(value, int | float) for value in values):
         return values
+    names = [value.get("function") if isinstance(value, Mapping) else None for value in values]
+    if all(isinstance(name, str) for name in names) and len(set(names)) == len(names):
+        return names
     return [value if isinstance(value, str) else json.dumps(value) for value in values]

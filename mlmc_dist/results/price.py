@@ -30,6 +30,7 @@ _LEVEL_COLUMNS = {
     "fine": "level",
     "coarse": "coarse",
     "samples": "samples",
+    "failures": "failures",
     "weight": "weight",
     "mean": "level_mean",
     "variance": "level_variance",

@@ -15,9 +15,9 @@ from dask.delayed import delayed
 from distributed import Future, KilledWorker
 
 from mlmc_dist.core.errors import ClusterError, JobError
+from mlmc_dist.core.pickling import dumps
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.clusters.base import event_loop
-from mlmc_dist.runtime.pickling import dumps
 from mlmc_dist.runtime.shift import Report
 from mlmc_dist.runtime.tasks import guarded, release, run_pieces
 from mlmc_dist.runtime.visits import Visit, dismiss

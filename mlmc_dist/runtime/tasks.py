@@ -22,6 +22,8 @@ def sample_batch(sampler: Sampler, batch: Batch) -> Tally:
     """Raises a SamplingError that names the batch if it fails, or if a result is not finite."""
     try:
         tally = sampler.sample(batch)
+    except SamplingError:
+        raise
     except (Exception, SystemExit) as error:
         raise SamplingError(f"Sampling failed on {batch}, with {_cause(error)}") from error
     for name, reduction in tally.items():
