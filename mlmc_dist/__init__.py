@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from mlmc_dist.job.methods.sweep import Sweep
     from mlmc_dist.job.methods.unbiased import Unbiased
     from mlmc_dist.job.schema import Job
+    from mlmc_dist.job.statistics import Statistics
     from mlmc_dist.results import plot
     from mlmc_dist.samplers.levels import Levels
     from mlmc_dist.samplers.nested import Nested
@@ -77,6 +78,7 @@ __all__ = [
     "Payoff",
     "SamplingError",
     "Solver",
+    "Statistics",
     "StoreError",
     "Sweep",
     "Unbiased",

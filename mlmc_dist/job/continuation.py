@@ -33,6 +33,8 @@ def check_continues(
         changed["grid"] = list(before.grid or ()), list(job.grid or ())
     adjustable = {f"method.{key}" for key in job.method.adjustable}
     adjustable |= {f"model.{key}" for key in job.model.adjustable}
+    if job.statistics:
+        adjustable |= {f"statistics.{key}" for key in job.statistics.adjustable}
     refused = {key: pair for key, pair in changed.items() if key not in adjustable}
     for key, (old, new) in refused.items():
         if differences(*(_redigested({key: one}, lambda _: "any") for one in (old, new))):

@@ -19,10 +19,12 @@ from mlmc_dist.job.book_exercise import with_exercise
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
 from mlmc_dist.job.kinds import METHODS, MODELS, RISKS
 from mlmc_dist.job.methods.base import Method
+from mlmc_dist.job.statistics import Statistics, read_statistics
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.job.tables import Table, assign, storable
 from mlmc_dist.noise.streams import read_seed
 from mlmc_dist.results.grid import stack
+from mlmc_dist.results.statistics import with_few_curves
 
 _MOST_LANES = 100_000
 
@@ -53,6 +55,9 @@ class Job(Settings):
     method: Annotated[Method, PlainValidator(METHODS.read)] = Field(
         description="a table [method], with at least an accuracy such as rmse = 0.01"
     )
+    statistics: Annotated[Statistics, PlainValidator(read_statistics)] | None = Field(
+        default=None, description="a table [statistics], such as quantiles = [0.95] and rmse = 0.1"
+    )
     grid: Annotated[Grid, PlainValidator(dict)] | None = Field(
         default=None,
         description='a list of values for any key, such as {"contract.strike": [90, 100]}',
@@ -69,6 +74,8 @@ class Job(Settings):
             points = [Job(**assign(values, at)) for at in places(grid)]
             grid = as_read(grid, points)
             values = {**points[0].table(defaults=False), "grid": grid}
+        if "statistics" in values:
+            values.setdefault("method", {})
         super().__init__(**values)
 
     def check(self) -> None:
@@ -88,7 +95,7 @@ class Job(Settings):
         functions = {id(function): function for job in points for function in job._functions()}
         return Study(
             [lane for study in studies for lane in study.lanes],
-            lambda state: stack([study.report(state) for study in studies], grid),
+            lambda state: stack(with_few_curves([one.report(state) for one in studies]), grid),
             functions.values(),
         )
 
@@ -107,6 +114,8 @@ class Job(Settings):
 
     def _study(self, prefix: str) -> Study:
         problem = self._problem(prefix)
+        if self.statistics:
+            return self.statistics.study(problem, self.method)
         if (book := problem.priced_book) and book.exercisable:
             return with_exercise(self.method, problem, book)
         return self.method.study(problem)

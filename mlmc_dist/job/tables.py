@@ -15,7 +15,7 @@ from mlmc_dist.finance.curves import Timed
 
 Table = dict[str, Any]
 
-_SECTIONS = ("model", "contract", "risk", "method", "grid")
+_SECTIONS = ("model", "contract", "risk", "method", "statistics", "grid")
 
 
 def assign(job: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:

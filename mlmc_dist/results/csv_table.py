@@ -7,7 +7,7 @@ from typing import Any
 
 import xarray as xr
 
-from mlmc_dist.results import components
+from mlmc_dist.results import components, statistics
 from mlmc_dist.results.report import record
 from mlmc_dist.results.sweep import label
 
@@ -16,7 +16,7 @@ Row = dict[str, Any]
 
 def csv_table(data: xr.Dataset) -> str:
     """A row for each estimator of a sweep, each trade of a book, each component of a vector, each
-    point of a grid, each exposure, or each level of one price.
+    point of a grid, each exposure or statistic, or each level of one price.
 
     Early exercise has one row, with its bounds. What is not known is left empty.
     """
@@ -26,12 +26,15 @@ def csv_table(data: xr.Dataset) -> str:
             rows += [{**point.get("at", {}), **row} for row in _estimators(point)]
         elif "exposures" in point and "at" not in point:
             rows += point["exposures"]
+        elif "statistics" in point and not point.keys() & {"at", "trades"}:
+            rows += statistics.records(point)
         elif "trades" in point:
             rows += [{**point.get("at", {}), **_as_text(row)} for row in point["trades"]]
         elif components.is_vector(point):
             rows += [{**point.get("at", {}), **row} for row in components.records(point)]
         elif "at" in point or "lower" in point:
             rows.append({**point.pop("at", {}), **dict(_scalars(point))})
+            rows[-1] |= statistics.columns(point)
         else:
             rows += point["levels"]
     text = io.StringIO()

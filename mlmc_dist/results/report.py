@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 
 from mlmc_dist.core.readers import show
-from mlmc_dist.results import bounds, components, price, sweep, text
+from mlmc_dist.results import bounds, components, price, statistics, sweep, text
 from mlmc_dist.results.variables import DONE, Values, Variables, as_array, dataset, lines, plain
 
 
@@ -60,7 +60,7 @@ def record(data: xr.Dataset) -> dict[str, Any]:
     def point(place: tuple[int, ...]) -> dict[str, Any]:
         values = coords | {name: plain(array[(*place, ...)]) for name, array in arrays.items()}
         outcome = _outcome(values["status"], values["cost"], values["warnings"])
-        return outcome | _VIEWS[values["view"]].record(values)
+        return outcome | _VIEWS[values["view"]].record(values) | statistics.record(values)
 
     if not (grid := json.loads(data.attrs["job"]).get("grid")):
         return point(()) | overall
@@ -77,6 +77,7 @@ def summary(data: xr.Dataset) -> str:
         body = _grid_summary(result["results"])
     else:
         body = _VIEWS[data.variables["view"].values.item()].summary(result)
+        body += statistics.summary(result)
     unit = "" if "value" in data else " steps"
     return f"{body}\n\n{result['status']}, at a cost of {result['cost']:.3g}{unit}"
 
@@ -111,6 +112,7 @@ def _cells(point: Mapping[str, Any]) -> dict[str, str]:
             f" {name}": text.with_error(x["value"], text.whole_error(x))
             for name, x in others.items()
         },
+        **statistics.cells(point),
         "cost": text.figure(point["cost"]),
         "status": point["status"],
     }

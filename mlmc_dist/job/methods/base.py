@@ -162,9 +162,7 @@ class ToAccuracy(Method):
 
     def check(self) -> None:
         self.check_apart("rmse", "half_width")
-        if getattr(self, self.size_key, None) is None:
-            self.target()
-        else:
+        if getattr(self, self.size_key, None) is not None:
             accuracies = "rmse", "relative_rmse", "output_rmse", "half_width"
             self.check_apart(self.size_key, *accuracies, "max_level")
         if self.max_level is not None and (self.coarsest_level or 0) > self.max_level:
