@@ -1,7 +1,7 @@
 """A contract under a model as levels: their time grids, and what the traits say of them."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -49,7 +49,13 @@ class Discretisation:
         traits = contract.traits(market, treatment)
         if traits.unbounded:
             model.check_tails(market.maturity)
-        exact = (scheme := _scheme(market, numerics.scheme)).exact and traits.exact
+        on_dates = traits.exact and contract.observations() is not None
+        if (scheme := _scheme(market, numerics.scheme, on_dates, traits)).conditional:
+            scheme = replace(scheme, leaps=scheme.leaps and on_dates)
+            own = replace(market.traits, schemes=(scheme,), integrated=traits.integrable)
+            market = replace(market, traits=own)  # so that the contract and its Greeks know
+            traits = contract.traits(market, treatment)
+        exact = scheme.exact and traits.exact
         grid = TimeGrid.through(contract.times(market, exact=exact))
         if numerics.steps:
             grid = _with_steps(grid, numerics.steps, _MOST_NUMBERS // len(market.correlation))
@@ -117,11 +123,14 @@ class Discretisation:
     def _weak_order(self) -> float:
         if self.scheme.exact:
             return self.traits.exact_weak_order or self.traits.weak_order
+        if self.scheme.leaps:
+            return 2.0
         return min(self.traits.weak_order, self.market.traits.weak_order)
 
     def _variance_order(self) -> float | None:
         """The best β that can be hoped for."""
-        order, share = self.scheme.variance_order, self.traits.variance_share
+        order = 2.0 if self.scheme.leaps else self.scheme.variance_order
+        share = self.traits.variance_share
         if order is None or share is None or self.market.volatility == 0:
             return None
         return min(order * share, self.traits.most_variance_order)
@@ -148,14 +157,16 @@ class Discretisation:
         return Tail(mean, deviation) if deviation else Tail()
 
 
-def _scheme(market: Market, name: str | None) -> Scheme:
+def _scheme(market: Market, name: str | None, on_dates: bool, contract: ContractTraits) -> Scheme:
     schemes = {scheme.name: scheme for scheme in market.traits.schemes}
     if name is not None and name not in schemes:
         raise JobError(
             f'method.scheme is "{name}", which the {market.model.kind} model does not have. '
             f"Use one of: {', '.join(schemes)}."
         )
-    return schemes[name] if name else market.traits.schemes[0]
+    prefer, first = market.traits.preference, market.traits.schemes[0]
+    preferred = prefer(on_dates=on_dates, integrable=contract.integrable) if prefer else None
+    return schemes[name or (preferred or first).name]
 
 
 def _with_steps(dates: TimeGrid, steps: int, most: int) -> TimeGrid:

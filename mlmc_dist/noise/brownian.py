@@ -1,7 +1,9 @@
 """One Brownian motion for a tile: on the fine grid, on a coarser one, or as its antithetic path."""
 
 import functools
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -11,6 +13,8 @@ from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.noise.poisson import Poisson
 from mlmc_dist.noise.rotation import Rotation
 from mlmc_dist.noise.tile import Tile
+
+Recorded = TypeVar("Recorded")
 
 
 @dataclass(frozen=True)
@@ -52,6 +56,7 @@ class Noise:
         self._rotation = rotation
         self._sums: dict[int, Singles] = {}
         self._starts: dict[int, Singles] = {}
+        self._recorded: dict[Hashable, Any] = {}
 
     @functools.cached_property
     def shocks(self) -> Singles:
@@ -88,6 +93,29 @@ class Noise:
         if dimension not in self._starts:
             self._starts[dimension] = self.tile.normals(dimension)
         return self._starts[dimension]
+
+    def once(self, key: Hashable, record: Callable[[], Recorded]) -> Recorded:
+        """What all the paths on this noise share, whatever their grid."""
+        if key not in self._recorded:
+            self._recorded[key] = record()
+        return cast(Recorded, self._recorded[key])
+
+    def leaps(self, shares: Doubles) -> Increments:
+        """From knot to knot, for a model that needs nothing between them. They have nothing to do
+        with `shocks`: the first factors are independent, with these deviations, and the rest 0."""
+        knots, count = TimeGrid(self.grid.knots), len(shares)
+
+        def draw() -> Singles:
+            turn = self._rotation and self._rotation._replace(
+                weights=self._rotation.weights[:count]
+            )
+            own = Noise(self.tile, knots, np.eye(count), turn).shocks.reshape(count, -1)
+            shocks = self.tile.singles(len(self.correlation), knots.steps)
+            weights = (np.eye(len(shocks), count) * shares).astype(np.float32)
+            self.tile.do(_mix, weights, own, shocks.reshape(len(shocks), -1))
+            return shocks
+
+        return Increments(self.tile, knots, self.correlation, self.once("leaps", draw), knots.roots)
 
     def increments(self, grid: TimeGrid) -> Increments:
         """On this grid, or on that of a coarser level."""

@@ -16,6 +16,8 @@ class Coarsened(Noise):
     def __init__(self, original: Noise, grid: TimeGrid) -> None:
         super().__init__(original.tile, grid, original.correlation)
         self._original = original
+        if grid.steps == original.grid.steps:
+            self._recorded = original._recorded
 
     @functools.cached_property
     def shocks(self) -> Singles:

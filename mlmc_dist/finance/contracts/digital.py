@@ -11,12 +11,14 @@ from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import normal_cdf
 from mlmc_dist.core.readers import choice, number
 from mlmc_dist.finance.contracts.base import TIE, Vanilla
+from mlmc_dist.finance.contracts.integrated import law_of, of_final_price
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
 from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, Pathwise
 from mlmc_dist.finance.greeks.recipes import Recipe, likelihood
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
+from mlmc_dist.finance.paths.conditioning import log_level
 from mlmc_dist.finance.paths.path import last_step, local_volatility
-from mlmc_dist.noise.arithmetic import elementwise, weighted_sum
+from mlmc_dist.noise.arithmetic import affine, elementwise, weighted_sum
 
 
 class Digital(Vanilla):
@@ -45,13 +47,21 @@ class Digital(Vanilla):
     def cash_flows(self, simulation: Simulation) -> CashFlows:
         """The asset is the strike in cash, plus a call or less a put."""
         tile, cash = simulation.tile, self.strike if self.pays == "asset" else self.cash
-        if self._is_conditioned(simulation.market, simulation.treatment):
+        is_conditioned = self._is_conditioned(simulation.market, simulation.treatment)
+        if law := law_of(simulation):
+            level = tile.constant(log_level(self._threshold))
+            paid = affine(tile, law.chance(tile, level, self.sign), cash)
+        elif is_conditioned and not simulation.assets[0].leaps:
             paid = self._conditioned(simulation, cash)
         else:
             (final,) = self.written_on().observe(simulation.assets)
             paid = elementwise(tile, _paid, final, self._threshold, self.sign, cash)
         if self.pays == "asset":
-            (option,) = super().cash_flows(simulation).amounts
+            option = (
+                law.option(tile, self.strike, self.sign)
+                if law
+                else super().cash_flows(simulation).amounts[0]
+            )
             paid = weighted_sum(tile, [(1, paid), (self.sign, option)])
         return simulation.at_maturity(paid)
 
@@ -60,7 +70,7 @@ class Digital(Vanilla):
         scale = self.strike + (self.typical_move(market, self.strike) or 0) if asset else self.cash
         amounts = {"cash": self.strike, "option": self.sign} if asset else {"cash": self.cash}
         unbounded = asset and (self.grows or min(self.weights or [0]) < 0)
-        return replace(
+        traits = replace(
             jumping(scale or None, unbounded=unbounded, rotation=self.rotation(market)),
             jump=0.0 if smooth and not asset else None,
             jump_distance=math.inf if asset else 0.0,  # if it is far, its samples are nearly alike
@@ -73,10 +83,12 @@ class Digital(Vanilla):
             greeks=self._greeks,
             formula=self._formula,
         )
+        return of_final_price(traits, self, market, treatment)
 
     def _is_conditioned(self, market: Market, treatment: str) -> bool:
-        """A last step that ends in a dividend is not normal."""
-        return treatment == "bridge" and not market.drops_at(self.maturity)
+        """A last step that ends in a dividend is not normal, and a leap is no small step."""
+        leaps = market.traits.best_scheme.leaps and not market.traits.integrated
+        return treatment == "bridge" and not (market.drops_at(self.maturity) or leaps)
 
     def _greeks(self, market: Market) -> Recipe:
         normal = self.is_one_asset(market) and market.traits.volatilities is not None

@@ -46,6 +46,9 @@ class ContractTraits:
     most_variance_order: float = math.inf
     conditioned: bool = False
     """It takes the last step's expectation in closed form, unless the treatment is `plain`."""
+    integrable: bool = False
+    """Under a conditional scheme it would take its expectation given the variance. It does so
+    where the market's traits say `integrated`."""
     rotation: Rotation | None = None
     """The noise that moves it most, for Sobol points."""
 

@@ -120,7 +120,7 @@ def _slope(value: Revaluation, parameter: str, asset: int, step: float) -> Doubl
 def _paid_with_shift(value: Revaluation, asset: int, move: Doubles, times: float) -> Doubles:
     """The payoff when `times` × `move` is added to the asset's logarithm after time 0."""
     paths, tile = list(value.logs), value.tile
-    shifted = tile.doubles(value.grid.steps + 1)
+    shifted = tile.doubles(paths[asset].steps + 1)
     tile.do(_shift, paths[asset].values, move, times, shifted)
     paths[asset] = replace(paths[asset], values=shifted)
     return value.paid_on(paths)

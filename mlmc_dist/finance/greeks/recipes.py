@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.finance.greeks.derivatives import Derivatives, Likelihood, Pathwise
+from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, Derivatives, Likelihood, Pathwise
 from mlmc_dist.finance.greeks.gamma import Weighted, zero
 from mlmc_dist.finance.greeks.names import GREEKS, SINGULAR, is_singular
 from mlmc_dist.finance.greeks.revaluation import Revaluation
@@ -25,6 +25,12 @@ def pathwise(market: Market, first: Pathwise | None = None) -> Recipe:
     """For a payoff that is continuous in the prices on dates after now."""
     first = first or Pathwise()
     return Recipe(first, Weighted(first), {"gamma": SINGULAR} if is_singular(market) else {})
+
+
+def smooth(market: Market) -> Recipe:
+    """For an expectation over the prices' own noise, which has second derivatives too."""
+    lacking = {"gamma": SINGULAR} if is_singular(market) else {}
+    return Recipe(Pathwise(), Pathwise(LONG_MOVE).gamma, lacking)
 
 
 def linear(market: Market) -> Recipe:

@@ -16,11 +16,12 @@ def first_period(value: Revaluation, asset: int) -> tuple[Doubles, Doubles]:
     It is the part that no other factor explains, so it is normal given all else, the variance's
     path included. The score in ln S is the product of the two.
     """
-    noise, path = value.noise.increments(value.grid), value.logs[asset]
+    path = value.logs[asset]
+    noise = path.increments(value.noise)
     row, until = value.noise.precision[asset], value.market.traits.scales_until
-    period = int(value.grid.rows(min(value.first_date, until)))
+    period = int(path.grid.rows(min(value.first_date, until)))
     loadings = path.own_loading(asset)[:period]
-    table = noise.by_step(noise.unit, value.grid.lengths / row[asset])
+    table = noise.by_step(noise.unit, path.grid.lengths / row[asset])
     move, precision = value.tile.doubles(), value.tile.doubles()
     value.tile.do(_own_move, noise.shocks, row / row[asset], table, loadings, move, precision)
     return move, precision
@@ -29,9 +30,9 @@ def first_period(value: Revaluation, asset: int) -> tuple[Doubles, Doubles]:
 def spot_score(value: Revaluation, asset: int) -> Doubles:
     """In ln S. Where the volatility depends on the price, it is Bismut's: the mean over the first
     period of (∂ ln S(t) / ∂ ln S(0)) dW / (σ dt), which has a bias of order h."""
-    tile, noise = value.tile, value.noise.increments(value.grid)
     if value.market.traits.scales_until:
-        return product(tile, *first_period(value, asset))
+        return product(value.tile, *first_period(value, asset))
+    tile, noise = value.tile, value.noise.increments(value.grid)
     first = min(value.first_date, *value.market.traits.drops[:1], value.grid.end)
     moved, own = (x.logs[asset] for x in (value.moved("spot", asset, _MOVE), value))
     tangents = weighted_sum(tile, [(1 / _MOVE, moved.values), (-1 / _MOVE, own.values)])

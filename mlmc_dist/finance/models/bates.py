@@ -5,8 +5,11 @@ from typing import ClassVar, Literal
 
 from mlmc_dist.finance.formulas.fourier import LogMoment, jumps_log_moment
 from mlmc_dist.finance.models.heston import VARIANCE_KEYS, StochasticVariance
+from mlmc_dist.finance.models.heston_exact import VariancePath
 from mlmc_dist.finance.models.jump_diffusion import JUMP_KEYS, JumpDiffusion
 from mlmc_dist.finance.models.traits import ModelTraits
+from mlmc_dist.finance.paths.conditioning import Normal
+from mlmc_dist.noise.arithmetic import weighted_sum
 
 
 class Bates(JumpDiffusion, StochasticVariance):
@@ -28,6 +31,12 @@ class Bates(JumpDiffusion, StochasticVariance):
         if not self.has_jumps(maturity):
             return traits
         return self.with_jumps(traits, self.typical_variances(), traits.law)
+
+    def final_law(self, variance: VariancePath) -> Normal:
+        law, noise = super().final_law(variance), variance.noise
+        if (jumps := self.final_jumps(noise, variance.asset)) is None:
+            return law
+        return law._replace(mean=weighted_sum(noise.tile, [(1, law.mean), (1, jumps)]))
 
     def log_moments(self, asset: int, maturity: float) -> tuple[LogMoment, ...]:
         intensity, mean, std = self.jumps()[asset].tolist()

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Annotated, ClassVar, Literal
 
 import numpy as np
@@ -10,9 +11,12 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.readers import number
+from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.formulas.fourier import LogMoment, Transformed, Variance
 from mlmc_dist.finance.formulas.law import Law
 from mlmc_dist.finance.models.base import Correlation, PerAsset, per_asset
+from mlmc_dist.finance.models.heston_choice import Conditional
+from mlmc_dist.finance.models.heston_exact import VariancePath
 from mlmc_dist.finance.models.heston_steps import (
     Asset,
     full_truncation,
@@ -22,14 +26,17 @@ from mlmc_dist.finance.models.heston_steps import (
 from mlmc_dist.finance.models.market_model import MarketModel
 from mlmc_dist.finance.models.traits import (
     ANTITHETIC,
+    CHI_SQUARE,
+    CONDITIONAL_QE,
     EULER,
     MILSTEIN,
     QE,
     ModelTraits,
     Scheme,
 )
+from mlmc_dist.finance.paths.conditioning import Deferred, Normal
 from mlmc_dist.finance.paths.path import Path
-from mlmc_dist.noise.brownian import Increments
+from mlmc_dist.noise.brownian import Increments, Noise
 
 VARIANCE_KEYS = ("v0", "kappa", "theta", "xi")
 
@@ -40,6 +47,14 @@ _STEPPERS = {
     MILSTEIN: log_milstein,
     ANTITHETIC: log_milstein,
 }
+
+
+@dataclass(frozen=True)
+class _GivenVariances(Increments):
+    """The noise of the `chi-square` scheme."""
+
+    variances: Sequence[VariancePath]
+    are_leaps: bool
 
 
 class StochasticVariance(MarketModel):
@@ -78,15 +93,38 @@ class StochasticVariance(MarketModel):
         return np.concatenate([prices, self.each(self.v0)])
 
     def diffuse(self, state: Doubles, noise: Increments, scheme: Scheme) -> Sequence[Path]:
-        count, grid, step = self.asset_count(), noise.grid, _STEPPERS[scheme]
-        return [
-            step(
-                Asset(k, count + k, self.growth(k, grid), state[k], state[count + k]),
-                variance,
-                noise,
-            )
-            for k, variance in enumerate(self.variances())
+        count, grid = self.asset_count(), noise.grid
+        assets = [
+            Asset(k, count + k, self.growth(k, grid), state[k], state[count + k])
+            for k in range(count)
         ]
+        if isinstance(noise, _GivenVariances):
+            paths = [noise.variances[k].log_prices(one, noise) for k, one in enumerate(assets)]
+            leaps = noise if noise.are_leaps else None
+            return [replace(path, conditional=True, leaps=leaps) for path in paths]
+        step = _STEPPERS[QE if scheme == CONDITIONAL_QE else scheme]
+        paths = [step(*pair, noise) for pair in zip(assets, self.variances(), strict=True)]
+        return [replace(path, conditional=scheme.conditional) for path in paths]
+
+    def simulate(self, noise: Noise, grid: TimeGrid, scheme: Scheme) -> Sequence[Path]:
+        if scheme != CHI_SQUARE:
+            return super().simulate(noise, grid, scheme)
+        variances = [VariancePath(one, k, noise, grid) for k, one in enumerate(self.variances())]
+
+        def record() -> Sequence[Path]:
+            own = np.sqrt([1 - one.given.rho**2 for one in variances])
+            steps = noise.leaps(own) if scheme.leaps else noise.increments(grid)
+            state = noise.tile.doubles(2 * len(variances), steps.grid.steps + 1)
+            state[:, 0] = self.start(scheme)[:, None]
+            given = _GivenVariances(**vars(steps), variances=variances, are_leaps=scheme.leaps)
+            return self.evolve(state, given, scheme)
+
+        return Deferred(record, lambda: self.final_law(variances[0]), len(variances))
+
+    def final_law(self, variance: VariancePath) -> Normal:
+        """That of an asset's log price, given its variance's path."""
+        growth = self.growth(variance.asset, variance.grid) * variance.grid.lengths
+        return variance.final_law(math.log(self.spots()[variance.asset]) + growth.sum())
 
     def check_tails(self, maturity: float) -> None:
         if maturity >= (limit := min(one.explosion_time(1.5) for one in self.variances())):
@@ -117,7 +155,7 @@ class StochasticVariance(MarketModel):
         of_euler = max(rate, 4 * sigma**2, self.drift_rate(self.each(sigma), maturity))
         # Measured, roughly: grids part ways whenever the variance touches zero.
         order = min(6 * one.kappa * one.theta / one.xi**2 if one.xi**2 else 2 for one in variances)
-        schemes = (
+        schemes = tuple(
             scheme.having(
                 min(order, 2.0 if scheme.antithetic else 1.0),
                 1 / (of_euler if scheme == EULER else rate),
@@ -127,12 +165,15 @@ class StochasticVariance(MarketModel):
         # A path that changes between QE's two branches is not continuous in the step's length.
         one_branch = all(one.xi**2 <= 3 * one.kappa * one.theta for one in variances)
         traits = ModelTraits(
-            tuple(schemes),
+            schemes,
             volatility=sigma,
             exposures=self.spots() * (self.typical_variances() > 0),
             parameters=frozenset(["spot", "growth", *["time"] * one_branch]),
             law=self._law(maturity),
         )
+        if maturity and self.typical_variances().all():
+            choice = Conditional.of(variances, self.factor_correlation(), schemes[0])
+            traits = replace(traits, schemes=(*schemes, *choice.schemes))
         return self.with_market_data(traits, maturity, self._envelope)
 
     def _law(self, maturity: float) -> Law:

@@ -1,13 +1,15 @@
 """Three ways to step one asset of Heston's model."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import log, normal_cdf, positive_part, root
+from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.formulas.fourier import Variance
 from mlmc_dist.finance.paths.path import Loadings, Path
 from mlmc_dist.noise.arithmetic import affine, product, weighted_sum
@@ -24,6 +26,28 @@ class Asset(NamedTuple):
     values: Doubles
     """Its price, or the logarithm, by time and path."""
     variance: Doubles
+
+
+class Reversion(NamedTuple):
+    """What mean reversion does over each step."""
+
+    decay: Doubles
+    """e^(−κh)."""
+    memory: Doubles
+    """The mean of e^(−κt) over the step."""
+    span: Doubles
+    """Its integral."""
+    share: Doubles
+    rest: Doubles
+    """The mean of v over the step is taken as `share` × (v + v′) + `rest`, which has no bias."""
+
+    @classmethod
+    def of(cls, given: Variance, grid: TimeGrid) -> Self:
+        pull = (given.kappa * grid.lengths).clip(min=1e-300)
+        decay, memory = np.exp(-pull), -np.expm1(-pull) / pull
+        share = memory / (1 + decay)
+        rest = (given.theta * (1 - 2 * share)).clip(min=0)
+        return cls(decay, memory, memory * grid.lengths, share, rest)
 
 
 def full_truncation(asset: Asset, given: Variance, noise: Increments) -> Path:
@@ -63,17 +87,14 @@ def quadratic_exponential(asset: Asset, given: Variance, noise: Increments) -> P
     if not noise.grid.end:
         return log_milstein(asset, given, noise)
     tile, h, v = noise.tile, noise.grid.lengths, asset.variance
-    pull = (given.kappa * h).clip(min=1e-300)
-    decay, memory = np.exp(-pull), -np.expm1(-pull) / pull
-    share = memory / (1 + decay)
-    rest = (given.theta * (1 - 2 * share)).clip(min=0)
+    step = Reversion.of(given, noise.grid)
     columns = (
         noise.unit / noise.grid.roots,
         asset.growth * h,
-        decay,
-        memory * h,
-        share * h,
-        rest * h,
+        step.decay,
+        step.span,
+        step.share * h,
+        step.rest * h,
     )
     arrays = tile.doubles(), asset.values, v
     tile.do(
@@ -81,8 +102,16 @@ def quadratic_exponential(asset: Asset, given: Variance, noise: Increments) -> P
     )
 
     def realised() -> Doubles:
-        return _roots(noise, weighted_sum(tile, [(1, v[:-1]), (1, v[1:])]), share, rest)
+        return _roots(noise, weighted_sum(tile, [(1, v[:-1]), (1, v[1:])]), step.share, step.rest)
 
+    return looking_ahead(asset, given, noise, realised)
+
+
+def looking_ahead(
+    asset: Asset, given: Variance, noise: Increments, realised: Callable[[], Doubles]
+) -> Path:
+    """The path of steps whose volatility depends on the variance after their start."""
+    memory = Reversion.of(given, noise.grid).memory
     return replace(_log_path(asset, noise, memory, given.theta), find_realised=realised)
 
 

@@ -16,6 +16,7 @@ from pydantic import Field
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.readers import number
+from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.formulas.law import Law
 from mlmc_dist.finance.models.base import PerAsset, per_asset
 from mlmc_dist.finance.models.market_model import MarketModel
@@ -23,7 +24,8 @@ from mlmc_dist.finance.models.traits import Envelope, Markov, ModelTraits, Schem
 from mlmc_dist.finance.paths.jumps import Jumps, given_total
 from mlmc_dist.finance.paths.path import Jumping, Path
 from mlmc_dist.noise.arithmetic import weighted_sum
-from mlmc_dist.noise.brownian import Increments
+from mlmc_dist.noise.brownian import Increments, Noise
+from mlmc_dist.noise.poisson import Poisson
 
 JUMP_KEYS = ("intensity", "jump_mean", "jump_std")
 
@@ -81,6 +83,15 @@ class JumpDiffusion(MarketModel):
             return paths
         logs = (path.as_logs(noise.correlation) for path in paths)
         return [self._add_jumps(path, noise, k) for k, path in enumerate(logs)]
+
+    def final_jumps(self, noise: Noise, asset: int) -> Doubles | None:
+        """What the asset's jumps and their drift add to its log price by the end, by path."""
+        intensity, mean, std = self.jumps()[asset].tolist()
+        if not intensity:
+            return None
+        jumps = Jumps(Poisson(noise.tile, asset, intensity * noise.grid.end), mean, std)
+        total: Doubles = jumps.running_total(TimeGrid.through(noise.grid.end))[-1]
+        return total
 
     def _add_jumps(self, logs: Path, noise: Increments, asset: int) -> Path:
         tile, (intensity, mean, std) = noise.tile, self.jumps()[asset].tolist()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.finance.formulas.black_scholes import Lognormal
@@ -18,8 +18,14 @@ class Scheme:
     """Each fine path is averaged with its antithetic path, in place of simulating Lévy areas."""
     exact: bool = False
     """The paths have the model's own law at the grid's times."""
+    conditional: bool = False
+    """Contracts may take the price's law given a random variance's whole path. It needs `simulate`,
+    since it may draw variates that are not in the `Increments`."""
+    leaps: bool = field(default=False, compare=False)
+    """The prices go from knot to knot, and only the variance takes the grid's steps. That suits a
+    payoff on dates alone, whose bias then falls like h², and whose β is a call's 2."""
     variance_order: float | None = field(default=None, compare=False)
-    """β for a call."""
+    """β for a call, without leaps."""
     longest_step: float | None = field(default=None, compare=False)
     """The longest time step at which it resembles the model."""
 
@@ -33,7 +39,20 @@ MILSTEIN = Scheme("milstein")
 ANTITHETIC = Scheme("antithetic", antithetic=True)
 EXACT = Scheme("exact", exact=True)
 QE = Scheme("qe", antithetic=True)
-SCHEMES: Mapping[str, Scheme] = {s.name: s for s in (EULER, TAMED, MILSTEIN, ANTITHETIC, EXACT, QE)}
+CONDITIONAL_QE = Scheme("conditional-qe", antithetic=True, conditional=True)
+CHI_SQUARE = Scheme("chi-square", conditional=True)
+SCHEMES: Mapping[str, Scheme] = {
+    scheme.name: scheme
+    for scheme in (EULER, TAMED, MILSTEIN, ANTITHETIC, EXACT, QE, CONDITIONAL_QE, CHI_SQUARE)
+}
+
+
+class Preference(Protocol):
+    def __call__(self, *, on_dates: bool, integrable: bool) -> Scheme | None:
+        """The conditional scheme, if any, that beats the first one on whole paths from now.
+
+        The contract may look at its dates alone, and may be able to use a conditional law.
+        """
 
 
 Envelope = Callable[[Doubles], tuple[Doubles, Doubles]]
@@ -56,7 +75,10 @@ class Markov(NamedTuple):
 @dataclass(frozen=True)
 class ModelTraits:
     schemes: tuple[Scheme, ...] = (EULER,)
-    """The default first."""
+    """The default first, unless the `preference` names another."""
+    preference: Preference | None = None
+    integrated: bool = False
+    """The scheme in use is conditional, and the contract is `integrable`."""
     weak_order: float = 0.5
     """Of a scheme that is not exact."""
     smooth_in_time: bool = False

@@ -28,14 +28,14 @@ class Bridge(NamedTuple):
 
 
 def bridge(path: Path, noise: Noise) -> Bridge:
-    tile = noise.tile
-    volatility = local_volatility(tile, path.loadings, noise.correlation)
+    tile, loadings = noise.tile, path.bridge_loadings
+    volatility = local_volatility(tile, loadings, noise.correlation)
     if path.steps == noise.grid.steps:
         return Bridge(path.values, volatility)
     filled, excursion = tile.doubles(noise.grid.steps + 1), tile.doubles()
     tile.do(_interpolate, path.values, filled)
     totals, roots = noise.increments(path.grid).shocks, noise.grid.roots
-    for k, b in path.loadings.items():
+    for k, b in loadings.items():
         tile.do(_add_excursions, noise.shocks[k], totals[k], b, roots, excursion, filled)
     return Bridge(filled, volatility)
 

@@ -14,6 +14,7 @@ from mlmc_dist.core.elementary import positive_part
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.paths.jumps import Jumps
 from mlmc_dist.noise.arithmetic import elementwise, exponential, logarithm, product, take_rows
+from mlmc_dist.noise.brownian import Increments, Noise
 from mlmc_dist.noise.tile import Tile
 
 Loadings = Mapping[int, Doubles]
@@ -44,6 +45,10 @@ class Path:
     """Without them, a jump is spread over its step, which leaves a bias of order h."""
     find_realised: Callable[[], Doubles] | None = None
     """The b that each step took on the asset's own factor, if it looked ahead to the step's end."""
+    conditional: bool = False
+    """It is a conditional scheme's, whose bridges take that b as well."""
+    leaps: Increments | None = None
+    """Its noise, if it went from knot to knot. Its `loadings` then say nothing of a finer grid."""
 
     @property
     def steps(self) -> int:
@@ -61,6 +66,17 @@ class Path:
     def own_loading(self, asset: int) -> Doubles:
         """The b by which the asset's own Brownian motion moved X, given all else."""
         return self.find_realised() if self.find_realised else self.loadings[asset]
+
+    @functools.cached_property
+    def bridge_loadings(self) -> Loadings:
+        """For a bridge, which knows both ends of its step."""
+        if self.conditional and self.find_realised:
+            return dict.fromkeys(self.loadings, self.find_realised())
+        return self.loadings
+
+    def increments(self, noise: Noise) -> Increments:
+        """The noise that drove it."""
+        return self.leaps or noise.increments(self.grid)
 
     def level(self, price: float) -> float:
         """The value of X at a price."""
