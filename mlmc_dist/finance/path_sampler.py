@@ -39,6 +39,7 @@ class PathSampler:
     @classmethod
     def of(cls, market: Market, contract: Contract, numerics: Numerics) -> Self:
         levels = Discretisation.of(market, contract, numerics)
+        market = levels.market
         greeks = Sensitivities.of(numerics.greeks, market, contract) if numerics.greeks else None
         return cls(market, contract, levels, greeks)
 

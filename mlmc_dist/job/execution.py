@@ -160,6 +160,9 @@ class Execution:
     def _check_continues(self, contents: store.Contents) -> bool:
         """A different job is refused without a write. Functions that gave no sample may change."""
         stored = contents.checkpoint
+        if self.job.defaults is None and (defaults := stored.job.get("defaults")):
+            self.job = self.job.model_copy(update={"defaults": defaults})
+            self._study, self._stored = self.job.study(), self.job.stored()
         accept = self._accept_changes or not _has_work(stored.state)
         functions = self._study.functions
         return check_continues(self.job, functions, stored.job, self.path, accept_changes=accept)

@@ -11,6 +11,7 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.dates import read_date
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Model
+from mlmc_dist.core.readers import choice
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.risk.measures import Risk
@@ -64,6 +65,9 @@ class Job(Settings):
     )
     as_of: Annotated[datetime.date, PlainValidator(read_date)] | None = Field(
         default=None, description="the day from which dates count, such as 2026-12-18"
+    )
+    defaults: Annotated[str, PlainValidator(choice("0.1.0"))] | None = Field(
+        default=None, description='"0.1.0" for the default schemes of that release'
     )
 
     def __init__(self, /, **values: Any) -> None:
@@ -122,4 +126,5 @@ class Job(Settings):
 
     def _problem(self, prefix: str) -> Problem:
         problem = Problem.of(self.model, self.contract, self.seed, self.as_of, prefix)
+        problem = problem.with_first_defaults() if self.defaults else problem
         return problem.at_risk(self.risk.in_years(self.as_of)) if self.risk else problem

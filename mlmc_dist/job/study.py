@@ -69,6 +69,14 @@ class Problem:
         contract.check_with(market)
         return cls(market.model, (market, contract), seed, prefix)
 
+    def with_first_defaults(self) -> Self:
+        """Those of release 0.1.0, in which a model's first scheme served every contract."""
+        if self.trade is None:
+            return self
+        market, contract = self.trade
+        market = replace(market, traits=replace(market.traits, preference=None))
+        return replace(self, trade=(market, contract))
+
     def at_risk(self, risk: Risk) -> Self:
         return replace(self, trade=None, book=risk.book_of(self.book, self.trade), risk=risk)
 

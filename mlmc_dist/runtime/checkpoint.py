@@ -116,7 +116,9 @@ def decode(content: bytes) -> Checkpoint:
         _ledgers(attributes["rows"], array, f"batches/{METADATA}" in files), dict(fits)
     )
     sequence, published = attributes["sequence"], attributes["published"]
-    return Checkpoint(attributes["job"], attributes["versions"], state, sequence, published)
+    # Format 1 does not say what its job left to the release, and only 0.1.0 wrote it.
+    job = attributes["job"] | ({"defaults": "0.1.0"} if attributes["format_version"] == 1 else {})
+    return Checkpoint(job, attributes["versions"], state, sequence, published)
 
 
 def _ledgers(

@@ -21,6 +21,7 @@ from mlmc_dist.finance.contracts.base import (
     Vanilla,
 )
 from mlmc_dist.finance.contracts.european import European
+from mlmc_dist.finance.contracts.integrated import integrable, knocked, law_of
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
 from mlmc_dist.finance.formulas.black_scholes import knock_out
 from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, TOUCHING, Pathwise
@@ -33,6 +34,7 @@ from mlmc_dist.noise.arithmetic import affine, product, weighted_sum
 
 _KNOCKS = ("down-out", "down-in", "up-out", "up-in", "double-out", "double-in")
 _MOST_FIRST_STEPS = 2**17
+_CLOSE = 0.1  # standard deviations: a nearer barrier is touched too soon for a tilt to smooth that
 _NEAR, _FAR = 0.6, 2.5  # standard deviations at maturity
 
 
@@ -113,6 +115,8 @@ class Barrier(Vanilla):
         return self.window or () if self.monitoring == "continuous" else ()
 
     def cash_flows(self, simulation: Simulation) -> CashFlows:
+        if law := law_of(simulation):
+            return knocked(self, simulation, law, self._watched())
         tile, stages = simulation.tile, self._touches(simulation)
         untouched = survival.survival(tile, stages[-1])
         alive = untouched if self.knocks_out else affine(tile, untouched, -1, 1)
@@ -158,6 +162,9 @@ class Barrier(Vanilla):
             return traits
         slow = treatment == "plain" or any(self.is_held_back(market, x) for _, x in self.sides)
         dated_rebate = bool(self.rebate) and self.knocks_out and not touched
+        is_close = self._room(market) < _CLOSE * market.deviation
+        if len(self.sides) == 1 and not (dated_rebate or touched or is_close):
+            traits = integrable(traits, self, market, treatment)
         return replace(
             traits,
             exact=treatment == "bridge" and self.is_one_asset(market) and not dated_rebate,
