@@ -9,6 +9,8 @@ from typing import Any
 import xarray as xr
 from distributed import Client
 
+from mlmc_dist.core.errors import ClusterError, SamplingError
+from mlmc_dist.core.origin import reading_store
 from mlmc_dist.job.cautions import is_caution
 from mlmc_dist.job.execution import (
     Execution,
@@ -18,8 +20,9 @@ from mlmc_dist.job.execution import (
     open_store,
     stored_job,
 )
+from mlmc_dist.job.invocation import Invocation, as_settings, pointing_to_run
 from mlmc_dist.job.loading import JobSource, load_job
-from mlmc_dist.job.progress import cell_display, in_notebook
+from mlmc_dist.job.progress import StoreReminder, cell_display, in_notebook
 from mlmc_dist.results.variables import DONE, lines
 from mlmc_dist.runtime.clusters import ClusterSource, OutOfTime, Placement
 
@@ -53,7 +56,8 @@ def run(
         accept_changes: resume although the code of a function of yours has changed, provided
             that it still gives the stored samples that are replayed.
     """
-    execution = Execution(load_job(job, set), store, accept_changes=accept_changes)
+    loaded, invocation = load_job(job, set), Invocation.of(job, as_settings(set))
+    execution = Execution(loaded, store, accept_changes=accept_changes, invocation=invocation)
     return _checked(_complete(execution, Placement(client, cluster, workers), progress))
 
 
@@ -70,8 +74,10 @@ def resume(
 
     `set` may change the accuracy and the limits, and every stored sample is then reused.
     """
-    execution = Execution(load_job(stored_job(store), set), store)
-    return _checked(_complete(execution, Placement(client, cluster, workers), progress))
+    with reading_store():
+        execution = Execution(load_job(stored_job(store), set), store)
+    with pointing_to_run(store, as_settings(set)):
+        return _checked(_complete(execution, Placement(client, cluster, workers), progress))
 
 
 def open(store: StorePath) -> xr.Dataset:
@@ -80,21 +86,30 @@ def open(store: StorePath) -> xr.Dataset:
 
 
 def _complete(execution: Execution, placement: Placement, progress: Reporter | None) -> xr.Dataset:
-    """A notebook's stop button or a wall time loses no work: a run with no store is given one."""
+    """A run with no store is given one if it is stopped in a notebook, by a wall time, or late."""
     for caution in placement.cautions():
         warnings.warn(caution, RuntimeWarning, stacklevel=3)
-    display = cell_display() if in_notebook() and not progress else nullcontext(progress)
-    try:
-        with display as report:
-            return execution.complete(placement, report)
-    except (KeyboardInterrupt, OutOfTime) as interruption:
-        is_unwilled = isinstance(interruption, OutOfTime)
-        if execution.path or ((in_notebook() or is_unwilled) and execution.has_work):
-            execution.keep(path := execution.path or free_path("interrupted"))
-            quoted = json.dumps(str(path), ensure_ascii=False)
-            call = f"md.run(job, {quoted})" if execution.has_functions else f"md.resume({quoted})"
-            interruption.add_note(f"The run is saved. To carry on: {call}")
-        raise
+    is_shown = in_notebook() and not progress
+    with cell_display(execution.job.model.is_dear) if is_shown else nullcontext(progress) as report:
+        reminder = StoreReminder(report, "Ctrl-C saves it. Next time, give md.run a store.")
+        try:
+            return execution.complete(placement, report if execution.path else reminder)
+        except (KeyboardInterrupt, OutOfTime) as interruption:
+            is_wanted = in_notebook() or isinstance(interruption, OutOfTime) or reminder.is_long
+            if execution.path or (is_wanted and execution.has_work):
+                _keep(execution, interruption)
+            raise
+        except (SamplingError, ClusterError) as failure:
+            if reminder.is_long and execution.has_work:
+                _keep(execution, failure)
+            raise
+
+
+def _keep(execution: Execution, cause: BaseException) -> None:
+    execution.keep(path := execution.path or free_path("interrupted"))
+    quoted = json.dumps(str(path), ensure_ascii=False)
+    call = f"md.run(job, {quoted})" if execution.has_functions else f"md.resume({quoted})"
+    cause.add_note(f"The run is saved. To carry on: {call}")
 
 
 def _checked(result: xr.Dataset) -> xr.Dataset:

@@ -15,15 +15,20 @@ import typer
 import xarray as xr
 
 from mlmc_dist.cli.progress import progress_display
-from mlmc_dist.core.errors import ClusterError
+from mlmc_dist.core.errors import ClusterError, SamplingError
+from mlmc_dist.core.origin import reading_store
 from mlmc_dist.job.execution import Execution, free_path, open_store, stored_job
+from mlmc_dist.job.invocation import Invocation, pointing_to_run
 from mlmc_dist.job.loading import load_job, parse_changes
+from mlmc_dist.job.progress import StoreReminder
 from mlmc_dist.results import report, text
 from mlmc_dist.results.csv_table import csv_table
 from mlmc_dist.results.variables import DONE, lines
 from mlmc_dist.runtime.clusters import OutOfTime, Placement
 
 STOPPED_SHORT = 3
+
+_STORE_REMEDY = "Ctrl-C saves it and prints how to carry on. Next time, give --store."
 
 
 @dataclass(frozen=True)
@@ -34,16 +39,25 @@ class Options:
     dry_run: bool = False
     accept_changes: bool = False
 
+    def placement_flags(self) -> list[str]:
+        given = {"--cluster": self.cluster, "--workers": self.workers}
+        return [word for flag, x in given.items() if x is not None for word in (flag, str(x))]
+
 
 def run(job: str, store: str | None, changes: Sequence[str], options: Options) -> None:
     loaded = load_job(job, parse_changes(changes))
-    execution = Execution(loaded, store, accept_changes=options.accept_changes)
+    invocation = Invocation.of(job, changes)
+    execution = Execution(
+        loaded, store, accept_changes=options.accept_changes, invocation=invocation
+    )
     _execute(execution, options, Path(job).stem)
 
 
 def resume(store: str, changes: Sequence[str], options: Options) -> None:
-    job = load_job(stored_job(store), parse_changes(changes))
-    _execute(Execution(job, store), options, Path(store).stem)
+    with reading_store():
+        job = load_job(stored_job(store), parse_changes(changes))
+    with pointing_to_run(store, changes, options.placement_flags()):
+        _execute(Execution(job, store), options, Path(store).stem)
 
 
 def show(store: str, as_json: bool, as_csv: bool) -> None:
@@ -65,23 +79,26 @@ def place(cluster: str | None, workers: int | None) -> Placement:
 
 def _execute(execution: Execution, options: Options, name: str) -> None:
     placement = place(options.cluster, options.workers)
+    model = execution.job.model
     if options.dry_run:
-        _print_plan(execution.plan(), placement.submission(), options.json)
+        unit = " fine time steps" if model.takes_contract else ""
+        _print_plan(execution.plan(), placement.submission(), options.json, unit)
         return
     try:
-        with interruptible(), progress_display() as display:
-            result = execution.complete(placement, display)
+        with interruptible(), progress_display(model.is_dear) as display:
+            reminder = StoreReminder(display, _STORE_REMEDY)
+            result = execution.complete(placement, display if execution.path else reminder)
     except (KeyboardInterrupt, OutOfTime) as cause:
         if isinstance(cause, OutOfTime):
             print(cause, file=sys.stderr)
         command = _keep(execution, options, name)
         result = execution.dataset("interrupted")
         print(f"Interrupted, and saved. To carry on: {command}", file=sys.stderr)
-    except ClusterError as error:
-        if not execution.has_work:
+    except (ClusterError, SamplingError) as error:
+        if not execution.has_work or not (isinstance(error, ClusterError) or model.is_dear):
             raise
         command = _keep(execution, options, name)
-        raise ClusterError(f"{error}\nThe work so far is saved. To carry on: {command}") from error
+        raise type(error)(f"{error}\nThe work so far is saved. To carry on: {command}") from error
     _print(result, options.json)
     if result.attrs["status"] not in DONE:
         raise typer.Exit(STOPPED_SHORT)
@@ -90,10 +107,9 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
 def _keep(execution: Execution, options: Options, name: str) -> str:
     """See that a store holds the run, and return the command that resumes it."""
     execution.keep(execution.path or free_path(name))
-    words = ["mlmc-dist", "resume", str(execution.path)]
-    for flag, value in (("--cluster", options.cluster), ("--workers", options.workers)):
-        words += [] if value is None else [flag, str(value)]
-    return shlex.join(words)
+    if execution.has_functions and execution.invocation:
+        return execution.invocation.command(execution.path, flags=options.placement_flags())
+    return shlex.join(["mlmc-dist", "resume", str(execution.path), *options.placement_flags()])
 
 
 def print_warnings(result: xr.Dataset) -> None:
@@ -110,7 +126,9 @@ def _print(result: xr.Dataset, as_json: bool) -> None:
     print(json.dumps(report.record(result), allow_nan=False) if as_json else report.summary(result))
 
 
-def _print_plan(plan: Mapping[str, Any], submission: tuple[int, str] | None, as_json: bool) -> None:
+def _print_plan(
+    plan: Mapping[str, Any], submission: tuple[int, str] | None, as_json: bool, unit: str
+) -> None:
     _warn(plan["warnings"])
     if as_json:
         queue = dict(zip(("jobs", "job_script"), submission, strict=True)) if submission else {}
@@ -121,7 +139,7 @@ def _print_plan(plan: Mapping[str, Any], submission: tuple[int, str] | None, as_
     else:
         body = [[str(x["fine"]), f"{x['samples']:,}", f"{x['cost']:.3g}"] for x in plan["levels"]]
         print(text.table(["level", "samples", "cost"], body), end="\n\n")
-        print(f"Planned cost: about {plan['cost']:.3g} fine time steps.")
+        print(f"Planned cost: about {plan['cost']:.3g}{unit}.")
     if submission:
         print("SLURM jobs to keep alive: {}, each with this script.\n\n{}".format(*submission))
 

@@ -17,6 +17,7 @@ import re
 import sys
 import threading
 import traceback
+import uuid
 from collections.abc import Callable, Iterator
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
@@ -39,6 +40,8 @@ class Source(NamedTuple):
 class Shipment(NamedTuple):
     """All that another process needs to find a named function."""
 
+    reading: str
+    """Functions of one reading share their modules."""
     folder: str
     sources: tuple[Source, ...]
     module: str
@@ -57,6 +60,11 @@ def shipment_of(value: Any) -> Shipment | None:
     return found[0] if found else None
 
 
+def read_afresh() -> None:
+    """Have the next named function's files run again, since the data they load may have changed."""
+    _OWN.reading = ""
+
+
 def import_function(name: str) -> Callable[..., Any]:
     """Raises a ValueError that continues "KEY is VALUE, "."""
     home, _, attribute = (part.strip() for part in name.rpartition(":"))
@@ -65,16 +73,16 @@ def import_function(name: str) -> Callable[..., Any]:
     with _LOADING:
         importlib.invalidate_caches()
         folder, sources, module = _locate(home)
-        _OWN.forget()
+        reading = _OWN.reading if _OWN.is_current(folder) else uuid.uuid4().hex
         try:
-            with _OWN.serving(folder, sources):
+            with _OWN.serving(reading, folder, sources):
                 loaded = importlib.import_module(module)
         except (Exception, SystemExit) as error:
             raise Ambiguous(f"but importing {home} {_trouble(error)}") from error
         function = _member(loaded, attribute, home)
-        if _OWN.sources:
-            shipment = Shipment(folder, tuple(_OWN.sources.values()), module, attribute)
-            _SHIPMENTS.setdefault(id(function), (shipment, function))
+        if module in _OWN.sources:
+            shipment = Shipment(reading, folder, tuple(_OWN.sources.values()), module, attribute)
+            _SHIPMENTS[id(function)] = shipment, function
     return function
 
 
@@ -116,14 +124,13 @@ def _trouble(error: BaseException) -> str:
     return f"failed with {type(error).__name__}: {error}{place}."
 
 
-@functools.cache
+@functools.lru_cache(256)
 def _unpacked(shipment: Shipment) -> Callable[..., Any]:
     with _LOADING:
         for known, function in _SHIPMENTS.values():
-            if known == shipment:
+            if known._replace(sources=()) == shipment._replace(sources=()):
                 return function
-        _OWN.forget()
-        with _OWN.serving(shipment.folder, shipment.sources):
+        with _OWN.serving(shipment.reading, shipment.folder, shipment.sources):
             module = importlib.import_module(shipment.module)
         found: Callable[..., Any] = operator.attrgetter(shipment.attribute)(module)
         _SHIPMENTS[id(found)] = shipment, found
@@ -135,10 +142,17 @@ class _OwnModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
     def __init__(self) -> None:
         self.sources: dict[str, Source] = {}
-        self._folder = ""
+        self.reading = self._folder = ""
         self._added: list[str] = []
 
-    def forget(self) -> None:
+    def is_current(self, folder: str) -> bool:
+        try:
+            is_unedited = all(Path(x.path).read_bytes() == x.text for x in self.sources.values())
+        except OSError:
+            return False
+        return bool(self.reading) and folder == self._folder and is_unedited
+
+    def _forget(self) -> None:
         """Those of the last job, since this one's may have the same names and another text."""
         for module in self.sources:
             sys.modules.pop(module, None)
@@ -148,9 +162,12 @@ class _OwnModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         self.sources, self._added = {}, []
 
     @contextlib.contextmanager
-    def serving(self, folder: str, sources: tuple[Source, ...]) -> Iterator[None]:
+    def serving(self, reading: str, folder: str, sources: tuple[Source, ...]) -> Iterator[None]:
         """The folder then stays at the end of the path, for imports inside a function."""
-        self._folder, self.sources = folder, {source.module: source for source in sources}
+        if reading != self.reading:
+            self._forget()
+        self.reading, self._folder = reading, folder
+        self.sources |= {source.module: source for source in sources}
         if folder not in sys.path:
             sys.path.append(folder)
             self._added.append(folder)

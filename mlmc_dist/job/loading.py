@@ -9,6 +9,7 @@ from typing import Any
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.examples import examples
+from mlmc_dist.core.named import read_afresh
 from mlmc_dist.core.origin import reading_file, reading_store
 from mlmc_dist.core.readers import fold, nearest, show
 from mlmc_dist.core.settings import tidy
@@ -21,6 +22,7 @@ JobSource = Job | Mapping[str, Any] | str | os.PathLike[str]
 
 def load_job(source: JobSource, changes: Mapping[str, Any] | None = None) -> Job:
     """`changes` sets dotted keys, such as "method.rmse"."""
+    read_afresh()
     if isinstance(source, Job):
         return _build(source.table(defaults=False), changes) if changes else source
     if isinstance(source, Mapping):
