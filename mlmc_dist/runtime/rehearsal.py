@@ -7,9 +7,14 @@ stretched to as many samples as it asks for.
 import math
 from collections.abc import Sequence
 
+import numpy as np
+
+from mlmc_dist.core.array_moments import ArrayMoments, vectors_of
+from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane, Plan
 from mlmc_dist.core.ledger import Entry, Ledger, RunState, asks_for_more
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
+from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term
@@ -19,8 +24,6 @@ _MOST_ROUNDS = 200
 _MOST_SAMPLES = 2**14  # in a glance
 _NOISE = 3  # standard errors
 _SOBOL_GAIN = 0.8  # the error of Sobol points is taken to fall like their number to this power
-
-_Tally = dict[str, TermMoments]
 
 
 def rehearse(lanes: Sequence[Lane], state: RunState) -> RunState | None:
@@ -52,7 +55,13 @@ def _play(lane: Lane, glances: "_Glances", ledger: Ledger) -> Ledger:
                 most = _plausible_mean(series, ledger, entry.sample_cost)
                 quiet = {name: moments_of(known, name) for name in known}
                 quiet[PRICE] = _denoised(quiet[PRICE], most)
-                tally = {name: _stretched(moments, samples) for name, moments in quiet.items()}
+                tally: Tally = {
+                    **{name: _stretched(moments, samples) for name, moments in quiet.items()},
+                    **{
+                        name: _stretched_vector(vector, samples, series.term)
+                        for name, vector in vectors_of(known).items()
+                    },
+                }
                 ledger[series] = Entry(samples, entry.sample_cost, tally)
         if not asks_for_more(plan := dict(lane.estimator.plan(ledger)), ledger):
             break
@@ -65,13 +74,13 @@ class _Glances:
     def __init__(self, sampler: Sampler) -> None:
         self.sampler = sampler
         self._allowance = 0.0
-        self._seen: dict[Term, _Tally] = {}
+        self._seen: dict[Term, Tally] = {}
 
     def allow(self, first_round: Plan) -> None:
         costs = (self._size(x.term, n) * self.sampler.cost(x.term) for x, n in first_round.items())
         self._allowance = max(self._allowance, sum(costs))
 
-    def at(self, lane: Lane, series: Series, wanted: int) -> _Tally:
+    def at(self, lane: Lane, series: Series, wanted: int) -> Tally:
         term = series.term
         if term in self._seen:
             return self._seen[term]
@@ -80,28 +89,37 @@ class _Glances:
             if affordable < REPLICATES and (guess := self._extrapolated(term)):
                 return guess
             samples = min(samples, REPLICATES * max(1, int(affordable / REPLICATES)))
-        tally = sample_batch(self.sampler, Batch(lane.seed, lane.stream, series, 0, samples))
-        self._seen[term] = {name: moments_of(tally, name) for name in tally}
+        batch = Batch(lane.seed, lane.stream, series, 0, samples)
+        self._seen[term] = sample_batch(self.sampler, batch)
         return self._seen[term]
 
     def _size(self, term: Term, wanted: int) -> int:
         return max(2, min(wanted, _MOST_SAMPLES, self.sampler.batch_size(term)))
 
-    def _extrapolated(self, term: Term) -> _Tally | None:
+    def _extrapolated(self, term: Term) -> Tally | None:
         """From the two finest corrections that were seen. A mean falls at least like the cost."""
         steps = sorted(x for x in self._seen if x.coarse == x.fine - 1)
         if len(steps) < 2:
             return None
         before, last = steps[-2:]
+        numbers = {name: moments_of(self._seen[last], name) for name in self._seen[last]}
+        vectors = vectors_of(self._seen[last])
         if term.coarse is None:
-            return {name: TermMoments(x.fine, x.fine) for name, x in self._seen[last].items()}
+            alone = {
+                x: ArrayMoments(v.samples, v.sums[:, 1:2], v.replicates[:0])
+                for x, v in vectors.items()
+            }
+            return {**{name: TermMoments(x.fine, x.fine) for name, x in numbers.items()}, **alone}
         cost = self.sampler.cost
-        then, now = (self._seen[one][PRICE].correction.variance for one in (before, last))
+        then, now = (moments_of(self._seen[one]).correction.variance for one in (before, last))
         growth = math.log(cost(last) / cost(before))
         beta = min(max(math.log(then / now) / growth, 0.5), 4.0) if then > 0 < now else 1.0
         finer = cost(Term(term.coarse + 1, term.coarse)) / cost(last)
         spread, mean = finer ** (-beta / 2), finer ** -max(1.0, beta / 2)
-        return {name: _shrunk(x, spread, mean) for name, x in self._seen[last].items()}
+        return {
+            **{name: _shrunk(x, spread, mean) for name, x in numbers.items()},
+            **{name: _shrunk_vector(x, spread, mean) for name, x in vectors.items()},
+        }
 
 
 def _plausible_mean(series: Series, ledger: Ledger, cost: float) -> float:
@@ -139,3 +157,22 @@ def _stretched(moments: TermMoments, samples: int) -> TermMoments:
     )
     replicates = tuple(centre + (x - centre) / factor**_SOBOL_GAIN for x in moments.replicates)
     return TermMoments(correction, fine, coarse, replicates)
+
+
+def _shrunk_vector(vector: ArrayMoments, spread: float, mean: float | Doubles) -> ArrayMoments:
+    sums = vector.sums.copy()
+    sums[0, 0] *= mean
+    sums[1:, 0] *= spread ** np.arange(2, 5)[:, None]
+    replicates = sums[0, 0] + (vector.replicates - vector.means) * spread
+    return ArrayMoments(vector.samples, sums, replicates)
+
+
+def _stretched_vector(vector: ArrayMoments, samples: int, term: Term) -> ArrayMoments:
+    """A correction's mean that is lost in its noise shrinks with it, so as not to pass for bias."""
+    factor = samples / max(vector.samples, 1)
+    if term.coarse is not None:
+        is_noise = vector.means**2 * vector.samples < _NOISE**2 * vector.variances
+        vector = _shrunk_vector(vector, 1.0, np.where(is_noise, min(1, factor**-0.5), 1.0))
+    sums = vector.sums * np.array([1, factor, factor, factor])[:, None, None]
+    replicates = vector.means + (vector.replicates - vector.means) / factor**_SOBOL_GAIN
+    return ArrayMoments(samples, sums, replicates)
