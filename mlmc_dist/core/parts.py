@@ -17,5 +17,7 @@ class Parts:
     """At least that of the rarer side of a kink. A hedge may leave nothing else."""
     shock_chances: Doubles
     shock_sizes: Doubles
+    rounding: float
+    """The error that is left where the parts cancel."""
     units: Mapping[str, tuple[Indices, Doubles]] = field(default_factory=dict)
     """For each Greek: the parts that have it, and its rough size for each payoff of size 1."""

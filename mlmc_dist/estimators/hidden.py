@@ -8,8 +8,6 @@ from mlmc_dist.core.parts import Parts
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.estimators.unseen import FEWEST_EVENTS, chance_bound
 
-_ROUNDING = 1e-13  # of the parts' sizes, where they cancel
-
 
 def hidden_error(parts: Parts, tally: Tally, output: str = PRICE) -> float:
     """For the term that has no coarse level. Parts may share an event, so their sizes add up."""
@@ -20,8 +18,8 @@ def hidden_error(parts: Parts, tally: Tally, output: str = PRICE) -> float:
         rare |= (m2 * m2 <= FEWEST_EVENTS * m4) | ~(m2 > 0)  # as `is_thin`
     unseen = parts.shock_chances * samples < FEWEST_EVENTS
     shocks = unseen * parts.shock_sizes * np.minimum(1.0, parts.shock_chances / bound)
-    errors = np.maximum(rare * parts.sizes, shocks) * bound + _ROUNDING * parts.sizes
+    errors = np.maximum(rare * parts.sizes, shocks) * bound
     if output == PRICE:
-        return float(errors.sum())
+        return float(errors.sum()) + parts.rounding
     own, units = parts.units[output]
     return float((errors[own] * units).sum())

@@ -15,7 +15,8 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.time_grid import TimeGrid
-from mlmc_dist.noise.brownian import Antithetic, Increments, Noise
+from mlmc_dist.noise.brownian import Increments, Noise
+from mlmc_dist.noise.generator import fill_normals
 from mlmc_dist.noise.poisson import Poisson
 from mlmc_dist.noise.rotation import Rotation
 from mlmc_dist.noise.tile import Tile
@@ -48,11 +49,9 @@ class _WithEvents(Increments):
 class View(Noise):
     """One user's noise. Its jumps and its random start are those of all the others too."""
 
-    def __init__(
-        self, source: Noise, events: Events, start: Callable[[int], Singles] | None = None
-    ) -> None:
+    def __init__(self, source: Noise, events: Events, start: Callable[[int], Singles]) -> None:
         super().__init__(source.tile, source.grid, source.correlation)
-        self._source, self._events, self._start = source, events, start or source.start
+        self._source, self._events, self._start = source, events, start
 
     @functools.cached_property
     def shocks(self) -> Singles:
@@ -73,9 +72,6 @@ class View(Noise):
         own = self._source.increments(grid)
         return _WithEvents(own.tile, grid, own.correlation, own.shocks, own.unit, self._events)
 
-    def antithetic(self, coarse: TimeGrid) -> "View":
-        return View(Antithetic(self._source, coarse), self._events, self._start)
-
 
 def shared_noise(
     tile: Tile, correlation: Doubles, looks: Sequence[Look], rotation: Rotation | None = None
@@ -83,12 +79,12 @@ def shared_noise(
     """For each look. If they are all alike, it is a plain `Noise` with that rotation."""
     distinct = {look.key: look for look in looks}
     timed = [look for look in distinct.values() if look.grid.end]
-    motion = _Motion(tile, correlation, timed) if len(timed) > 1 else None
+    motion = functools.cache(lambda: _Motion(tile, correlation, timed))
 
     def noise(look: Look) -> Noise:
         own = correlation[np.ix_(look.factors, look.factors)]
-        if motion and look.grid.end:
-            return _Sampled(motion, look, own)
+        if len(timed) > 1 and look.grid.end:
+            return _Sampled(tile, look.grid, own, lambda: motion().shocks(look))
         return Noise(tile, look.grid, own, rotation if len(distinct) == 1 else None)
 
     noises = {key: noise(look) for key, look in distinct.items()}
@@ -96,13 +92,15 @@ def shared_noise(
 
 
 class _Sampled(Noise):
-    def __init__(self, motion: "_Motion", look: Look, correlation: Doubles) -> None:
-        super().__init__(motion.tile, look.grid, correlation)
-        self._motion, self._look = motion, look
+    def __init__(
+        self, tile: Tile, grid: TimeGrid, correlation: Doubles, record: Callable[[], Singles]
+    ) -> None:
+        super().__init__(tile, grid, correlation)
+        self._record = record
 
     @functools.cached_property
     def shocks(self) -> Singles:
-        return self._motion.shocks(self._look)
+        return self._record()
 
 
 class _Motion:
@@ -153,7 +151,9 @@ class _Motion:
         _filter(
             correlation, places, passed, np.empty((len(correlation) + 2, len(correlation))), gains
         )
-        normals, known = self.tile.normals(len(rows)), self.tile.doubles(len(correlation))
+        # These matter little, so Sobol points are saved for jumps and for bridges' extremes.
+        size, known = len(rows) * self.tile.width, self.tile.doubles(len(correlation))
+        normals = self.tile.pseudo_random(fill_normals, size)[:size].reshape(len(rows), -1)
         self.tile.do(_bridge, normals, gains, places, shares, known, self._values)
 
 

@@ -11,7 +11,8 @@ from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.parts import Parts
 from mlmc_dist.core.problem import Greek, Numerics
-from mlmc_dist.finance.book.groups import Member, Paths, payer, sorted_by, strip_key
+from mlmc_dist.finance.book.groups import Paths, payer, sorted_by, strip_key
+from mlmc_dist.finance.book.members import Member
 from mlmc_dist.finance.book.payers import Strip
 from mlmc_dist.finance.greeks.names import greek_name
 from mlmc_dist.finance.models.base import PathModel

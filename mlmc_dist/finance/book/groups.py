@@ -7,67 +7,18 @@ Any other has the grid that it would have alone, so a barrier never steps throug
 import functools
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
-from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Numerics
-from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.finance.book.members import Member
 from mlmc_dist.finance.book.payers import Payer, Single, Strip
-from mlmc_dist.finance.book.trade import Position
-from mlmc_dist.finance.hierarchy import Discretisation
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.traits import Scheme
 from mlmc_dist.noise.shared import Look
-
-PLAIN = "plain"
-
-
-class Member(NamedTuple):
-    """A position, with the levels that it would have alone."""
-
-    number: int
-    position: Position
-    levels: Discretisation
-    hierarchy: Hierarchy
-    is_pooled: bool
-    factors: tuple[int, ...]
-    """Which of the whole model's Brownian motions are its market's."""
-
-    @classmethod
-    def of(
-        cls, number: int, position: Position, factors: tuple[int, ...], numerics: Numerics
-    ) -> Self:
-        """A `treatment` holds for the contracts that have it."""
-        market, contract = position.market, position.contract
-        given = numerics.treatment if numerics.treatment in contract.treatments else None
-        is_dated = contract.observations() is not None and contract.maturity > 0
-        pooled = is_dated and PLAIN in contract.treatments
-        try:
-            own = replace(numerics, steps=None, treatment=PLAIN if pooled else given)
-            levels = Discretisation.of(market, contract, own)
-            pooled = pooled and levels.traits.exact
-            # Smoothing a jump pays where levels must be refined.
-            smooths = pooled and not levels.traits.smoothed and (given or not levels.scheme.exact)
-            if smooths and contract.traits(market, given).smoothed:
-                pooled = False
-            if not pooled and own.treatment != given:
-                levels = Discretisation.of(market, contract, replace(own, treatment=given))
-            return cls(number, position, levels, levels.hierarchy(()), pooled, factors)
-        except JobError as error:
-            raise position.trade.refusal(error) from None
-
-    @property
-    def is_exact(self) -> bool:
-        return self.levels.scheme.exact and self.levels.traits.exact
-
-    @property
-    def dates(self) -> int | None:
-        dates = self.position.contract.observations()
-        return None if dates is None else len(dates)
 
 
 @dataclass(frozen=True)

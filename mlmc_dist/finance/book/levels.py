@@ -1,5 +1,6 @@
 """What is known of a book's levels, for its total and for each trade, from what is known alone."""
 
+import collections
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -13,12 +14,14 @@ from mlmc_dist.core.parts import Parts
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy, Shock, Tail
 from mlmc_dist.core.terms import Term
-from mlmc_dist.finance.book.groups import Member
+from mlmc_dist.finance.book.greeks import Units
+from mlmc_dist.finance.book.groups import sorted_by, strip_key
+from mlmc_dist.finance.book.members import Member
 
 TRADES = "trades"
 """The output that holds a unit's value of each distinct trade."""
 
-_NETTED = 1e-13  # the scale of a book that nets to nothing; 0 would say that no trade is random
+_ROUNDING = 1e-13  # of the trades' sizes, where they cancel
 _FAR = 4  # deviations out, where the tails that samples miss begin
 _NARROWING = 2  # an average or a basket may vary this much less than the asset
 
@@ -73,6 +76,7 @@ _FLAGS = (
 def book_hierarchy(
     members: Sequence[Member],
     greeks: Sequence[Greek],
+    weights: Doubles,
     parts: Parts,
     cost: Callable[[Term], float],
     last_level: int,
@@ -96,7 +100,7 @@ def book_hierarchy(
         first_is_stable=all(one.first_is_stable for one in everyone),
         checked_on=max((one.check_level - one.first_level for one in biased), default=0),
     )
-    held = [(abs(one.position.quantity), one.hierarchy) for one in members]
+    held = list(zip(weights.tolist(), everyone, strict=True))
     jumping = [(size, one) for size, one in held if size and one.scale != 0 and one.jump != 0]
     heights = [size * (one.jump or one.scale or math.nan) for size, one in jumping]
     scale = sum(size * (math.nan if x.scale is None else x.scale) for size, x in held if size)
@@ -115,7 +119,8 @@ def book_hierarchy(
 
 
 def _least_scale(trades: Iterable[Hierarchy]) -> float:
-    return _NETTED * max(1.0 if one.scale is None else one.scale for one in trades)
+    """That of a book that nets to nothing. 0 would say that no trade is random."""
+    return _ROUNDING * max(1.0 if one.scale is None else one.scale for one in trades)
 
 
 def _tail(held: Sequence[tuple[float, Hierarchy]]) -> Tail:
@@ -130,14 +135,32 @@ def _tail(held: Sequence[tuple[float, Hierarchy]]) -> Tail:
     return Tail(sum(own for own, _ in tails) / weight(deviation), deviation) if most else Tail()
 
 
-def book_parts(members: Sequence[Member]) -> Parts:
+def book_parts(members: Sequence[Member], weights: Doubles, units: Units) -> Parts:
     def row(member: Member) -> tuple[float, ...]:
         own = member.hierarchy
-        size = 0.0 if own.is_certain(Term(0)) else abs(member.position.quantity) * (own.scale or 0)
-        return size, _chance(member), own.shock.chance, size * own.shock.reach
+        scale = 0.0 if own.is_certain(Term(0)) else own.scale or 0.0
+        return scale, _chance(member), *own.shock, member.position.quantity
 
-    sizes, chances, shock_chances, shock_sizes = np.array(list(map(row, members))).T
-    return Parts(TRADES, sizes, chances, shock_chances, shock_sizes)
+    scales, chances, shock_chances, reaches, quantities = np.array(list(map(row, members))).T
+    sizes, rounding = weights * scales, _ROUNDING * float((abs(quantities) * scales).sum())
+    return Parts(TRADES, sizes, chances, shock_chances, sizes * reaches, rounding, units)
+
+
+def risk_weights(members: Sequence[Member]) -> Doubles:
+    """How much of each adds to the total's risk: none of a strip that nets to a sure amount."""
+    weights = np.array([abs(one.position.quantity) for one in members])
+    for strip in sorted_by(members, strip_key):
+        kinks, steps = (collections.defaultdict[float, float](float) for _ in range(2))
+        slope = 0.0
+        for one in strip:
+            if paid := one.levels.traits.struck:  # a put is a call less a forward
+                quantity = one.position.quantity
+                kinks[paid.strike] += quantity * paid.option
+                steps[paid.strike] += quantity * paid.cash * paid.sign
+                slope += quantity * (paid.forward - paid.option * (paid.sign < 0))
+        if kinks and not any([slope, *kinks.values(), *steps.values()]):
+            weights[[one.number for one in strip]] = 0.0
+    return weights
 
 
 def _chance(member: Member) -> float:

@@ -8,7 +8,6 @@ from typing import Any, Self
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Indices
-from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek, Numerics
 from mlmc_dist.core.quantity import VALUES, Values
@@ -16,16 +15,16 @@ from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.book.greeks import Exposure, book_greeks, exposures
-from mlmc_dist.finance.book.groups import PLAIN, Group, Member, Paths, grouped
-from mlmc_dist.finance.book.levels import TRADES, book_hierarchy, book_parts
+from mlmc_dist.finance.book.groups import Group, Paths, grouped
+from mlmc_dist.finance.book.levels import TRADES, book_hierarchy, book_parts, risk_weights
+from mlmc_dist.finance.book.members import Member, for_payoffs, for_prices
 from mlmc_dist.finance.book.sheet import Sheet
 from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.book.views import EarlyEvents, until
 from mlmc_dist.finance.book.work import Work
 from mlmc_dist.finance.market import Market, Simulation
-from mlmc_dist.finance.models.selection import factors_of
 from mlmc_dist.noise.arithmetic import weighted_sum
-from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.brownian import Antithetic, Noise
 from mlmc_dist.noise.poisson import Poisson
 from mlmc_dist.noise.rotation import Rotation
 from mlmc_dist.noise.shared import View, shared_noise
@@ -53,21 +52,23 @@ class BookSampler:
     keeps_values: bool = False
 
     @classmethod
-    def of(cls, market: Market, positions: Sequence[Position], numerics: Numerics) -> Self:
-        """By default it takes the model's best scheme that lets trades share their paths."""
-        numerics = replace(numerics, scheme=numerics.scheme or market.traits.best_scheme.name)
-        factors = functools.cache(functools.partial(factors_of, market.model))
-        members = [Member.of(k, x, factors(x.assets), numerics) for k, x in enumerate(positions)]
-        _check_treatment(numerics.treatment, members)
+    def of(
+        cls,
+        market: Market,
+        positions: Sequence[Position],
+        numerics: Numerics,
+        plan: Callable[[Market, Sequence[Position], Numerics], list[Member]] = for_prices,
+    ) -> Self:
+        members = plan(market, positions, numerics)
         (groups, order), (own, units) = grouped(members, numerics), exposures(members, numerics)
         work = Work.of(groups, own, market.model, positions)
-        parts = replace(book_parts(members), units=units)
+        parts = book_parts(members, weights := risk_weights(members), units)
         named = book_greeks(numerics.greeks, market.model, own, parts)
-        levels = book_hierarchy(members, named, parts, work.cost, work.last_level())
+        levels = book_hierarchy(members, named, weights, parts, work.cost, work.last_level())
         quantities = np.array([one.position.quantity for one in order])
         rows = np.argsort([one.number for one in order])
         rotation = members[int(parts.sizes.argmax())].levels.traits.rotation
-        plain = functools.partial(cls.of, market, positions, replace(numerics, treatment=PLAIN))
+        plain = functools.partial(cls.of, market, positions, numerics, for_payoffs)
         return cls(market, groups, quantities, rows, rotation, own, named, work, levels, plain)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -84,8 +85,9 @@ class BookSampler:
         return self.work.batch_size(term)
 
     def choices(self) -> dict[str, str]:
-        treatments = sorted({group.treatment for group in self.groups})
-        return {"scheme": self.groups[0].paths.scheme.name, "treatment": " and ".join(treatments)}
+        used = zip(*((x.paths.scheme.name, x.treatment) for x in self.groups), strict=True)
+        schemes, treatments = (" and ".join(sorted(set(names))) for names in used)
+        return {"scheme": schemes, "treatment": treatments}
 
     def greeks(self) -> tuple[Greek, ...]:
         return self.named
@@ -106,17 +108,20 @@ class BookSampler:
         tally: Tally = {**measure(tile, *sides), TRADES: sheet.moments(self.rows)}
         return tally if kept is None else {**tally, VALUES: Values.of(*kept)}
 
-    def _views(self, tile: Tile, term: Term) -> list[list[View]]:
+    def _views(self, tile: Tile, term: Term) -> list[list[Noise]]:
         """For each group and then each exposure: its noise, and any antithetic one."""
         users = [one.paths for one in self.groups] + [one.paths for one in self.exposures]
         looks = [paths.look(term.fine) for paths in users]
         noises = shared_noise(tile, self.market.correlation, looks, self.rotation)
 
-        def views(paths: Paths, noise: Noise) -> list[View]:
-            view = View(noise, functools.partial(self._events, tile, paths.assets), noises[0].start)
-            coarse = paths.coarse_grid(term)
-            paired = coarse and paths.scheme.antithetic and not self.keeps_values
-            return [view, view.antithetic(coarse)] if coarse and paired else [view]
+        def views(paths: Paths, noise: Noise) -> list[Noise]:
+            coarse, own = paths.coarse_grid(term), [noise]
+            if coarse and paths.scheme.antithetic and not self.keeps_values:
+                own.append(Antithetic(noise, coarse))
+            if paths.scheme.conditional:  # it shares nothing, and needs the noise's own methods
+                return own
+            events = functools.partial(self._events, tile, paths.assets)
+            return [View(one, events, noises[0].start) for one in own]
 
         return list(map(views, users, noises))
 
@@ -128,7 +133,7 @@ class BookSampler:
         whole = Poisson(tile, asset, intensity * self.market.maturity)
         return EarlyEvents.of(whole, end / self.market.maturity)
 
-    def _differentiate(self, tile: Tile, views: list[list[View]], term: Term) -> list[Outputs]:
+    def _differentiate(self, tile: Tile, views: list[list[Noise]], term: Term) -> list[Outputs]:
         """On the fine side and on the coarse one."""
         sides: list[dict[str, list[tuple[float, Doubles]]]] = [{}, {}]
         for exposure, own in zip(self.exposures, views, strict=True):
@@ -159,8 +164,3 @@ def _pay(group: Group, views: Sequence[Noise], term: Term, sheet: Sheet) -> None
         for first, rows in sheet.rows(len(payer)):
             for own, out in zip((seen[0], seen[-1]), rows, strict=False):
                 payer.pay(tile, own, first, out)
-
-
-def _check_treatment(treatment: str | None, members: Sequence[Member]) -> None:
-    if treatment and not any(treatment in x.position.contract.treatments for x in members):
-        raise JobError(f'method.treatment is "{treatment}", which no trade has. Remove it.')

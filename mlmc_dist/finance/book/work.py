@@ -21,7 +21,7 @@ _TILE_NUMBERS = 2**21
 _CACHED_NUMBERS = 2**16
 _WIDTHS = 2 * REPLICATES, 8 * REPLICATES
 _INTERPRETED_WIDTH = 2**12
-_BATCH_COST = 2**25
+_BATCH_COST = 2**24
 _RECORDING_COST = 2**17  # of a batch for each payer, so that recording its kernels is a small part
 _TALLY_COST = 2**12  # likewise for each trade, whose moments travel
 
@@ -88,7 +88,8 @@ class Work:
         return math.ceil(self.steps.on(term, self.refinement))
 
     def batch_size(self, term: Term) -> int:
-        return max(1, int(self.batch_cost / self.cost(term)))
+        """A power of two, so that rounds of Sobol points leave no scraps to record."""
+        return 1 << max(0, math.ceil(math.log2(self.batch_cost / self.cost(term))))
 
     def width(self, samples: int, term: Term) -> int:
         """Paths in a tile: enough to outweigh the calls of many small kernels."""
