@@ -1,35 +1,62 @@
 """A job's plan: the samples and the cost that it is expected to take, and whether they suffice."""
 
 import collections
-from typing import Any
+from collections.abc import Iterable
+from typing import Any, cast
 
-from mlmc_dist.core.ledger import RunState, spent
+from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
+from mlmc_dist.core.ledger import RunState
+from mlmc_dist.core.terms import Series
+from mlmc_dist.job.sketch import Sketcher
 from mlmc_dist.job.study import Study
 from mlmc_dist.results.variables import as_array, lines
 from mlmc_dist.runtime.rehearsal import rehearse
 
 _LIMITS = ("max_cost", "too_costly", "max_level")
 _MOST_WARNINGS = 5
+_AT_LEAST = (
+    "The run may cost more: some fits are too long for a dry run to try, so the samples "
+    "after them are not all counted."
+)
 
 
 def plan(study: Study, state: RunState) -> dict[str, Any]:
     """As JSON. It covers the whole run, whatever of it the state already holds."""
-    if (ended := rehearse(study.lanes, state)) is None:
-        return {"status": "planned", "cost": None, "warnings": [], "levels": []}
-    cost, samples, costs = (
-        0.0,
-        collections.Counter[int](),
-        collections.defaultdict[int, float](float),
-    )
+    sketcher = Sketcher(state)
+    sketches = {lane.name: sketcher.lane(lane) for lane in study.lanes}
+    ended = cast(RunState, rehearse([lane for lane in sketches.values() if lane], state))
+    cost, fit_cost = 0.0, 0.0
+    samples, costs = collections.Counter[int](), collections.defaultdict[int, float](float)
     for lane in study.lanes:
         ledger = ended.ledger(lane.name)
-        cost += max(spent(ledger), lane.estimator.forecast(ledger))  # more, if it will be refused
-        for series, entry in ledger.items():
-            samples[series.term.fine] += entry.samples
-            costs[series.term.fine] += entry.cost
+        rounds = {series: (entry.samples, entry.cost) for series, entry in ledger.items()}
+        if not sketches[lane.name]:
+            rounds = _first_round(lane)
+        sampling = sum(spent for _, spent in rounds.values())
+        cost += max(sampling, lane.estimator.forecast(ledger))  # more, if it will be refused
+        fit_cost += sum(one.fitting.cost() for one in _fits(lane, rounds))
+        for series, (count, spent) in rounds.items():
+            level = 0 if isinstance(lane.sampler, FittedByTerm) else series.term.fine
+            samples[level] += count
+            costs[level] += spent
     levels = [{"fine": k, "samples": samples[k], "cost": round(costs[k])} for k in sorted(samples)]
-    warnings = _shortfalls(study, ended)[:_MOST_WARNINGS]
-    return {"status": "planned", "cost": round(cost), "warnings": warnings, "levels": levels}
+    warnings = _shortfalls(study, ended)[:_MOST_WARNINGS] if all(sketches.values()) else [_AT_LEAST]
+    totals = {"cost": round(cost + fit_cost), **({"fit_cost": round(fit_cost)} if fit_cost else {})}
+    return {"status": "planned", **totals, "warnings": warnings, "levels": levels}
+
+
+def _fits(lane: Lane, sampled: Iterable[Series]) -> list[Fitted]:
+    if isinstance(lane.sampler, FittedByTerm):
+        return [lane.sampler.fitted(series.term) for series in sampled]
+    return [lane.sampler] if isinstance(lane.sampler, Fitted) else []
+
+
+def _first_round(lane: Lane) -> dict[Series, tuple[int, float]]:
+    """The samples of each series and their cost, for a lane whose fit was not tried."""
+    if not isinstance(lane.sampler, FittedByTerm):
+        return {}
+    first, cost = lane.estimator.plan({}), lane.sampler.cost
+    return {series: (count, count * cost(series.term)) for series, count in first.items()}
 
 
 def _shortfalls(study: Study, ended: RunState) -> list[str]:

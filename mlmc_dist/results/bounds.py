@@ -13,6 +13,8 @@ from mlmc_dist.results import price, text
 from mlmc_dist.results.variables import Described, Values, Variables, rows, scalars
 
 VIEW = "bounds"
+WIDE_GAP = "method.rmse governs the sampling error of each bound, and not the gap between them"
+"""How the warning begins where the gap cannot be closed."""
 
 _BOUNDS = ("lower", "upper")
 _SCALARS = ("dates_bias", "scheme_bias", "steps", "policy", "martingale")
@@ -39,10 +41,8 @@ def bounds_variables(
     }
     for name, bound in zip(_BOUNDS, bracket, strict=True):
         variables[name] = Described(f"{name} bound on the price", bound.value)
-        variables[f"{name}_std_error"] = Described(
-            f"standard error of the {name} bound; the job's rmse governs this, and not the gap",
-            bound.std_error,
-        )
+        long_name = f"standard error of the {name} bound"
+        variables[f"{name}_std_error"] = Described(long_name, bound.std_error)
     return price.price_variables(estimate, context) | variables
 
 
@@ -86,7 +86,9 @@ def summary(result: Mapping[str, Any]) -> str:
     ]
     if len(bounds) == len(_BOUNDS):
         gap = result["upper"]["price"] - result["lower"]["price"]
-        facts.append(("gap", f"{gap:.2g}; method.rmse governs each bound's sampling error alone"))
+        is_wide = any(WIDE_GAP in warning for warning in result["warnings"])
+        note = "method.rmse governs each bound's sampling error alone"
+        facts.append(("gap", f"{gap:.2g}; {note if is_wide else 'the rmse allows for it'}"))
     if result["dates_bias"]:
         worth = f"exercise between them may add {result['dates_bias']:.2g}"
         facts.append(("dates", f"{result['steps']:,}; {worth}, which the upper bound allows for"))

@@ -39,10 +39,13 @@ class Nesting:
     stopping: Stopping
     inner_samples: int | None = None
     greeks: tuple[Greek, ...] = ()
+    doublings: int = 0
+    """Of the inner samples, unless they are given."""
 
     def rules(self) -> int:
         points = self.inner_samples or _PATH_POINTS / self.stopping.steps
-        return math.ceil(points / rule_size(self.stopping.factors))
+        rules: int = math.ceil(points / rule_size(self.stopping.factors))
+        return rules if self.inner_samples else rules << self.doublings
 
     def cost(self, term: Term) -> float:
         """The path's own steps and every inner step, with those that measure a scheme's bias."""

@@ -3,6 +3,7 @@
 A state has a row for each log price, and then one for each variance that is random.
 """
 
+import functools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -45,6 +46,10 @@ class VarianceRange(NamedTuple):
     floor: float
     middle: float
     radius: float
+
+    @property
+    def largest(self) -> float:
+        return math.exp(self.middle + self.radius) - self.floor
 
 
 @dataclass(frozen=True)
@@ -116,16 +121,30 @@ class Chain:
         mixed = _mixed(tile, self.market.correlation[:assets, :assets], shocks[:assets])
         tile.do(_scatter, tile.row(table, date, offset), mixed, state[:assets])
         if self.has_variances:
-            tile.do(_fill_range, *self.variance_range(), shocks[assets:], state[assets:])
+            tile.do(_fill_range, *self.polynomial_range, shocks[assets:], state[assets:])
         return state
 
-    def variance_range(self) -> VarianceRange:
-        times = np.linspace(0, self.grid.end, 17)
-        centre, deviation = (x[:, self.market.assets :] for x in self.markov.envelope(times))
-        floor = self.market.volatility**2 / 4 + 1e-12
+    @functools.cached_property
+    def polynomial_range(self) -> VarianceRange:
+        return self._variance_range(self.market.volatility**2 / 4)
+
+    @functools.cached_property
+    def spline_range(self) -> VarianceRange:
+        """The value is smooth down to a variance of 0, so cells need not shrink below the mean."""
+        (centre, deviation), end = self._volatilities(), self.grid.end
+        # A skewed variance makes the first too large, and jumps the second.
+        of_price = self.markov.envelope(np.array([end]))[1][0, 0] ** 2 / end if end else math.inf
+        return self._variance_range(min(float(np.mean(centre**2 + deviation**2)), of_price))
+
+    def _variance_range(self, floor: float) -> VarianceRange:
+        (centre, deviation), floor = self._volatilities(), floor + 1e-12
         low = math.log(max(0, (centre - _VARIANCE_REACH * deviation).min()) ** 2 + floor)
         high = math.log((centre + _VARIANCE_REACH * deviation).max() ** 2 + floor)
         return VarianceRange(floor, (low + high) / 2, (high - low) / 2 + 1e-3)
+
+    def _volatilities(self) -> tuple[Doubles, Doubles]:
+        centre, deviation = self.markov.envelope(np.linspace(0, self.grid.end, 17))
+        return centre[:, self.market.assets :], deviation[:, self.market.assets :]
 
 
 def _root(correlation: Doubles) -> Doubles:

@@ -62,7 +62,7 @@ def describe(
         tile.do(_crowd, influences, crowd[0])
         tile.do(_powers, crowd)
     if counts.volatility:
-        variances, limits = state[counts.assets :], stopping.chain.variance_range()
+        variances, limits = state[counts.assets :], stopping.chain.polynomial_range
         tile.do(_volatility, influences, variances, *limits, tile.doubles(), volatility[0])
         tile.do(_powers, volatility)
     return price, features

@@ -17,7 +17,7 @@ from mlmc_dist.core.terms import Batch
 from mlmc_dist.finance.exercise.banded import solve
 from mlmc_dist.finance.exercise.boundary import BOUNDARY, find_boundary
 from mlmc_dist.finance.exercise.date_levels import DateLevels, DateLevelSampler, Grid, Pairs, Side
-from mlmc_dist.finance.exercise.fit_batches import fit_batches, one_pass
+from mlmc_dist.finance.exercise.fit_batches import add_up, fit_batches, one_pass
 from mlmc_dist.finance.exercise.loops import LoopTile
 
 _TERMS = 5
@@ -40,12 +40,17 @@ class PolicyFit:
     def tasks(self, fitted: Arrays) -> Sequence[Callable[[], Arrays]]:
         return [] if fitted else [functools.partial(self._regress, b) for b in self._batches()]
 
+    def costs(self, fitted: Arrays) -> Sequence[float]:
+        return [b.samples * self.date_levels.cost(b.series.term) for b in self._batches()]
+
+    def merge(self, earlier: Arrays, later: Arrays) -> Arrays:
+        return add_up(earlier, later)
+
     def absorb(self, fitted: Arrays, results: Sequence[Arrays]) -> Arrays:
         policies = {}
-        for name in dict.fromkeys(name for one in results for name in one):
-            equations = np.sum([one[name] for one in results if name in one], axis=0)
+        for name, equations in functools.reduce(add_up, results).items():
             policies[name] = np.zeros((len(equations), _TERMS))
-            for system, coefficients in zip(equations, policies[name], strict=True):
+            for system, coefficients in zip(equations.copy(), policies[name], strict=True):
                 solve(system[:-1], system[-1], coefficients)
         return {**policies, BOUNDARY: self._trace(policies[_name(self.date_levels.last)])}
 
@@ -54,7 +59,7 @@ class PolicyFit:
         return DateLevelSampler(self.date_levels, Policies(self.date_levels, policies))
 
     def cost(self) -> float:
-        return sum(b.samples * self.date_levels.cost(b.series.term) for b in self._batches())
+        return sum(self.costs({}))
 
     def _batches(self) -> list[Batch]:
         """The longest first, so that the short ones fill the gaps at the end."""

@@ -12,7 +12,7 @@ from typing import cast
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.compiled import Call, call_table, kernel
 from mlmc_dist.core.frames import enter
 from mlmc_dist.noise.tile import Tile
@@ -41,6 +41,12 @@ class LoopTile(Tile):
         self.do(_read_row, table.reshape(len(table), -1), counter, offset, row.reshape(-1))
         return row
 
+    def look_up(self, indices: Indices, counter: Counter) -> Counter:
+        """The one of the indices that the loop has reached."""
+        found = np.zeros(1, np.int64)
+        self.do(_look_up, indices, counter, found)
+        return found
+
     def put(self, row: Doubles, table: Doubles, counter: Counter, offset: int = 0) -> None:
         self.do(_write_row, row.reshape(-1), counter, offset, table.reshape(len(table), -1))
 
@@ -66,6 +72,11 @@ def _read_row(table: Doubles, counter: Counter, offset: int, row: Doubles) -> No
     source = table[counter[0] + offset]
     for i in range(row.size):
         row[i] = source[i]
+
+
+@kernel
+def _look_up(indices: Indices, counter: Counter, found: Counter) -> None:
+    found[0] = indices[counter[0]]
 
 
 @kernel

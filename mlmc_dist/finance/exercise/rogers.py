@@ -12,7 +12,7 @@ from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.finance.exercise.date_levels import PAIRS, DateLevels, DateLevelSampler, Grid, Side
 from mlmc_dist.finance.exercise.european import european, european_now, european_terms
-from mlmc_dist.finance.exercise.fit_batches import fit_batches
+from mlmc_dist.finance.exercise.fit_batches import add_up, fit_batches
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 
 _SAMPLES = 10_000
@@ -37,17 +37,21 @@ class WeightFit:
             return []
         return [functools.partial(self._try, _candidates(fitted), b) for b in self._batches()]
 
+    def costs(self, fitted: Arrays) -> Sequence[float]:
+        return [b.samples * self.date_levels.cost(b.series.term) for b in self._batches()]
+
+    def merge(self, earlier: Arrays, later: Arrays) -> Arrays:
+        return add_up(earlier, later)
+
     def absorb(self, fitted: Arrays, results: Sequence[Arrays]) -> Arrays:
-        best = np.sum([one["bounds"] for one in results], axis=0).argmin()
+        best = functools.reduce(add_up, results)["bounds"].argmin()
         return {"weights": np.append(fitted.get("weights", ()), _candidates(fitted)[best])}
 
     def sampler(self, fitted: Arrays) -> DateLevelSampler:
         return DateLevelSampler(self.date_levels, Dual(self.date_levels, fitted["weights"][-1:]))
 
     def cost(self) -> float:
-        return _ROUNDS * sum(
-            b.samples * self.date_levels.cost(b.series.term) for b in self._batches()
-        )
+        return _ROUNDS * sum(self.costs({}))
 
     def _batches(self) -> list[Batch]:
         samples = self.samples or _SAMPLES

@@ -5,7 +5,7 @@ and last cells the splines go on as straight lines, as a call or a put does. Coe
 spline and then feature.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,8 +17,16 @@ from mlmc_dist.finance.exercise.loops import LoopTile
 
 Cells = NDArray[np.uint32]
 
-_STIFFNESS = 0.03  # in samples: it matters only in cells that have next to none
 _RIDGE = 1e-9
+
+
+class Functions(Protocol):
+    """Some basis at each path's state. Coefficients are by the price's spline and then by row."""
+
+    def combine(self, tile: LoopTile, coefficients: Doubles) -> Doubles: ...
+
+    def observe(self, tile: LoopTile, target: Doubles, band: Doubles, right: Doubles) -> None:
+        """Record that the paths are added to the normal equations."""
 
 
 class Basis(NamedTuple):
@@ -40,21 +48,24 @@ class Basis(NamedTuple):
         tile.do(_combine, self.cells, self.splines, self.features, coefficients, value)
         return value
 
+    def observe(self, tile: LoopTile, target: Doubles, band: Doubles, right: Doubles) -> None:
+        tile.do(_observe, *self, target, np.empty(band.shape[1]), band, right)
+
 
 class Regression:
     """Least squares, with a slight penalty on curvature that carries a fit over empty cells."""
 
-    def __init__(self, tile: LoopTile, knots: Doubles, features: int) -> None:
+    def __init__(self, tile: LoopTile, knots: Doubles, features: int, stiffness: float) -> None:
+        """`stiffness` is the penalty's weight, in samples."""
         self._tile = tile
         self._shape = len(knots) - 1, features
         unknowns = (len(knots) - 1) * features
         self._band = tile.reset(np.empty((unknowns, 3 * features)))
         self._right = tile.reset(np.empty(unknowns))
-        tile.do(_penalise, knots, features, self._band)
+        tile.do(_penalise, knots, features, stiffness, self._band)
 
-    def observe(self, basis: Basis, target: Doubles) -> None:
-        scratch = np.empty(self._band.shape[1])
-        self._tile.do(_observe, *basis, target, scratch, self._band, self._right)
+    def observe(self, basis: Functions, target: Doubles) -> None:
+        basis.observe(self._tile, target, self._band, self._right)
 
     def coefficients(self) -> Doubles:
         solution = np.empty(self._shape)
@@ -135,7 +146,7 @@ def _observe(
 
 
 @kernel
-def _penalise(knots: Doubles, features: int, band: Doubles) -> None:
+def _penalise(knots: Doubles, features: int, stiffness: float, band: Doubles) -> None:
     """Second differences over the splines' Greville points, which vanish for a straight line."""
     for j in range(len(knots) - 3):
         before, after = knots[j + 2] - knots[j], knots[j + 3] - knots[j + 1]
@@ -143,7 +154,7 @@ def _penalise(knots: Doubles, features: int, band: Doubles) -> None:
         for a in range(3):
             for b in range(a, 3):
                 for f in range(features):
-                    entry = _STIFFNESS * weights[a] * weights[b]
+                    entry = stiffness * weights[a] * weights[b]
                     band[(j + a) * features + f, (b - a) * features] += entry
     for i in range(len(band)):
         band[i, 0] += _RIDGE

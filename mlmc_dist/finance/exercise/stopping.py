@@ -37,7 +37,10 @@ class Stopping:
     chain: Chain
 
     @classmethod
-    def of(cls, market: Market, contract: Contract, steps: int | None = None) -> Self:
+    def of(
+        cls, market: Market, contract: Contract, steps: int | None = None, doublings: int = 0
+    ) -> Self:
+        """Without `steps`, it has the default number, doubled or halved so many times."""
         if (markov := market.traits.markov) is None:
             raise JobError(
                 f'model.kind is "{market.model.kind}", under which the {contract.kind} contract '
@@ -46,7 +49,7 @@ class Stopping:
             )
         if (vanilla := contract.traits(market).on_exercise) is None:
             raise contract.refusal("kind", "which does not declare what it pays on exercise.")
-        grid = _grid(market, contract, steps)
+        grid = _grid(market, contract, steps, doublings)
         if (jumps := market.traits.jump_rate * grid.lengths.max()) > _MOST_JUMPS:
             remedy = f"Keep them below {_MOST_JUMPS}."
             raise market.model.refusal("intensity", f"so a step has {jumps:.3g} jumps. {remedy}")
@@ -79,6 +82,10 @@ class Stopping:
     @property
     def is_american(self) -> bool:
         return self.contract.observations() is None
+
+    @property
+    def has_grid_bias(self) -> bool:
+        return self.is_american or not self.is_exact
 
     @property
     def is_black_scholes(self) -> bool:
@@ -140,12 +147,9 @@ class Stopping:
         """The size of a payoff that no sample has shown yet; 0 if nothing is random."""
         return self.contract.typical_move(self.market, self.contract.strike) or 0.0
 
-    def halvings(self) -> float:
-        """The bias from finitely many dates, as a multiple of the loss from halving them.
-
-        It falls like h, or like √h where it pays to exercise on a ridge of the payoff.
-        """
-        return 1.0 if self.is_convex else 1 / (math.sqrt(2) - 1)
+    def weak_order(self) -> float:
+        """The grid's bias falls like h, or like √h where it pays to exercise on a ridge."""
+        return 0.5 if self.is_american and not self.is_convex else 1.0
 
 
 def check_of(output: str, check: str) -> str:
@@ -153,14 +157,15 @@ def check_of(output: str, check: str) -> str:
     return check if output == PRICE else f"{output} {check}"
 
 
-def _grid(market: Market, contract: Contract, steps: int | None) -> TimeGrid:
+def _grid(market: Market, contract: Contract, steps: int | None, doublings: int) -> TimeGrid:
     """Where there is a bias to measure, each step is half of one of a coarser grid."""
     scheme, american = market.traits.best_scheme, contract.observations() is None
     dates, halved = TimeGrid.through(contract.times(market)), american or not scheme.exact
     unit, even = dates.steps * (2 if halved else 1), dates.is_even
     if steps is None:
         multiple = unit if even else 2
-        steps = max(unit, multiple * math.ceil(_default_steps(market, american) / multiple))
+        wanted = _default_steps(market, american) * 2.0 ** min(doublings, 0)
+        steps = max(unit, multiple * math.ceil(wanted / multiple)) * 2 ** max(doublings, 0)
     elif steps % (unit if even else 1 + halved) or not unit <= steps <= 2 * MOST_DATES:
         remedy = f"a multiple of {unit}" if even else f"an even number from {unit}"
         raise JobError(

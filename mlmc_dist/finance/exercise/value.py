@@ -14,11 +14,11 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import positive_part
 from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.finance.exercise.dated import Dated
 from mlmc_dist.finance.exercise.european import european, european_terms
 from mlmc_dist.finance.exercise.expectation import expectation
-from mlmc_dist.finance.exercise.features import describe
+from mlmc_dist.finance.exercise.layout import Layout
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
-from mlmc_dist.finance.exercise.splines import Basis
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.noise.arithmetic import weighted_sum
 
@@ -33,10 +33,10 @@ class Valuation(NamedTuple):
 @dataclass(frozen=True)
 class ValueFunction:
     stopping: Stopping
-    knots: Doubles
-    """By date."""
-    coefficients: Doubles
-    """Of the continuation value, by date; all 0 at maturity."""
+    layout: Layout
+    knots: Dated
+    coefficients: Dated
+    """Of the continuation value; all 0 at maturity."""
 
     def dates(self, stride: int = 1) -> Doubles:
         """1 at the dates where exercise is allowed and may pay, and 0 elsewhere."""
@@ -46,13 +46,13 @@ class ValueFunction:
         """On every other step."""
         chain = replace(self.stopping.chain, grid=TimeGrid(self.stopping.grid.knots))
         stopping = replace(self.stopping, chain=chain)
-        return ValueFunction(stopping, self.knots[::2].copy(), self.coefficients[::2].copy())
+        knots, coefficients = self.knots.halved(), self.coefficients.halved()
+        return ValueFunction(stopping, self.layout, knots, coefficients)
 
     def at(self, tile: LoopTile, state: Doubles, date: Counter) -> Valuation:
         stopping, contract = self.stopping, self.stopping.contract
-        price, features = describe(tile, stopping, state, date)
-        basis = Basis.at(tile, tile.row(self.knots, date), price, features)
-        continuation = basis.combine(tile, tile.row(self.coefficients, date))
+        price, basis = self.layout.basis(tile, stopping, self.knots.at(tile, date), state, date)
+        continuation = basis.combine(tile, self.coefficients.at(tile, date))
         control = tile.constant(0.0)
         if stopping.is_lognormal:
             tile.do(european, tile.row(european_terms(stopping), date), state[0], price, control)

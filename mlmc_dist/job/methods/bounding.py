@@ -5,26 +5,25 @@ from typing import Annotated, NamedTuple
 
 from pydantic import Field, PlainValidator
 
-from mlmc_dist.core.lanes import Fitted
-from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.readers import choice, count
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.bracket import Jointly
 from mlmc_dist.estimators.fixed import Fixed
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.exercise.bounds_sampler import Nesting
 from mlmc_dist.finance.exercise.date_levels import DateLevels
+from mlmc_dist.finance.exercise.ladder import Ladder
 from mlmc_dist.finance.exercise.longstaff_schwartz import PolicyFit
 from mlmc_dist.finance.exercise.rogers import WeightFit
 from mlmc_dist.finance.exercise.sensitivities import early_greeks
-from mlmc_dist.finance.exercise.stopping import UPPER, Stopping
-from mlmc_dist.finance.exercise.value_fit import ValueFit
+from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.finance.market import Market
-from mlmc_dist.job.bounds import FITTED, BoundsReport, Fit, Source
+from mlmc_dist.job.bounds import BoundsReport, output_of
+from mlmc_dist.job.courses import FITTED, Course, Fit, FittedOnce, Refined
 from mlmc_dist.job.methods.base import Judge, ToAccuracy
+from mlmc_dist.job.refining import Refining, Sampling
 from mlmc_dist.job.study import Problem, Study
 
 _OWN_KEYS = ("bound", "policy", "martingale", "fit_samples", "inner_samples")
@@ -56,7 +55,8 @@ class Bounding(ToAccuracy):
         default=None, description='the upper bound\'s method: "fitted" (the default) or "rogers"'
     )
     steps: Annotated[int, PlainValidator(count(1, 2**30))] | None = Field(
-        default=None, description="the time steps in a path, such as 256"
+        default=None,
+        description="the time steps in a path, such as 256; by default the accuracy decides",
     )
     fit_samples: Annotated[int, PlainValidator(count(16, 2**26))] | None = Field(
         default=None, description="the samples at each date of a fit, such as 50000"
@@ -82,32 +82,40 @@ class Bounding(ToAccuracy):
             if self.bound in (None, "both", side)
         }
         self._check_keys(stopping, names)
-        recipes = {name: self._recipe(name, stopping, problem.seed) for name in names.values()}
+        greeks, target = self._greeks(stopping), None if samples else self.target()
+        ladder = Ladder(
+            trade, problem.seed, greeks, self.steps, self.fit_samples, self.inner_samples
+        )
+        # Jain's methods leave a gap that no finer fit of the other bound would close.
+        aim = target if set(names.values()) == {FITTED} else None
+        outputs = tuple(output_of(FITTED, side) for side in names if names[side] == FITTED)
+        refining = Refining(ladder, self._sampling(samples), outputs, aim, self.pilot)
+        recipes = {x: self._recipe(x, stopping, refining) for x in dict.fromkeys(names.values())}
         fitting = sum(recipe.fit.cost() for recipe in recipes.values())
         if self.max_cost is None:
             self.check_cost("fit_samples", fitting)
         budget = self.max_cost and (self.max_cost - fitting) / len(recipes)
-        sources: dict[str, Source] = {}
-        for name, recipe in recipes.items():
-            fit, estimator = recipe.fit, self._estimator(recipe, samples, budget)
-            outputs = {s: UPPER if (s, name) == ("upper", FITTED) else PRICE for s in names}
-            outputs = {side: output for side, output in outputs.items() if names[side] == name}
-            sampler = Fitted(problem.prefix + name, fit, fit.sampler)
-            lane = problem.lane(name, Jointly(estimator, tuple(outputs.values())), sampler)
-            sources |= {s: Source(lane, fit, estimator, output) for s, output in outputs.items()}
-        target = None if samples else self.target()
-        report = BoundsReport(stopping, sources, target, self._greeks(stopping))
-        return Study(list({one.lane.name: one.lane for one in sources.values()}.values()), report)
+        courses: dict[str, Course] = {}
+        for name, (fit, hierarchy, levels) in recipes.items():
+            self._check_budget(Fixed(Robust(hierarchy), levels, self.pilot), samples, budget)
+            if name == FITTED:
+                limit = budget and budget + fit.cost()
+                courses[name] = Refined(problem, replace(refining, max_cost=limit))
+            else:
+                estimator = self._sampling(samples, levels)(hierarchy, budget, 1.0)
+                courses[name] = FittedOnce(problem, name, stopping, fit, estimator)
+        report = BoundsReport(names, courses, target, greeks, self.max_cost)
+        return Study([course.lane() for course in courses.values()], report)
 
     def levels_of_dates(self, date_levels: DateLevels) -> tuple[int, ...]:
         """The levels of dates for Jain's methods."""
         return (date_levels.last,)
 
-    def _recipe(self, name: str, stopping: Stopping, seed: int) -> _Recipe:
+    def _recipe(self, name: str, stopping: Stopping, refining: Refining) -> _Recipe:
         if name == FITTED:
-            nesting = Nesting(stopping, self.inner_samples, self._greeks(stopping))
-            return _Recipe(ValueFit(nesting, seed, self.fit_samples), nesting.hierarchy(), (0,))
-        date_levels = DateLevels(stopping, self.refinement)
+            first = refining.ladder.fit(refining.first())
+            return _Recipe(first, first.nesting.hierarchy(), (0,))
+        date_levels, seed = DateLevels(stopping, self.refinement), refining.ladder.seed
         levels = self.levels_of_dates(date_levels)
         if name == "rogers":
             return _Recipe(
@@ -121,20 +129,24 @@ class Bounding(ToAccuracy):
         named = early_greeks(self.greeks or (), stopping)
         return tuple(greek._replace(certain=certain) for greek in named)
 
-    def _estimator(self, recipe: _Recipe, samples: int | None, budget: float | None) -> Judge:
-        rule, levels = Robust(recipe.hierarchy), recipe.levels
-        fixed = Fixed(rule, levels, samples or self.pilot)
-        least = replace(fixed, samples=samples or 2).forecast({})
-        if budget is not None and budget < least:
+    def _sampling(self, samples: int | None, levels: tuple[int, ...] = (0,)) -> Sampling:
+        def estimator(hierarchy: Hierarchy, budget: float | None, share: float) -> Judge:
+            if samples:
+                return Fixed(Robust(hierarchy), levels, samples)
+            target = self.target().loosened(share)
+            return Adaptive(Robust(hierarchy), target, self.pilot, levels, levels[-1], budget)
+
+        return estimator
+
+    def _check_budget(self, pilot: Fixed, samples: int | None, budget: float | None) -> None:
+        if budget is None:
+            first = replace(pilot, samples=samples or self.pilot)
+            self.check_cost("samples" if samples else "pilot", first.forecast({}))
+        elif budget < replace(pilot, samples=samples or 2).forecast({}):
             remedy = "Raise it, or lower method.fit_samples."
             raise self.refusal(
                 "max_cost", f"which does not cover the fit and the first samples. {remedy}"
             )
-        if budget is None:
-            self.check_cost("samples" if samples else "pilot", fixed.forecast({}))
-        if samples:
-            return fixed
-        return Adaptive(rule, self.target(), self.pilot, levels, levels[-1], budget)
 
     def _check_keys(self, stopping: Stopping, names: dict[str, str]) -> None:
         fields = type(self).model_fields

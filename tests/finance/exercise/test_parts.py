@@ -80,7 +80,7 @@ def test_a_regression_carries_a_line_over_empty_cells_and_past_the_knots():
     tile, rng = new_tile(500), np.random.default_rng(0)
     seen, unseen = rng.uniform(1.6, 2.4, 500), np.linspace(-5, 12, 500)
     features = np.stack([np.ones(500), rng.normal(size=500)])
-    regression = Regression(tile, KNOTS, 2)
+    regression = Regression(tile, KNOTS, 2, stiffness=0.03)
     regression.observe(Basis.at(tile, KNOTS, seen, features), 3 - 2 * seen + seen * features[1])
     value = Basis.at(tile, KNOTS, unseen, features).combine(tile, regression.coefficients())
     tile.run()

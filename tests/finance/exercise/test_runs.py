@@ -43,10 +43,10 @@ def test_killed_while_fitting_and_while_pricing_it_resumes_to_the_same_bits(tmp_
         assert md.open(path).attrs["status"] == "unfinished"
         return store.read(path).checkpoint.state
 
-    state = kill_when(lambda state: state.fits, 2, "run", job, "--store", path)
-    assert list(state.fits["fitted"]) == ["knots"]
-    # The fit has five tasks left, and the price has ten batches.
-    kill_when(lambda state: spent(state.ledger("fitted")), 5 + 4, "resume", path)
+    state = kill_when(lambda state: state.fits, 0, "run", job, "--store", path)
+    assert [list(arrays) for arrays in state.fits.values()] == [["knots"]]
+    # The fit has two tasks left, and the price has ten batches.
+    kill_when(lambda state: spent(state.ledger("fitted")), 2 + 4, "resume", path)
     undisturbed = md.run(job, client=client)
     xr.testing.assert_identical(md.resume(path, client=client), undisturbed)
 

@@ -1,0 +1,96 @@
+"""The fits that a run may choose from: with more dates, with more detail, or with both.
+
+Each has bounds of its own, which are one term in the ledger. The terms do not telescope: a run
+leaves one for a finer one, and its result is that of the last.
+"""
+
+import math
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from mlmc_dist.core.problem import Greek
+from mlmc_dist.core.terms import Term
+from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.exercise.bounds_sampler import Nesting
+from mlmc_dist.finance.exercise.design import Design
+from mlmc_dist.finance.exercise.european import european_now
+from mlmc_dist.finance.exercise.lattice import Lattice
+from mlmc_dist.finance.exercise.scatter import Scatter
+from mlmc_dist.finance.exercise.stopping import Stopping
+from mlmc_dist.finance.exercise.value_fit import ValueFit
+from mlmc_dist.finance.market import Market
+
+RELEASED = Term(0)
+"""The one fit of release 0.1.0, which its stores carry on with."""
+
+_DETAILS = 4
+_HALVINGS = 3
+_MOST_ONE_FACTOR_STEPS = 2**16
+_MOST_STEPS = 2**13
+_DATES_BIAS = 0.25  # of one step's carry; a put at the money has 0.17
+
+
+class Rung(NamedTuple):
+    doublings: int = 0
+    """Of the default number of steps; below 0, halvings."""
+    detail: int = 0
+    """Each unit has √2 times the cells, and twice the inner samples and the fit's tasks."""
+
+    @classmethod
+    def of(cls, term: Term) -> "Rung":
+        doublings, detail = divmod(term.fine - 1, _DETAILS)
+        return cls() if term == RELEASED else cls(doublings - _HALVINGS, detail)
+
+    @property
+    def term(self) -> Term:
+        """It rises with both numbers, so the last term of a run is its largest."""
+        return Term(1 + (self.doublings + _HALVINGS) * _DETAILS + self.detail)
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """Sizes that the job gives are the same on every rung."""
+
+    trade: tuple[Market, Contract]
+    seed: int
+    greeks: tuple[Greek, ...] = ()
+    steps: int | None = None
+    fit_samples: int | None = None
+    inner_samples: int | None = None
+    _fits: dict[Term, ValueFit] = field(default_factory=dict, compare=False, repr=False)
+
+    def fit(self, term: Term) -> ValueFit:
+        if term not in self._fits:
+            doublings, detail = Rung.of(term)
+            stopping = Stopping.of(*self.trade, self.steps, doublings)
+            nesting = Nesting(stopping, self.inner_samples, self.greeks, detail)
+            design: Design = Scatter(stopping, detail)
+            if stopping.contract.is_one_asset(stopping.market) and term != RELEASED:
+                design = Lattice(stopping, detail, self.fit_samples)
+            self._fits[term] = ValueFit(nesting, design, self.seed, self.fit_samples)
+        return self._fits[term]
+
+    def cost(self, term: Term) -> float:
+        """Of one sample."""
+        return self.fit(term).nesting.cost(term)
+
+    def room(self, term: Term) -> Rung:
+        """How many more doublings and how much more detail there can be."""
+        stopping = self.fit(term).stopping
+        most = _MOST_ONE_FACTOR_STEPS if stopping.factors == 1 else _MOST_STEPS
+        is_free = self.steps is None and stopping.has_grid_bias
+        doublings = max(0, math.floor(math.log2(most / stopping.steps))) if is_free else 0
+        return Rung(doublings, _DETAILS - 1 - Rung.of(term).detail)
+
+    def least_price(self) -> float:
+        """As far as it is known without a sample."""
+        stopping = self.fit(Rung().term).stopping
+        return max(european_now(stopping), stopping.payoff_now())
+
+    def start(self, gap: float) -> Term:
+        """The default, or fewer dates if they surely lose less than `gap`. Greeks need them all."""
+        stopping = self.fit(Rung().term).stopping
+        if self.steps or self.greeks or not (stopping.is_american and stopping.is_exact):
+            return Rung().term
+        loss = _DATES_BIAS * stopping.carry() / stopping.steps
+        return Rung(-sum(loss * 2**k <= gap for k in range(1, _HALVINGS + 1))).term

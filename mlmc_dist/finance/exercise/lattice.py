@@ -1,0 +1,121 @@
+"""The design for one asset: a shifted lattice of states, with as many in every cell.
+
+A few for each unknown then do, where states at random need many to leave no cell short.
+"""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles, Indices, Singles
+from mlmc_dist.core.compiled import kernel
+from mlmc_dist.core.elementary import exp, log, positive_part
+from mlmc_dist.finance.exercise.dated import kept_dates
+from mlmc_dist.finance.exercise.design import place_knots, step_cells
+from mlmc_dist.finance.exercise.layout import Layout
+from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
+from mlmc_dist.finance.exercise.stopping import Stopping
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_FEWEST_CELLS = 48
+_MOST_SURFACE_CELLS = 192
+_VARIANCE_CELLS = 20
+_SMALLEST = Layout(8, 3)
+_STATES_PER_UNKNOWN = 4
+_TASK_STATES = 2**17  # over all dates: where dates are few, each can afford more
+_HEAD_START = 0.2  # of the maturity: the first dates too need states on both sides of the spot
+_REACH = 4.5  # deviations
+_LONG_TAILED_REACH = 6
+_BEND = 1 / 9
+_SHARP_BEND = 1 / 80  # a variance near zero leaves the payoff's kink almost as it is
+_WIDEST = 30  # in the logarithm
+
+
+@dataclass(frozen=True)
+class Lattice:
+    stiffness: ClassVar[float] = 1e-4
+
+    stopping: Stopping
+    detail: int = 0
+    samples: int | None = None
+    """The states at each date, if they are given. The basis is no larger than they can carry."""
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        stopping, finer = self.stopping, 2 ** (self.detail / 2)
+        # A dividend's own step is too short for anything to be gained in it.
+        usual = step_cells(float(np.median(stopping.grid.shares).clip(min=0.25 / stopping.steps)))
+        room = WIDTH * math.ceil(self.samples / WIDTH) if self.samples else math.inf
+        unknowns = room / _STATES_PER_UNKNOWN
+        if not stopping.chain.has_variances:
+            return Layout(round(min(max(usual, _FEWEST_CELLS) * finer, unknowns - 2)))
+        cells = max(min(usual, _MOST_SURFACE_CELLS), _FEWEST_CELLS * finer)
+        across = _VARIANCE_CELLS * finer
+        share = min(1.0, math.sqrt(unknowns / ((cells + 2) * (across + 2))))
+        wanted = round(share * (cells + 2) - 2), round(share * (across + 2) - 2)
+        return Layout(*map(max, wanted, _SMALLEST))
+
+    @functools.cached_property
+    def kept(self) -> Indices:
+        return kept_dates(self.stopping)
+
+    @property
+    def task_states(self) -> int:
+        unknowns = math.prod(self.layout.shape(self.stopping))
+        states = max(_STATES_PER_UNKNOWN * unknowns, _TASK_STATES / self.stopping.steps)
+        return WIDTH * math.ceil(states / WIDTH)
+
+    @property
+    def states(self) -> int:
+        """With one normal factor the inner rule has so little noise that one task is enough."""
+        return self.task_states * (1 if self.stopping.is_lognormal else 4) << self.detail
+
+    def knots(self, tile: LoopTile) -> Doubles:
+        chain, end = self.stopping.chain, self.stopping.grid.end
+        times = self.stopping.times[self.kept]
+        centre = chain.markov.envelope(times)[0][:, :1]
+        deviation = chain.markov.envelope(times + _HEAD_START * end)[1][:, :1]
+        reach, bend = (_REACH if self.stopping.is_lognormal else _LONG_TAILED_REACH), _BEND
+        half = reach * deviation + 1e-4
+        if chain.has_variances:  # a step must not carry a state many cells beyond the last
+            half, bend = half.clip(min=math.sqrt(chain.spline_range.largest * end) / 2), _SHARP_BEND
+        ranges = np.exp(centre + half.clip(max=_WIDEST) * [-1, 1])
+        return place_knots(self.stopping, self.kept, ranges, self.layout.cells, bend)
+
+    @contextlib.contextmanager
+    def cover(self, tile: LoopTile, knots: Doubles, date: Counter, parts: int) -> Iterator[Doubles]:
+        chain, factors = self.stopping.chain, self.stopping.factors
+        shifts, state = tile.exponentials(factors), tile.doubles(factors)
+        with tile.over(range(parts)) as part:
+            tile.do(_prices, knots, shifts[0], part, parts, state[0])
+            if chain.has_variances:
+                tile.do(_variances, *chain.spline_range, shifts[1], part, state[1])
+            yield state
+
+
+@kernel
+def _prices(knots: Doubles, shift: Singles, part: Counter, parts: int, logs: Doubles) -> None:
+    cells, first = len(knots) - 3, part[0] * logs.size + math.exp(-shift[0])
+    step = cells / (parts * logs.size)
+    for i in range(logs.size):
+        place = (first + i) * step
+        cell = min(int(place), cells - 1)
+        logs[i] = knots[cell + 1] + (place - cell) * (knots[cell + 2] - knots[cell + 1])
+    for i in range(logs.size):
+        logs[i] = log(logs[i])
+
+
+@kernel
+def _variances(
+    floor: float, middle: float, radius: float, shift: Singles, part: Counter, out: Doubles
+) -> None:
+    first = part[0] * out.size * _GOLDEN + math.exp(-shift[0])
+    for i in range(out.size):
+        turns = first + i * _GOLDEN
+        place = 2 * (turns - math.floor(turns)) - 1
+        out[i] = positive_part(exp(middle + radius * place) - floor)

@@ -1,0 +1,69 @@
+"""The design for several assets: states at random, from a widened law of the model's own."""
+
+import contextlib
+import functools
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import ClassVar
+
+import numpy as np
+
+from mlmc_dist.core.arrays import Doubles, Indices
+from mlmc_dist.finance.exercise.design import place_knots, step_cells
+from mlmc_dist.finance.exercise.features import describe
+from mlmc_dist.finance.exercise.layout import Layout
+from mlmc_dist.finance.exercise.loops import Counter, LoopTile
+from mlmc_dist.finance.exercise.stopping import Stopping
+
+_CELLS = 24
+_ONE_ASSET_CELLS = 128
+_STATES_PER_UNKNOWN = 16
+_TASK_STATES = 2**17  # over all dates: where dates are few, each can afford more
+_TASKS = 4
+_OUTLIERS = 3  # of the survey, on each side
+
+
+@dataclass(frozen=True)
+class Scatter:
+    """Without any `detail`, this is how release 0.1.0 fitted one asset too."""
+
+    stiffness: ClassVar[float] = 0.03  # it matters only in cells that have next to no states
+
+    stopping: Stopping
+    detail: int = 0
+
+    @functools.cached_property
+    def layout(self) -> Layout:
+        most = _CELLS if self.stopping.market.assets > 1 else _ONE_ASSET_CELLS
+        cells = min(max(round(step_cells(self.stopping.grid.shares.min())), _CELLS), most)
+        return Layout(round(cells * 2 ** (self.detail / 2)))
+
+    @property
+    def kept(self) -> Indices:
+        return np.arange(self.stopping.steps + 1)
+
+    @property
+    def task_states(self) -> int:
+        unknowns = math.prod(self.layout.shape(self.stopping))
+        return max(_STATES_PER_UNKNOWN * unknowns, _TASK_STATES // self.stopping.steps)
+
+    @property
+    def states(self) -> int:
+        return self.task_states * _TASKS << self.detail
+
+    def knots(self, tile: LoopTile) -> Doubles:
+        stopping = self.stopping
+        shocks, prices = tile.normals(stopping.factors), tile.doubles(stopping.steps + 1)
+        with tile.over(range(stopping.steps + 1)) as date:
+            state = stopping.chain.scatter(tile, shocks, date)
+            tile.put(describe(tile, stopping, state, date)[0], prices, date)
+        tile.run()
+        prices.sort()
+        ranges = prices[:, [_OUTLIERS, -1 - _OUTLIERS]]
+        return place_knots(stopping, self.kept, ranges, self.layout.cells)
+
+    @contextlib.contextmanager
+    def cover(self, tile: LoopTile, knots: Doubles, date: Counter, parts: int) -> Iterator[Doubles]:
+        with tile.over(range(parts)):
+            yield self.stopping.chain.scatter(tile, tile.normals(self.stopping.factors), date, -1)

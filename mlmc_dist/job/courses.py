@@ -1,0 +1,103 @@
+"""The lane of each method of early exercise, and what it has found so far."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
+
+from mlmc_dist.core.arrays import Arrays
+from mlmc_dist.core.lanes import Fitted, FittedByTerm, Fitting, Lane
+from mlmc_dist.core.ledger import Ledger, RunState, spent
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.core.terms import Term
+from mlmc_dist.estimators.bracket import as_price
+from mlmc_dist.estimators.estimate import Estimate
+from mlmc_dist.finance.exercise.ladder import RELEASED
+from mlmc_dist.finance.exercise.stopping import Stopping
+from mlmc_dist.job.methods.base import Judge
+from mlmc_dist.job.refining import Refining, on_rung
+from mlmc_dist.job.study import Problem
+
+FITTED = "fitted"
+"""The default policy and martingale. One lane samples both."""
+
+
+class Fit(Fitting, Protocol):
+    def costs(self, fitted: Arrays) -> Sequence[float]:
+        """Of each task of the next round."""
+
+    def sampler(self, fitted: Arrays) -> Sampler: ...
+
+
+class Source(NamedTuple):
+    """Where one bound comes from, or both."""
+
+    method: str
+    stopping: Stopping
+    estimator: Judge
+    ledger: Ledger
+    fitted: Arrays
+    cost: float
+    """Of all the lane's fits and samples."""
+    has_finer: bool = False
+    """Whether a finer fit would narrow the gap."""
+
+    def judge(self, output: str = PRICE) -> Estimate:
+        return self.estimator.judge(as_price(self.ledger, output))
+
+
+class Course(Protocol):
+    def lane(self) -> Lane: ...
+
+    def read(self, state: RunState) -> Source: ...
+
+
+@dataclass(frozen=True)
+class FittedOnce:
+    """Its lane and its fit have the same name."""
+
+    problem: Problem
+    method: str
+    stopping: Stopping
+    fit: Fit
+    estimator: Judge
+
+    def lane(self) -> Lane:
+        sampler = Fitted(self.problem.prefix + self.method, self.fit, self.fit.sampler)
+        return self.problem.lane(self.method, self.estimator, sampler)
+
+    def read(self, state: RunState) -> Source:
+        name = self.problem.prefix + self.method
+        ledger, fitted = state.ledger(name), state.fits.get(name, {})
+        cost = spent(ledger) + (self.fit.cost() if ledger else 0)
+        return Source(self.method, self.stopping, self.estimator, ledger, fitted, cost)
+
+
+@dataclass(frozen=True)
+class Refined:
+    """It has a fit for each rung that it tries."""
+
+    problem: Problem
+    refining: Refining
+
+    def lane(self) -> Lane:
+        sampler = FittedByTerm(self.refining.ladder.cost, self._fitted)
+        return Lane(self.problem.prefix + FITTED, self.problem.seed, FITTED, self.refining, sampler)
+
+    def read(self, state: RunState) -> Source:
+        refining, ledger = self.refining, state.ledger(self.problem.prefix + FITTED)
+        term, fit = refining.reached(ledger), refining.ladder.fit
+        fits = (fit(series.term).cost() for series, entry in ledger.items() if entry.samples)
+        return Source(
+            FITTED,
+            fit(term).stopping,
+            refining.judge_of(ledger, term),
+            on_rung(ledger, term),
+            state.fits.get(self._fitted(term).name, {}),
+            spent(ledger) + sum(fits),
+            refining.has_finer(ledger),
+        )
+
+    def _fitted(self, term: Term) -> Fitted:
+        fit, name = self.refining.ladder.fit(term), self.problem.prefix + FITTED
+        return Fitted(name if term == RELEASED else f"{name} {term.fine}", fit, fit.sampler)

@@ -1,0 +1,186 @@
+"""The estimator of the fitted bounds: it refines the fit until they are close, and then samples."""
+
+import itertools
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from mlmc_dist.core.lanes import Plan
+from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
+from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.terms import Series, Term
+from mlmc_dist.estimators.adaptive import HOPELESS_COST
+from mlmc_dist.estimators.bracket import Bracket, Jointly, as_price
+from mlmc_dist.estimators.estimate import Total
+from mlmc_dist.estimators.target import Target
+from mlmc_dist.finance.exercise.ladder import RELEASED, Ladder, Rung
+from mlmc_dist.finance.exercise.stopping import UPPER
+from mlmc_dist.job.gap import LARGEST_BIAS_SHARE, GridBias
+from mlmc_dist.job.methods.base import Judge
+
+_BIAS_SHARE = 0.5  # of the rmse, so that two bounds are at most the rmse apart
+_FIRST_SHARE = 0.25  # of the rmse, for a bias of the dates that is only guessed
+_LEAST_PART = 0.25  # of the gap: to refine for a smaller one would hardly show
+_STALLED = 0.8  # of the gap that less detail left
+_LONGEST_LEAP = 4  # doublings
+_RESOLVED = 1 / 32  # of the rmse: a standard error that no longer blurs the gap
+_DEAREST_RUNG = 2**33  # steps of one factor, without a max_cost: a few minutes
+
+Sampling = Callable[[Hierarchy, float | None, float], Judge]
+"""Gives the estimator of one bound, for a limit on its cost and a share of the target."""
+
+
+class _Gap(NamedTuple):
+    """What one rung's samples say."""
+
+    sampled: Bracket
+    grid: GridBias
+    rmse: float
+    """The target."""
+    bias: float
+    sure_bias: float
+
+    @property
+    def of_fit(self) -> float:
+        return abs(self.sampled.upper.value - self.sampled.lower.value)
+
+    @property
+    def std_error(self) -> float:
+        return max(bound.std_error for bound in self.sampled)
+
+
+@dataclass(frozen=True)
+class Refining:
+    ladder: Ladder
+    sampling: Sampling
+    outputs: tuple[str, ...]
+    """The bounds that were asked for. The price lies midway between them."""
+    target: Target | None
+    """None keeps to the default rung."""
+    pilot: int
+    max_cost: float | None = None
+    """For the fits and the samples together."""
+
+    def plan(self, ledger: Ledger) -> Plan:
+        term = self._current(ledger)
+        own, gap = on_rung(ledger, term), self._gap(ledger, term)
+        if gap is None:
+            return self._sample(ledger, term, 1.0)
+        finer = next(self._affordable(ledger, term, gap), None)
+        # A store of 0.1.0 keeps its samples if it can.
+        share = _BIAS_SHARE if finer and term != RELEASED else LARGEST_BIAS_SHARE
+        if gap.sure_bias <= share * gap.rmse:
+            wanted = self._sample(ledger, term, _sampling_share(gap, share))
+            if asks_for_more(wanted, ledger) or gap.bias <= share * gap.rmse:
+                return wanted
+        if finer and self._joint(ledger, term, 1.0).forecast(own) <= self._hopeless:
+            return self._sample(ledger, finer, 1.0)
+        return self._sample(ledger, term, 1.0)
+
+    def forecast(self, ledger: Ledger) -> float:
+        """Of the samples. The runtime adds the fits."""
+        term = self._current(ledger)
+        own = on_rung(ledger, term)
+        return spent(ledger) - spent(own) + self._joint(ledger, term, 1.0).forecast(own)
+
+    def first(self) -> Term:
+        if self.target is None:
+            return Rung().term
+        return self.ladder.start(_FIRST_SHARE * self.target.of(self.ladder.least_price()))
+
+    def reached(self, ledger: Ledger) -> Term:
+        """The last rung that has samples, or else the first."""
+        sampled = [series.term for series, entry in ledger.items() if entry.samples > 1]
+        return max(sampled, default=self._current(ledger))
+
+    def judge_of(self, ledger: Ledger, term: Term, share: float = 1.0) -> Judge:
+        """For the ledger `on_rung`."""
+        budget = self.max_cost and self._left(ledger, term) + spent(on_rung(ledger, term))
+        return self.sampling(self.ladder.fit(term).nesting.hierarchy(), budget, share)
+
+    def has_finer(self, ledger: Ledger) -> bool:
+        """Whether a finer rung would narrow the gap, whatever it costs."""
+        gap = self._gap(ledger, term := self.reached(ledger))
+        return gap is not None and any(self._finer(ledger, term, gap))
+
+    @property
+    def _hopeless(self) -> float:
+        return math.inf if self.max_cost else HOPELESS_COST
+
+    def _current(self, ledger: Ledger) -> Term:
+        return max(series.term for series in ledger) if ledger else self.first()
+
+    def _joint(self, ledger: Ledger, term: Term, share: float) -> Jointly:
+        return Jointly(self.judge_of(ledger, term, share), self.outputs)
+
+    def _sample(self, ledger: Ledger, term: Term, share: float) -> Plan:
+        plan = self._joint(ledger, term, share).plan(on_rung(ledger, term))
+        return {Series(term): samples for samples in plan.values()}
+
+    def _left(self, ledger: Ledger, term: Term) -> float:
+        """Of `max_cost`, after the samples so far and the fits up to this one; never 0."""
+        fits = sum(self.ladder.fit(x).cost() for x in {term, *(series.term for series in ledger)})
+        return max(1e-9, (self.max_cost or math.inf) - spent(ledger) - fits)
+
+    def _gap(self, ledger: Ledger, term: Term) -> _Gap | None:
+        if self.target is None or not (own := on_rung(ledger, term)) or not spent(own):
+            return None
+        judge, stopping = self.judge_of(ledger, term), self.ladder.fit(term).stopping
+        lower, upper = (judge.judge(as_price(own, output)) for output in (PRICE, UPPER))
+        sampled = Bracket(*(Total(one.price, one.std_error) for one in (lower, upper)))
+        grid = GridBias.of(stopping, lower.outputs)
+        stated, sure = (x.around(sampled, stopping.payoff_now()) for x in (grid, grid.surely()))
+        place = self.outputs.count(UPPER) / len(self.outputs)
+        rmse = self.target.of(*stated.point(place, same_paths=True))
+        gap = _Gap(sampled, grid, rmse, stated.bias(place), sure.bias(place))
+        return None if math.isnan(gap.bias + gap.std_error) else gap
+
+    def _finer(self, ledger: Ledger, term: Term, gap: _Gap) -> Iterator[Term]:
+        """The rung that should close the gap, and then shorter leaps."""
+        (doublings, detail), room = Rung.of(term), self.ladder.room(term)
+        of_grid = gap.grid.dates + 2 * gap.grid.scheme
+        whole, excess = of_grid + gap.of_fit, gap.bias / (_BIAS_SHARE * gap.rmse)
+        leap = 0
+        if of_grid > _LEAST_PART * whole:
+            needed = math.ceil(math.log2(max(excess, 1)) / gap.grid.order)
+            leap = min(max(needed, 1), _LONGEST_LEAP, room.doublings)
+        matters = gap.of_fit > _LEAST_PART * whole and gap.of_fit * excess > whole / 2
+        more = int(matters and room.detail > 0 and not self._has_stalled(ledger, term, gap))
+        for k, extra in itertools.product(range(leap, -1, -1), range(more, -1, -1)):
+            if k or extra:
+                yield Rung(doublings + k, detail + extra).term
+
+    def _has_stalled(self, ledger: Ledger, term: Term, gap: _Gap) -> bool:
+        """Whether the last detail that was added did next to nothing."""
+        doublings, detail = Rung.of(term)
+        before = self._gap(ledger, Rung(doublings, detail - 1).term) if detail else None
+        return before is not None and gap.of_fit > _STALLED * before.of_fit
+
+    def _affordable(self, ledger: Ledger, term: Term, gap: _Gap) -> Iterator[Term]:
+        """Without `max_cost`, a rung may cost a few minutes, or as much as the sampling will."""
+        for finer in self._finer(ledger, term, gap):
+            fit, pilot = self.ladder.fit(finer), self.pilot * self.ladder.cost(finer)
+            if self.max_cost:
+                fits = pilot <= self._left(ledger, finer)
+            else:
+                sampling = self._joint(ledger, term, 1.0).forecast(on_rung(ledger, term))
+                fits = fit.cost() + pilot <= max(_DEAREST_RUNG / fit.stopping.factors, sampling)
+            if fits:
+                yield finer
+
+
+def on_rung(ledger: Ledger, term: Term) -> Ledger:
+    """One rung's samples, as the only level of a ledger."""
+    return {Series(Term(0)): ledger[Series(term)]} if Series(term) in ledger else {}
+
+
+def _sampling_share(gap: _Gap, bias_share: float) -> float:
+    """Of the rmse, for the standard error. If noise may be what makes the bias too large, it is
+    less than the standard error is."""
+    noise = gap.std_error / gap.rmse
+    bias = (gap.sure_bias if noise > 1 else gap.bias) / gap.rmse
+    if bias <= bias_share:
+        return 0.99 * math.sqrt(1 - bias**2)
+    return max(noise / math.sqrt(2), _RESOLVED)
