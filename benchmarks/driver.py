@@ -1,129 +1,182 @@
-"""How many slots one driver can feed, with stand-in batches that sleep instead of sampling.
+"""How many slots one driver keeps busy, when the work is sleep.
 
-All else is real: Inui's sweep with its batch sizes, Dask, the merges and the store. The workers
-are processes of many threads on this machine, so their own overhead competes with the driver's.
+python -m benchmarks.driver [sampler] [solver] [sweep] [short] [american] [--seconds 60]
+
+`sampler` and `solver` sleep in real threads of a user's own cluster. In the others whole tasks
+sleep, as benchmarks/simulated.py describes. Dask, the driver's merges and the store are real.
 """
 
 import argparse
 import contextlib
+import logging
 import multiprocessing
-import subprocess
-import sys
 import tempfile
 import time
-from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 import psutil
+from distributed import Client, LocalCluster
 
+import mlmc_dist as md
+from benchmarks import simulated
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
-from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
-from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.runtime.agenda import Agenda
-from mlmc_dist.runtime.clusters import worker
-from mlmc_dist.runtime.clusters.base import Attached
-from mlmc_dist.runtime.clusters.scheduler import LOOPBACK, host
-from mlmc_dist.runtime.loop import Progress, drive
+from mlmc_dist.runtime.loop import drive
 from mlmc_dist.runtime.writer import Writer
 
 STEP_SECONDS = 1.5e-9  # about what the Euler kernel takes
-PROCESSES = 4
-BATCH_COST = 2**25
 ESTIMATORS = 129
+CALL_SECONDS = 2.0
+LEVEL_0_SECONDS = 0.05
 
-slept: list[float] = []
+
+class Meter:
+    """The wall time and the driver's use of CPU and memory."""
+
+    def __init__(self, client):
+        self._client, self._memory = client, 0
+        self._tasks = self._count_tasks()
+        self._start, self._cpu_start = time.perf_counter(), time.process_time()
+
+    def watch(self, progress):
+        self._memory = max(self._memory, psutil.Process().memory_info().rss)
+
+    def stop(self):
+        self._wall = time.perf_counter() - self._start
+        self._cpu = time.process_time() - self._cpu_start
+
+    def row(self, name, work):
+        threads, wall = list(self._client.nthreads().values()), self._wall
+        return (
+            f"| {name} | {len(threads)} × {threads[0]} | {wall:.1f} "
+            f"| {work / (sum(threads) * wall):.0%} | {(self._count_tasks() - self._tasks) / wall:.0f} "
+            f"| {self._cpu / wall:.0%} | {self._memory / 1e6:.0f} MB |"
+        )
+
+    def _count_tasks(self):
+        return sum(self._client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+@contextlib.contextmanager
+def own_cluster(processes, threads):
+    """Dask's defaults, as a user would start it. The workers have imported the package."""
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.ERROR}
+    with (
+        LocalCluster(n_workers=processes, threads_per_worker=threads, **where) as cluster,
+        Client(cluster) as client,
+    ):
+        md.run(md.Job(model=md.Levels(sample=at_once, batch=1), method=md.MC(steps=1, samples=999)))
+        yield client
+
+
+def on_own_cluster(name, job, processes, threads, work):
+    """The whole of `md.run`. `work` gives the seconds of sleep that a result has used."""
+    with own_cluster(processes, threads) as client, tempfile.TemporaryDirectory() as folder:
+        meter = Meter(client)
+        result = md.run(job, Path(folder, "run.zarr"), client=client, progress=meter.watch)
+        meter.stop()
+        return meter.row(name, work(result))
+
+
+def at_once(fine, coarse, samples, rng):
+    return rng.normal(size=samples), None
+
+
+def sleeping_sample(fine, coarse, samples, rng):
+    time.sleep(CALL_SECONDS)
+    return at_once(fine, coarse, samples, rng)
+
+
+def sleeping_solver(level, inputs):
+    time.sleep(LEVEL_0_SECONDS * 4**level)
+    return inputs[0] + 0.3 * 4.0**-level * (1 + inputs[1])
+
+
+def sampler(seconds):
+    calls = round(4096 * seconds / CALL_SECONDS)
+    model = md.Levels(sample=sleeping_sample, batch=100)
+    job = md.Job(model=model, method=md.MC(steps=1, samples=100 * calls))
+    return [on_own_cluster("a sampler, 2 s a call", job, 8, 512, lambda _: calls * CALL_SECONDS)]
+
+
+def solver(seconds):
+    model = md.Solver(function=sleeping_solver, inputs=2, costs=[1, 4, 16, 64])
+    job = md.Job(model=model, method=md.MLMC(rmse=0.012 * (30 / seconds) ** 0.5))
+    name = "a solver, 0.05 s × 4^level"
+    return [on_own_cluster(name, job, 4, 8, lambda x: x["cost"].item() * LEVEL_0_SECONDS)]
+
+
+def on_simulated_cluster(name, job, lanes, cluster):
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        Writer.hold(Path(folder, "run.zarr"), job.stored()) as (writer, _),
+    ):
+        meter = Meter(cluster.client)
+        drive(agenda := Agenda(lanes, RunState()), cluster, writer.save, meter.watch)
+        writer.save(agenda.state)
+        meter.stop()
+    work = sum(cluster.client.run(simulated.worked).values())
+    return meter.row(name, work)
 
 
 @dataclass(frozen=True)
 class Sleeper:
     real: Sampler
-    step_seconds: float
+    step_seconds: float = STEP_SECONDS
 
-    def cost(self, term: Term) -> float:
+    def cost(self, term):
         return self.real.cost(term)
 
-    def batch_size(self, term: Term) -> int:
+    def batch_size(self, term):
         return self.real.batch_size(term)
 
-    def sample(self, batch: Batch) -> Tally:
-        term, samples = batch.series.term, batch.samples
-        seconds = samples * self.cost(term) * self.step_seconds
-        time.sleep(seconds)
-        slept.append(seconds)  # as asked for: waking late does not count as being busy
+    def seconds(self, term, samples):
+        return samples * self.cost(term) * self.step_seconds
+
+    def tally(self, term, samples):
         variance = 0.02 if term.coarse is None else 0.001 / 2**term.coarse
         moments = Moments(samples, 0.1, samples * variance, 0.0, 3 * samples * variance**2)
         return {PRICE: TermMoments(moments, moments, moments)}
 
 
-def totals(dask_worker: worker.Worker) -> tuple[int, float, int]:
-    return len(slept), sum(slept), dask_worker.state.executed_count
-
-
-@contextlib.contextmanager
-def sleepers(slots: int) -> Iterator[Attached]:
-    addresses = {"host": LOOPBACK, "dashboard_address": f"{LOOPBACK}:0"}
-    with host(addresses, [], dashboard_after=0) as cluster, contextlib.ExitStack() as stack:
-        command = [
-            *(sys.executable, "-m", "distributed.cli.dask_worker", cluster.scheduler.address),
-            *("--host", LOOPBACK, "--no-nanny", "--nthreads", str(slots // PROCESSES)),
-            *worker.ARGUMENTS,
-        ]
-        for _ in range(PROCESSES):
-            process = stack.enter_context(subprocess.Popen(command, stderr=subprocess.DEVNULL))
-            stack.callback(process.kill)
-        cluster.client.wait_for_workers(PROCESSES, timeout=120)
-        cluster.client.run(totals)  # the workers import this module before the clock starts
-        yield Attached(cluster.client)
-
-
-def measure(batches: int, slots: int, step_seconds: float) -> str:
-    """A sweep of about this many full batches, from its first task to its last merge."""
-    budget = batches * BATCH_COST / ESTIMATORS
+def inuis_sweep(name, cluster, work):
+    budget = work / STEP_SECONDS / ESTIMATORS
     job = load_job("inui-put", {"method.budget": budget, "method.max_cost": 1e18})
-    lanes = [replace(x, sampler=Sleeper(x.sampler, step_seconds)) for x in job.study().lanes]
-    driver, memory, files = psutil.Process(), [0], [0]
-    with (
-        tempfile.TemporaryDirectory() as folder,
-        Writer.hold(path := Path(folder, "run.zarr"), job.stored()) as (writer, _),
-        sleepers(slots) as cluster,
-    ):
-
-        def save(state: RunState) -> None:
-            writer.save(state)
-            files.append(sum(one.is_file() for one in path.rglob("*")))
-
-        def watch(progress: Progress) -> None:
-            memory.append(driver.memory_info().rss)
-
-        agenda = Agenda(lanes, RunState())
-        start, cpu_start = time.perf_counter(), time.process_time()
-        drive(agenda, cluster, save, watch)
-        wall, cpu = time.perf_counter() - start, time.process_time() - cpu_start
-        save(agenda.state)
-        done, busy, tasks = map(sum, zip(*cluster.client.run(totals).values(), strict=True))
-    return (
-        f"{done:>9,} {wall:>7.1f} {busy / (slots * wall):>6.1%} {tasks / wall:>8.0f} "
-        f"{done / wall:>10,.0f} {cpu / wall:>11.0%} {max(memory) / 1e6:>8.0f} {max(files):>6}"
-    )
+    lanes = job.study().lanes
+    sleeper = Sleeper(lanes[0].sampler)
+    return on_simulated_cluster(name, job, [replace(x, sampler=sleeper) for x in lanes], cluster)
 
 
-def main() -> None:
+def sweep(seconds):
+    with simulated.cluster(80, 125) as cluster:
+        return [inuis_sweep("Inui's sweep", cluster, 10_000 * seconds)]
+
+
+def short(_):
+    with simulated.cluster(4, 64) as cluster:
+        inuis_sweep("so that the workers have imported all", cluster, 1)
+        return [inuis_sweep(f"a sweep of {n} core-seconds", cluster, n) for n in (50, 500, 5000)]
+
+
+ROWS = {row.__name__: row for row in (sampler, solver, sweep, short)}
+
+
+def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("batches", nargs="*", type=int, default=[1000, 10_000, 100_000, 300_000])
-    parser.add_argument("--slots", type=int, default=256)
-    parser.add_argument("--step-seconds", type=float, default=STEP_SECONDS)
+    parser.add_argument("rows", nargs="*", default=list(ROWS), metavar="|".join(ROWS))
+    parser.add_argument("--seconds", type=float, default=60, help="of work for each slot")
     options = parser.parse_args()
-    print("  batches seconds   busy  tasks/s  batches/s  driver CPU  peak MB  files")
-    for batches in options.batches:
+    print("| Work | Workers × threads | Seconds | Busy | Tasks/s | Driver's CPU | Its memory |")
+    print("|---|--:|--:|--:|--:|--:|--:|")
+    for name in options.rows:
         # A fresh process each, so that one run's memory does not count against the next.
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as fresh:
-            row = fresh.submit(measure, batches, options.slots, options.step_seconds).result()
-        print(row, flush=True)
+            print(*fresh.submit(ROWS[name], options.seconds).result(), sep="\n", flush=True)
 
 
 if __name__ == "__main__":
