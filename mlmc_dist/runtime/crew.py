@@ -1,6 +1,7 @@
 """The threads that sample on one worker: as many as it has, however many runs share it."""
 
 import queue
+import sys
 import threading
 import weakref
 from collections.abc import Callable
@@ -10,6 +11,7 @@ from typing import NamedTuple
 from distributed.utils import thread_state  # type: ignore[attr-defined]
 
 _IDLE_SECONDS = 5.0  # after which a thread ends
+_SWITCHES = 3200  # a second, for which the threads that want the GIL may ask in all
 
 Step = Callable[[], bool]
 """Does one unit of work, and says whether to call it again."""
@@ -32,6 +34,27 @@ def work_for(place: Place) -> None:
     _PLACE.set(place)
 
 
+class _Switching:
+    """A thread that waits for the GIL wakes at each switch interval to ask for it. With hundreds
+    of threads that alone fills the cores, so the interval grows with them while they live."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._threads = 0
+        self._usual: float | None = None
+
+    def count(self, change: int) -> None:
+        with self._lock:
+            self._threads += change
+            usual = self._usual or sys.getswitchinterval()
+            if (needed := self._threads / _SWITCHES) > usual or self._usual:
+                sys.setswitchinterval(max(needed, usual))
+                self._usual = usual if needed > usual else None
+
+
+_SWITCHING = _Switching()
+
+
 class Crew:
     """Its threads are daemons, so that an evaluation which hangs cannot keep Python alive."""
 
@@ -48,12 +71,14 @@ class Crew:
                 context = [dict(vars(thread_state))]
                 threading.Thread(None, self._work, "mlmc-crew", context, daemon=True).start()
                 self._threads += 1
+                _SWITCHING.count(1)
         self._steps.put(step)
 
     def _work(self, dask_state: dict[str, object]) -> None:
         vars(thread_state).update(dask_state)  # by which a user's function calls `get_worker`
         while self._take_step():
             pass
+        _SWITCHING.count(-1)
 
     def _take_step(self) -> bool:
         try:
