@@ -52,9 +52,10 @@ class Meter:
 
     def row(self, name, work):
         threads, wall = list(self._client.nthreads().values()), self._wall
+        tasks = self._count_tasks() - self._tasks
         return (
             f"| {name} | {len(threads)} × {threads[0]} | {wall:.1f} "
-            f"| {work / (sum(threads) * wall):.0%} | {(self._count_tasks() - self._tasks) / wall:.0f} "
+            f"| {work / (sum(threads) * wall):.0%} | {tasks / wall:.0f} "
             f"| {self._cpu / wall:.0%} | {self._memory / 1e6:.0f} MB |"
         )
 

@@ -59,6 +59,7 @@ class Crew:
     """Its threads are daemons, so that an evaluation which hangs cannot keep Python alive."""
 
     def __init__(self) -> None:
+        self.steps_taken = 0
         self._steps: queue.SimpleQueue[Step] = queue.SimpleQueue()
         self._lock = threading.Lock()
         self._threads = self._wanted = 0
@@ -88,7 +89,9 @@ class Crew:
                 is_spare = self._threads > self._wanted
                 self._threads -= is_spare
                 return not is_spare
-        if step():
+        is_wanted_again = step()
+        self.steps_taken += 1
+        if is_wanted_again:
             self._steps.put(step)
         else:
             with self._lock:

@@ -13,7 +13,6 @@ from mlmc_dist.runtime.agenda import Agenda, LevelProgress, Piece
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.growth import Growth
 from mlmc_dist.runtime.pool import Pool
-from mlmc_dist.runtime.same_code import SameCode
 
 _TEND_SECONDS = 1.0
 _POLL_SECONDS = 0.2
@@ -46,7 +45,7 @@ def drive(
 
     `functions` are those of the user's that the tasks call. Every worker begins with `opening`.
     """
-    pool, growth = Pool(agenda, cluster, SameCode.of(functions), opening), Growth(cluster)
+    pool, growth = Pool(agenda, cluster, functions, opening), Growth(cluster)
     began = tended = time.monotonic()
     pool.watch(capacity := cluster.tend())
     with (

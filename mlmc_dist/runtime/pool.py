@@ -7,7 +7,8 @@ import pickle
 import queue
 import time
 import uuid
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
+from typing import Any
 
 from mlmc_dist.core.errors import ClusterError, SamplingError
 from mlmc_dist.runtime import pieces
@@ -15,6 +16,7 @@ from mlmc_dist.runtime.agenda import Agenda, Piece
 from mlmc_dist.runtime.clusters import Capacity, Cluster
 from mlmc_dist.runtime.courier import Answer, Courier, Lost
 from mlmc_dist.runtime.posts import Post, share_out
+from mlmc_dist.runtime.same_code import SameCode
 from mlmc_dist.runtime.shift import Report, Timing
 from mlmc_dist.runtime.tasks import release
 from mlmc_dist.runtime.visits import Visit
@@ -34,14 +36,15 @@ class Pool:
         self,
         agenda: Agenda,
         cluster: Cluster,
-        prelude: Callable[[], None],
+        functions: Collection[Callable[..., Any]] = (),
         opening: Sequence[Piece] = (),
     ) -> None:
-        """A worker begins with `prelude`, and then `opening`, whose results are recorded first."""
+        """A worker checks the user's `functions`, and then runs `opening`, before any piece."""
         self.failure: Exception | None = None
         """That of a unit. It is raised once the others that were running have had time to end."""
         self._agenda, self._backlog = agenda, agenda.backlog
-        self._prelude, self._opening = prelude, opening
+        self._opening, self._check = opening, SameCode.of(functions)
+        self._has_functions = bool(functions)
         self._run = uuid.uuid4().hex
         self._numbers = itertools.count(1)
         self._courier = Courier(cluster, self._run)
@@ -69,8 +72,8 @@ class Pool:
         for worker in capacity.threads:
             if worker not in self._posts:
                 self._open(worker)
-        if capacity.here:
-            self._posts[capacity.here].longest = capacity.longest_here
+        if capacity.here.name:
+            self._posts[capacity.here.name].limits = capacity.here
         self._fruitless.update(capacity.threads)
         self._most_workers = max(self._most_workers, len(capacity.threads))
         gone = len(self._fruitless) - len(capacity.threads)
@@ -91,8 +94,8 @@ class Pool:
         for post, share in shares.items():
             if share or (post.units and not post.visits):
                 visit = self._visit(post, share, timing)
-                if post.worker == self._capacity.here:
-                    self._flying[self._courier.send_here(visit, copied=bool(self._opening))] = post
+                if post.worker == self._capacity.here.name:
+                    self._flying[self._courier.send_here(visit, copied=self._has_functions)] = post
                 else:
                     remote.append((visit, post))
         if remote:
@@ -126,7 +129,8 @@ class Pool:
         for number, piece in numbered.items():
             post.hold(number, piece, self._backlog.pace.seconds(piece))
         post.visits += 1
-        opening = [] if post.identity else [self._prelude, *(x.work for x in self._opening)]
+        steps: list[Callable[[], Any]] = [self._check, *(step.work for step in self._opening)]
+        opening = [] if post.identity else steps
         work = {number: piece.work for number, piece in numbered.items()}
         where = post.shift, next(self._numbers), post.worker, post.threads
         return Visit(*where, opening, work, timing, is_last=bool(self.failure))

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 
 from mlmc_dist.core.tree import gaps
 from mlmc_dist.runtime.backlog import Backlog
+from mlmc_dist.runtime.clusters.base import Here
 from mlmc_dist.runtime.pieces import Piece
 from mlmc_dist.runtime.shift import Timing
 
@@ -43,8 +44,7 @@ class Post:
     """Expected of the units that it holds."""
     visits: int = 0
     """In flight."""
-    longest: float = math.inf
-    """The seconds of the longest unit that it may be given."""
+    limits: Here = field(default_factory=Here)
 
     def hold(self, number: int, piece: Piece, seconds: float) -> None:
         self.held[number] = Held(piece, seconds, len(piece.units))
@@ -86,13 +86,13 @@ def share_out(
     idle = {post: post.threads - post.units for post in shares if post.units < post.threads}
     portion = min(1.0, backlog.units / max(1, sum(idle.values())))
     for post, threads in sorted(idle.items(), key=lambda pair: -pair[1] / pair[0].threads):
-        shares[post] += backlog.take_units(math.ceil(portion * threads), post.longest)
-        if 0 < post.longest < math.inf and backlog.units and not backlog.pace.is_known:
-            shares[post] += [] if post.units else [backlog.take_cheapest()]
+        shares[post] += backlog.take_units(math.ceil(portion * threads), post.limits.longest)
+        if post.limits.probes and backlog.units and not (post.units or backlog.pace.is_known):
+            shares[post].append(backlog.take_cheapest())
     for post, share in shares.items():
         loads = [(held.left, held.seconds) for held in post.held.values()]
         loads += [(len(piece.units), backlog.pace.seconds(piece)) for piece in share]
         room = reserve * post.threads - sum(n * min(seconds, reserve) for n, seconds in loads)
-        share += backlog.take_seconds(room, min(reserve, post.longest))
+        share += backlog.take_seconds(room, min(reserve, post.limits.longest))
     wait = min(max(reserve / 2, shortest), longest)
     return shares, Timing(shortest, wait, 2 * reserve + longest / 2)

@@ -129,9 +129,9 @@ class Shift:
         self._hand_back(now := time.monotonic())
         if not (self._waiting or self._running):
             return 0.0
-        if self._results:
-            return start + (timing.longest if self._waiting else timing.shortest) - now
-        return self._waiting[0].expiry - now if self._waiting else math.inf
+        expiry = self._waiting[0].expiry if self._waiting else math.inf
+        wait = timing.longest if self._waiting else timing.shortest
+        return min(start + wait if self._results else math.inf, expiry) - now
 
     def _hand_back(self, now: float) -> None:
         """This also halts the work of a driver that has died."""

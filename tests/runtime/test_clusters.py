@@ -149,10 +149,10 @@ def test_cancelled_tasks_are_sent_again(client, tmp_path):
 
 
 def test_workers_that_never_finish_a_task_end_the_run(client):
-    tasks = pool.Pool(Agenda([], RunState()), Attached(client), lambda: None)
+    tasks = pool.Pool(Agenda([], RunState()), Attached(client))
     tasks.watch(Capacity({f"pre-empted {k}": 1 for k in range(100)}))
     tasks.watch(Capacity({}))
-    tasks = pool.Pool(Agenda([], RunState()), Attached(client), lambda: None)
+    tasks = pool.Pool(Agenda([], RunState()), Attached(client))
     for k in range(5):
         tasks.watch(Capacity({f"worker {k}": 1}))
     with pytest.raises(md.ClusterError, match="5 workers in a row left without finishing"):

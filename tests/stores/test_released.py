@@ -9,6 +9,8 @@ import xarray as xr
 
 import mlmc_dist as md
 from mlmc_dist.results.report import record
+from mlmc_dist.runtime import tasks
+from mlmc_dist.runtime.store import read
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*/*.zip"))
 
@@ -25,18 +27,26 @@ def assert_holds(found, kept):
         assert found == (pytest.approx(kept, rel=1e-6) if isinstance(kept, float) else kept)
 
 
+def finished(state):
+    return sum(entry.finished for ledger in state.ledgers.values() for entry in ledger.values())
+
+
 def test_there_are_stores():
     assert len(ARCHIVES) >= 10
 
 
 @pytest.mark.parametrize("archive", ARCHIVES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_it_opens_and_resumes(archive, tmp_path, client):
+def test_it_opens_and_resumes(archive, tmp_path, client, monkeypatch):
     shutil.unpack_archive(archive, store := tmp_path / "store")
     kept, opened = json.loads(archive.with_suffix(".json").read_text()), md.open(store)
     if kept["status"] == "unfinished":  # its errors are judged afresh, and may be judged better
         kept = {key: kept[key] for key in ("status", "cost", "price") if key in kept}
     assert_holds(record(opened), kept)
+    stored, sample, batches = read(store).checkpoint.state, tasks.sample_batch, []
+    monkeypatch.setattr(tasks, "sample_batch", lambda *x: batches.append(x[1]) or sample(*x))
     resumed = md.resume(store, client=client)
+    added = finished(read(store).checkpoint.state) - finished(stored)
+    assert sum(batch.samples for batch in batches) == added  # so no stored sample was taken again
     assert resumed.attrs["status"] in ("converged", "complete")
     xr.testing.assert_equal(xr.open_zarr(store)["price"], resumed["price"])
     if kept["status"] != "unfinished":

@@ -19,6 +19,16 @@ class OutOfTime(ClusterError):
     """The cluster is about to end, with nothing wrong."""
 
 
+class Here(NamedTuple):
+    """A worker that is just threads of this process, and takes its tasks without a scheduler."""
+
+    name: str = ""
+    longest: float = math.inf
+    """The seconds of the longest unit that it may be given."""
+    probes: bool = False
+    """While nothing is known of those seconds, it may be given the cheapest unit."""
+
+
 class Capacity(NamedTuple):
     threads: Mapping[str, int]
     """Of each worker that can take tasks now, by its address."""
@@ -27,10 +37,7 @@ class Capacity(NamedTuple):
     dashboard: str = ""
     may_grow: bool = False
     """Whether it may be adaptive, and add workers only for the tasks that it has been sent."""
-    here: str = ""
-    """A worker that is just threads of this process, and takes its tasks without a scheduler."""
-    longest_here: float = math.inf
-    """The seconds of the longest unit that it may be given."""
+    here: Here = Here()
 
     @property
     def slots(self) -> int:

@@ -92,7 +92,7 @@ class Placement:
             case machine:
                 cores = self._cores or machine.cores or cpu_count()
                 usual = 1 if dear and not interpreted else local.process_count(cores, interpreted)
-                if self._source is None and not interpreted:
+                if self._source is None:
                     return contextlib.closing(Deferred(cores, usual, aloof=holds_gil))
                 own = None if holds_gil else "driver"
                 return local.start(cores, machine.processes or usual, self._settings, own)
