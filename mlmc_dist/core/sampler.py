@@ -81,6 +81,8 @@ class Hierarchy:
     """If that is not known of `first_level`, samples must find the first that is."""
     is_dear: bool = False
     """A sample may take seconds or hours, so that a level starts with a handful."""
+    most_unseen: Callable[[Term], float] | None = None
+    """A bound on the error from events that no sample has shown, if another figure gives one."""
     components: Callable[[Component], "Hierarchy"] | None = None
     """What is known of each component of a vector output, such as a book's trades."""
     parts: Parts | None = None

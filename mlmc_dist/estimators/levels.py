@@ -85,6 +85,8 @@ def read_levels(
     for (term, moments), (_, entry), error in zip(terms, seen, errors, strict=True):
         if hierarchy.parts and output == PRICE and term.coarse is None:
             error = max(error, hidden_error(hierarchy.parts, entry.tally))
+        if hierarchy.most_unseen:
+            error = min(error, hierarchy.most_unseen(term))
         correction, scatter = moments.correction, _scatter(moments)
         pays = scatter is not None and 2 * scatter <= correction.variance
         if hierarchy.is_dear and not (pays and correction.samples >= FEWEST_POINTS):
