@@ -12,10 +12,12 @@ from mlmc_dist.core.arrays import Doubles
 RUNGS = 16
 """How many widths an indicator is smoothed over, each 1/√2 of the last."""
 
+STEP = 1 / 32
+"""A bin's width, as a share of its distance from the centre or from a focus."""
+
 _MARK = "bins "
-_STEP = 1 / 32  # a bin's width, as a share of its distance from the centre or from a focus
-_NEAR = np.sinh(np.arange(0, 9, _STEP))
-_EVERYWHERE = np.sinh(np.concatenate([np.arange(0, 6, _STEP), np.arange(6, 40, 0.5)]))
+_NEAR = np.sinh(np.arange(0, 9, STEP))
+_EVERYWHERE = np.sinh(np.concatenate([np.arange(0, 6, STEP), np.arange(6, 40, 0.5)]))
 _ROUNDING = 4 * np.finfo(np.float64).eps
 
 

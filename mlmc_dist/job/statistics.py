@@ -159,7 +159,8 @@ class Statistics(Settings):
     def _alone(self, problem: Problem, keys: Mapping[str, Any], *, serves_mean: bool) -> Study:
         sampler, mean = _parts(problem, keys, serves_mean)
         hierarchy, focuses = mean.rule.hierarchy, isinstance(sampler, Focusing)
-        estimator = Statistical(mean, Stages(self.asked(), hierarchy, focuses), serves_mean)
+        stages = Stages(self.asked(), hierarchy, focuses)
+        estimator = Statistical(mean, stages, serves_mean, "coarsest_level" not in keys)
         binning = Binning(sampler, self.exceedances or (), focuses)
         scouted = binning if hierarchy.first_is_stable else Scouting(binning)
         lane = problem.lane("statistics", estimator, scouted)

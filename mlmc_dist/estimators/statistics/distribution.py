@@ -14,6 +14,7 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.unseen import chance_bound
 
+_CROSSING = 4  # samples within the largest move of an edge, for each that crosses it
 _SHOWN = 5e-4  # the chance of either tail that a curve leaves out
 
 
@@ -28,6 +29,8 @@ class Distribution:
     hierarchy: Hierarchy
     order: float
     """The bias falls like h to this power."""
+    moves: Doubles
+    """By term: how far apart a sample's two sides may lie. Infinite where that is not relied on."""
 
     @property
     def edges(self) -> Doubles:
@@ -49,7 +52,7 @@ class Distribution:
 
     @cached_property
     def cdf(self) -> Doubles:
-        return rising(1 - self.above.sum(axis=0))
+        return rising(self.edges, 1 - self.above.sum(axis=0))
 
     @cached_property
     def std_error(self) -> Doubles:
@@ -57,8 +60,20 @@ class Distribution:
         unseen = np.array([chance_bound(n) for n in self.samples])
         unseen[1:] /= 4  # as for any sharp jump
         unseen[[self.hierarchy.is_certain(term) for term in self.terms]] = 0.0
-        variance: Doubles = self._noise.sum(axis=0) + unseen @ unseen
-        return np.sqrt(variance)
+        variances = self._noise + np.minimum(unseen[:, None], self.straddling) ** 2
+        whole: Doubles = variances.sum(axis=0)
+        return np.sqrt(whole)
+
+    @cached_property
+    def straddling(self) -> Doubles:
+        """A bound on the error of an indicator's correction: only a sample within a move of an
+        edge can lie on both sides of it. A few samples show the moves, but not such rare events."""
+        bounds = np.full(self.above.shape, np.inf)
+        for k in np.flatnonzero(np.isfinite(self.moves)):
+            ends = (self.edges + sign * self.moves[k] for sign in (-1, 1))
+            low, high = (np.interp(x, self.edges, self.cdf) for x in ends)
+            bounds[k] = np.sqrt((high - low + 1 / self.samples[0]) / _CROSSING / self.samples[k])
+        return bounds
 
     @cached_property
     def rmse(self) -> Doubles:
@@ -142,10 +157,13 @@ class Distribution:
         return np.maximum(self.above_squared - self.above**2, 0) / (self.samples[:, None] - 1)
 
 
-def rising(cdf: Doubles) -> Doubles:
-    """Corrections may make an estimate fall. This is midway between its two monotone envelopes."""
-    both: Doubles = np.maximum.accumulate(cdf) + np.minimum.accumulate(cdf[::-1])[::-1]
-    return np.clip(both / 2, 0.0, 1.0)
+def rising(x: Doubles, cdf: Doubles) -> Doubles:
+    """Corrections may make an estimate fall. This is the nearest function of x that does not."""
+    from scipy.optimize import isotonic_regression  # slow to load, and wanted by few jobs
+
+    widths = np.gradient(x) if len(x) > 1 else np.ones(1)
+    fitted: Doubles = isotonic_regression(cdf, weights=widths / widths.max() + 1e-100).x
+    return np.clip(fitted, 0.0, 1.0)
 
 
 def with_means(

@@ -6,20 +6,28 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from mlmc_dist.core.bins import Bins
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
 from mlmc_dist.core.moments import COST, PRICE
+from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series
-from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
+from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.estimate import UNRESOLVED, Estimate
 from mlmc_dist.estimators.levels import corrections, read_levels, tagged
+from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rationing import Ration
+from mlmc_dist.estimators.rules import Rule
 from mlmc_dist.estimators.statistics.distribution import Distribution
+from mlmc_dist.estimators.statistics.first_level import FirstLevel
+from mlmc_dist.estimators.statistics.guard import guard
 from mlmc_dist.estimators.statistics.influence import INFLUENCES, located
 from mlmc_dist.estimators.statistics.inversion import Inversion
 from mlmc_dist.estimators.statistics.proxy import Proxy, Statistic
 from mlmc_dist.estimators.statistics.stages import Stages, has_focus, is_sought
+from mlmc_dist.estimators.statistics.task import Task
 from mlmc_dist.estimators.statistics.verdict import Finding, Findings, verdict
 from mlmc_dist.estimators.target import Target
 
@@ -28,7 +36,6 @@ KEPT = 4096
 
 _MOST_STAGES = 8
 _VAGUE = 8  # times the rmse: the doubt about a threshold that a sampler should not focus on
-_GUARD = 3  # times the statistics' relative error, for that of the mean
 _PATIENCE = 2**28  # steps to spend on telling which side of a gap a quantile lies
 
 
@@ -39,6 +46,8 @@ class Statistical:
     stages: Stages
     serves_mean: bool
     """Whether the target of `mean` is to be met too."""
+    may_start_later: bool
+    """Whether the job leaves the first level open."""
 
     def plan(self, ledger: Ledger) -> Plan:
         return _Round(self, ledger).plan()
@@ -54,36 +63,6 @@ class Statistical:
 
 
 @dataclass(frozen=True)
-class _Task:
-    """An estimator of means, with the ledger that it would have kept."""
-
-    estimator: Adaptive
-    ledger: Ledger
-    least: int = 0
-
-    @property
-    def first(self) -> Series:
-        return next(series for series in self.ledger if not series.tag)
-
-    @property
-    def is_early(self) -> bool:
-        return self.ledger[self.first].samples < self.least
-
-    def plan(self) -> Plan:
-        return {self.first: self.least} if self.is_early else self.estimator.plan(self.ledger)
-
-    def need(self) -> float:
-        if self.is_early:
-            return spent(self.ledger) + self.least * self.ledger[self.first].mean_cost
-        return replace(self.estimator, max_cost=None).forecast(self.ledger)
-
-    def is_hopeless(self) -> bool:
-        if self.is_early and self.estimator.max_cost is None:
-            return self.need() > HOPELESS_COST * self.estimator.cost_unit
-        return self.estimator.is_hopeless(self.ledger)
-
-
-@dataclass(frozen=True)
 class _Round:
     """All that follows from one ledger."""
 
@@ -94,6 +73,8 @@ class _Round:
         if not self._has_begun:
             return _capped(self._mean.estimator.plan(self._means))
         tasks = self._tasks + [self._mean] * self.whole.serves_mean
+        if later := self._later_start(tasks):
+            return self._placed(later, self._bins) if self._bins else later
         if any(task.is_hopeless() for task in tasks) or any(map(self._is_stuck, self._proxies)):
             return {}
         if before := [self._task(x) for x in self._before_new_bins()]:
@@ -146,7 +127,11 @@ class _Round:
         rule = self.whole.mean.rule
         levels = read_levels(tagged(self._means, ""), rule.hierarchy)
         order = rule.order(levels) if corrections(levels) else 1.0
-        return self.whole.stages.distribution(self.ledger, order)
+        moves = np.full(len(levels), np.inf)
+        if rule.hierarchy.is_dear:  # many cheap samples show an indicator's own events
+            sizes = (math.sqrt(x.allowance * x.samples) + abs(x.mean) for x in levels[1:])
+            moves[1:] = [size if size >= 0 else math.inf for size in sizes]
+        return self.whole.stages.distribution(self.ledger, order, moves)
 
     @cached_property
     def _proxies(self) -> Sequence[Proxy]:
@@ -159,43 +144,58 @@ class _Round:
         ]
 
     @cached_property
-    def _tasks(self) -> list[_Task]:
+    def _tasks(self) -> list[Task]:
         return list(map(self._task, self._proxies))
 
     @cached_property
-    def _mean(self) -> _Task:
+    def _mean(self) -> Task:
         return self._limited(self.whole.mean, self._means)
 
     @cached_property
-    def _guard(self) -> _Task | None:
-        """The mean, about as accurately as the statistics. Its corrections show a bias that an
-        indicator's hide, as where no coarse grid reaches a threshold."""
-        found = self._distribution
-        if found.hierarchy.is_exact(found.terms[-1].fine):
+    def _guard(self) -> Task | None:
+        levels, hierarchy = self._mean.levels, self.whole.mean.rule.hierarchy
+        if hierarchy.is_exact(levels[-1].term.fine) or not levels[0].observed > 0:
             return None
-        spreads = ((x.rmse, math.sqrt(x.terms[0].fine.variance)) for x in self._proxies)
-        share = min([0.25, *(_GUARD * rmse / spread for rmse, spread in spreads if spread > 0)])
-        levels = read_levels(tagged(self._means, ""), found.hierarchy)
-        spread = max(found.bins.spread, math.sqrt(levels[0].moments.fine.variance))
-        guard = self._limited(replace(self.whole.mean, target=Target(share * spread)), self._means)
-        return None if any(math.isnan(level.variance) for level in levels) else guard
+        return self._limited(guard(self.whole.mean, levels[0], self._proxies), self._means)
 
-    def _task(self, proxy: Proxy) -> _Task:
+    def _task(self, proxy: Proxy) -> Task:
         ledger = {}
         for term, moments in zip(self._distribution.terms, proxy.terms, strict=True):
             entry = self._means[Series(term)]
             costs = {COST: entry.tally[COST]} if COST in entry.tally else {}
             ledger[Series(term)] = entry._replace(tally={PRICE: moments, **costs})
-        rule = replace(self.whole.mean.rule, hierarchy=proxy.hierarchy)
-        target = Target(min(proxy.rmse, 1e100))
+        rule = self._rule(proxy.hierarchy, ledger, proxy.is_local)
+        target = Target(min(max(proxy.rmse, 1e-100), 1e100))
         return self._limited(
             replace(self.whole.mean, rule=rule, target=target), ledger, proxy.least
         )
 
-    def _limited(self, estimator: Adaptive, ledger: Ledger, least: int = 0) -> _Task:
+    def _rule(self, hierarchy: Hierarchy, ledger: Ledger, is_local: bool) -> Rule:
+        """A tail's corrections are often lost in their noise, and show no order. The bias then
+        falls at least as the quantity's own corrections do, in root mean square."""
+        whole = self.whole.mean.rule
+        strong = whole.rates(self._mean.levels).beta / 2
+        least = min(1.0, strong if strong > 0 else 0.0, hierarchy.weak_order or 1.0)
+        if self.whole.stages.focuses:  # its full order holds only at a threshold
+            order = hierarchy.weak_order or 1.0
+            hierarchy = replace(hierarchy, weak_order=order if is_local else min(order, 1.0))
+            least = min(order, 1.5 if is_local else 1.0)
+        rule = replace(whole, hierarchy=hierarchy)
+        steps = corrections(read_levels(tagged(ledger, ""), hierarchy))
+        if steps and sum(rule.sure_size(x) > rule.noise(x) for x in steps) < 2:
+            return replace(rule, given=Rates(max(rule.order(steps), least)))
+        return rule
+
+    def _limited(self, estimator: Adaptive, ledger: Ledger, least: int = 0) -> Task:
         """What was spent outside its ledger is not its to spend."""
         limit = estimator.max_cost and self._room + spent(ledger)
-        return _Task(replace(estimator, max_cost=limit), ledger, least)
+        return Task(replace(estimator, max_cost=limit), ledger, least)
+
+    def _later_start(self, tasks: Sequence[Task]) -> Plan:
+        if not self.whole.may_start_later:
+            return {}
+        better = FirstLevel(tasks, self.whole.mean, self._room).better()
+        return _capped({Series(term): samples for term, samples in better.items()})
 
     def _is_stuck(self, proxy: Proxy) -> bool:
         mean = self.whole.mean
@@ -245,15 +245,17 @@ class _Round:
                 plan[own] = counted + wanted[series] - have
         return plan
 
-    def _finding(self, asked: Statistic, proxy: Proxy, task: _Task) -> Finding:
+    def _finding(self, asked: Statistic, proxy: Proxy, task: Task) -> Finding:
         estimate: Estimate = task.estimator.judge(task.ledger)
         error = estimate.std_error if math.isnan(estimate.bias) else estimate.rmse
         rmse = math.nan if task.is_early or math.isnan(error) else proxy.error(error)
         status = estimate.status
         if self._is_stuck(proxy):
             status = UNRESOLVED
-        elif task.is_early or any(x.is_hopeless() for x in self._tasks):
-            status = "max_cost" if self.whole.mean.max_cost else "too_costly"
+        elif any(x.is_hopeless() for x in self._tasks):
+            status = "too_costly"
+        elif task.is_early:
+            status = "max_cost"
         return Finding(asked, proxy.value, rmse, status, proxy.remark)
 
 

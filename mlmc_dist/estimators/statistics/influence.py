@@ -12,13 +12,15 @@ from mlmc_dist.estimators.statistics.inversion import Inversion
 from mlmc_dist.estimators.statistics.proxy import (
     Proxy,
     Statistic,
+    bounded,
     least_samples,
-    of_indicator,
+    of_step,
     sized,
 )
 from mlmc_dist.estimators.statistics.smoothing import Ladder
 
 _MOST_SHARE = 2  # between the tails beyond a quantile and beyond its focus
+_TAIL_MOVE = 2  # how much further apart the sides may lie in a tail than the usual samples show
 _NEWTON_STEPS = 3
 _MOST_EXPONENT = 200
 
@@ -44,7 +46,14 @@ def variance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
         sized(known, scale or _seen_scale(found, 2), jump, tail),
         shock=known.shock._replace(reach=known.shock.reach**2),
     )
-    return Proxy(terms, hierarchy, asked.rmse / unit**2, value * unit**2, lambda e: e * unit**2)
+    return Proxy(
+        terms,
+        hierarchy,
+        asked.rmse / unit**2,
+        value * unit**2,
+        lambda e: e * unit**2,
+        is_local=False,
+    )
 
 
 def exceedance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
@@ -56,8 +65,15 @@ def exceedance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
         above = np.arange(len(found.tops)) > found.edge_at(asked.at)
         terms = found.moments(found.probes(focus)[:, 1], above.astype(np.float64))
     value = min(max(math.fsum(x.correction.mean for x in terms), 0.0), 1.0)
-    hierarchy = of_indicator(found.hierarchy, smoothed=bool(rung))
-    return Proxy(terms, hierarchy, _left(asked.rmse, bias), value, lambda e: math.hypot(e, bias))
+    hierarchy = of_step(found, found.edge_at(asked.at), rung.half_width if rung else 0.0)
+    return Proxy(
+        terms,
+        hierarchy,
+        _left(asked.rmse, bias),
+        value,
+        lambda e: math.hypot(e, bias),
+        is_local=not rung,
+    )
 
 
 def quantile(found: Distribution, asked: Statistic, focus: int) -> Proxy:
@@ -96,10 +112,11 @@ def shortfall(found: Distribution, asked: Statistic, focus: int) -> Proxy:
     terms = with_means(found.moments(powers, np.maximum(found.tops - at, 0) / unit), means, share)
     scale, jump = (x and x / unit for x in (known.scale, known.jump))
     tail = known.tail._replace(mean=known.tail.mean / unit)
+    hierarchy = sized(known, scale or _seen_scale(found, 1), jump, tail)
     error = factor if sizes[1] or not sizes[0] else math.nan  # no sample is beyond the focus
     return Proxy(
         terms,
-        sized(known, scale or _seen_scale(found, 1), jump, tail),
+        bounded(hierarchy, found, _TAIL_MOVE * found.moves / unit / found.samples),
         asked.rmse / factor,
         value,
         lambda e: e * error,
@@ -127,7 +144,7 @@ def _inverted(inversion: Inversion, rmse: float) -> Proxy:
     found, unresolved = inversion.distribution, inversion.unresolved()
     return Proxy(
         found.indicator(inversion.edge),
-        of_indicator(found.hierarchy, smoothed=False),
+        of_step(found, inversion.edge),
         inversion.cdf_error_for(_left(rmse, unresolved)),
         inversion.value,
         lambda e: math.hypot(inversion.error(e), unresolved),
@@ -138,29 +155,32 @@ def _inverted(inversion: Inversion, rmse: float) -> Proxy:
 
 def _smoothed(plain: Proxy, ladder: Ladder, asked: Statistic, share: float) -> Proxy | None:
     """By Newton's method, from the plain quantile. None unless the smooth CDF is near straight."""
-    if not (rung := ladder.choose(at := plain.value, plain.rmse)):
-        return None
-    step = rung.half_width / 32
+    at, rmse = plain.value, plain.rmse
     for _ in range(_NEWTON_STEPS):
+        if not (rung := ladder.choose(at, rmse)):
+            return None
+        step = rung.half_width / 32
         before, after = (float(ladder.means(at + x)[:, rung.number].sum()) for x in (-step, step))
         if not (density := (before - after) / (2 * step)) > 0:
             return None
         at += ((before + after) / 2 - (1 - asked.at)) / density
+        rmse = asked.rmse * density
         if abs(at - plain.value) > rung.half_width / 4:
             return None
     return Proxy(
         ladder.moments(rung, at, share),
-        of_indicator(ladder.distribution.hierarchy, smoothed=True),
-        _left(asked.rmse * density, rung.bias),
+        of_step(ladder.distribution, 0, rung.half_width),
+        _left(rmse, rung.bias),
         at,
         lambda e: math.hypot(e, rung.bias) / density,
         plain.least,
+        is_local=False,
     )
 
 
 def _left(rmse: float, bias: float) -> float:
     """Beside a bias. A large one is the noise of few samples, and will shrink."""
-    return rmse * math.sqrt(1 - min(bias / rmse, 0.5) ** 2) if rmse < math.inf else rmse
+    return rmse * math.sqrt(1 - min(bias / rmse, 0.7) ** 2) if rmse < math.inf else rmse
 
 
 def _is_near(a: float, b: float) -> bool:

@@ -16,6 +16,8 @@ from mlmc_dist.estimators.statistics.distribution import Distribution
 _STEP = 1 / 16
 _SHARES = np.exp(-np.arange(_STEP / 2, 36, _STEP))  # of the distance to the furthest sample
 _BISECTIONS = 16
+_WIDER, _OF_TAIL = 6, 0.2  # the longest stretch: in errors of the CDF, and as a share of the tail
+_NEGLIGIBLE = 1e-14  # of the spread
 _GAP_STEP = 3  # by which a round lowers the CDF's error, while that does not lower the quantile's
 
 
@@ -42,18 +44,19 @@ class Inversion:
     def cdf_error(self) -> float:
         return float(self.distribution.rmse[self.edge])
 
-    @property
+    @cached_property
     def is_in_gap(self) -> bool:
-        return self.error(self.cdf_error / 4) > 0.6 * self.error(self.cdf_error)
+        """Whether the quantile's error hardly depends on the CDF's."""
+        return self._integral(self.cdf_error / 2) > 0.6 * self._integral(4 * self.cdf_error)
 
     def error(self, cdf_error: float) -> float:
-        from scipy.special import ndtr  # slow to load, and wanted by few jobs
-
-        if cdf_error == 0 or self.cdf_error == 0:
-            return 0.0
-        offsets, margins = self._grid
-        chances = ndtr(-margins * (self.cdf_error / cdf_error))
-        return math.sqrt(2 * _STEP * float(offsets**2 @ chances))
+        """Over a stretch as short as its own error, the estimate's slope is mostly noise. So away
+        from atoms and gaps, it is read over a longer one."""
+        near, tail = self._integral(cdf_error), min(self.chance, 1 - self.chance)
+        if not near or self.is_in_gap or self._is_near_atom:
+            return near
+        wider = min(max(1.0, _OF_TAIL * tail / cdf_error), _WIDER)
+        return max(self._integral(wider * cdf_error) / wider, near / 2)
 
     def cdf_error_for(self, rmse: float) -> float:
         """Few samples lie within a small `rmse`, so the slope over a wider stretch counts too."""
@@ -77,6 +80,24 @@ class Inversion:
         usual = min(masses[j] * (widths[1] / max(widths[j], widths[1] * 1e-9)) for j in (0, 2))
         excess = masses[1] - usual - 2 * found.std_error[k - 1 : k + 1].max()
         return float(widths[1] / 2 * excess / masses[1]) if excess > 0 else 0.0
+
+    @cached_property
+    def _is_near_atom(self) -> bool:
+        found = self.distribution
+        edges = np.array([found.edge_at(atom) for atom in found.bins.atoms], np.int64)
+        reach = 3 * _WIDER * self.cdf_error
+        below, above = found.cdf[edges - 1] - reach, found.cdf[edges] + reach
+        return bool(((below < self.chance) & (self.chance < above)).any())
+
+    def _integral(self, cdf_error: float) -> float:
+        from scipy.special import ndtr  # slow to load, and wanted by few jobs
+
+        if cdf_error == 0 or self.cdf_error == 0:
+            return 0.0
+        offsets, margins = self._grid
+        chances = ndtr(-margins * (self.cdf_error / cdf_error))
+        error = math.sqrt(2 * _STEP * float(offsets**2 @ chances))
+        return error if error > _NEGLIGIBLE * self.distribution.bins.spread else 0.0
 
     @cached_property
     def _grid(self) -> tuple[Doubles, Doubles]:

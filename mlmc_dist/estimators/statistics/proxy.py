@@ -5,8 +5,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.moments import TermMoments
 from mlmc_dist.core.sampler import Hierarchy, Shock, Tail
+from mlmc_dist.estimators.statistics.distribution import Distribution
 
 _TAIL_SAMPLES = 20  # beyond a quantile, before its error is near to normal
 
@@ -40,6 +42,8 @@ class Proxy:
     is_undecided: bool = False
     """The CDF is flat at the quantile's probability, so more samples may not help."""
     remark: str = ""
+    is_local: bool = True
+    """Only values at its threshold move it. A smooth step or a variance sees others too."""
 
 
 def least_samples(chance: float, hierarchy: Hierarchy) -> int:
@@ -53,11 +57,21 @@ def sized(hierarchy: Hierarchy, scale: float | None, jump: float | None, tail: T
     return replace(hierarchy, scale=scale, jump=jump, tail=tail, last_level=0, precision=0.0)
 
 
-def of_indicator(hierarchy: Hierarchy, *, smoothed: bool) -> Hierarchy:
-    is_sharp = not smoothed or hierarchy.jump_is_sharp
-    return replace(
-        sized(hierarchy, 1.0, float(is_sharp), Tail()),
+def of_step(found: Distribution, edge: int, half_width: float = 0.0) -> Hierarchy:
+    """For an indicator, which may be smoothed. Its slope is then at most 1.4 / `half_width`."""
+    is_sharp = not half_width or found.hierarchy.jump_is_sharp
+    hierarchy = replace(
+        sized(found.hierarchy, 1.0, float(is_sharp), Tail()),
         shock=Shock(),
         jump_is_sharp=is_sharp,
         jump_may_hide=False,
     )
+    if not half_width:
+        return bounded(hierarchy, found, found.straddling[:, edge])
+    return bounded(hierarchy, found, 1.4 / half_width * found.moves / found.samples)
+
+
+def bounded(hierarchy: Hierarchy, found: Distribution, errors: Doubles) -> Hierarchy:
+    """With a bound for each term on what unseen events may add."""
+    bounds = dict(zip(found.terms, errors.tolist(), strict=True))
+    return replace(hierarchy, most_unseen=bounds.__getitem__)

@@ -5,6 +5,7 @@ order of h, so its corrections' variance falls as the quantity's own does. Every
 over a ladder of widths, and the width is chosen afterwards.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -12,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.bins import RUNGS
+from mlmc_dist.core.bins import RUNGS, STEP
 from mlmc_dist.core.histogram import smooth_step
 from mlmc_dist.core.moments import TermMoments
 from mlmc_dist.estimators.statistics.distribution import Distribution, with_means
@@ -20,7 +21,7 @@ from mlmc_dist.estimators.statistics.distribution import Distribution, with_mean
 _BIAS_SHARE = 0.35  # of the rmse
 _WIDER = (2, 8)  # The next two widths add 3 and 15 times the bias, once it falls like δ⁴.
 _SURE = 2.5  # standard errors
-_NEAR = 4  # half-widths are at least so many times the doubt about the threshold
+_BINS = 4  # the fewest in a half-width, which bins away from the focus must resolve
 
 
 class Rung(NamedTuple):
@@ -42,7 +43,7 @@ class Ladder:
         plain = [np.interp(at, found.edges, x) for x in (found.above.sum(0), found.std_error**2)]
         values = np.append(self.means(at).sum(axis=0), plain[0])
         variances = np.append(self._variances, plain[1])
-        narrowest = _NEAR * max(focus.doubt, abs(at - focus.at))
+        narrowest = _BINS * STEP * math.hypot(focus.doubt, at - focus.at)
         for k in range(len(_WIDER), RUNGS):
             width, gaps = float(focus.half_widths[k]), np.abs(values - values[k])
             if not (narrowest < width <= self._room(at) and variances[k] < variances[-1]):

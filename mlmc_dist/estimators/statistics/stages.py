@@ -2,7 +2,7 @@
 
 The first samples are kept as they are. Once there are too many, they fix the bins in which all
 later ones are counted. If a quantile then turns out to lie far from its focus, a further stage
-starts with new bins.
+starts with new bins. A level that is sampled alone replaces all the terms up to it.
 """
 
 import functools
@@ -56,7 +56,7 @@ class Stages:
             merged[Series(term)] = functools.reduce(Entry.plus, tallies, entry)
         return merged
 
-    def distribution(self, ledger: Ledger, order: float) -> Distribution:
+    def distribution(self, ledger: Ledger, order: float, moves: Doubles) -> Distribution:
         """Every term must have samples."""
         found = {
             term: [x.tally[VALUES] for x in entries if x.tally]
@@ -69,7 +69,7 @@ class Stages:
 
         totals = [functools.reduce(Sums.plus, map(sums, parts)) for parts in found.values()]
         samples = np.array([sum(x.samples for x in parts) for parts in found.values()], np.float64)
-        return Distribution(bins, list(found), samples, totals, self.hierarchy, order)
+        return Distribution(bins, list(found), samples, totals, self.hierarchy, order, moves)
 
     def following(self, found: Distribution) -> Bins:
         """The next stage's bins, with each quantile's focus where it is now thought to be."""
@@ -85,8 +85,10 @@ class Stages:
     def _counted(self, ledger: Ledger) -> Mapping[Term, list[Entry]]:
         bins, found = self.current(ledger), dict[Term, list[Entry]]()
         tags = [""] if bins is None else [bins.tag] if self.starts_afresh else ["", bins.tag]
-        for series in sorted(ledger, key=lambda one: (one.term.fine, one.tag)):
-            if series.tag in tags:
+        own = sorted((x for x in ledger if x.tag in tags), key=lambda x: (x.term.fine, x.tag))
+        first = max((x.term.fine for x in own if x.term.coarse is None), default=0)
+        for series in own:
+            if series.term.fine > first or series.term == Term(first):
                 found.setdefault(series.term, []).append(ledger[series])
         return found
 
@@ -111,9 +113,8 @@ class Stages:
         return replace(bins, foci=tuple(foci))
 
     def _focus(self, bins: Bins, asked: Statistic, at: float, doubt: float) -> Focus:
-        """A sampler that focuses is accurate at the threshold alone, and one level gains little."""
-        is_plain = self.focuses or self.hierarchy.is_exact(self.hierarchy.first_level)
-        if is_plain or asked.name not in _SMOOTHED:
+        """Smoothing serves corrections, so a first level that is exact has no use for it."""
+        if self.hierarchy.is_exact(self.hierarchy.first_level) or asked.name not in _SMOOTHED:
             return Focus(at, doubt)
         return Focus(at, doubt, 2 * max(abs(at - bins.centre), 3 * bins.spread))
 
@@ -143,5 +144,5 @@ def _quantile(terms: Sequence[Values], chance: float) -> float:
     values = np.concatenate([x.parts.ravel() for x in terms])
     weights = np.concatenate([np.repeat(x.weights / x.samples, x.samples) for x in terms])
     distinct, places = np.unique(values, return_inverse=True)
-    cdf = rising(np.cumsum(np.bincount(places, weights)))
+    cdf = rising(distinct, np.cumsum(np.bincount(places, weights)))
     return float(distinct[min(int(np.searchsorted(cdf, chance)), distinct.size - 1)])
