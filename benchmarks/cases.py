@@ -10,3 +10,5 @@ def _read(name):
 
 
 CASES, TRADES = _read("reference_prices.json"), _read("market_prices.json")
+HESTON = _read("heston_prices.json")
+"""Andersen's (2008) three cases, and continuous barriers. Each has an `rmse` to calibrate at."""

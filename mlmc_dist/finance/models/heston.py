@@ -107,7 +107,7 @@ class StochasticVariance(MarketModel):
         return [replace(path, conditional=scheme.conditional) for path in paths]
 
     def simulate(self, noise: Noise, grid: TimeGrid, scheme: Scheme) -> Sequence[Path]:
-        if scheme != CHI_SQUARE:
+        if scheme.name != CHI_SQUARE.name:
             return super().simulate(noise, grid, scheme)
         variances = [VariancePath(one, k, noise, grid) for k, one in enumerate(self.variances())]
 
@@ -173,7 +173,7 @@ class StochasticVariance(MarketModel):
         )
         if maturity and self.typical_variances().all():
             choice = Conditional.of(variances, self.factor_correlation(), schemes[0])
-            traits = replace(traits, schemes=(*schemes, *choice.schemes))
+            traits = replace(traits, schemes=(*schemes, *choice.schemes), preference=choice)
         return self.with_market_data(traits, maturity, self._envelope)
 
     def _law(self, maturity: float) -> Law:

@@ -21,7 +21,7 @@ class Scheme:
     conditional: bool = False
     """Contracts may take the price's law given a random variance's whole path. It needs `simulate`,
     since it may draw variates that are not in the `Increments`."""
-    leaps: bool = field(default=False, compare=False)
+    leaps: bool = False
     """The prices go from knot to knot, and only the variance takes the grid's steps. That suits a
     payoff on dates alone, whose bias then falls like h², and whose β is a call's 2."""
     variance_order: float | None = field(default=None, compare=False)
