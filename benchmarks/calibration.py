@@ -10,7 +10,7 @@ import warnings
 import numpy as np
 
 import mlmc_dist as md
-from benchmarks.cases import CASES, TRADES
+from benchmarks.cases import CASES, HESTON, TRADES
 from mlmc_dist.job.loading import parse_changes
 
 _ROW = (
@@ -64,6 +64,8 @@ def cases():
         yield name, CASES[name]["model"], CASES[name]["contract"], rmse, CASES[name]["price"]
     for name, (model, contract, rmse) in AWKWARD.items():
         yield name, model, contract, rmse, None
+    for name, case in HESTON.items():
+        yield name, case["model"], case["contract"], case["rmse"], case["price"]
 
 
 def trades():

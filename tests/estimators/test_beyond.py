@@ -116,7 +116,7 @@ def test_randomised_levels_leave_no_bias_where_it_falls_slowly():
         ("digital", {"treatment": "plain"}),
         ("lookback-call", {"treatment": "shifted"}),
         ("down-out-monthly", {}),
-        ("heston-feller-broken", {}),
+        ("heston-feller-broken", {"scheme": "qe"}),
         ("heston-call", {"scheme": "milstein"}),
     ],
 )
@@ -140,14 +140,19 @@ def test_or_where_the_survey_shows_it():
         ("asian-call", "exact", "sobol"),
         ("digital", "exact", "sobol"),
         ("merton-call", "exact", "sobol"),
-        ("heston-call", "qe", "sobol"),
-        ("heston-feller-broken", "qe", "pseudo-random"),
+        ("heston-exchange", "qe", "sobol"),
+        ("heston-feller-broken", "chi-square", "sobol"),
     ],
 )
 def test_auto_reports_its_choice_and_still_simulates(name, scheme, sequence):
     result = solve(reference_job(name, kind="auto", rmse=0.05))
     assert (result["scheme"], result["sequence"]) == (scheme, sequence)
     assert result["std_error"] > 0
+
+
+def test_auto_takes_no_points_where_the_finest_levels_decide_the_cost():
+    result = solve(reference_job("heston-feller-broken", kind="auto", rmse=0.05, scheme="qe"))
+    assert result["sequence"] == "pseudo-random"
 
 
 def test_auto_keeps_what_the_job_states():

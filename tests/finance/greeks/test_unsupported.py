@@ -27,7 +27,7 @@ def zeros(fine, coarse, samples, rng):
         (GBM, CALL, {"greeks": ["delt"]}, "Did you mean delta"),
         (HESTON, CALL, {"greeks": ["delta", "vega"]}, r'no vega .* Give \["delta"\]'),
         (HESTON, BARRIER, {"greeks": ["gamma"]}, "no gamma under the heston model"),
-        (HESTON, DIGITAL, {"greeks": ["gamma"]}, "needs a volatility that is not random"),
+        (HESTON, DIGITAL, {"greeks": ["gamma"], "scheme": "qe"}, "a volatility that is not random"),
         (GBM, {**LOOKBACK, "strike": 100, "monitoring": 4}, {"greeks": ["gamma"]}, "delta jumps"),
         (PAIR, {**BARRIER, "underlying": "max"}, {}, "where the lead changes"),
         (TWINS, {**DIGITAL, "underlying": "max"}, {}, "perfectly correlated"),
