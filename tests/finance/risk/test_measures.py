@@ -1,0 +1,184 @@
+"""CVA and the loss as jobs, against quadrature and closed forms."""
+
+import math
+
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib import pyplot
+
+import mlmc_dist as md
+from benchmarks import risk_cases as cases
+from benchmarks.risk_cases import BOOK, CVA, LOSS, MODEL, RATE, SIGMA, black
+from mlmc_dist.results.csv_table import csv_table
+from mlmc_dist.results.report import record, summary
+from tests.support import assert_price, solve
+
+CALL = {"kind": "european", "right": "call", "strike": 100, "maturity": 1}
+either_way = pytest.mark.parametrize("formulas", [True, False])
+
+
+def job(risk, contract=BOOK, model=MODEL, **method):
+    return {"model": model, "contract": contract, "risk": risk, "method": method or {"rmse": 1}}
+
+
+def book(*trades):
+    return {"kind": "book", "trades": trades}
+
+
+def assert_exposures(result, exact, max_error):
+    assert result["exposure_rmse"].max() <= max_error
+    assert (abs(result["exposure"] - exact) <= 4 * result["exposure_rmse"] + 1e-9).all()
+
+
+@either_way
+def test_a_long_and_short_book_has_the_cva_of_quadrature(formulas):
+    result = solve(job(CVA | {"formulas": formulas}, rmse=0.002, output_rmse=0.04))
+    assert_price(result, cases.cva(), 0.002)
+    assert_exposures(result, cases.exposures(), 0.04)
+
+
+@either_way
+def test_it_has_the_mean_loss_of_quadrature(formulas):
+    assert_price(solve(job(LOSS | {"formulas": formulas}, rmse=0.03)), cases.mean_loss(), 0.03)
+
+
+@either_way
+def test_a_forward_on_curves_has_the_exposure_of_a_call(formulas):
+    curves = {
+        "rate": {"times": [0.5, 2], "values": [0.02, 0.05]},
+        "volatility": {"times": [0.5, 2], "values": [0.3, 0.2]},
+        "dividend": 0.01,
+    }
+    risk = CVA | {"times": [0, 0.5, 2, 3], "formulas": formulas}
+    forward = {"kind": "forward", "strike": 100, "maturity": 2}
+    result = solve(job(risk, forward, MODEL | curves, rmse=1, output_rmse=0.1))
+    mean, discount = 100 * math.exp(0.08), math.exp(-0.1)
+    exact = discount * np.array([mean - 100, black(mean, 100, 0.045), 0, 0])
+    assert_exposures(result, exact, 0.1)
+    assert result["exposure_rmse"].values[2:].tolist() == [0, 0]
+
+
+def test_formulas_alone_need_no_inner_path():
+    digital = CALL | {"kind": "digital", "pays": "asset", "maturity": 0.6}
+    result = solve(job(CVA, book(CALL, digital), rmse=1, output_rmse=0.3))
+    assert (result.sizes["level"], float(result["bias"])) == (1, 0)
+    call = math.exp(-RATE) * black(100 * math.exp(RATE), 100, SIGMA**2)
+    asset = solve(job(None, digital))["reference"].item()
+    assert_exposures(result, [call + asset, call + asset, call], 0.3)
+
+
+def test_a_payment_at_the_time_is_not_in_the_value():
+    coupons = md.Payoff(
+        function=lambda t, x: 1 + 0 * x[1:], maturity=1, monitoring=4, payments=True, scale=0
+    )
+    exact = [np.exp(-RATE * np.array(x)).sum() for x in ([0.5, 0.75, 1], [0.75, 1], [0.75, 1])]
+    assert_exposures(solve(job(CVA, coupons)), exact, 0)
+
+
+@either_way
+@pytest.mark.parametrize("horizon", [0.25, 1, 3])
+def test_each_asset_drifts_until_the_horizon_or_its_maturity(horizon, formulas):
+    model = MODEL | {"spot": [100, 50], "dividend": 0.02, "correlation": [[1, 0.9], [0.9, 1]]}
+    forward = {"kind": "forward", "strike": 70, "maturity": 1}
+    trades = book(forward | {"asset": "1"}, forward | {"asset": "2", "quantity": -2})
+    risk = {"kind": "loss", "horizon": horizon, "drift": [0.3, -0.1], "formulas": formulas}
+    gains = np.expm1((np.array([0.3, -0.1]) - (RATE - 0.02)) * min(horizon, 1))
+    exact = -100 * math.exp(-0.02) * (gains[0] - gains[1])
+    assert_price(solve(job(risk, trades, model, rmse=0.05)), exact, 0.05)
+
+
+def test_an_exposure_under_heston_is_a_fourier_price():
+    heston = md.Heston(spot=100, rate=0, v0=0.04, kappa=2, theta=0.05, xi=0.3, rho=-0.6)
+    exact = solve(job(None, CALL | {"maturity": 0.5}, heston))["reference"].item()
+    forward = {"kind": "forward", "strike": 100, "maturity": 1}
+    result = solve(job(CVA | {"times": [0.5]}, forward, heston, rmse=1, output_rmse=0.1))
+    assert_exposures(result, [exact], 0.1)
+
+
+def test_a_rare_inner_outcome_does_not_hide_the_bias():
+    """Few inner paths see the cash alone, and not the far digital that it was received for."""
+    far = CALL | {"kind": "digital", "strike": 210, "cash": 1000, "quantity": -1}
+    trades = book(far, CALL | {"kind": "digital", "strike": 0})
+    risk = CVA | {"times": [0.01]}
+    exact = solve(job(risk, trades, rmse=1, output_rmse=0.01))["exposure"].item()
+    result = solve(job(risk | {"formulas": False}, trades, rmse=1, output_rmse=0.1))
+    assert exact < 0.1
+    assert_exposures(result, [exact], 0.1)
+
+
+def test_a_hazard_curve_and_dates_weigh_the_exposures():
+    hazard = {"times": ["2027-01-01", "2028-01-01"], "values": ["2%", "5%"]}
+    risk = md.CVA(times=["2027-01-01", "2027-07-02"], hazard=hazard, recovery="25%")
+    result = solve(job(risk, CALL | {"maturity": 3}, rmse=0.01) | {"as_of": "2026-01-01"})
+    survival = np.exp([0, -0.02, -0.02 - 0.08 * 182 / 365])
+    assert result["time"].values.tolist() == [1, 547 / 365]
+    assert result["price"] == pytest.approx(-0.75 * np.diff(survival) @ result["exposure"].values)
+
+
+def test_the_currency_scales_the_answer_and_not_the_cost():
+    def scaled(unit):
+        trades = [trade | {"quantity": unit * trade["quantity"]} for trade in BOOK["trades"]]
+        return solve(job(CVA, book(*trades), rmse=0.01 * unit))
+
+    one, many = scaled(1), scaled(1024)
+    assert many["cost"] == one["cost"]
+    assert many["price"].item() == pytest.approx(1024 * one["price"].item())
+
+
+def test_exposures_are_shown_in_every_form():
+    result = solve(job(CVA, CALL, rmse=0.02))
+    rows = record(result)["exposures"]
+    assert [(x["time"], x["value"], x["rmse"]) for x in rows] == list(
+        zip(CVA["times"], result["exposure"].values, result["exposure_rmse"].values, strict=True)
+    )
+    assert csv_table(result).splitlines()[0] == "time,value,std_error,bias,rmse"
+    assert "exposure(0.25)" in summary(result)
+    ax = md.plot.exposures(result)
+    assert ax.lines[0].get_ydata().tolist() == result["exposure"].values.tolist()
+    pyplot.close(ax.figure)
+
+
+def test_each_point_of_a_grid_is_what_it_would_be_alone():
+    risks = [CVA, CVA | {"times": [0.1]}, LOSS]
+    points = record(solve(job(None, CALL, rmse=0.1) | {"grid": {"risk": risks}}))["results"]
+    for point, risk in zip(points, risks, strict=True):
+        alone = record(solve(job(risk, CALL, rmse=0.1)))
+        assert (point["price"], point.get("exposures")) == (alone["price"], alone.get("exposures"))
+
+
+def test_a_store_resumes_to_a_smaller_error(tmp_path, client):
+    store, first = tmp_path / "run.zarr", job(CVA, rmse=0.01)
+    xr.testing.assert_identical(md.run(first, store, client=client), solve(first))
+    assert_price(md.resume(store, set={"method.rmse": 0.003}, client=client), cases.cva(), 0.003)
+    with pytest.raises(md.JobError, match=r"risk\.hazard"):
+        md.run(job(CVA | {"hazard": 0.1}, rmse=0.01), store, client=client)
+
+
+_SDE = md.SDE(spot=100, drift=lambda t, x: 0 * x, diffusion=lambda t, x: 0.2 * x)
+
+
+@pytest.mark.parametrize(
+    ("refused", "words"),
+    [
+        (job(CVA, CALL | {"kind": "american"}), 'contract.kind is "american".*early exercise'),
+        (job(CVA, book(CALL, CALL | {"kind": "american", "id": "A"})), 'id "A".*early exercise'),
+        (job(CVA, None, cases.KINK), "no contract to measure"),
+        (job(CVA, rmse=1, greeks=["delta"]), "risk has no Greeks"),
+        (job(CVA, rmse=1, kind="mlqmc"), "nested risk draws its own"),
+        (job(CVA, rmse=1, refinement=8), "at most 4"),
+        (job(CVA | {"times": 12}), "must be a list"),
+        (job(CVA | {"times": [0.5, 0.25]}), "rising order"),
+        (job(CVA | {"recovery": 40}), "at most 1"),
+        (job(CVA | {"hazard": 2}), "200% a year"),
+        (job(CVA | {"hazard": {"times": [1, 2], "values": [0.5, 0.1]}}), "survival rises"),
+        (job(LOSS | {"horizon": 0}), "nothing can be lost"),
+        (job(LOSS | {"horizon": "2027-01-01"}), "no as_of"),
+        (job(LOSS | {"drift": [0.1, 0.2]}), "1 asset"),
+        (job(LOSS, CALL, _SDE), "its own drift"),
+        (job(LOSS | {"times": [1]}), "no such key"),
+    ],
+)
+def test_a_refusal_names_its_cause(refused, words):
+    with pytest.raises(md.JobError, match=words):
+        md.Job(**refused)
