@@ -78,7 +78,7 @@ def calibration(names, seeds):
                 f"{converged:.0%} | {cost:.1e} |",
                 flush=True,
             )
-            failed += [f"{name} {figure}"] * (realised > MOST_RMSE)
+            failed += [f"{name} {figure}"] * bool(realised > MOST_RMSE)
     sys.exit(f"Outside the limit: {', '.join(failed)}" if failed else 0)
 
 
@@ -128,15 +128,17 @@ def cva_costs():
 def probability_costs():
     def read(tally):
         *_, values = tally.values()
-        fine, coarse = ((x > THRESHOLD).mean(axis=0) for x in (values.fine, values.coarse))
+        fine, coarse = ((x > threshold).mean(axis=0) for x in (values.fine, values.coarse))
         return (fine - coarse).mean(), fine.var()
 
-    job = of_book(known.LOSS, formulas=False)
+    risk = {"kind": "loss", "horizon": 0.1, "formulas": False}
+    threshold, exact = known.loss_of_sold_put(risk["horizon"], 92)
+    job = {"model": known.MODEL, "contract": known.SOLD_PUT, "risk": risk}
     jobs = {
-        rmse: job | {"statistics": {"exceedances": [THRESHOLD], "rmse": rmse}}
+        rmse: job | {"statistics": {"exceedances": [threshold], "rmse": rmse}}
         for rmse in (8e-4, 4e-4, 2e-4, 1e-4)
     }
-    return jobs, known.exceedance(THRESHOLD), Plain(sampler_of(job).quantity(), read, 6, 3e7)
+    return jobs, exact, Plain(sampler_of(job).quantity(), read, 6, 3e7)
 
 
 def costs(names):

@@ -53,6 +53,9 @@ CVA = {"kind": "cva", "times": [0.25, 0.5, 0.7], "hazard": 0.2, "recovery": 0.4}
 LOSS = {"kind": "loss", "horizon": 0.3, "drift": 0.08}
 
 
+SOLD_PUT = {"kind": "book", "trades": [{"quantity": -1, "kind": "european", **_CALL, "right": "put"}]}
+
+
 def black(forward, strike, variance, sign=1):
     d = np.log(forward / strike) / np.sqrt(variance) + np.sqrt(variance) / 2
     return sign * (forward * ndtr(sign * d) - strike * ndtr(sign * (d - np.sqrt(variance))))
@@ -111,6 +114,13 @@ def losses():
     later, chances = values(LOSS["horizon"], LOSS["drift"])
     loss = 2 * _knock_out(SPOT, 0) + _others(SPOT, 0, 0) - later
     return np.sort(loss), chances[np.argsort(loss)]
+
+
+def loss_of_sold_put(horizon, spot):
+    """That at which the price is `spot`, and the chance of a greater one."""
+    loss = _vanilla(spot, 100, horizon, 1, -1) - _vanilla(SPOT, 100, 0, 1, -1)
+    move = math.log(spot / SPOT) - (RATE - SIGMA**2 / 2) * horizon
+    return float(loss), float(ndtr(move / (SIGMA * math.sqrt(horizon))))
 
 
 def mean_loss():
