@@ -50,7 +50,7 @@ def cases():
         yield f"cva{ending}", job, [("cva", 0.002, known.cva()), *figures]
         exact = known.exceedance(THRESHOLD), known.value_at_risk(TAIL), known.shortfall(TAIL)
         job = of_book(known.LOSS, formulas=formulas)
-        yield f"loss{ending}", *tails(job, THRESHOLD, (0.002, 0.25, 0.25), exact)
+        yield f"loss{ending}", *tails(job, THRESHOLD, (0.003, 0.4, 0.4), exact)
 
 
 def figures_of(result):

@@ -53,7 +53,10 @@ CVA = {"kind": "cva", "times": [0.25, 0.5, 0.7], "hazard": 0.2, "recovery": 0.4}
 LOSS = {"kind": "loss", "horizon": 0.3, "drift": 0.08}
 
 
-SOLD_PUT = {"kind": "book", "trades": [{"quantity": -1, "kind": "european", **_CALL, "right": "put"}]}
+SOLD_PUT = {
+    "kind": "book",
+    "trades": [{"quantity": -1, "kind": "european", **_CALL, "right": "put"}],
+}
 
 
 def black(forward, strike, variance, sign=1):
