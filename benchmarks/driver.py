@@ -21,9 +21,12 @@ from distributed import Client, LocalCluster
 
 import mlmc_dist as md
 from benchmarks import simulated
+from mlmc_dist.core.arrays import Arrays
+from mlmc_dist.core.lanes import Fitted
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
 from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.core.terms import Batch
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.loop import drive
@@ -33,6 +36,7 @@ STEP_SECONDS = 1.5e-9  # about what the Euler kernel takes
 ESTIMATORS = 129
 CALL_SECONDS = 2.0
 LEVEL_0_SECONDS = 0.05
+TRIAL_STATES = 2**18
 
 
 class Meter:
@@ -164,7 +168,70 @@ def short(_):
         return [inuis_sweep(f"a sweep of {n} core-seconds", cluster, n) for n in (50, 500, 5000)]
 
 
-ROWS = {row.__name__: row for row in (sampler, solver, sweep, short)}
+@dataclass(frozen=True)
+class StandInTask:
+    seconds: float
+    result: Arrays
+
+
+class TimedFit:
+    """A fit whose every task takes as long as the first of its round does, and gives its result."""
+
+    def __init__(self, real):
+        self.merge, self.absorb, self.cost = real.merge, real.absorb, real.cost
+        self._rounds, self.fitted = {}, {}
+        while tasks := real.tasks(self.fitted):
+            task = StandInTask(*timed(tasks[0]))
+            self._rounds[frozenset(self.fitted)] = [task] * len(tasks)
+            self.fitted = real.absorb(self.fitted, [task.result])
+
+    def tasks(self, fitted):
+        return self._rounds.get(frozenset(fitted), [])
+
+    def costs(self, fitted):
+        return [0.0] * len(self.tasks(fitted))
+
+    def seconds(self):
+        return sum(task.seconds for tasks in self._rounds.values() for task in tasks)
+
+
+def timed(function):
+    """Its seconds of CPU once compiled, and its result."""
+    function()
+    start, result = time.thread_time(), function()
+    return time.thread_time() - start, result
+
+
+def american(seconds):
+    """A quarter of the work is the fit, or as much as its most tasks allow."""
+    work, keys = 1000 * seconds, {"kind": "mc", "steps": 4096}
+
+    def prepared(samples, fit_samples):
+        method = {**keys, "samples": samples, "fit_samples": fit_samples, "max_cost": 1e18}
+        job = load_job("american-put", {"method": method})
+        (lane,) = job.study().lanes
+        (series,) = lane.estimator.plan({})
+        fitted = lane.sampler.fitted(series.term)
+        return job, lane, series, fitted, TimedFit(fitted.fitting)
+
+    _, lane, series, fitted, trial = prepared(100, TRIAL_STATES)
+    real = fitted.sampler(trial.fitted)
+    batch = Batch(0, "timing", series, 0, real.batch_size(series.term))
+    sample_seconds = timed(lambda: real.sample(batch))[0] / batch.samples
+    states = min(2**26, round(TRIAL_STATES * work / 4 / trial.seconds()))
+    fit_seconds = trial.seconds() * states / TRIAL_STATES
+    job, lane, _, fitted, fit = prepared(round((work - fit_seconds) / sample_seconds), states)
+    step_seconds = sample_seconds / real.cost(series.term)
+    stand_in = Fitted(
+        fitted.name, fit, lambda arrays: Sleeper(fitted.sampler(arrays), step_seconds)
+    )
+    lane = replace(lane, sampler=replace(lane.sampler, fitted=lambda _: stand_in))
+    with simulated.cluster(32, 32) as cluster:
+        name = f"an American put, {fit.seconds() / work:.0%} of it the fit"
+        return [on_simulated_cluster(name, job, [lane], cluster)]
+
+
+ROWS = {row.__name__: row for row in (sampler, solver, sweep, short, american)}
 
 
 def main():

@@ -14,6 +14,7 @@ from mlmc_dist.core.errors import ClusterError, SamplingError
 from mlmc_dist.runtime import pieces
 from mlmc_dist.runtime.agenda import Agenda, Piece
 from mlmc_dist.runtime.clusters import Capacity, Cluster
+from mlmc_dist.runtime.clusters.base import PAUSED, Limit
 from mlmc_dist.runtime.courier import Answer, Courier, Lost
 from mlmc_dist.runtime.posts import Post, share_out
 from mlmc_dist.runtime.same_code import SameCode
@@ -22,10 +23,11 @@ from mlmc_dist.runtime.tasks import release
 from mlmc_dist.runtime.visits import Visit
 
 _MOST_AT_ONCE = 32  # reports to record before their workers are given more
-_MOST_HELD_BYTES = 2**30  # of results that wait for their siblings, as behind a frozen worker
+_MOST_HELD_BYTES = 2**29  # of results that wait for their siblings, as behind a frozen worker
 _MOST_LOSSES = 8  # of workers that held one piece
 _MOST_GENERATIONS = 4  # of workers that come and go while no task ends
 _QUIET_SECONDS = 60
+_PAUSE_SECONDS = 30  # for which a paused worker may keep short units
 _LEAST_GRACE = 1.0  # seconds for the running units to end, once one has failed
 
 
@@ -53,7 +55,7 @@ class Pool:
         self._flying: dict[Answer, Post] = {}
         self._result_bytes = 0.0
         self._deadline = math.inf
-        self._heard = time.monotonic()
+        self._began = self._heard = time.monotonic()
         self._fruitless: set[str] = set()
         self._most_workers = 1
 
@@ -67,13 +69,15 @@ class Pool:
     def watch(self, capacity: Capacity) -> None:
         """Follow the workers. Raise a ClusterError if they keep leaving before any task ends."""
         self._capacity = capacity
-        for post in [x for x in self._posts.values() if x.worker not in capacity.threads]:
-            self._lose(post, "the worker left, or paused for want of memory")
+        for post in list(self._posts.values()):
+            if post.worker not in capacity.threads:
+                self._lose(post, "the worker left")
+            elif self._is_stuck(post):
+                self._lose(post, "the worker paused for want of memory")
         for worker in capacity.threads:
             if worker not in self._posts:
                 self._open(worker)
-        if capacity.here.name:
-            self._posts[capacity.here.name].limits = capacity.here
+            self._posts[worker].limit = capacity.limits.get(worker, Limit())
         self._fruitless.update(capacity.threads)
         self._most_workers = max(self._most_workers, len(capacity.threads))
         gone = len(self._fruitless) - len(capacity.threads)
@@ -94,7 +98,7 @@ class Pool:
         for post, share in shares.items():
             if share or (post.units and not post.visits):
                 visit = self._visit(post, share, timing)
-                if post.worker == self._capacity.here.name:
+                if post.worker == self._capacity.here:
                     self._flying[self._courier.send_here(visit, copied=self._has_functions)] = post
                 else:
                     remote.append((visit, post))
@@ -118,7 +122,7 @@ class Pool:
             raise self.failure
 
     def close(self) -> None:
-        self._courier.close(list(self._posts))
+        self._courier.close([post.worker for post in self._posts.values() if post.units])
 
     def _open(self, worker: str) -> None:
         shift = f"{self._run}-{next(self._numbers)}"
@@ -167,11 +171,17 @@ class Pool:
             self._deadline = time.monotonic() + self._grace()
 
     def _grace(self) -> float:
-        """Twice what the slowest running unit should take, or has taken if that is unknown."""
-        now, pace = time.monotonic(), self._backlog.pace
-        held = (one for post in self._posts.values() for one in post.held.values())
-        expected = (pace.seconds(one.piece, unknown=now - one.since) for one in held)
-        return _LEAST_GRACE + 2 * max(expected, default=0.0)
+        """Twice what the slowest running unit should take, or may have taken if that is unknown."""
+        pace, age = self._backlog.pace, time.monotonic() - self._began
+        return _LEAST_GRACE + 2 * max(post.expected(pace, age) for post in self._posts.values())
+
+    def _is_stuck(self, post: Post) -> bool:
+        """A large unit may pause its worker until it ends, so it is given time to."""
+        if post.limit != PAUSED or not post.units:
+            post.unpaused_at = time.monotonic()
+            return False
+        patience = _PAUSE_SECONDS + 3 * post.expected(self._backlog.pace, math.inf)
+        return time.monotonic() - post.unpaused_at > patience
 
     def _lose(self, post: Post, cause: str) -> None:
         for answer in [answer for answer, one in self._flying.items() if one is post]:

@@ -6,8 +6,8 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from mlmc_dist.core.tree import gaps
-from mlmc_dist.runtime.backlog import Backlog
-from mlmc_dist.runtime.clusters.base import Here
+from mlmc_dist.runtime.backlog import Backlog, Pace
+from mlmc_dist.runtime.clusters.base import Limit
 from mlmc_dist.runtime.pieces import Piece
 from mlmc_dist.runtime.shift import Timing
 
@@ -24,7 +24,6 @@ class Held:
     """Expected of each unit."""
     left: int
     reported: list[range] = field(default_factory=list)
-    since: float = field(default_factory=time.monotonic)
 
     def unreported(self) -> list[range]:
         return gaps(self.piece.units, self.reported)
@@ -44,7 +43,8 @@ class Post:
     """Expected of the units that it holds."""
     visits: int = 0
     """In flight."""
-    limits: Here = field(default_factory=Here)
+    limit: Limit = field(default_factory=Limit)
+    unpaused_at: float = field(default_factory=time.monotonic)
 
     def hold(self, number: int, piece: Piece, seconds: float) -> None:
         self.held[number] = Held(piece, seconds, len(piece.units))
@@ -59,6 +59,10 @@ class Post:
         self.seconds -= held.seconds * count
         if not held.left:
             del self.held[number]
+
+    def expected(self, pace: Pace, unknown: float) -> float:
+        """The seconds of the slowest unit that it holds."""
+        return max((pace.seconds(one.piece, unknown) for one in self.held.values()), default=0.0)
 
     def can_be_visited(self) -> bool:
         """A second visit brings work to idle threads while the first waits for a slow unit."""
@@ -83,16 +87,17 @@ def share_out(
     least = max(_LEAST_RESERVE, 2 * shortest)
     reserve = min(each, max(each / 2, least), _RESERVE * longest)
 
-    idle = {post: post.threads - post.units for post in shares if post.units < post.threads}
+    idle = {post: post.threads - post.units for post in shares if post.limit.longest}
+    idle = {post: threads for post, threads in idle.items() if threads > 0}
     portion = min(1.0, backlog.units / max(1, sum(idle.values())))
     for post, threads in sorted(idle.items(), key=lambda pair: -pair[1] / pair[0].threads):
-        shares[post] += backlog.take_units(math.ceil(portion * threads), post.limits.longest)
-        if post.limits.probes and backlog.units and not (post.units or backlog.pace.is_known):
+        shares[post] += backlog.take_units(math.ceil(portion * threads), post.limit.longest)
+        if post.limit.probes and backlog.units and not (post.units or backlog.pace.is_known):
             shares[post].append(backlog.take_cheapest())
     for post, share in shares.items():
         loads = [(held.left, held.seconds) for held in post.held.values()]
         loads += [(len(piece.units), backlog.pace.seconds(piece)) for piece in share]
         room = reserve * post.threads - sum(n * min(seconds, reserve) for n, seconds in loads)
-        share += backlog.take_seconds(room, min(reserve, post.limits.longest))
+        share += backlog.take_seconds(room, min(reserve, post.limit.longest))
     wait = min(max(reserve / 2, shortest), longest)
     return shares, Timing(shortest, wait, 2 * reserve + longest / 2)

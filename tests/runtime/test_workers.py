@@ -8,7 +8,7 @@ import time
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import get_worker
+from distributed import Status, get_worker
 
 import mlmc_dist as md
 from mlmc_dist.core.ledger import RunState
@@ -129,6 +129,29 @@ def test_work_that_a_worker_has_forgotten_is_done_again(wide):
 
     assert run(wide, 300, forget, RunState()) == undisturbed(300)
     assert once.locked()
+
+
+def test_a_worker_that_pauses_ends_what_it_has_begun_and_gets_no_more(wide):
+    sampled, before_resuming, paused = [], [], threading.Event()
+
+    def set_status(status):
+        wide.client.run(lambda dask_worker: setattr(dask_worker, "status", status))
+
+    def wait_for_the_pause(start):
+        sampled.append(start)
+        paused.wait(60)
+
+    def report(progress):
+        if "paused" in progress.note:
+            paused.set()
+        elif len(sampled) == 32 and not paused.is_set():
+            set_status(Status.paused)
+        if progress.cost and not before_resuming:
+            before_resuming.extend(sampled)
+            set_status(Status.running)
+
+    assert run(wide, 40, wait_for_the_pause, RunState(), report=report) == undisturbed(40)
+    assert (len(before_resuming), len(sampled)) == (32, 40)
 
 
 def test_units_that_wait_behind_a_slow_one_are_handed_back():

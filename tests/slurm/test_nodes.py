@@ -149,6 +149,7 @@ def test_every_node_works_over_tls_for_the_local_bits(nodes, way, name):
 )
 def test_a_node_is_cut_off_while_it_holds_a_task(nodes, monkeypatch, way, name):
     monkeypatch.setenv("VICTIM", "node3")
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "10s")  # the least that Dask takes
     with nodes.driver(way, name) as driver:
         until((nodes.folder / "stalled").exists)
         nodes.cable("cut", "node3")

@@ -5,6 +5,7 @@ import contextlib
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import dask.config
@@ -19,25 +20,29 @@ class OutOfTime(ClusterError):
     """The cluster is about to end, with nothing wrong."""
 
 
-class Here(NamedTuple):
-    """A worker that is just threads of this process, and takes its tasks without a scheduler."""
+class Limit(NamedTuple):
+    """On the units that a worker may be given."""
 
-    name: str = ""
     longest: float = math.inf
-    """The seconds of the longest unit that it may be given."""
+    """In expected seconds."""
     probes: bool = False
-    """While nothing is known of those seconds, it may be given the cheapest unit."""
+    """While nothing is known of those, it may be given the cheapest unit."""
+
+
+PAUSED = Limit(0.0)
 
 
 class Capacity(NamedTuple):
     threads: Mapping[str, int]
-    """Of each worker that can take tasks now, by its address."""
+    """Of each worker, by its address."""
     note: str = ""
     """What the run is waiting for, if anything."""
     dashboard: str = ""
     may_grow: bool = False
     """Whether it may be adaptive, and add workers only for the tasks that it has been sent."""
-    here: Here = Here()
+    here: str = ""
+    """A worker that is just threads of this process, and takes its tasks without a scheduler."""
+    limits: Mapping[str, Limit] = MappingProxyType({})
 
     @property
     def slots(self) -> int:
@@ -66,17 +71,19 @@ class Attached:
             raise ClusterError("The Dask scheduler was lost, or its client was closed.")
         try:
             asking = asyncio.run_coroutine_threadsafe(self._threads(), event_loop(self.client))
-            threads = asking.result(_ANSWER_SECONDS)
+            threads, running = asking.result(_ANSWER_SECONDS)
         except Exception as error:
             cause = str(error) or f"it gave no answer for {_ANSWER_SECONDS} s"
             raise ClusterError(f"The Dask scheduler was lost: {cause}.") from error
         note = "" if threads else "waiting for a worker to join the scheduler"
-        return Capacity(threads, note, may_grow=self.may_grow and self._may_adapt())
+        note = note or ("" if running else "every worker has paused for want of memory")
+        limits = dict.fromkeys(threads.keys() - running.keys(), PAUSED)
+        return Capacity(threads, note, may_grow=self.may_grow and self._may_adapt(), limits=limits)
 
-    async def _threads(self) -> dict[str, int]:
-        """Without those that have paused or are retiring."""
+    async def _threads(self) -> tuple[dict[str, int], dict[str, int]]:
+        """Of all workers, and of those that have not paused and are not retiring."""
         scheduler: Any = self.client.scheduler
-        return dict(await scheduler.ncores_running())
+        return await scheduler.ncores(), await scheduler.ncores_running()
 
     def _may_adapt(self) -> bool:
         """Only one of Dask's own cluster objects can be seen not to."""

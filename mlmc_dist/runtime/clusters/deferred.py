@@ -7,7 +7,7 @@ import time
 from distributed import Client
 
 from mlmc_dist.runtime.clusters import local
-from mlmc_dist.runtime.clusters.base import Capacity, Here
+from mlmc_dist.runtime.clusters.base import Capacity, Limit
 from mlmc_dist.runtime.clusters.scheduler import Hosted
 from mlmc_dist.runtime.crew import crew_of
 
@@ -46,10 +46,11 @@ class Deferred:
         is_waiting = self._cluster is None and is_early
         capacity = Capacity({}) if is_waiting else self._started().tend()
         if self._aloof:
-            here = Here(self._name, 0.0 if capacity.threads else _BEFORE_PROCESSES, is_waiting)
-            return capacity._replace(threads={**own, **capacity.threads}, here=here)
+            limit = Limit(0.0 if capacity.threads else _BEFORE_PROCESSES, probes=is_waiting)
+            threads, limits = {**own, **capacity.threads}, {self._name: limit}
+            return capacity._replace(threads=threads, here=self._name, limits=limits)
         if is_waiting:
-            return Capacity(own, here=Here(self._name))
+            return Capacity(own, here=self._name)
         named = {self._name if k == self._address else k: n for k, n in capacity.threads.items()}
         return capacity._replace(threads=named)
 

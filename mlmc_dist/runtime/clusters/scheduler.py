@@ -42,12 +42,14 @@ class Hosted:
         self._link = ""
 
     def tend(self) -> Capacity:
-        threads = Attached(self.client).tend().threads
-        if self.fleet is None and not threads:
+        capacity = Attached(self.client).tend()
+        if self.fleet is None and not capacity.threads:
             raise ClusterError("The worker in this process has stopped.")
         if time.monotonic() >= self._dashboard_due:
             self._dashboard_due, self._link = math.inf, self._open_dashboard()
-        return Capacity(threads, self.fleet.check() if self.fleet else "", self._link)
+        return capacity._replace(
+            note=self.fleet.check() if self.fleet else "", dashboard=self._link
+        )
 
     def _open_dashboard(self) -> str:
         if not importlib.util.find_spec("bokeh"):
