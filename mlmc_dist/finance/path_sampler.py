@@ -117,7 +117,13 @@ class PathSampler:
     def _pay(self, noise: Noise, assets: Sequence[Path]) -> CashFlows:
         known_until = self.market.maturity if self.keeps_values else 0.0
         simulation = Simulation(self.market, assets, noise, self.levels.treatment, known_until)
-        return self.contract.cash_flows(simulation)
+        flows, control = self.contract.cash_flows(simulation), self.levels.traits.control
+        may_control = noise.tile.is_quasi_random and self.levels.scheme.exact
+        if not (control and may_control) or self.keeps_values:
+            return flows
+        both = [(1, flows.amounts[-1]), (1, control(simulation))]
+        noise.tile.copy(weighted_sum(noise.tile, both), flows.amounts[-1])
+        return flows
 
 
 def _mean(tile: Tile, views: Sequence[Outputs]) -> Outputs:

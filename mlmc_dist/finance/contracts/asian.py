@@ -1,7 +1,9 @@
 """Calls and puts on an average price."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -23,6 +25,8 @@ from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.finance.paths.bridge import bridge
 from mlmc_dist.noise.arithmetic import affine, exponential, logarithm, sum_rows, weighted_sum
 from mlmc_dist.noise.rotation import Rotation
+
+_MOST_CONTROLLED = 1.0  # deviation of the log price, beyond which the two averages part
 
 
 def _read_fixings(value: Any) -> tuple[float, ...] | None:
@@ -111,6 +115,7 @@ class Asian(Option):
             struck=self._struck(),
             greeks=self._greeks,
             formula=self._formula,
+            control=self._control(market) if bridged else None,
         )
 
     def _struck(self) -> Struck | None:
@@ -135,6 +140,19 @@ class Asian(Option):
             parts.jumps.retime(path.grid, path.values, mean, log=geometric)
         return mean
 
+    def _control(self, market: Market) -> Callable[[Simulation], Doubles] | None:
+        if self.average == "geometric" or (dates := self.observations()) is None:
+            return None
+        helps = self._has_geometric_law(market) and market.deviation <= _MOST_CONTROLLED
+        return partial(self._geometric_error, dates) if helps else None
+
+    def _geometric_error(self, dates: Doubles, simulation: Simulation) -> Doubles:
+        """The geometric average's exact price less its payoff (Kemna and Vorst 1990)."""
+        tile, path = simulation.tile, simulation.assets[0].as_logs(simulation.noise.correlation)
+        mean = sum_rows(tile, np.full(len(dates), 1 / len(dates)), path.at(dates))
+        paid = intrinsic(tile, exponential(tile, mean), self.strike or 0.0, self.sign)
+        return affine(tile, paid, -1, self._geometric_price(simulation.market))
+
     def _greeks(self, market: Market) -> Recipe:
         if (dates := self.observations()) is None:
             first, lacking = Pathwise(), gamma_only_if(self.is_black_scholes(market))
@@ -149,10 +167,16 @@ class Asian(Option):
         return pathwise(market)
 
     def _formula(self, market: Market) -> float:
+        is_known = self.average == "geometric" and self._has_geometric_law(market)
+        return self._geometric_price(market) if is_known else math.nan
+
+    def _has_geometric_law(self, market: Market) -> bool:
+        is_plain = self.strike is not None and not self.past_fixings
+        return bool(market.traits.black_scholes) and self.is_one_asset(market) and is_plain
+
+    def _geometric_price(self, market: Market) -> float:
         asset, dates = market.traits.black_scholes, self.observations()
-        if not (asset and self.average == "geometric" and self.is_one_asset(market)):
-            return math.nan
-        if self.strike is None or self.past_fixings:
+        if asset is None or self.strike is None:
             return math.nan
         shares = None if dates is None else dates / (self.maturity or 1)
         return geometric_average(asset, shares).option(self.strike, self.sign)

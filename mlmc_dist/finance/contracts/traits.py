@@ -5,9 +5,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
+from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.finance.contracts.struck import Struck
 from mlmc_dist.finance.greeks.recipes import Recipe, likelihood, pathwise
-from mlmc_dist.finance.market import Market
+from mlmc_dist.finance.market import Market, Simulation
 from mlmc_dist.noise.rotation import Rotation
 
 if TYPE_CHECKING:
@@ -51,6 +52,9 @@ class ContractTraits:
     where the market's traits say `integrated`."""
     rotation: Rotation | None = None
     """The noise that moves it most, for Sobol points."""
+    control: Callable[[Simulation], Doubles] | None = None
+    """A control variate for Sobol points: by path, an amount on the last date of payment that
+    cancels most of the payoff's noise, and whose mean is 0 on exact paths."""
 
     greeks: Callable[[Market], Recipe] | None = None
     """Their estimators: `pathwise` for a continuous payoff, and `likelihood` for one that jumps."""
