@@ -75,11 +75,9 @@ def grouped(members: Sequence[Member], numerics: Numerics) -> tuple[list[Group],
     groups, order = [], []
     for own in sorted_by(members, _group_key):
         last = max(own, key=lambda one: one.position.contract.maturity)
-        grid = last.levels.coarsest
+        grid, strips = last.levels.coarsest, sorted_by(own, strip_key)
         if last.is_pooled:
-            times = (x.position.contract.times(x.levels.market, exact=x.is_exact) for x in own)
-            grid = TimeGrid.through(np.concatenate(list(times)))
-        strips = sorted_by(own, strip_key)
+            grid = TimeGrid.through(np.concatenate([strip[0].times for strip in strips]))
         paths = Paths.of(last, grid, numerics, exact=last.is_exact)
         groups.append(Group(paths, last.levels.treatment, tuple(map(payer, strips))))
         order += [member for strip in strips for member in strip]

@@ -1,12 +1,13 @@
 """How each position of a book is sampled: its scheme, its treatment, and whether it is pooled."""
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from typing import NamedTuple, Self
 
 import numpy as np
 
+from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.sampler import Hierarchy
@@ -56,9 +57,21 @@ class Member(NamedTuple):
         except JobError as error:
             raise position.trade.refusal(error) from None
 
+    def restruck(self, number: int, position: Position) -> Self:
+        """For a contract that differs from this one in its strike alone, which moves no grid."""
+        traits = position.contract.traits(self.levels.market, self.levels.treatment)
+        levels = replace(self.levels, traits=traits)
+        return self._replace(
+            number=number, position=position, levels=levels, hierarchy=levels.hierarchy(())
+        )
+
     @property
     def is_exact(self) -> bool:
         return self.levels.scheme.exact and self.levels.traits.exact
+
+    @property
+    def times(self) -> Doubles:
+        return self.position.contract.times(self.levels.market, exact=self.is_exact)
 
     @property
     def dates(self) -> int | None:
@@ -76,7 +89,7 @@ def for_prices(market: Market, positions: Sequence[Position], numerics: Numerics
         assets: _choice(market, numerics, own if assets in apart else None)
         for assets, own in {one.assets: one.market for one in positions}.items()
     }
-    return [Member.of(k, x, factors(x.assets), chosen[x.assets]) for k, x in enumerate(positions)]
+    return _members(positions, factors, lambda one: chosen[one.assets])
 
 
 def for_payoffs(market: Market, positions: Sequence[Position], numerics: Numerics) -> list[Member]:
@@ -87,12 +100,27 @@ def for_payoffs(market: Market, positions: Sequence[Position], numerics: Numeric
     shared = _choice(market, numerics, None)
     factors = functools.cache(functools.partial(factors_of, market.model))
 
-    def member(number: int, one: Position) -> Member:
+    def choice(one: Position) -> Numerics:
         shifts = one.contract.observations() is None and "shifted" in one.contract.treatments
-        own = replace(shared, treatment="shifted" if shifts else _PLAIN)
-        return Member.of(number, one, factors(one.assets), own)
+        return replace(shared, treatment="shifted" if shifts else _PLAIN)
 
-    return [member(*pair) for pair in enumerate(positions)]
+    return _members(positions, factors, choice)
+
+
+def _members(
+    positions: Sequence[Position],
+    factors: Callable[[Assets], tuple[int, ...]],
+    choice: Callable[[Position], Numerics],
+) -> list[Member]:
+    members, strips = [], dict[Hashable, Member]()
+    for number, one in enumerate(positions):
+        if first := strips.get(key := one.key(apart_from="strike")):
+            members.append(first.restruck(number, one))
+            continue
+        members.append(Member.of(number, one, factors(one.assets), choice(one)))
+        if members[-1].levels.traits.struck:
+            strips[key] = members[-1]
+    return members
 
 
 def _is_dated(contract: Contract) -> bool:
@@ -117,7 +145,8 @@ def _apart(
     alone = (
         x for x in sets if users[linked[list(factors(x))].any(axis=0)].sum() == len(factors(x))
     )
-    unpooled = (x for x in positions if not (_is_dated(x.contract) and x.contract.is_declared()))
+    kinds = {one.key(apart_from="strike"): one for one in positions}.values()
+    unpooled = (x for x in kinds if not (_is_dated(x.contract) and x.contract.is_declared()))
     return set(alone) - {one.assets for one in unpooled}
 
 

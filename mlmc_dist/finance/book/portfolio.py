@@ -59,9 +59,7 @@ class Portfolio:
         """Each distinct contract once, with its net quantity; and which of those each trade is."""
         alike: dict[Hashable, list[int]] = {}
         for k, one in enumerate(self.positions):
-            keys = (id(x) if callable(x) else x for x in vars(one.contract).values())
-            key: Hashable = (type(one.contract), one.assets, *keys)
-            alike.setdefault(key if _hashes(key) else k, []).append(k)
+            alike.setdefault(one.key(), []).append(k)
         netted, places = [], np.empty(len(self.positions), np.int64)
         for place, own in enumerate(alike.values()):
             first, places[own] = self.positions[own[0]], place
@@ -105,14 +103,6 @@ class Portfolio:
         if numerics not in self._samplers:
             self._samplers[numerics] = BookSampler.of(self.market, self.netted[0], numerics)
         return self._samplers[numerics]
-
-
-def _hashes(key: Hashable) -> bool:
-    try:
-        hash(key)
-    except TypeError:
-        return False
-    return True
 
 
 def _assets(trade: Trade, model: PathModel, numbers: dict[str, int]) -> tuple[int, ...]:

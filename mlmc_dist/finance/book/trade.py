@@ -1,6 +1,6 @@
 """A trade as a job gives it, and as a position in a market."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -72,3 +72,15 @@ class Position:
     @property
     def quantity(self) -> float:
         return self.trade.quantity
+
+    def key(self, apart_from: str = "") -> Hashable:
+        """Equal for the same contract on the same assets, if need be but for one key's value."""
+        own = (
+            x is None if name == apart_from else id(x) if callable(x) else x
+            for name, x in vars(self.contract).items()
+        )
+        try:
+            hash(key := (type(self.contract), self.assets, *own))
+        except TypeError:  # a user's contract may hold an array
+            return id(self)
+        return key
