@@ -42,10 +42,6 @@ def scale_rows(tile: Tile, x: Doubles, factors: Doubles | float) -> Doubles:
     return scaled
 
 
-def copy(tile: Tile, source: Doubles, target: Doubles) -> None:
-    tile.do(_affine, source.reshape(-1), 1.0, 0.0, target.reshape(-1))
-
-
 def take_rows(tile: Tile, x: Doubles, rows: Indices) -> Doubles:
     """x[rows], for rows that do not fall."""
     if rows[-1] - rows[0] == len(rows) - 1 and (len(rows) < 3 or np.diff(rows).all()):
