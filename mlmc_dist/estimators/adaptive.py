@@ -21,6 +21,8 @@ from mlmc_dist.estimators.vectors import components, largest, leading, vector_si
 HOPELESS_COST = 1e13
 """Without a `max_cost`, a job that would cost more than this is refused."""
 
+_MOST_CHANCE = 2.5  # standard errors: with more, a true bias could pass for noise
+
 
 @dataclass(frozen=True)
 class Adaptive:
@@ -168,7 +170,11 @@ class Adaptive:
         if rmse is None:
             rmse = self.target.of(*self._size(ledger) if self.target.relative_rmse else (0.0,))
         limits = self.pilot, self.granule, self.max_level, self.max_cost
-        return self.aim(self.rule, levels, check, rmse, *limits, self.known_biases.get(output))
+        rule = self.rule
+        if isinstance(output, Component):  # among many, some mean always stands out of its noise
+            count = vector_sizes(entries).get(output.output, 1)
+            rule = replace(rule, chance_means=min(_MOST_CHANCE, math.sqrt(1 + math.log(count))))
+        return self.aim(rule, levels, check, rmse, *limits, self.known_biases.get(output))
 
     def _aims(self, ledger: Ledger) -> dict[Figure, Aim]:
         return dict(self._each_aim(ledger, every=False))

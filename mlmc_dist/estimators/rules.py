@@ -19,6 +19,8 @@ class Rule(ABC):
     """The factor on each level's payoff, where it is not 1."""
     work: Callable[[Term], float] | None = None
     """The cost by which samples are shared out, if not the counted one."""
+    chance_means: float = 1.0
+    """How many standard errors of a correction's mean may be chance."""
 
     @abstractmethod
     def bias(self, levels: Sequence[Level]) -> float:
@@ -129,7 +131,8 @@ class Robust(Rule):
 
     def tested_bias(self, levels: Sequence[Level]) -> float:
         last = corrections(levels)[-3:]
-        sizes = [math.sqrt(max(0, one.mean**2 - self.noise(one) ** 2)) for one in last]
+        chance = (self.chance_means * self.noise(one) for one in last)
+        sizes = [math.sqrt(max(0, x.mean**2 - y**2)) for x, y in zip(last, chance, strict=True)]
         return self._implied_bias(levels, sizes, self.order(levels))
 
     def sure_bias(self, levels: Sequence[Level]) -> float:
