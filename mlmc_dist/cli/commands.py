@@ -45,7 +45,8 @@ class Options:
 
 
 def run(job: str, store: str | None, changes: Sequence[str], options: Options) -> None:
-    loaded = load_job(job, parse_changes(changes))
+    with _result_alone():
+        loaded = load_job(job, parse_changes(changes))
     invocation = Invocation.of(job, changes)
     execution = Execution(
         loaded, store, accept_changes=options.accept_changes, invocation=invocation
@@ -82,10 +83,12 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
     model = execution.job.model
     if options.dry_run:
         unit = " fine time steps" if model.takes_contract else ""
-        _print_plan(execution.plan(), placement.submission(), options.json, unit)
+        with _result_alone():
+            plan = execution.plan()
+        _print_plan(plan, placement.submission(), options.json, unit)
         return
     try:
-        with interruptible(), progress_display(model.is_dear) as display:
+        with interruptible(), _result_alone(), progress_display(model.is_dear) as display:
             reminder = StoreReminder(display, _STORE_REMEDY)
             result = execution.complete(placement, display if execution.path else reminder)
     except (KeyboardInterrupt, OutOfTime) as cause:
@@ -102,6 +105,11 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
     _print(result, options.json)
     if result.attrs["status"] not in DONE:
         raise typer.Exit(STOPPED_SHORT)
+
+
+def _result_alone() -> contextlib.AbstractContextManager[object]:
+    """What users' functions print must not get into the JSON."""
+    return contextlib.redirect_stdout(sys.stderr)
 
 
 def _keep(execution: Execution, options: Options, name: str) -> str:

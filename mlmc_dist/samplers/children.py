@@ -8,7 +8,7 @@ import subprocess
 import sys
 import threading
 import uuid
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -38,9 +38,8 @@ class Child:
     ) -> None:
         """The `folder` is its working folder, and is removed if this process is killed."""
         self.owner = owner.name
-        with _FAMILY.lock:  # or a run might be stopped between the start and its record
-            self.check()
-            self.mark = _FAMILY.new_mark()
+        self.check()
+        with _FAMILY.starting() as self.mark:
             self.process = subprocess.Popen(
                 words,
                 cwd=folder or None,
@@ -49,6 +48,9 @@ class Child:
                 **streams,
             )
             _FAMILY.add(self, folder)
+        if self.owner in _FAMILY.stopped:  # since the check, and so without ending this one
+            self.end()
+            self.check()
 
     def check(self) -> None:
         """Raise a SamplingError if its run has been stopped, which is then why it failed."""
@@ -89,12 +91,15 @@ class _Family:
     def __init__(self) -> None:
         self.stopped: set[str] = set()
         self._children: set[Child] = set()
-        self.lock = threading.RLock()
+        self._lock = threading.Lock()
+        self._starting = 0
         self._guardian: subprocess.Popen[bytes] | None = None
         self._mark = ""
 
-    def new_mark(self) -> str:
-        with self.lock:
+    @contextlib.contextmanager
+    def starting(self) -> Iterator[str]:
+        """Yields a new child's mark."""
+        with self._lock:
             if self._guardian is None:
                 self._mark = uuid.uuid4().hex
                 self._guardian = subprocess.Popen(
@@ -105,26 +110,31 @@ class _Family:
                     bufsize=0,
                     start_new_session=True,
                 )
-            return f"{self._mark}-{uuid.uuid4().hex}"
+            self._starting += 1
+        try:
+            yield f"{self._mark}-{uuid.uuid4().hex}"
+        finally:
+            with self._lock:
+                self._starting -= 1
 
     def add(self, child: Child, folder: str) -> None:
-        with self.lock:
+        with self._lock:
             self._children.add(child)
             self._tell(child, folder)
 
     def remove(self, child: Child) -> None:
-        with self.lock:
+        with self._lock:
             self._children.discard(child)
             self._tell(child, None)
 
     def of(self, owners: Collection[str]) -> list[Child]:
-        with self.lock:
+        with self._lock:
             return [child for child in self._children if child.owner in owners]
 
     def rest(self) -> None:
         """As it goes, the guardian ends whatever the programs have left behind."""
-        with self.lock:
-            if self._guardian and not self._children:
+        with self._lock:
+            if self._guardian and not (self._children or self._starting):
                 self._guardian.communicate()
                 self._guardian = None
 

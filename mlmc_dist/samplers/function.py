@@ -21,6 +21,7 @@ from mlmc_dist.samplers.children import Child, Owner
 from mlmc_dist.samplers.evaluation import Failure, Outputs, raised, read_outputs, timed_out
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
+_STDERR = 2
 _IDLE: list["_Apart"] = []
 _CHOOSING = threading.Lock()
 
@@ -76,6 +77,7 @@ class _Apart:
                     "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path)),
                 },
                 stdin=subprocess.DEVNULL,
+                stdout=_STDERR,  # standard output is for the run's result
                 pass_fds=[theirs.fileno()],
             )
         if trouble := self.ask(function, None):

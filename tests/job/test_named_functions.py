@@ -114,7 +114,7 @@ def test_resume_prints_the_run_command_which_then_carries_on(tmp_path):
     with pytest.raises(md.JobError, match="mlmc-dist run") as refusal:
         command("resume", store, "--set", "method.rmse=0.1", "--workers", 1)
     _, *words = shlex.split(str(refusal.value).splitlines()[-1])
-    (tmp_path / "my job/solver.py").write_text(FILE.replace("z[0] +", "0 + z[0] +"))
+    (tmp_path / "my job/solver.py").write_text(FILE.replace("z[0] +", "0 + z[0] +") + "print(1)")
     with pytest.raises(md.JobError, match="--accept-changes"):
         command(*words)
     result = json.loads(command(*words, "--accept-changes", "--json").stdout)
