@@ -57,9 +57,9 @@ def _(
         bool, typer.Option("--version", callback=_print_version, help="Print the version.")
     ] = False,
 ) -> None:
-    """Price options by multilevel Monte Carlo, on this machine or on a cluster.
+    """Price options, or run your solver, by multilevel Monte Carlo: here or on a cluster.
 
-    A job is a small TOML file with a model, a contract and a method. Start from an example:
+    A job is a small TOML file with a model, a method and perhaps a contract. Start from an example:
 
     \b
       mlmc-dist run asian-call                     price a shipped job
@@ -90,7 +90,7 @@ def run(
     accept_changes: Annotated[
         bool,
         typer.Option(
-            "--accept-changes", help="Resume with an edited function, if replayed samples agree."
+            "--accept-changes", help="Resume with edited code, if replayed samples agree."
         ),
     ] = False,
     json: Json = False,
@@ -98,7 +98,7 @@ def run(
     """Run a job, and print its result.
 
     The job and its seed fix the result, whatever the workers. Ctrl-C saves the run, and prints
-    the command that carries on.
+    the command that carries on. It imports or runs the functions and commands that the job names.
 
     \b
       mlmc-dist run asian-call --set contract.strike=110 --set method.rmse=0.01
@@ -122,6 +122,7 @@ def resume(
     """Carry a stored run on to its end, or to a smaller error.
 
     Every stored sample is reused. --set may change the accuracy and the limits, and no more.
+    A store holds no code, so for a job with your own this prints the run command to use instead.
 
     \b
       mlmc-dist resume job.zarr
