@@ -75,8 +75,8 @@ def kill(folder: Path, rmse: float) -> str:
     finished = (4 ** np.loadtxt(folder / "log")).sum()
     lost = finished - float(md.open(folder / "run.zarr")["cost"])
     return (
-        f"killed after {KILL_AFTER:.0f} s: {lost:.0f} of the {finished:.0f} in finished evaluations "
-        f"were lost, or {lost * UNIT / SLOTS:.1f} s of the slots' work"
+        f"killed after {KILL_AFTER:.0f} s: {lost:.0f} of the {finished:.0f} in finished "
+        f"evaluations were lost, or {lost * UNIT / SLOTS:.1f} s of the slots' work"
     )
 
 

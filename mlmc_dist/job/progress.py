@@ -68,11 +68,11 @@ class StoreReminder:
 
     def __call__(self, now: Progress) -> None:
         elapsed, left = self._clock.elapsed, self._clock.left(now) or 0
-        looks_long = elapsed > _LONG_SECONDS / 6 and elapsed + left > 2 * _LONG_SECONDS
+        looks_long = elapsed > _LONG_SECONDS / 3 and elapsed + left > 2 * _LONG_SECONDS
         if not self.is_long and (elapsed > _LONG_SECONDS or looks_long):
             self.is_long = True
             print(
-                "warning: This run is long and has no store, so a crash or a kill would lose all "
+                "note: This run is long and has no store, so a crash or a kill would lose all "
                 f"its work. {self._remedy}",
                 file=sys.stderr,
                 flush=True,

@@ -24,6 +24,7 @@ from mlmc_dist.core.pickling import dumps
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
+from mlmc_dist.runtime.spacing import check_spacing
 from mlmc_dist.runtime.tasks import sample_batch
 from mlmc_dist.runtime.watched import Functions, Record, count_differences, watching
 
@@ -44,6 +45,8 @@ class Subject(NamedTuple):
     functions: Functions
     by_path: bool
     """The functions are handed paths. Otherwise they are handed a generator."""
+    continuous: Functions = ()
+    """Those that are payoffs of a level's whole grid."""
 
     def repetition(self, cause: str) -> SamplingError:
         names = " or ".join(dict.fromkeys(map(name_of, self.functions)))
@@ -88,6 +91,9 @@ def examine(subject: Subject, threaded: bool, hurried: bool = False) -> Finding:
     if not differing and same_samples(tally, again):
         if not is_partial:
             _check_repeatable(subject, first, seeds)
+        for function in subject.continuous:
+            if arguments := first.arguments.get(id(function)):
+                check_spacing(function, *arguments)
         repeats = not threaded or shared == _shared_states(pythons)
         return Finding(tally, repeats, is_partial=is_partial)
     check_held(subject, [one for one, state in held if _state(one) != state])
@@ -100,7 +106,7 @@ def examine(subject: Subject, threaded: bool, hurried: bool = False) -> Finding:
 
 
 def _observe(subject: Subject) -> tuple[Tally, Record]:
-    sampler, batch, functions, by_path = subject
+    sampler, batch, functions, by_path, _ = subject
     if not by_path:
         watched, record = watching(sampler, functions, functions, by_path)
         return sample_batch(watched, batch), record

@@ -49,11 +49,12 @@ class Server(Outside):
             status, text = self._exchange(request, timeout)
         except TimeoutError:
             raise Failure(timed_out(timeout)) from None
-        except urllib.error.URLError as error:
-            time.sleep(_PAUSE_SECONDS)
-            raise Outage(f"the server {self} cannot be reached ({error.reason})") from None
         except (OSError, http.client.HTTPException) as error:
-            raise Failure(f"the server {self} dropped the connection ({error!r})") from None
+            cause = getattr(error, "reason", error)  # which it has if the request was not sent
+            if cause is error or isinstance(cause, ConnectionResetError | BrokenPipeError):
+                raise Failure(f"the server {self} dropped the connection ({cause!r})") from None
+            time.sleep(_PAUSE_SECONDS)
+            raise Outage(f"the server {self} cannot be reached ({cause})") from None
         return self._answer(endpoint, status, text)
 
     def record(self) -> Absent:
