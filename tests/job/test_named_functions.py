@@ -133,6 +133,7 @@ def test_nothing_that_a_store_names_is_imported_run_or_contacted(
         f"def touch(): open({str(trace)!r}, 'w').close()\ntouch()\n"
         "def solve(level, z): return touch() or z[0]"
     )
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # it is slow
     monkeypatch.chdir(tmp_path)
     monkeypatch.syspath_prepend(tmp_path)
     with serving() as (url, requests):

@@ -117,29 +117,39 @@ def test_extra_outputs_need_not_be_declared():
         assert abs(outputs[name]["value"] - exact) < 4 * outputs[name]["rmse"] < 0.6
 
 
-def test_a_vector_of_ten_thousand_is_estimated_stored_and_resumed(client, tmp_path):
-    x = np.linspace(0, 1, 10_000)
+def test_a_vector_is_estimated_stored_and_replayed(client, tmp_path):
+    x, shift = np.linspace(0, 1, 50), tmp_path / "shift"
 
     def field(level, z):
-        return x + (1 + x) * decaying(level, z)
+        return x + (1 + x) * decaying(level, z) + shift.exists() * (x == 1)
 
     md.run(solver_job({"rmse": 0.5}, function=field), tmp_path / "s", client=client)
-    result = md.run(solver_job({"rmse": 0.2}, function=field), tmp_path / "s", client=client)
+    result = md.run(
+        finer := solver_job({"rmse": 0.2}, function=field), tmp_path / "s", client=client
+    )
     assert result["value"].dims == ("component",)
     assert (result["rmse"] <= 0.2).all()
     assert (abs(result["value"] - x - (1 + x) * FINEST_MEAN) < 4 * result["rmse"]).all()
+    shift.touch()
+    with pytest.raises(md.JobError, match="component 49"):
+        md.run(finer, tmp_path / "s", client=client)
 
 
-def test_memory_does_not_grow_with_the_samples_of_a_vector(client):
-    def peak(samples):
-        tracemalloc.start()
-        md.run(solver_job(few(samples), function=lambda _, z: np.full(10_000, z[0])), client=client)
-        try:
-            return tracemalloc.get_traced_memory()[1]
-        finally:
-            tracemalloc.stop()
+def test_memory_does_not_grow_with_the_samples_of_ten_thousand_values(client):
+    x, samples, peaks = np.arange(10_000), 500, []
 
-    assert peak(1000) < 0.3 * 1000 * 4 * 8 * 10_000  # of what their moments would take unmerged
+    def trace(progress):
+        """Over the sampling alone, since tracing is slow."""
+        if progress.levels and not peaks:
+            tracemalloc.start()
+            if progress.cost == samples:
+                peaks.append(tracemalloc.get_traced_memory()[1])
+                tracemalloc.stop()
+
+    job = solver_job(few(samples), function=lambda level, z: x + z[0])
+    result = md.run(job, client=client, progress=trace)
+    assert (abs(result["value"] - x) < 4 / math.sqrt(samples)).all()
+    assert 8 * x.size < peaks[0] < 0.2 * samples * 4 * 8 * x.size  # of their moments, unmerged
 
 
 def test_the_checks_take_a_few_evaluations_of_the_cheapest_level(client, tmp_path):
