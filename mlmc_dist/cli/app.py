@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 from mlmc_dist.core.errors import ClusterError, JobError, SamplingError, StoreError
+from mlmc_dist.core.examples import example_files
 from mlmc_dist.core.examples import examples as shipped
 from mlmc_dist.studies import PAPERS
 from mlmc_dist.version import __version__
@@ -212,8 +213,9 @@ def examples(
     \b
       mlmc-dist examples
       mlmc-dist examples american-put > put.toml
+      mlmc-dist examples trades.csv > trades.csv
     """
-    _print_shipped(shipped(), name, "example")
+    _print_shipped(shipped() | (example_files() if name else {}), name, "example")
 
 
 @app.command()
