@@ -31,7 +31,9 @@ from mlmc_dist.noise.tile import Tile
 node, victim, run = socket.gethostname(), os.environ.get("VICTIM"), Tile.run
 worked, stalled = pathlib.Path("worked"), pathlib.Path("stalled")
 
-def paced(tile):
+def paced(tile, *passes):
+    if passes:
+        return run(tile, *passes)
     if node == victim and (worked / node).exists() and not stalled.exists():
         stalled.touch()
         threading.Event().wait()
