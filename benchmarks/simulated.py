@@ -6,6 +6,7 @@ stand-in results, merged as a real one's would be. Dask and all that the driver 
 
 import asyncio
 import contextlib
+import copy
 import math
 import subprocess
 import sys
@@ -23,6 +24,7 @@ from mlmc_dist.runtime.clusters.scheduler import LOOPBACK, host
 from mlmc_dist.runtime.clusters.worker import Worker
 from mlmc_dist.runtime.crew import here
 from mlmc_dist.runtime.shift import Outcome, Report
+from mlmc_dist.runtime.tasks import call
 
 PROCESSES = 2
 
@@ -32,32 +34,27 @@ _worked = []
 class Batches:
     """A piece of a series whose sampler has `seconds(term, samples)` and `tally(term, samples)`."""
 
-    def __init__(self, stretch):
-        self._stretch, self._term = stretch, stretch.stretch.series.term
+    def __init__(self, sampler, cut):
+        self._sampler, self._cut, self._term = sampler, cut, cut.stretch.series.term
 
     def seconds(self, unit):
-        return self._stretch.sampler.seconds(self._term, self._samples(unit, 1))
+        return self._sampler.seconds(self._term, self._cut.samples(range(unit, unit + 1)))
 
     def value(self, first, leaves):
-        return self._stretch.sampler.tally(self._term, self._samples(first, leaves))
-
-    def _samples(self, first, leaves):
-        stretch = self._stretch
-        before = (first - stretch.batches.start) * stretch.size
-        return min(leaves * stretch.size, stretch.stretch.samples - before)
+        return self._sampler.tally(self._term, self._cut.samples(range(first, first + leaves)))
 
 
 class Tasks:
     """A piece of a fit whose tasks have `seconds` and `result`."""
 
-    def __init__(self, calls):
-        self._task = calls.functions[0]
+    def __init__(self, tasks):
+        self._task = tasks[0]
 
     def seconds(self, unit):
         return self._task.seconds
 
     def value(self, first, leaves):
-        return [self._task.result]
+        return [copy.deepcopy(self._task.result)]  # or one pickle would serve for them all
 
 
 @dataclass
@@ -71,7 +68,7 @@ class Timetable:
 
 class SimulatedShift:
     def __init__(self, worker):
-        self.identity, self.left_at = uuid.uuid4().hex, math.inf
+        self.identity, self.left_at, self.kept = uuid.uuid4().hex, math.inf, {}
         self._free = np.zeros(here().threads)
         self._tables = {}
         self._visitor, self._last_start = 0, 0.0
@@ -96,8 +93,7 @@ class SimulatedShift:
 
     def _schedule(self, number, work, now):
         """The threads take the units in turn."""
-        is_series = hasattr(work.run, "__self__")
-        stand_in = Batches(work.run.__self__) if is_series else Tasks(work.run)
+        stand_in = Tasks(work.shared) if work.run is call else Batches(work.shared, work.run)
         seconds, free = stand_in.seconds(work.units[0]), np.sort(self._free.clip(min=now))
         wave, thread = np.divmod(np.arange(len(work.units)), len(free))
         ends = free[thread] + (wave + 1) * seconds

@@ -18,7 +18,7 @@ from mlmc_dist.runtime.backlog import Backlog
 from mlmc_dist.runtime.fits import Fits
 from mlmc_dist.runtime.pieces import Request, Work
 from mlmc_dist.runtime.replay import keep_witness
-from mlmc_dist.runtime.tasks import Calls, SampleStretch
+from mlmc_dist.runtime.tasks import Cut, call
 
 _SET_UP = 0.02  # what it takes to begin a batch, however small, as a share of a full one
 
@@ -113,9 +113,6 @@ class Agenda:
         nodes: dict[int, Node] = {}
         join = operator.add if merge is None else functools.partial(_merge_only, merge)
 
-        def work(units: range) -> Work:
-            return Work(Calls(tasks[units.start : units.stop], units.start), join, units)
-
         def record(results: Sequence[Node]) -> None:
             nonlocal done
             self.held -= len(nodes)
@@ -130,7 +127,8 @@ class Agenda:
             self._gathering -= 1
             then(functools.reduce(join, (root.value for root in pop_roots(nodes, whole))))
 
-        self.backlog.add(pieces.Piece(Request(work, record, kind=object()), whole))
+        request = Request(functools.partial(Work, tasks, call, join), record, kind=object())
+        self.backlog.add(pieces.Piece(request, whole))
         self._gathering += 1
 
     def _start(self, lane: Lane, source: Sampler | FittedByTerm) -> None:
@@ -168,14 +166,13 @@ class Agenda:
         """Queue the batches that the series lacks."""
         size = sampler.batch_size(series.term)
         left = Batch(lane.seed, lane.stream, series, entry.samples, entry.requested - entry.samples)
-        stretch = SampleStretch(sampler, left, size)
-        units = stretch.batches
-        if not all(stretch.holds(x.covered, samples_in(x.value)) for x in entry.ahead):
+        units = (cut := Cut(left, size)).batches
+        if any(cut.samples(node.covered) != samples_in(node.value) for node in entry.ahead):
             entry = self._forget_ahead(lane, series, entry)
         self.held += len(entry.ahead)
         request = Request(
-            work=functools.partial(Work, stretch.sample, merge_tallies),
-            record=functools.partial(self._merge, lane, stretch),
+            work=functools.partial(Work, sampler, cut, merge_tallies),
+            record=functools.partial(self._merge, lane, cut),
             kind=(id(lane.sampler), series.term),
             cost=size * entry.sample_cost,
             round=self._rounds[lane.name],
@@ -195,13 +192,13 @@ class Agenda:
         self._sampled -= cost - entry.cost
         return entry
 
-    def _merge(self, lane: Lane, stretch: SampleStretch, results: Sequence[Node]) -> None:
-        ledger, series = self.state.ledger(lane.name), stretch.stretch.series
+    def _merge(self, lane: Lane, cut: Cut, results: Sequence[Node]) -> None:
+        ledger, series = self.state.ledger(lane.name), cut.stretch.series
         entry, samples = ledger[series], sum(samples_in(node.value) for node in results)
         nodes = {node.first: node for node in entry.ahead}
         for node in results:
             graft(nodes, node, merge_tallies)
-        for root in pop_roots(nodes, range(entry.samples // stretch.size, stretch.batches.stop)):
+        for root in pop_roots(nodes, range(entry.samples // cut.size, cut.batches.stop)):
             if self._witnessed and not entry.samples:
                 keep_witness(self.state, lane.name, series, root.value)
             entry = entry.plus(root.value)

@@ -7,17 +7,21 @@ import itertools
 import pickle
 import queue
 import threading
-from collections.abc import Sequence
+import warnings
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
 from dask.base import annotate
 from dask.delayed import delayed
 from distributed import Future, KilledWorker
 
-from mlmc_dist.core.errors import ClusterError, JobError
-from mlmc_dist.core.pickling import dumps
+from mlmc_dist.core.errors import ClusterError
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.clusters.base import event_loop
+from mlmc_dist.runtime.parcels import Packer, pickled
+from mlmc_dist.runtime.posts import Post
 from mlmc_dist.runtime.shift import Report
 from mlmc_dist.runtime.tasks import guarded, release, run_pieces
 from mlmc_dist.runtime.visits import Visit, dismiss
@@ -39,27 +43,38 @@ class Courier:
         self._keys = (f"mlmc-{run}-{k}" for k in itertools.count())
         self._futures: dict[Answer, Future[Any]] = {}
         self._visited: set[str] = set()
+        self._packer = Packer()
+        self._carried: dict[Answer, Visit] = {}
+        self._kept = defaultdict[str, set[int]](set)
 
     def send(self, visits: Sequence[Visit]) -> list[Answer]:
         run, calls = delayed(run_pieces, name="run_pieces"), []
-        for visit in visits:
+        packed = list(map(self._pack, visits))
+        for visit in packed:
             with annotate(workers=[visit.worker], retries=0):
-                calls.append(run(release(), _pickled(visit), dask_key_name=next(self._keys)))
-            self._visited.add(visit.worker)
+                calls.append(run(release(), pickled(visit), dask_key_name=next(self._keys)))
         client = self._cluster.client
         try:
-            return list(map(self._await, client.compute(calls, optimize_graph=False)))
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", "Sending large graph")  # once to each worker
+                answers = list(map(self._await, client.compute(calls, optimize_graph=False)))
         except Exception as error:
             raise ClusterError(f"The Dask scheduler was lost: {error}") from error
+        self._carried.update(zip(answers, packed, strict=True))
+        self._visited.update(visit.worker for visit in visits)
+        return answers
 
     def send_here(self, visit: Visit, *, copied: bool) -> Answer:
         """On a thread of this process. Users' functions are `copied`, as for any other worker."""
-        answer, pickled = Answer(), _pickled(visit) if copied else b""
+        answer, content = Answer(), b""
+        if copied:
+            self._carried[answer] = self._pack(visit)
+            content = pickled(self._carried[answer])
 
         def run() -> None:
             try:
                 if copied:
-                    answer.set_result(_unpickled(run_pieces(release(), pickled)))
+                    answer.set_result(_unpickled(run_pieces(release(), content)))
                 else:
                     answer.set_result((guarded(visit), 0))
             except Exception as error:
@@ -70,18 +85,28 @@ class Courier:
         return answer
 
     def forget(self, answer: Answer) -> None:
+        """Either its parcels have arrived, or its shift is lost and will not be visited again."""
+        if (visit := self._carried.pop(answer, None)) is not None:
+            parcels = (work.shared for work in visit.pieces.values())
+            self._kept[visit.shift].update(one.label for one in parcels if one.is_large)
         if (future := self._futures.pop(answer, None)) is not None:
             future.release()
 
-    def close(self, workers: Sequence[str]) -> None:
-        """Tell these workers to drop the run's work. One that does not hear soon stops anyway."""
+    def close(self, posts: Iterable[Post]) -> None:
+        """Tell the workers to drop what they have of the run. One that does not hear soon stops."""
         for answer in list(self._futures):
             self.forget(answer)
         dismiss(self._run)
-        if workers := [one for one in workers if one in self._visited]:
+        laden = {post.worker for post in posts if post.units or self._kept[post.shift]}
+        if workers := list(laden & self._visited):
             with contextlib.suppress(RuntimeError, AttributeError):  # the client has closed
                 loop = event_loop(self._cluster.client)
                 loop.call_soon_threadsafe(lambda: loop.create_task(self._dismiss(workers)))
+
+    def _pack(self, visit: Visit) -> Visit:
+        kept = self._kept[visit.shift]
+        pieces = {number: self._packer.pack(work, kept) for number, work in visit.pieces.items()}
+        return replace(visit, pieces=pieces, is_packed=True)
 
     def _await(self, future: "Future[Any]") -> Answer:
         loop = event_loop(self._cluster.client)
@@ -106,13 +131,3 @@ class Courier:
 
 def _unpickled(content: bytes) -> tuple[Any, int]:
     return pickle.loads(content), len(content)
-
-
-def _pickled(visit: Visit) -> bytes:
-    try:
-        return dumps(visit)
-    except Exception as error:
-        raise JobError(
-            f"The job cannot be sent to workers ({error}). "
-            "Keep open files, locks and connections out of your functions' reach."
-        ) from error

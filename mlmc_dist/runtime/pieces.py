@@ -10,14 +10,17 @@ from mlmc_dist.core.tree import Merge, Node, graft
 class Work(NamedTuple):
     """What a worker is sent. Calling it runs the units one after another."""
 
-    run: Callable[[int], Any]
+    shared: Any
+    """What it has in common with other pieces, such as its sampler."""
+    run: Callable[[Any, int], Any]
+    """Of that and a unit's number."""
     merge: Merge
     units: range
 
     def __call__(self) -> list[Node]:
         nodes: dict[int, Node] = {}
         for unit in self.units:
-            graft(nodes, Node(unit, 1, self.run(unit)), self.merge)
+            graft(nodes, Node(unit, 1, self.run(self.shared, unit)), self.merge)
         return list(nodes.values())
 
 

@@ -53,7 +53,7 @@ class Pool:
         self._capacity = Capacity({})
         self._posts: dict[str, Post] = {}
         self._flying: dict[Answer, Post] = {}
-        self._result_bytes = 0.0
+        self._result_bytes = self._report_bytes = 0.0
         self._deadline = math.inf
         self._began = self._heard = time.monotonic()
         self._fruitless: set[str] = set()
@@ -93,7 +93,7 @@ class Pool:
             return
         is_full = self._agenda.held * self._result_bytes > _MOST_HELD_BYTES
         is_paused = bool(self.failure) or (is_full and any(post.units for post in posts))
-        shares, timing = share_out(self._backlog, posts, is_paused=is_paused)
+        shares, timing = share_out(self._backlog, posts, self._report_bytes, is_paused=is_paused)
         remote = []
         for post, share in shares.items():
             if share or (post.units and not post.visits):
@@ -122,7 +122,7 @@ class Pool:
             raise self.failure
 
     def close(self) -> None:
-        self._courier.close([post.worker for post in self._posts.values() if post.units])
+        self._courier.close(self._posts.values())
 
     def _open(self, worker: str) -> None:
         shift = f"{self._run}-{next(self._numbers)}"
@@ -153,6 +153,7 @@ class Pool:
         post.identity = report.identity
         if nodes := sum(len(outcome.nodes) for outcome in report.outcomes.values()):
             self._result_bytes = (self._result_bytes + size / nodes) / 2
+            self._report_bytes = (self._report_bytes + size) / 2
             self._heard = time.monotonic()
             self._fruitless.clear()
         return self._record(post, report)

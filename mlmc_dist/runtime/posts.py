@@ -12,6 +12,7 @@ from mlmc_dist.runtime.pieces import Piece
 from mlmc_dist.runtime.shift import Timing
 
 _PEAK_RATE = 150  # tasks a second, over all workers
+_PEAK_BYTES = 1e8  # of reports, a second
 _VISIT_SECONDS = (0.8, 5.0)  # Dask's milliseconds vanish beside it, and a crash loses little
 _RESERVE = 4  # visits' worth of work on a worker, so that a slow driver does not starve it
 _LEAST_RESERVE = 0.05  # seconds
@@ -70,7 +71,7 @@ class Post:
 
 
 def share_out(
-    backlog: Backlog, posts: Collection[Post], *, is_paused: bool
+    backlog: Backlog, posts: Collection[Post], report_bytes: float, *, is_paused: bool
 ) -> tuple[dict[Post, list[Piece]], Timing]:
     """New pieces for the posts that can be visited, and the timing of those visits.
 
@@ -79,7 +80,7 @@ def share_out(
     """
     shares: dict[Post, list[Piece]] = {post: [] for post in posts if post.can_be_visited()}
     slots = sum(post.threads for post in posts)
-    shortest = min(len(posts) / _PEAK_RATE, _VISIT_SECONDS[1])
+    shortest = min(len(posts) * (1 / _PEAK_RATE + report_bytes / _PEAK_BYTES), _VISIT_SECONDS[1])
     longest = min(max(2 * shortest, _VISIT_SECONDS[0]), _VISIT_SECONDS[1])
     if is_paused or not (backlog.units and shares):
         return shares, Timing(shortest, longest, 0.0)

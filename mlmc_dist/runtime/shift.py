@@ -14,7 +14,7 @@ import uuid
 from collections import deque
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from distributed.core import error_message
 
@@ -53,6 +53,9 @@ class Report(NamedTuple):
     """The first exception, pickled."""
 
 
+LOST = Report("", {}, None)
+
+
 @dataclass
 class _Results:
     nodes: dict[int, Node] = field(default_factory=dict)
@@ -74,6 +77,8 @@ class Shift:
         self.identity = uuid.uuid4().hex
         self.left_at = math.inf
         """When the last visit ended; infinite during one."""
+        self.kept: dict[int, Any] = {}
+        """The large parcels that it has been sent."""
         self._crew: Crew = crew_of(worker)
         self._context = contextvars.copy_context()  # as the opening steps have left it
         self._changed = threading.Condition(threading.Lock())
@@ -87,7 +92,7 @@ class Shift:
         """A later visit relieves this one, since the driver then has more for idle threads."""
         with self._changed:
             if visit in self._visits:  # Dask runs it again, so its first report went astray
-                return Report("", {}, None)
+                return LOST
             self._visits.add(visit)
             self._visitor, self.left_at, start = visit, math.inf, time.monotonic()
             self._changed.notify_all()
@@ -160,7 +165,7 @@ class Shift:
                 if not self._waiting:
                     self._changed.notify_all()
         try:
-            leaf = Node(unit, 1, guarded(head.work.run, unit))
+            leaf = Node(unit, 1, guarded(head.work.run, head.work.shared, unit))
             seconds = time.monotonic() - start
             with self._changed:
                 results = self._results_of(head.number)

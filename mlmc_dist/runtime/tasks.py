@@ -38,10 +38,9 @@ def sample_batch(sampler: Sampler, batch: Batch) -> Tally:
 
 
 @dataclass(frozen=True)
-class SampleStretch:
-    """Consecutive batches of `size` samples, the last perhaps shorter, each with its own tally."""
+class Cut:
+    """A stretch of a series in batches of `size` samples, the last perhaps shorter."""
 
-    sampler: Sampler
     stretch: Batch
     size: int
 
@@ -51,32 +50,36 @@ class SampleStretch:
         first = self.stretch.start // self.size
         return range(first, first - (-self.stretch.samples // self.size))
 
-    def holds(self, batches: range, samples: int) -> bool:
-        """Whether these are some of its batches, and have that many samples."""
+    def samples(self, batches: range) -> int:
+        """In these, if they are among its own; otherwise 0."""
         own = self.batches
         room = self.stretch.samples - (batches.start - own.start) * self.size
         is_inside = own.start <= batches.start and batches.stop <= own.stop
-        return is_inside and samples == min(len(batches) * self.size, room)
+        return min(len(batches) * self.size, room) if is_inside else 0
 
-    def sample(self, number: int) -> Tally:
+    def __call__(self, sampler: Sampler, number: int) -> Tally:
         seed, stream, series, first, samples = self.stretch
         start = number * self.size + first % self.size
         batch = Batch(seed, stream, series, start, min(self.size, first + samples - start))
-        return sample_batch(self.sampler, batch)
-
-    def __call__(self) -> list[Tally]:
-        return [self.sample(number) for number in self.batches]
+        return sample_batch(sampler, batch)
 
 
 @dataclass(frozen=True)
-class Calls:
-    """Functions as units of work, numbered from `first`. Each gives a list of its one result."""
+class SampleStretch:
+    """Samples a stretch's batches one after another, each with its own tally."""
 
-    functions: Sequence[Callable[[], Any]]
-    first: int
+    sampler: Sampler
+    stretch: Batch
+    size: int
 
-    def __call__(self, number: int) -> list[Any]:
-        return [self.functions[number - self.first]()]
+    def __call__(self) -> list[Tally]:
+        cut = Cut(self.stretch, self.size)
+        return [cut(self.sampler, number) for number in cut.batches]
+
+
+def call(functions: Sequence[Callable[[], Any]], number: int) -> list[Any]:
+    """A function as a unit of work. Lists merge by joining."""
+    return [functions[number]()]
 
 
 def release() -> str:
@@ -95,14 +98,17 @@ def run_pieces(version: str, pickled: bytes) -> bytes:
             f"The worker {get_worker().name} on {socket.gethostname()} has mlmc_dist "
             f"{release()}, and this run has {version}. Install the same versions on both."
         )
+    return pickle.dumps(guarded(load(pickled)))
+
+
+def load(pickled: bytes) -> Any:
     try:
-        task = pickle.loads(pickled)
+        return pickle.loads(pickled)
     except BaseException as error:
         raise SamplingError(
             f"A worker could not load the job ({_cause(error)}). "
             "Every module that your functions use must be importable on the workers."
         ) from error
-    return pickle.dumps(guarded(task))
 
 
 def guarded(function: Callable[..., _Result], *arguments: Any) -> _Result:

@@ -9,8 +9,9 @@ from typing import Any
 from distributed import get_worker
 
 from mlmc_dist.runtime.crew import Place, work_for
+from mlmc_dist.runtime.parcels import unpack
 from mlmc_dist.runtime.pieces import Work
-from mlmc_dist.runtime.shift import Report, Shift, Timing
+from mlmc_dist.runtime.shift import LOST, Report, Shift, Timing
 
 _FORGOTTEN = 3600.0  # seconds without a visit, after which a shift's driver is taken to be dead
 
@@ -30,6 +31,8 @@ class Visit:
     timing: Timing
     is_last: bool = False
     """The run has failed, and wants only the units that have begun."""
+    is_packed: bool = False
+    """Its pieces have parcels in place of what they share."""
 
     def __call__(self) -> tuple[list[Any], Report]:
         work_for(Place(_name(), self.threads))
@@ -37,7 +40,8 @@ class Visit:
         shift = _shift(self.shift, self.worker)
         if self.is_last:
             shift.stop()
-        return opened, shift.visit(self.number, self.pieces, self.timing)
+        pieces = unpack(self.pieces, shift.kept) if self.is_packed else self.pieces
+        return opened, LOST if pieces is None else shift.visit(self.number, pieces, self.timing)
 
 
 def dismiss(run: str) -> None:

@@ -54,17 +54,17 @@ def tasks_run(cluster):
 
 
 def test_one_task_fills_a_worker_and_no_more(wide):
-    together, threads, names = threading.Barrier(32, timeout=60), set(), set()
+    together, seats, names = threading.Barrier(32, timeout=60), threading.Semaphore(32), set()
 
     def meet(start):
-        threads.add(threading.get_ident())
+        assert seats.acquire(blocking=False)
         names.add(get_worker().name)
-        if start < 32:
-            together.wait()
+        together.wait() if start < 32 else time.sleep(0.001)
+        seats.release()
 
     before = tasks_run(wide)
     assert run(wide, 3000, meet, RunState()) == undisturbed(3000)
-    assert (len(threads), names) == (32, {"driver"})
+    assert names == {"driver"}
     assert tasks_run(wide) - before < 300
 
 
@@ -120,6 +120,22 @@ def test_a_batch_that_hangs_does_not_hide_anothers_failure(wide, monkeypatch):
     release.set()
 
 
+class Heavy(Hooked):
+    def __setstate__(self, state):
+        HOOKS["loaded"] += 1
+        vars(self).update(state)
+
+
+def test_a_large_sampler_travels_to_a_worker_once_and_is_dropped_at_the_end(wide):
+    HOOKS.update(before=id, loaded=0)
+    sampler, before = Heavy(range(10, 101, 10), 1), tasks_run(wide)
+    sampler.mesh = np.zeros(10**5)
+    drive(sampler.agenda(RunState()), wide, id, id)
+    assert tasks_run(wide) - before >= 10
+    assert HOOKS["loaded"] == 1
+    assert not any(shift.kept for shift in visits._SHIFTS.values())
+
+
 def test_work_that_a_worker_has_forgotten_is_done_again(wide):
     once = threading.Lock()
 
@@ -156,7 +172,7 @@ def test_a_worker_that_pauses_ends_what_it_has_begun_and_gets_no_more(wide):
 
 def test_units_that_wait_behind_a_slow_one_are_handed_back():
     release = threading.Event()
-    work = Work(lambda unit: release.wait(60), max, range(10))
+    work = Work(None, lambda _, unit: release.wait(60), max, range(10))
 
     def visit(number, pieces):
         _, report = visits.Visit("run", number, "one", 1, [], pieces, Timing(0, 60, 0.3))()

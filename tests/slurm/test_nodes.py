@@ -151,9 +151,9 @@ def test_every_node_works_over_tls_for_the_local_bits(nodes, way, name):
 )
 def test_a_node_is_cut_off_while_it_holds_a_task(nodes, monkeypatch, way, name):
     monkeypatch.setenv("VICTIM", "node3")
-    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "10s")  # the least that Dask takes
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP", "11s")  # the least that Dask takes
     with nodes.driver(way, name) as driver:
-        until((nodes.folder / "stalled").exists)
+        until(lambda: (nodes.folder / "stalled").exists() or driver.poll() is not None)
         nodes.cable("cut", "node3")
         nodes.assert_local_bits(driver, name)
     nodes.cable("mend", "node3")
