@@ -33,6 +33,10 @@ _REACH = 4.5  # deviations
 _LONG_TAILED_REACH = 6
 _BEND = 1 / 9
 _SHARP_BEND = 1 / 80  # a variance near zero leaves the payoff's kink almost as it is
+# Of the states. Paths may linger at a variance of zero, where an even design would leave errors
+# that grow from date to date.
+_AT_ZERO = 0.15
+_EDGE_STEPS = 2
 _WIDEST = 30  # in the logarithm
 
 
@@ -80,12 +84,17 @@ class Lattice:
         times = self.stopping.times[self.kept]
         centre = chain.markov.envelope(times)[0][:, :1]
         deviation = chain.markov.envelope(times + _HEAD_START * end)[1][:, :1]
-        reach, bend = (_REACH if self.stopping.is_lognormal else _LONG_TAILED_REACH), _BEND
-        half = reach * deviation + 1e-4
-        if chain.has_variances:  # a step must not carry a state many cells beyond the last
-            half, bend = half.clip(min=math.sqrt(chain.spline_range.largest * end) / 2), _SHARP_BEND
-        ranges = np.exp(centre + half.clip(max=_WIDEST) * [-1, 1])
-        return place_knots(self.stopping, self.kept, ranges, self.layout.cells, bend)
+        reach = _REACH if self.stopping.is_lognormal else _LONG_TAILED_REACH
+        half, bend, widest = reach * deviation + 1e-4, _BEND, float(deviation[-1, 0])
+        if chain.has_variances:
+            bend, widest = _SHARP_BEND, math.sqrt(chain.spline_range.largest * end)
+        ranges = np.exp(centre + half.clip(min=widest / 2).clip(max=_WIDEST) * [-1, 1])
+        knots = place_knots(self.stopping, self.kept, ranges, self.layout.cells, bend)
+        # The lines beyond the knots would amplify the noise in a last cell that one step can cross.
+        step = min(widest * math.sqrt(self.stopping.grid.shares.max()), 1.0)
+        stretch = _EDGE_STEPS * step * 0.5 ** np.arange(-2, knots.shape[1] - 2)
+        stretched: Doubles = knots * np.exp(stretch[::-1] - stretch)
+        return stretched
 
     @contextlib.contextmanager
     def cover(self, tile: LoopTile, knots: Doubles, date: Counter, parts: int) -> Iterator[Doubles]:
@@ -117,5 +126,5 @@ def _variances(
     first = part[0] * out.size * _GOLDEN + math.exp(-shift[0])
     for i in range(out.size):
         turns = first + i * _GOLDEN
-        place = 2 * (turns - math.floor(turns)) - 1
+        place = 2 * positive_part(turns - math.floor(turns) - _AT_ZERO) / (1 - _AT_ZERO) - 1
         out[i] = positive_part(exp(middle + radius * place) - floor)
