@@ -24,9 +24,8 @@ _BIAS_SHARE = 0.5  # of the rmse, so that two bounds are at most the rmse apart
 _FIRST_SHARE = 0.25  # of the rmse, for a bias of the dates that is only guessed
 _LEAST_PART = 0.25  # of the gap: to refine for a smaller one would hardly show
 _STALLED = 0.8  # of the gap that less detail left
-_LONGEST_LEAP = 4  # doublings
-_RESOLVED = 1 / 32  # of the rmse: a standard error that no longer blurs the gap
-_DEAREST_RUNG = 2**33  # steps of one factor, without a max_cost: a few minutes
+_RESOLVED = 1 / 8  # of the rmse: a standard error that no longer blurs the gap much
+_DEAREST_RUNG = 2**33  # steps on the smallest basis, without a max_cost: a few minutes
 
 Sampling = Callable[[Hierarchy, float | None, float], Judge]
 """Gives the estimator of one bound, for a limit on its cost and a share of the target."""
@@ -91,9 +90,12 @@ class Refining:
         return self.ladder.start(_FIRST_SHARE * self.target.of(self.ladder.least_price()))
 
     def reached(self, ledger: Ledger) -> Term:
-        """The last rung that has samples, or else the first."""
-        sampled = [series.term for series, entry in ledger.items() if entry.samples > 1]
-        return max(sampled, default=self._current(ledger))
+        """The last rung that has samples, unless the one before it was surely closer."""
+        sampled = sorted(series.term for series, entry in ledger.items() if entry.samples > 1)
+        if len(sampled) < 2:
+            return sampled[0] if sampled else next(iter(ledger)).term if ledger else self.first()
+        before, last = (self._gap(ledger, term) for term in sampled[-2:])
+        return sampled[-2] if before and last and last.sure_bias > before.bias else sampled[-1]
 
     def judge_of(self, ledger: Ledger, term: Term, share: float = 1.0) -> Judge:
         """For the ledger `on_rung`."""
@@ -110,7 +112,8 @@ class Refining:
         return math.inf if self.max_cost else HOPELESS_COST
 
     def _current(self, ledger: Ledger) -> Term:
-        return max(series.term for series in ledger) if ledger else self.first()
+        begun = (series.term for series, entry in ledger.items() if entry.samples <= 1)
+        return next(begun, None) or self.reached(ledger)
 
     def _joint(self, ledger: Ledger, term: Term, share: float) -> Jointly:
         return Jointly(self.judge_of(ledger, term, share), self.outputs)
@@ -139,13 +142,15 @@ class Refining:
 
     def _finer(self, ledger: Ledger, term: Term, gap: _Gap) -> Iterator[Term]:
         """The rung that should close the gap, and then shorter leaps."""
+        if any(series.term.fine > term.fine for series in ledger):  # which was no closer
+            return
         (doublings, detail), room = Rung.of(term), self.ladder.room(term)
         of_grid = gap.grid.dates + 2 * gap.grid.scheme
         whole, excess = of_grid + gap.of_fit, gap.bias / (_BIAS_SHARE * gap.rmse)
         leap = 0
         if of_grid > _LEAST_PART * whole:
             needed = math.ceil(math.log2(max(excess, 1)) / gap.grid.order)
-            leap = min(max(needed, 1), _LONGEST_LEAP, room.doublings)
+            leap = min(max(needed, 1), room.doublings)
         matters = gap.of_fit > _LEAST_PART * whole and gap.of_fit * excess > whole / 2
         more = int(matters and room.detail > 0 and not self._has_stalled(ledger, term, gap))
         for k, extra in itertools.product(range(leap, -1, -1), range(more, -1, -1)):
@@ -166,7 +171,8 @@ class Refining:
                 fits = pilot <= self._left(ledger, finer)
             else:
                 sampling = self._joint(ledger, term, 1.0).forecast(on_rung(ledger, term))
-                fits = fit.cost() + pilot <= max(_DEAREST_RUNG / fit.stopping.factors, sampling)
+                dearest = _DEAREST_RUNG / fit.design.layout.effort(fit.stopping)
+                fits = fit.cost() + pilot <= max(dearest, sampling)
             if fits:
                 yield finer
 

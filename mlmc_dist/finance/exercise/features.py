@@ -34,10 +34,12 @@ class Features(NamedTuple):
     volatility: int
 
     @classmethod
-    def of(cls, stopping: Stopping) -> "Features":
+    def of(cls, stopping: Stopping, detail: int = 0) -> "Features":
+        """Each unit of `detail` adds half as many powers of the influences again."""
         assets, basket = stopping.market.assets, stopping.contract.weights is not None
         degree = 0 if assets == 1 else _BASKET_DEGREE if basket else _LEADER_DEGREE
-        own = min(degree, _MOST_OWN_POWERS // assets)
+        degree += degree * detail // 2
+        own = min(degree, _MOST_OWN_POWERS * (2 + detail) // 2 // assets)
         crowd = _CROWD_DEGREE if assets > 2 and not basket else 0
         volatility = _VOLATILITY_DEGREE if stopping.chain.has_variances else 0
         return cls(assets, own, degree - own, crowd, volatility)
@@ -48,10 +50,9 @@ class Features(NamedTuple):
 
 
 def describe(
-    tile: LoopTile, stopping: Stopping, state: Doubles, date: Counter, offset: int = 0
+    tile: LoopTile, stopping: Stopping, counts: Features, state: Doubles, date: Counter, offset: int = 0
 ) -> tuple[Doubles, Doubles]:
     """Record the underlying's price, and the features."""
-    counts = Features.of(stopping)
     price, influences = _underlying(tile, stopping, state[: counts.assets], date, offset)
     features = tile.constant(1.0, counts.size)
     ends = np.cumsum([1, counts.assets * counts.own, counts.summed, counts.crowd])

@@ -27,6 +27,7 @@ _DETAILS = 4
 _HALVINGS = 3
 _MOST_ONE_FACTOR_STEPS = 2**16
 _MOST_STEPS = 2**13
+_LONGEST_LEAP = 4
 _DATES_BIAS = 0.25  # of one step's carry; a put at the money has 0.17
 
 
@@ -34,7 +35,7 @@ class Rung(NamedTuple):
     doublings: int = 0
     """Of the default number of steps; below 0, halvings."""
     detail: int = 0
-    """Each unit has √2 times the cells, and twice the inner samples and the fit's tasks."""
+    """Each unit has a larger basis, more states in the fit, and twice the inner samples."""
 
     @classmethod
     def of(cls, term: Term) -> "Rung":
@@ -75,12 +76,14 @@ class Ladder:
         return self.fit(term).nesting.cost(term)
 
     def room(self, term: Term) -> Rung:
-        """How many more doublings and how much more detail there can be."""
+        """The most doublings and detail that the next rung may add."""
         stopping = self.fit(term).stopping
         most = _MOST_ONE_FACTOR_STEPS if stopping.factors == 1 else _MOST_STEPS
         is_free = self.steps is None and stopping.has_grid_bias
         doublings = max(0, math.floor(math.log2(most / stopping.steps))) if is_free else 0
-        return Rung(doublings, _DETAILS - 1 - Rung.of(term).detail)
+        # With several assets more dates may outrun the basis, and only a trial shows it.
+        leap = _LONGEST_LEAP if stopping.market.assets == 1 else 1
+        return Rung(min(doublings, leap), min(_DETAILS - 1 - Rung.of(term).detail, 1))
 
     def least_price(self) -> float:
         """As far as it is known without a sample."""

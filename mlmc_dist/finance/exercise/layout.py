@@ -16,11 +16,20 @@ class Layout(NamedTuple):
 
     cells: int
     variance_cells: int = 0
+    detail: int = 0
+    """Of the features."""
 
     def shape(self, stopping: Stopping) -> tuple[int, int]:
         """Of one date's coefficients."""
-        across = self.variance_cells + 2 if self.variance_cells else Features.of(stopping).size
+        across = self.variance_cells + 2 if self.variance_cells else self.features(stopping).size
         return self.cells + 2, across
+
+    def features(self, stopping: Stopping) -> Features:
+        return Features.of(stopping, self.detail)
+
+    def effort(self, stopping: Stopping) -> int:
+        """How many functions multiply each of the price's splines at one state."""
+        return 3 if self.variance_cells else self.features(stopping).size
 
     def basis(
         self,
@@ -33,7 +42,7 @@ class Layout(NamedTuple):
     ) -> tuple[Doubles, Functions]:
         """Record the underlying's price, and the basis."""
         if not self.variance_cells:
-            price, features = describe(tile, stopping, state, date, offset)
+            price, features = describe(tile, stopping, self.features(stopping), state, date, offset)
             return price, Basis.at(tile, knots, price, features)
         price, limits = exponential(tile, state[0]), stopping.chain.spline_range
         in_price = Basis.at(tile, knots, price, tile.constant(1.0, 1))

@@ -37,7 +37,7 @@ class Scatter:
     def layout(self) -> Layout:
         most = _CELLS if self.stopping.market.assets > 1 else _ONE_ASSET_CELLS
         cells = min(max(round(step_cells(self.stopping.grid.shares.min())), _CELLS), most)
-        return Layout(round(cells * 2 ** (self.detail / 2)))
+        return Layout(round(cells * 2 ** (self.detail / 4)), detail=self.detail)
 
     @property
     def kept(self) -> Indices:
@@ -50,14 +50,14 @@ class Scatter:
 
     @property
     def states(self) -> int:
-        return self.task_states * _TASKS << self.detail
+        return _TASKS * max(self.task_states, _TASK_STATES // self.stopping.steps << self.detail)
 
     def knots(self, tile: LoopTile) -> Doubles:
-        stopping = self.stopping
+        stopping, features = self.stopping, self.layout.features(self.stopping)
         shocks, prices = tile.normals(stopping.factors), tile.doubles(stopping.steps + 1)
         with tile.over(range(stopping.steps + 1)) as date:
             state = stopping.chain.scatter(tile, shocks, date)
-            tile.put(describe(tile, stopping, state, date)[0], prices, date)
+            tile.put(describe(tile, stopping, features, state, date)[0], prices, date)
         tile.run()
         prices.sort()
         ranges = prices[:, [_OUTLIERS, -1 - _OUTLIERS]]

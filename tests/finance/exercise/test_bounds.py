@@ -125,9 +125,10 @@ def test_five_assets_of_which_three_are_worthless_price_as_two():
 @pytest.mark.parametrize(
     ("variance", "contract", "exact", "gap"),
     [  # extrapolated from three grids of QuantLib's FdHestonVanillaEngine
-        ({"xi": 0.3, "rho": -0.7}, PUT, 6.0335, 0.03),
+        ({"xi": 0.3, "rho": -0.7}, PUT, 6.0335, 0.01),
         ({"xi": 0.3, "rho": -0.7}, MONTHLY, 5.9911, 0.01),
-        ({"xi": 1, "rho": -0.7, "kappa": 0.5}, MONTHLY, 4.0555, 0.08),  # Feller fails: 2% apart
+        ({"xi": 1, "rho": -0.7, "kappa": 0.5}, MONTHLY, 4.0555, 0.01),  # Feller fails
+        ({"xi": 1, "rho": -0.7, "kappa": 0.5}, PUT, 4.0865, 0.01),
     ],
 )
 def test_heston_agrees_with_finite_differences(variance, contract, exact, gap):
@@ -191,4 +192,4 @@ def test_the_boundary_does_not_depend_on_the_spot(spot):
 def test_a_fit_stays_stable_where_the_drift_carries_prices_away_from_the_strike(seed):
     model = {"kind": "gbm", "spot": 100, "rate": 0.1, "volatility": 0.05}
     put = {"kind": "american", "right": "put", "strike": 100, "maturity": 10}
-    assert_price(solve(job(model, put, seed=seed, rmse=0.002)), 0.45700, 0.012)
+    assert_price(solve(job(model, put, seed=seed, rmse=0.002, steps=1024)), 0.45700, 0.012)

@@ -1,0 +1,164 @@
+"""The accuracy chooses the dates and the basis, and the stated error includes the gap."""
+
+import functools
+import shutil
+
+import numpy as np
+import pytest
+import xarray as xr
+
+import mlmc_dist as md
+from mlmc_dist.finance.exercise.dated import kept_dates, places_among
+from mlmc_dist.finance.exercise.ladder import Rung
+from mlmc_dist.job.execution import Execution
+from mlmc_dist.job.loading import load_job
+from mlmc_dist.runtime.agenda import Agenda
+from tests.support import GBM, ROOT, assert_price, job, solve
+
+PUT = {"kind": "american", "right": "put", "strike": 100, "maturity": 1}
+QUARTERLY = PUT | {"kind": "bermudan", "dates": 4}
+HESTON = {"kind": "heston", "spot": 100, "rate": 0.05, "v0": 0.04, "theta": 0.04, "rho": -0.7}
+HARD = HESTON | {"kappa": 0.5, "xi": 1}
+PAYING = GBM | {"cash_dividends": {"times": [0.3, 0.8], "values": [3, 4]}}
+
+
+def assert_reached(result, rmse):
+    assert (result.attrs["status"], result.attrs["warnings"]) == ("converged", "")
+    assert_price(result, result["reference"].item(), rmse)
+    assert result["lower"] - 4 * result["lower_std_error"] <= result["reference"] * (1 + 1e-6)
+    assert result["upper"] + 4 * result["upper_std_error"] >= result["reference"] * (1 - 1e-6)
+
+
+@functools.cache
+def put_to(rmse):
+    return solve(job(GBM, PUT, rmse=rmse))
+
+
+def default_fit(model, contract=PUT, **method):
+    (lane,) = load_job(job(model, contract, rmse=1, **method)).study().lanes
+    return lane.sampler.fitted(Rung().term).fitting
+
+
+def test_the_dates_follow_the_accuracy():
+    loose, tight = put_to(0.05), put_to(6e-4)
+    assert loose["steps"] < 1024 < tight["steps"]
+    assert_reached(loose, 0.05)
+    assert_reached(tight, 6e-4)
+    assert tight["upper"] - tight["lower"] <= 6e-4
+    assert tight["boundary"].sel(time=0.5) == pytest.approx(83.95, abs=0.3)
+
+
+def test_the_basis_follows_the_accuracy_and_the_given_steps_stay():
+    loose, tight = (solve(job(GBM, QUARTERLY, rmse=x, steps=4)) for x in (1e-3, 6e-5))
+    assert_reached(tight, 6e-5)
+    assert tight["bias"] < loose["bias"] / 2
+    assert tight["steps"] == 4
+
+
+def test_one_bound_alone_allows_for_the_whole_gap():
+    result = solve(job(GBM, PUT, rmse=0.003, bound="lower"))
+    assert result.attrs["warnings"] == ""
+    assert_price(result, result["reference"].item(), 0.003)
+
+
+def test_given_steps_that_leave_a_gap_are_kept_with_a_warning():
+    result = solve(job(GBM, PUT, rmse=0.001, steps=16))
+    assert (result.attrs["status"], result["steps"]) == ("converged", 16)
+    assert result["lower_std_error"] <= 0.001 < result["rmse"]
+    assert "method.steps from 16" in result.attrs["warnings"]
+
+
+def test_a_cost_that_buys_no_finer_fit_says_so_and_a_resume_goes_on(tmp_path):
+    first = md.run(job(GBM, PUT, rmse=4e-4, max_cost=2e7), tmp_path / "s")
+    assert first.attrs["status"] == "max_cost"
+    assert first["cost"] <= 2e7
+    second = md.resume(tmp_path / "s", set={"method.rmse": 6e-4, "method.max_cost": 1e9})
+    assert_reached(second, 6e-4)
+    assert second["steps"] > first["steps"]
+
+
+def test_a_resume_refines_for_a_tighter_rmse_and_keeps_its_fit_for_a_looser(tmp_path):
+    first = md.run(job(GBM, PUT, rmse=0.05), tmp_path / "s")
+    second = md.resume(tmp_path / "s", set={"method.rmse": 0.004})
+    assert_reached(second, 0.004)
+    assert first["steps"] < second["steps"]
+    third = md.resume(tmp_path / "s", set={"method.rmse": 0.1})
+    xr.testing.assert_equal(third[["price", "cost", "steps"]], second[["price", "cost", "steps"]])
+
+
+def test_a_store_of_the_first_release_is_refined_for_a_tighter_rmse(tmp_path):
+    shutil.unpack_archive(ROOT / "tests/stores/format-1/early-exercise-finished.zip", tmp_path)
+    before = md.open(tmp_path)
+    after = md.resume(tmp_path, set={"method.rmse": 1.5e-5})
+    assert before["bias"] > 1.5e-5
+    assert_reached(after, 1.5e-5)
+    assert after["cost"] > before["cost"]
+
+
+def test_a_hopeless_accuracy_is_refused_without_a_finer_fit():
+    result = solve(job(GBM, PUT, rmse=1e-12))
+    assert (result.attrs["status"], result["steps"]) == ("too_costly", 1024)
+
+
+@pytest.mark.parametrize(
+    ("model", "contract", "gap"),
+    [
+        (HARD | {"rho": -0.9, "rate": 0.03}, {"maturity": 10}, 0.15),
+        (HARD, {"strike": 50, "maturity": 0.4}, 0.005),
+    ],
+    ids=["lingers-at-zero", "strike-at-the-edge"],
+)
+def test_a_fit_on_a_wild_variance_stays_stable(model, contract, gap):
+    result = solve(job(model, PUT | contract, kind="mc", samples=512, fit_samples=4608))
+    assert result["upper"] - result["lower"] < gap
+
+
+def test_a_long_fit_keeps_few_dates_and_both_sides_of_a_dividend():
+    stopping = default_fit(PAYING, steps=8192).stopping
+    kept = kept_dates(stopping)
+    drops = stopping.grid.rows([0.3, 0.8])
+    assert len(kept) < 1000
+    assert np.isin([0, 1, *drops, *(drops - 1), 8192], kept).all()
+    times = np.interp(places_among(stopping, kept), np.arange(len(kept)), stopping.times[kept])
+    np.testing.assert_allclose(times, stopping.times, atol=1e-12)
+
+
+def test_a_fit_has_as_many_tasks_as_its_samples_allow():
+    fit = default_fit(GBM, fit_samples=2**20)
+    knots = fit.absorb({}, [task() for task in fit.tasks({})])
+    assert len(fit.tasks(knots)) == len(fit.costs(knots)) == 2048
+    assert sum(fit.costs(knots)) == pytest.approx(fit.cost())
+
+
+def test_the_tasks_of_a_fit_merge_to_their_average():
+    fit = default_fit(GBM, steps=512, fit_samples=1500)
+    knots = fit.absorb({}, [task() for task in fit.tasks({})])
+    results = [task() for task in fit.tasks(knots)]
+    merged = fit.absorb(knots, [functools.reduce(fit.merge, results)])
+    average = np.mean([one["coefficients"] for one in results], axis=0)
+    assert len(results) == 3
+    np.testing.assert_allclose(merged["coefficients"], average, atol=1e-12)
+
+
+@pytest.mark.parametrize("rmse", [0.05, 6e-4])
+def test_a_dry_run_counts_the_fits(rmse):
+    planned = Execution(load_job(job(GBM, PUT, rmse=rmse))).plan()
+    assert 0.25 < planned["cost"] / put_to(rmse)["cost"] < 2
+    sampling = sum(level["cost"] for level in planned["levels"])
+    assert planned["cost"] == pytest.approx(planned["fit_cost"] + sampling, rel=0.01)
+
+
+def test_a_dry_run_does_not_try_a_long_fit():
+    planned = Execution(load_job(job(HARD, PUT, rmse=0.01, steps=8192))).plan()
+    assert planned["fit_cost"] == default_fit(HARD, steps=8192).cost()
+    assert "may cost more" in planned["warnings"][0]
+
+
+def test_progress_counts_the_fit():
+    execution = Execution(load_job(job(GBM, PUT, rmse=0.05)))
+    agenda = Agenda(execution.job.study().lanes, execution.state)
+    expected = agenda.forecast()
+    while pieces := agenda.take(1):
+        for piece in pieces:
+            piece.record(piece.work())
+    assert agenda.spent == expected == execution.dataset()["cost"]
