@@ -50,7 +50,12 @@ class Features(NamedTuple):
 
 
 def describe(
-    tile: LoopTile, stopping: Stopping, counts: Features, state: Doubles, date: Counter, offset: int = 0
+    tile: LoopTile,
+    stopping: Stopping,
+    counts: Features,
+    state: Doubles,
+    date: Counter,
+    offset: int = 0,
 ) -> tuple[Doubles, Doubles]:
     """Record the underlying's price, and the features."""
     price, influences = _underlying(tile, stopping, state[: counts.assets], date, offset)

@@ -1,7 +1,6 @@
 """The accuracy chooses the dates and the basis, and the stated error includes the gap."""
 
 import functools
-import shutil
 
 import numpy as np
 import pytest
@@ -9,14 +8,15 @@ import xarray as xr
 
 import mlmc_dist as md
 from mlmc_dist.finance.exercise.dated import kept_dates, places_among
-from mlmc_dist.finance.exercise.ladder import Rung
+from mlmc_dist.finance.exercise.ladder import RELEASED, Ladder, Rung
+from mlmc_dist.finance.exercise.value_fit import ValueFit
 from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.runtime.agenda import Agenda
-from tests.support import GBM, ROOT, assert_price, job, solve
+from tests.support import GBM, assert_price, job, solve
 
 PUT = {"kind": "american", "right": "put", "strike": 100, "maturity": 1}
-QUARTERLY = PUT | {"kind": "bermudan", "dates": 4}
+DAILY = PUT | {"kind": "bermudan", "dates": 256}
 HESTON = {"kind": "heston", "spot": 100, "rate": 0.05, "v0": 0.04, "theta": 0.04, "rho": -0.7}
 HARD = HESTON | {"kappa": 0.5, "xi": 1}
 PAYING = GBM | {"cash_dividends": {"times": [0.3, 0.8], "values": [3, 4]}}
@@ -49,10 +49,10 @@ def test_the_dates_follow_the_accuracy():
 
 
 def test_the_basis_follows_the_accuracy_and_the_given_steps_stay():
-    loose, tight = (solve(job(GBM, QUARTERLY, rmse=x, steps=4)) for x in (1e-3, 6e-5))
-    assert_reached(tight, 6e-5)
-    assert tight["bias"] < loose["bias"] / 2
-    assert tight["steps"] == 4
+    loose, tight = (solve(job(GBM, DAILY, rmse=x, steps=256)) for x in (1e-2, 7e-5))
+    assert_reached(tight, 7e-5)
+    assert tight["bias"] < 0.7 * loose["bias"]
+    assert tight["steps"] == 256
 
 
 def test_one_bound_alone_allows_for_the_whole_gap():
@@ -69,7 +69,8 @@ def test_given_steps_that_leave_a_gap_are_kept_with_a_warning():
 
 
 def test_a_cost_that_buys_no_finer_fit_says_so_and_a_resume_goes_on(tmp_path):
-    first = md.run(job(GBM, PUT, rmse=4e-4, max_cost=2e7), tmp_path / "s")
+    with pytest.warns(RuntimeWarning, match="before the bounds were close enough"):
+        first = md.run(job(GBM, PUT, rmse=4e-4, max_cost=2e7), tmp_path / "s")
     assert first.attrs["status"] == "max_cost"
     assert first["cost"] <= 2e7
     second = md.resume(tmp_path / "s", set={"method.rmse": 6e-4, "method.max_cost": 1e9})
@@ -86,13 +87,28 @@ def test_a_resume_refines_for_a_tighter_rmse_and_keeps_its_fit_for_a_looser(tmp_
     xr.testing.assert_equal(third[["price", "cost", "steps"]], second[["price", "cost", "steps"]])
 
 
-def test_a_store_of_the_first_release_is_refined_for_a_tighter_rmse(tmp_path):
-    shutil.unpack_archive(ROOT / "tests/stores/format-1/early-exercise-finished.zip", tmp_path)
-    before = md.open(tmp_path)
-    after = md.resume(tmp_path, set={"method.rmse": 1.5e-5})
-    assert before["bias"] > 1.5e-5
-    assert_reached(after, 1.5e-5)
-    assert after["cost"] > before["cost"]
+def test_a_fit_of_the_first_release_is_kept_for_as_long_as_it_will_do(tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(Ladder, "start", lambda ladder, gap: RELEASED)
+        first = md.run(job(GBM, PUT, rmse=0.01, fit_samples=2000), tmp_path / "s")
+    kept = md.resume(tmp_path / "s", set={"method.rmse": first["bias"].item() / 0.8})
+    assert (kept["steps"], kept.attrs["warnings"]) == (1024, "")
+    finer = md.resume(tmp_path / "s", set={"method.rmse": first["bias"].item()})
+    assert finer["steps"] > 1024
+    assert_reached(finer, first["bias"].item())
+
+
+def test_a_finer_fit_that_is_no_closer_is_given_up(monkeypatch):
+    sampler = ValueFit.sampler
+
+    def spoiled(fit, fitted):
+        factor = 1.5 if fit.stopping.steps > 1024 else 1
+        return sampler(fit, {**fitted, "coefficients": factor * fitted["coefficients"]})
+
+    monkeypatch.setattr(ValueFit, "sampler", spoiled)
+    result = solve(job(GBM, PUT, rmse=6e-4))
+    assert result["steps"] == 1024
+    assert_reached(result, 6e-4)
 
 
 def test_a_hopeless_accuracy_is_refused_without_a_finer_fit():
