@@ -13,7 +13,7 @@ from mlmc_dist.estimators.estimate import CONVERGED, Estimate, Total
 from mlmc_dist.estimators.target import Target
 from mlmc_dist.finance.exercise.boundary import BOUNDARY
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, check_of
-from mlmc_dist.finance.reference import reference_price
+from mlmc_dist.finance.reference import exact_price
 from mlmc_dist.job.courses import FITTED, Course, Source
 from mlmc_dist.job.gap import LARGEST_BIAS_SHARE, GridBias
 from mlmc_dist.job.greeks import split_greeks
@@ -141,7 +141,7 @@ class BoundsReport:
     def _context(self, best: Source) -> Variables:
         stopping, keys = best.stopping, {"lower": "policy", "upper": "martingale"}
         choices = {keys[side]: method for side, method in self.methods.items()}
-        reference = reference_price(stopping.market.model, stopping.contract)
+        reference = exact_price(stopping.market, stopping.contract)
         return {
             **context({"scheme": stopping.chain.scheme.name, **choices}, reference),
             "steps": Described("time steps on the finest grid", stopping.steps),

@@ -50,9 +50,6 @@ class LoopTile(Tile):
     def put(self, row: Doubles, table: Doubles, counter: Counter, offset: int = 0) -> None:
         self.do(_write_row, row.reshape(-1), counter, offset, table.reshape(len(table), -1))
 
-    def copy(self, source: Doubles, target: Doubles) -> None:
-        self.do(_copy, source.reshape(-1), target.reshape(-1))
-
     def reset(self, array: Doubles, value: float = 0.0) -> Doubles:
         """Fill the array each time that this point is reached."""
         self.do(_fill, float(value), array.reshape(-1))
@@ -84,12 +81,6 @@ def _write_row(row: Doubles, counter: Counter, offset: int, table: Doubles) -> N
     target = table[counter[0] + offset]
     for i in range(row.size):
         target[i] = row[i]
-
-
-@kernel
-def _copy(source: Doubles, target: Doubles) -> None:
-    for i in range(target.size):
-        target[i] = source[i]
 
 
 @kernel

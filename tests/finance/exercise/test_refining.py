@@ -90,12 +90,12 @@ def test_a_resume_refines_for_a_tighter_rmse_and_keeps_its_fit_for_a_looser(tmp_
 def test_a_fit_of_the_first_release_is_kept_for_as_long_as_it_will_do(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Ladder, "start", lambda ladder, gap: RELEASED)
-        first = md.run(job(GBM, PUT, rmse=0.01, fit_samples=2000), tmp_path / "s")
+        first = md.run(job(GBM, DAILY, rmse=0.01), tmp_path / "s")
     kept = md.resume(tmp_path / "s", set={"method.rmse": first["bias"].item() / 0.8})
-    assert (kept["steps"], kept.attrs["warnings"]) == (1024, "")
-    finer = md.resume(tmp_path / "s", set={"method.rmse": first["bias"].item()})
-    assert finer["steps"] > 1024
-    assert_reached(finer, first["bias"].item())
+    assert kept.attrs["warnings"] == ""
+    xr.testing.assert_identical(kept["boundary"], first["boundary"])
+    finer = md.resume(tmp_path / "s", set={"method.rmse": first["bias"].item() / 1.1})
+    assert_reached(finer, first["bias"].item() / 1.1)
 
 
 def test_a_finer_fit_that_is_no_closer_is_given_up(monkeypatch):
