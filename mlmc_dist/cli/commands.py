@@ -142,12 +142,10 @@ def _print_plan(
         queue = dict(zip(("jobs", "job_script"), submission, strict=True)) if submission else {}
         print(json.dumps({**plan, **queue}))
         return
-    if plan["cost"] is None:
-        print("Planned cost: not known until the run has fitted its policy.")
-    else:
-        body = [[str(x["fine"]), f"{x['samples']:,}", f"{x['cost']:.3g}"] for x in plan["levels"]]
-        print(text.table(["level", "samples", "cost"], body), end="\n\n")
-        print(f"Planned cost: about {plan['cost']:.3g}{unit}.")
+    body = [[str(x["fine"]), f"{x['samples']:,}", f"{x['cost']:.3g}"] for x in plan["levels"]]
+    fit = [["fit", "-", f"{plan['fit_cost']:.3g}"]] if "fit_cost" in plan else []
+    print(text.table(["level", "samples", "cost"], [*fit, *body]), end="\n\n")
+    print(f"Planned cost: about {plan['cost']:.3g}{unit}.")
     if submission:
         print("SLURM jobs to keep alive: {}, each with this script.\n\n{}".format(*submission))
 

@@ -2,7 +2,7 @@
 
 import collections
 from collections.abc import Iterable
-from typing import Any, cast
+from typing import Any
 
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import RunState
@@ -24,7 +24,7 @@ def plan(study: Study, state: RunState) -> dict[str, Any]:
     """As JSON. It covers the whole run, whatever of it the state already holds."""
     sketcher = Sketcher(state)
     sketches = {lane.name: sketcher.lane(lane) for lane in study.lanes}
-    ended = cast(RunState, rehearse([lane for lane in sketches.values() if lane], state))
+    ended = rehearse([lane for lane in sketches.values() if lane], state)
     cost, fit_cost = 0.0, 0.0
     samples, costs = collections.Counter[int](), collections.defaultdict[int, float](float)
     for lane in study.lanes:

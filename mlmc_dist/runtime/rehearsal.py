@@ -6,12 +6,13 @@ stretched to as many samples as it asks for.
 
 import math
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from mlmc_dist.core.array_moments import ArrayMoments, vectors_of
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane, Plan
+from mlmc_dist.core.lanes import Lane, Plan
 from mlmc_dist.core.ledger import Entry, Ledger, RunState, asks_for_more
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
 from mlmc_dist.core.reductions import Tally
@@ -26,18 +27,12 @@ _NOISE = 3  # standard errors
 _SOBOL_GAIN = 0.8  # the error of Sobol points is taken to fall like their number to this power
 
 
-def rehearse(lanes: Sequence[Lane], state: RunState) -> RunState | None:
-    """The state as it is expected to end. None if that depends on a fit."""
+def rehearse(lanes: Sequence[Lane], state: RunState) -> RunState:
+    """The state as it is expected to end. No lane may be waiting for a fit."""
     glances: dict[int, _Glances] = {}
     ledgers = {}
     for lane in lanes:
-        if isinstance(sampler := lane.sampler, FittedByTerm):
-            return None
-        if isinstance(sampler, Fitted):
-            if (fitted := state.fits.get(sampler.name)) is None or sampler.fitting.tasks(fitted):
-                return None
-            sampler = sampler.sampler(fitted)
-        seen = glances.setdefault(id(lane.sampler), _Glances(sampler))
+        seen = glances.setdefault(id(lane.sampler), _Glances(cast(Sampler, lane.sampler)))
         ledgers[lane.name] = _play(lane, seen, state.ledger(lane.name))
     return RunState(ledgers, dict(state.fits))
 
