@@ -105,3 +105,20 @@ def test_the_counted_cost_is_the_number_of_inner_samples():
 def test_a_faulty_function_is_named(change, words):
     with pytest.raises(md.SamplingError, match=words):
         solve(job(KINK | change, None, rmse=0.1))
+
+
+def test_functions_that_a_job_file_names_are_examined_and_run(tmp_path):
+    (tmp_path / "own.py").write_text(
+        "import numpy as np\n"
+        "outer = lambda n, rng: rng.standard_normal(n)\n"
+        "inner = lambda y, n, rng: rng.normal(y[:, None], 2, (len(y), n))\n"
+        "kink = lambda x: x.clip(min=0)\n"
+        "reseeded = lambda n, rng: np.random.default_rng(1).standard_normal(n)\n"
+    )
+    (job_file := tmp_path / "job.toml").write_text(
+        '[model]\nkind = "nested"\nouter = "own.py:outer"\ninner = "own.py:inner"\n'
+        'function = "own.py:kink"\n[method]\nrmse = 0.01'
+    )
+    assert_price(md.run(job_file, workers=1), KINK_MEAN, 0.01)
+    with pytest.raises((md.JobError, md.SamplingError), match="same"):
+        md.run(job_file, set={"model.outer": "own.py:reseeded"}, workers=1)

@@ -77,7 +77,7 @@ class Valuation:
         prices = self._prices(past) if formulas else []
         views = self._views(term, antithetic=antithetic)
         paths = self._record(batch, past, counts, views) if trades else None
-        past.tile.run(1)
+        past.tile.run()
         exact = self._by_formulas(prices, batch.samples)
         if paths is None:
             coarse = None if term.coarse is None else exact[None]
