@@ -1,6 +1,6 @@
 """Write the stores that later releases must open and resume: python -m tests.stores.write
 
-Run it when the store's format changes. It adds a folder for the new format. Keep the older ones.
+It writes the present format's folder afresh. Once a release has that format, leave the folder be.
 """
 
 import json
@@ -23,6 +23,7 @@ JOBS = {
     "quasi-random": reference_job("asian-geometric", kind="mlqmc", rmse=0.005, greeks=["delta"]),
     "early-exercise": job(BERMUDAN["model"], BERMUDAN["contract"] | {"dates": 4}, rmse=2e-5),
     "grid": job(rmse=0.05, grid={"contract.strike": [90, 110], "contract.right": ["call", "put"]}),
+    "many-batches": job(kind="mc", steps=1024, samples=200_000),
 }
 
 
@@ -31,19 +32,29 @@ def keep(execution, status, archive):
     archive.with_suffix(".json").write_text(json.dumps(record(execution.dataset(status))) + "\n")
 
 
+def interrupt(execution, cost):
+    """Sample while the total stays below this cost. The third batch of every series hangs."""
+    state = execution.state
+    agenda = Agenda(execution.job.study().lanes, state)
+    while pieces := agenda.take(0):
+        (piece,), before = pieces, state.snapshot()
+        if 2 not in piece.units or not piece.request.cost:
+            piece.record(piece.work())
+        if state.spent() > cost:
+            execution.state = before
+            return
+
+
 def main():
     folder = Path(__file__).parent / f"format-{FORMAT_VERSION}"
+    shutil.rmtree(folder, ignore_errors=True)
     folder.mkdir()
     for name, source in JOBS.items():
         with tempfile.TemporaryDirectory() as scratch:
             whole, part = Execution(load_job(source), f"{scratch}/a"), Execution(load_job(source))
             whole.complete(Placement(workers=1))
             keep(whole, None, folder / f"{name}-finished")
-            agenda = Agenda(part.job.study().lanes, part.state)
-            while agenda.spent < (1 if name == "early-exercise" else 3e4):
-                for piece in agenda.take(0):
-                    piece.record(piece.work())
-            assert not agenda.is_done
+            interrupt(part, 0.9 * whole.state.spent())
             part.keep(Path(scratch, "b"))
             keep(part, "unfinished", folder / f"{name}-unfinished")
 
