@@ -34,7 +34,12 @@ _ACCURACIES = ("rmse", "relative_rmse", "output_rmse", "half_width", "confidence
 _SIZES = ("rmse", "relative_rmse", "half_width", "budget", "samples")
 _OF_LEVELS = ("scheme", "refinement", "coarsest_level", "max_level")
 _SHARING = ("auto", "mlmc", "mlqmc")
+_OF_DESIGN = (
+    *("budget", "levels", "weighted", "algorithm", "richardson", "alpha", "beta", "gamma"),
+    *("steps", "treatment", "greeks"),
+)
 _NO_PRICE = ("sweep", "convergence")
+_HALVED = "The mean and the statistics have half of method.max_cost each."
 _EXERCISED = (
     "which has early exercise. Its payoff depends on its holder's choices, so it has no "
     "statistics. Remove the table [statistics]."
@@ -126,7 +131,7 @@ class Statistics(Settings):
         keys = method.table()
         if not _is_sized(method):
             return self._alone(problem, keys, serves_mean=False)
-        is_plain = method.kind in _SHARING and not keys.keys() & {"budget", "levels"}
+        is_plain = method.kind in _SHARING and not any(map(keys.get, _OF_DESIGN))
         if problem.model.is_dear and is_plain:
             return self._alone(problem, keys, serves_mean=True)
         halved = {"max_cost": method.max_cost and method.max_cost / 2}
@@ -151,7 +156,8 @@ class Statistics(Settings):
             raise position.trade.refusal(
                 f'contract.kind is "{position.contract.kind}", {_EXERCISED}'
             )
-        for key in () if _is_sized(method) else ("greeks", "output_rmse", "treatment"):
+        own_kind = ["kind"] * (method.kind not in ("auto", "mlmc"))
+        for key in () if _is_sized(method) else (*own_kind, "output_rmse", *_OF_DESIGN):
             if getattr(method, key, None):
                 remedy = "Give method.rmse too."
                 raise method.refusal(key, f"which concerns the mean, not its statistics. {remedy}")
@@ -169,7 +175,7 @@ class Statistics(Settings):
         def report(state: RunState) -> Variables:
             ledger = state.ledger(lane.name)
             found = priced.report(RunState({priced.lanes[0].name: ledger}))
-            return found | statistic_variables(estimator.findings(ledger))
+            return _uncompared(found) | statistic_variables(estimator.findings(ledger))
 
         return Study([lane], report)
 
@@ -211,6 +217,11 @@ def _parts(
     return sampler, method.adaptive(problem, sampler, rule, levels)
 
 
+def _uncompared(mean: Variables) -> Variables:
+    """The cost bought more than the mean, so that of standard Monte Carlo shows no saving."""
+    return mean | {"standard_mc_cost": mean["standard_mc_cost"]._replace(values=math.nan)}
+
+
 def _beside(price: Study, statistics: Study) -> Study:
     """The mean from the one, the statistics from the other, and the worse of their outcomes."""
 
@@ -221,7 +232,9 @@ def _beside(price: Study, statistics: Study) -> Study:
         )
         status = max(statuses, key=lambda one: DONE.index(one) if one in DONE else len(DONE))
         warnings = [line for text in texts for line in lines(text)]
+        warnings += [_HALVED] * (status == "max_cost")
         own = {k: x for k, x in both[1].items() if x.dims in (("statistic",), ("x",))}
-        return both[0] | own | outcome(both[0]["view"].values, status, sum(costs), warnings)
+        whole = outcome(both[0]["view"].values, status, sum(costs), warnings)
+        return _uncompared(both[0]) | own | whole
 
     return replace(price, lanes=[*price.lanes, *statistics.lanes], report=report)

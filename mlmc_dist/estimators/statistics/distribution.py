@@ -14,6 +14,9 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.unseen import chance_bound
 
+TIE = 1e-12
+"""A count of samples may equal a probability exactly, and rounding must not then decide."""
+
 _CROSSING = 4  # samples within the largest move of an edge, for each that crosses it
 _SHOWN = 5e-4  # the chance of either tail that a curve leaves out
 
@@ -103,7 +106,7 @@ class Distribution:
 
     def bin_of(self, chance: float) -> int:
         """The bin that holds a quantile."""
-        return int(np.clip(np.searchsorted(self.cdf, chance), 1, len(self.edges) - 1))
+        return int(np.clip(np.searchsorted(self.cdf, chance - TIE), 1, len(self.edges) - 1))
 
     def atom_in(self, k: int) -> float | None:
         """The value that has this bin to itself, if one has."""

@@ -15,7 +15,7 @@ from mlmc_dist.core.moments import COST, PRICE
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series
 from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.estimate import UNRESOLVED, Estimate
+from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate
 from mlmc_dist.estimators.levels import corrections, read_levels, tagged
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rationing import Ration
@@ -28,7 +28,7 @@ from mlmc_dist.estimators.statistics.inversion import Inversion
 from mlmc_dist.estimators.statistics.proxy import Proxy, Statistic
 from mlmc_dist.estimators.statistics.stages import Stages, has_focus, is_sought
 from mlmc_dist.estimators.statistics.task import Task
-from mlmc_dist.estimators.statistics.verdict import Finding, Findings, verdict
+from mlmc_dist.estimators.statistics.verdict import UNGUARDED, Finding, Findings, verdict
 from mlmc_dist.estimators.target import Target
 
 KEPT = 4096
@@ -101,10 +101,19 @@ class _Round:
         mean = replace(self._mean.estimator.judge(self._means), cost=spent(self.ledger))
         if not self._has_begun:
             unknown = [Finding(x, math.nan, math.nan, "max_cost") for x in self.whole.stages.asked]
-            return verdict(mean, unknown, None, math.nan, self.whole.serves_mean)
+            return Findings(verdict(mean, unknown, math.nan), unknown, None)
         rows = zip(self.whole.stages.asked, self._proxies, self._tasks, strict=True)
-        found = [self._finding(*row) for row in rows]
-        return verdict(mean, found, self._distribution.curve(), self.need(), self.whole.serves_mean)
+        found, need = [self._finding(*row) for row in rows], self.need()
+        if not self.whole.serves_mean:
+            mean = replace(mean, status=CONVERGED, warnings=())
+        if (guard := self._guard) and guard.estimator.judge(guard.ledger).status == "max_cost":
+            mean = mean.failing("max_cost", UNGUARDED) if self.whole.mean.max_cost else mean
+        mean = verdict(mean, found, need)
+        if need <= (self.whole.mean.max_cost or math.inf) and asks_for_more(
+            self.plan(), self.ledger
+        ):
+            mean = replace(mean, status="unfinished", warnings=())
+        return Findings(mean, found, self._distribution.curve())
 
     @cached_property
     def _bins(self) -> Bins | None:

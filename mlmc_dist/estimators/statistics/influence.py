@@ -1,5 +1,6 @@
 """Each kind of statistic, as the mean of a function of the quantity."""
 
+import functools
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -81,7 +82,7 @@ def quantile(found: Distribution, asked: Statistic, focus: int) -> Proxy:
     inversion = Inversion(found, asked.at)
     plain = _inverted(inversion, asked.rmse)
     if inversion.unresolved() > asked.rmse / 3:
-        return replace(plain, rebin_after=replace(plain, rmse=1.0))
+        return replace(plain, rebin_after=replace(plain, rmse=math.inf))
     at = found.bins.foci[focus].at
     if (
         not found.bins.foci[focus].reach
@@ -155,27 +156,31 @@ def _inverted(inversion: Inversion, rmse: float) -> Proxy:
 
 def _smoothed(plain: Proxy, ladder: Ladder, asked: Statistic, share: float) -> Proxy | None:
     """By Newton's method, from the plain quantile. None unless the smooth CDF is near straight."""
-    at, rmse = plain.value, plain.rmse
-    for _ in range(_NEWTON_STEPS):
-        if not (rung := ladder.choose(at, rmse)):
-            return None
+    at, rmse, steps = plain.value, plain.rmse, 0
+    while rung := ladder.choose(at, rmse):
         step = rung.half_width / 32
         before, after = (float(ladder.means(at + x)[:, rung.number].sum()) for x in (-step, step))
         if not (density := (before - after) / (2 * step)) > 0:
-            return None
+            break
         at += ((before + after) / 2 - (1 - asked.at)) / density
-        rmse = asked.rmse * density
         if abs(at - plain.value) > rung.half_width / 4:
-            return None
-    return Proxy(
-        ladder.moments(rung, at, share),
-        of_step(ladder.distribution, 0, rung.half_width),
-        _left(rmse, rung.bias),
-        at,
-        lambda e: math.hypot(e, rung.bias) / density,
-        plain.least,
-        is_local=False,
-    )
+            break
+        rmse, steps = asked.rmse * density, steps + 1
+        if steps == _NEWTON_STEPS:
+            return Proxy(
+                ladder.moments(rung, at, share),
+                of_step(ladder.distribution, 0, rung.half_width),
+                _left(rmse, rung.bias),
+                at,
+                functools.partial(_with_bias, rung.bias, density),
+                plain.least,
+                is_local=False,
+            )
+    return None
+
+
+def _with_bias(bias: float, density: float, error: float) -> float:
+    return math.hypot(error, bias) / density
 
 
 def _left(rmse: float, bias: float) -> float:
@@ -202,5 +207,5 @@ def _of_atom(found: Distribution, asked: Statistic, k: int) -> str:
         return ""
     return (
         f"The {asked} is the mean of the largest {100 * (1 - asked.at):g}% of outcomes, of which "
-        f"{inside:.0%} equal the quantile, {atom:g}."
+        f"{100 * inside:.3g}% equal the quantile, {atom:g}."
     )

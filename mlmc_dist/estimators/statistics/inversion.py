@@ -60,7 +60,7 @@ class Inversion:
 
     def cdf_error_for(self, rmse: float) -> float:
         """Few samples lie within a small `rmse`, so the slope over a wider stretch counts too."""
-        now, low, high = self.cdf_error, -40.0, 0.0
+        now, low, high = self.cdf_error, -40.0, 8.0  # a bias may be several times an atom's chance
         for _ in range(_BISECTIONS):
             middle = (low + high) / 2
             low, high = (middle, high) if self.error(math.exp(middle)) < rmse else (low, middle)

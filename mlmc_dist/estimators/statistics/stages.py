@@ -20,7 +20,7 @@ from mlmc_dist.core.ledger import Entry, Ledger
 from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
-from mlmc_dist.estimators.statistics.distribution import Distribution, rising
+from mlmc_dist.estimators.statistics.distribution import TIE, Distribution, rising
 from mlmc_dist.estimators.statistics.inversion import Inversion
 from mlmc_dist.estimators.statistics.proxy import Statistic
 
@@ -145,4 +145,4 @@ def _quantile(terms: Sequence[Values], chance: float) -> float:
     weights = np.concatenate([np.repeat(x.weights / x.samples, x.samples) for x in terms])
     distinct, places = np.unique(values, return_inverse=True)
     cdf = rising(distinct, np.cumsum(np.bincount(places, weights)))
-    return float(distinct[min(int(np.searchsorted(cdf, chance)), distinct.size - 1)])
+    return float(distinct[min(int(np.searchsorted(cdf, chance - TIE)), distinct.size - 1)])

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Doubles
@@ -10,6 +11,11 @@ from mlmc_dist.estimators.statistics.proxy import Statistic
 
 Curve = tuple[Doubles, Doubles, Doubles]
 """Values of the quantity, the CDF at each, and its rmse."""
+
+UNGUARDED = (
+    "The run's cost ran out before finer grids could confirm the statistics' bias. Raise "
+    "method.max_cost."
+)
 
 _ROUNDING = 1 + 1e-3  # of a target that went through a search
 _ONE_LEVEL = "One level cannot show its own bias, so the statistics' errors leave that out."
@@ -35,18 +41,16 @@ class Findings(NamedTuple):
     curve: Curve | None
 
 
-def verdict(
-    mean: Estimate, found: Sequence[Finding], curve: Curve | None, need: float, serves_mean: bool
-) -> Findings:
-    """`need` is the cost that would meet every target."""
-    status, warnings = (mean.status, list(mean.warnings)) if serves_mean else (CONVERGED, [])
+def verdict(mean: Estimate, found: Sequence[Finding], need: float) -> Estimate:
+    """The mean, with the statistics' outcome added. `need` is the cost to meet every target."""
+    status, warnings = mean.status, list(mean.warnings)
     if any(x.status == COMPLETE for x in found):
         status, warnings = COMPLETE if status == CONVERGED else status, [*warnings, _ONE_LEVEL]
     for missed in (x for x in reversed(found) if not x.is_met):
         status = missed.status if missed.status in _REASONS else "max_cost"
         warnings.insert(0, _warning(missed, status, need, mean.cost))
     warnings += [x.remark for x in found if x.remark]
-    return Findings(mean.failing(status, "\n".join(warnings)), found, curve)
+    return replace(mean, status=status, warnings=tuple(warnings))
 
 
 _REASONS = {

@@ -26,14 +26,19 @@ def save(data: xr.Dataset, folder: Path) -> Iterator[Path]:
 def _drawn(data: xr.Dataset) -> Iterator[tuple[str, str, Axes]]:
     """Names, places in the grid, and axes. What is drawn for each point needs a small grid."""
     keys, points = canvas.grid_keys(data), data["status"].size
-    if keys:
+    is_vector = "component" in data.dims
+    if keys and not is_vector:
         yield "curves", "", plot.curves(data)
-    if len(keys) == 2 and min(data["status"].shape) > 1:
+    if len(keys) == 2 and not is_vector and min(data["status"].shape) > 1:
         yield "surface", "", plot.surface(data)
     if "lower" in data:
         yield "bounds", "", plot.bounds(data)
     if points > canvas.MOST_POINTS:
         return
+    if is_vector:
+        yield "vector", "", plot.vector(data)
+    if data.sizes.get("x"):
+        yield "cdf", "", plot.cdf(data)
     if "exposure" in data:
         yield "exposures", "", plot.exposures(data)
     if "boundary" in data:

@@ -53,6 +53,8 @@ def cost(data: xr.Dataset, axes: Panels | None = None) -> list[Axes]:
     A grid over `method.rmse` gives Giles' curves. Otherwise ε is the error that the run reached.
     """
     canvas.require(data, "standard_mc_cost", _NEEDED)
+    if "component" in data.dims:
+        data = data.assign({name: data[name].max("component") for name in ("rmse", "std_error")})
     samples, scaled = found = canvas.panels(axes, 1, 2)
     samples.set_yscale("log")
     scaled.set(xscale="log", yscale="log", xlabel="accuracy ε", ylabel="ε² × cost")

@@ -68,6 +68,8 @@ def _prices(data: xr.Dataset) -> xr.Dataset:
 
     A sweep is shown by its best estimator.
     """
+    if "component" in data.dims:
+        raise ValueError("This plot needs one number a point. Select a component with sel.")
     if "estimator" in data.dims:
         data = data.isel(estimator=data["variance"].fillna(math.inf).argmin(dim="estimator"))
     band = Z95 * np.sqrt(data["std_error"] ** 2 + data["bias"].fillna(0) ** 2)
