@@ -7,6 +7,7 @@ from typing import Any
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.terms import Series
+from mlmc_dist.job.opening_rounds import opened
 from mlmc_dist.job.sketch import Sketcher
 from mlmc_dist.job.study import Study
 from mlmc_dist.results.variables import as_array, lines
@@ -24,7 +25,9 @@ def plan(study: Study, state: RunState) -> dict[str, Any]:
     """As JSON. It covers the whole run, whatever of it the state already holds."""
     sketcher = Sketcher(state)
     sketches = {lane.name: sketcher.lane(lane) for lane in study.lanes}
-    ended = rehearse([lane for lane in sketches.values() if lane], state)
+    begun = opened(study.lanes, state)
+    ended = rehearse([x for name, x in sketches.items() if x and name not in begun], state)
+    ended.ledgers.update(begun)
     cost, fit_cost = 0.0, 0.0
     samples, costs = collections.Counter[int](), collections.defaultdict[int, float](float)
     for lane in study.lanes:
