@@ -80,14 +80,18 @@ class Distribution:
 
     @cached_property
     def rmse(self) -> Doubles:
-        """With the bias that the last two corrections imply."""
+        return np.hypot(self.std_error, self.bias)
+
+    @cached_property
+    def bias(self) -> Doubles:
+        """What the last two corrections imply."""
         if self.hierarchy.is_exact(self.terms[-1].fine):
-            return self.std_error
+            return np.zeros_like(self.edges)
         ratio = self.hierarchy.refinement**self.order
         sizes = np.sqrt(np.maximum(self.above**2 - self._noise, 0))[:0:-1][:2]
         implied = sizes / ratio ** np.arange(len(sizes))[:, None] / (ratio - 1)
         bias: Doubles = implied.max(axis=0, initial=0.0)
-        return np.hypot(self.std_error, bias)
+        return bias
 
     @cached_property
     def span(self) -> tuple[float, float]:

@@ -33,7 +33,7 @@ class Inversion:
     @cached_property
     def edge(self) -> int:
         """The one whose error matters most. Errors elsewhere are taken to keep in step with it."""
-        offsets, margins = self._grid
+        offsets, margins = self._offsets, self._margins(1.0, 1.0)
         with np.errstate(divide="ignore"):
             worst = np.argmax(2 * np.log(np.abs(offsets)) - np.minimum(margins, 1e9) ** 2 / 2)
         found, place = self.distribution, self.value + offsets[worst]
@@ -66,7 +66,8 @@ class Inversion:
             low, high = (middle, high) if self.error(math.exp(middle)) < rmse else (low, middle)
         if self.error(now) <= rmse:
             return math.exp(low)
-        return max(math.exp(low), now * rmse / self.error(now), self.is_in_gap * now / _GAP_STEP)
+        is_flat = self._integral(now) > 0.3 * self._integral(8 * now)
+        return max(math.exp(low), now * rmse / self.error(now), is_flat * now / _GAP_STEP)
 
     def unresolved(self) -> float:
         """What an atom may add that hides in the quantile's bin, and so makes it heavy."""
@@ -94,16 +95,25 @@ class Inversion:
 
         if cdf_error == 0 or self.cdf_error == 0:
             return 0.0
-        offsets, margins = self._grid
-        chances = ndtr(-margins * (self.cdf_error / cdf_error))
-        error = math.sqrt(2 * _STEP * float(offsets**2 @ chances))
+        found, factor = self.distribution, cdf_error / self.cdf_error
+        # The bias beside an atom that moves with the level says nothing of the noise elsewhere.
+        is_bias = found.bias[self.edge] > 3 * found.std_error[self.edge]
+        chances = ndtr(-self._margins(min(factor, 1.5) if is_bias else factor, factor))
+        error = math.sqrt(2 * _STEP * float(self._offsets**2 @ chances))
         return error if error > _NEGLIGIBLE * self.distribution.bins.spread else 0.0
 
+    def _margins(self, of_noise: float, of_bias: float) -> Doubles:
+        """How many errors the CDF is from p at each offset, with these factors on the errors."""
+        cdf, noise, bias = self._at_offsets
+        errors: Doubles = np.maximum(np.hypot(of_noise * noise, of_bias * bias), 1e-100)
+        return np.abs(cdf - self.chance) / errors
+
     @cached_property
-    def _grid(self) -> tuple[Doubles, Doubles]:
-        """Distances from the quantile, and how many errors the CDF is from p there."""
+    def _offsets(self) -> Doubles:
+        return np.concatenate([(end - self.value) * _SHARES for end in self.distribution.span])
+
+    @cached_property
+    def _at_offsets(self) -> list[Doubles]:
         found = self.distribution
-        offsets = np.concatenate([(end - self.value) * _SHARES for end in found.span])
-        edges = found.edges - self.value
-        cdf, errors = (np.interp(offsets, edges, x) for x in (found.cdf, found.rmse))
-        return offsets, np.abs(cdf - self.chance) / np.maximum(errors, 1e-100)
+        curves = found.cdf, found.std_error, found.bias
+        return [np.interp(self._offsets, found.edges - self.value, x) for x in curves]

@@ -1,0 +1,179 @@
+"""Statistics against distributions that are known: ordinary, awkward, and under limits."""
+
+import math
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import mlmc_dist as md
+from benchmarks import distributions
+from benchmarks.distributions import CALL, DISCOUNT, GBM, call_law
+from tests.support import REFERENCE, solve
+
+ALL = {"variance": True, "exceedances": [2], "quantiles": [0.95], "shortfalls": [0.975]}
+NORMAL = [1, norm.sf(2), norm.ppf(0.95), norm.pdf(norm.ppf(0.975)) / 0.025]
+
+
+def normal(level, a, b):
+    return a + 0.3 * 4.0**-level * (1 + b)
+
+
+def levels(function, **keys):
+    """Of the level and two standard normals."""
+
+    def sample(fine, coarse, samples, rng):
+        z = rng.standard_normal((2, samples))
+        return function(fine, *z), None if coarse is None else function(coarse, *z)
+
+    return {"model": md.Levels(sample=sample, **keys)}
+
+
+def run(job, method=None, **statistics):
+    return solve({**job, "method": method, "statistics": statistics})
+
+
+def assert_found(result, exact, most):
+    assert result.attrs["status"] == "converged"
+    values, errors = result["statistic_value"].values, result["statistic_rmse"].values
+    assert (errors <= 1.001 * np.asarray(most)).all()
+    assert (abs(values - exact) <= 4 * errors + 1e-12 * np.abs(exact)).all(), (values, errors)
+
+
+@pytest.mark.parametrize("keys", [{}, {"costs": [2, 4, 8, 16, 32, 64], "batch": 2**16}], ids=str)
+def test_the_rod_has_its_published_statistics(keys):
+    targets = {"variance": 0.003, "exceedance": 0.001, "quantile": 0.01}
+    job = {"model": md.Levels(sample=distributions.rod, **keys)}
+    result = run(job, variance=True, exceedances=[1.5], quantiles=[0.95], rmse=targets)
+    assert_found(result, [0.0958427203, 0.0179, 1.170], list(targets.values()))
+
+
+@pytest.mark.parametrize("scheme", [None, "euler"])
+def test_a_call_has_its_statistics_and_its_cdf(scheme):
+    law, targets = call_law(), {"variance": 3, "exceedance": 0.003, "quantile": 0.3, "shortfall": 1}
+    asked = {**ALL, "exceedances": [0, 20, 1000], "quantiles": [0.2, 0.95]}
+    result = run({"model": GBM, "contract": CALL}, {"scheme": scheme}, **asked, rmse=targets)
+    exact = [law.variance(), *map(law.exceedance, (0, 20, 1000)), 0, law.quantile(0.95)]
+    assert_found(result, [*exact, law.shortfall(0.975)], [3, *[0.003] * 3, 0, 0.3, 1])
+    gaps = abs(result["cdf"] - np.interp(result["x"], *law, left=0) * (result["x"] >= 0))
+    assert (gaps <= 4.5 * result["cdf_rmse"]).all()
+    assert result["cdf_rmse"].max() < 0.01
+    assert result["cdf"].sel(x=0) > 0.4
+
+
+def test_a_digital_is_not_smoothed():
+    job, p = {"model": GBM, "contract": {**CALL, "kind": "digital"}}, norm.cdf(0.15)
+    asked = {"exceedances": [0, DISCOUNT], "quantiles": [0.42, 0.46], "shortfalls": [0.2, 0.9]}
+    result = run(job, {"rmse": 0.01}, variance=True, **asked, rmse=0.003)
+    exact = [DISCOUNT**2 * p * (1 - p), p, 0, 0, DISCOUNT, DISCOUNT * p / 0.8, DISCOUNT]
+    assert_found(result, exact, 0.003)
+    assert "equal the quantile, 0" in result.attrs["warnings"]
+
+
+@pytest.mark.parametrize("scheme", [None, "milstein"])
+def test_a_continuous_barrier_is_touched_or_not(scheme):
+    no_touch = {"kind": "barrier", "cash": 1, "maturity": 1, "barrier": 85, "knock": "down-out"}
+    low, drift = math.log(0.85), 0.03
+    p = norm.cdf((drift - low) / 0.2) - math.exp(drift * low / 0.02) * norm.cdf((drift + low) / 0.2)
+    asked = {"variance": True, "exceedances": [0.01, 0.94]}
+    result = run({"model": GBM, "contract": no_touch}, {"scheme": scheme}, **asked, rmse=0.004)
+    assert_found(result, [DISCOUNT**2 * p * (1 - p), p, p], 0.004)
+
+
+def test_a_continuous_lookback_has_the_law_of_the_maximum():
+    contract, high = {**CALL, "kind": "lookback"}, math.log(1 + 25 / DISCOUNT / 100)
+    p = norm.sf((high - 0.03) / 0.2) + math.exp(1.5 * high) * norm.sf((high + 0.03) / 0.2)
+    assert_found(run({"model": GBM, "contract": contract}, exceedances=[25], rmse=0.003), p, 0.003)
+
+
+@pytest.mark.parametrize("scheme", [None, "qe"])
+def test_a_heston_call_ends_in_the_money_as_often_as_a_digital_pays(scheme):
+    job = {key: REFERENCE["heston-call"][key] for key in ("model", "contract")}
+    digital = {**job, "contract": job["contract"] | {"kind": "digital"}, "method": {"rmse": 1}}
+    p = float(solve(digital)["reference"]) * math.exp(job["model"]["rate"])
+    assert_found(run(job, {"scheme": scheme}, exceedances=[0], rmse=0.005), p, 0.005)
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1e-12, 0), (1e9, 0), (1, 1e8)])
+def test_scale_and_offset_change_neither_the_answer_nor_the_cost(scale, offset):
+    def found(scale, offset):
+        units = {"variance": scale**2, "exceedance": 1, "quantile": scale, "shortfall": scale}
+        job = levels(lambda *z: offset + scale * normal(*z))
+        asked = ALL | {"exceedances": [offset + 2 * scale]}
+        result = run(job, **asked, rmse={name: 0.02 * unit for name, unit in units.items()})
+        values = (result["statistic_value"] - [0, 0, offset, offset]) / list(units.values())
+        return float(result["cost"]), values
+
+    (cost, values), (plain_cost, plain) = found(scale, offset), found(1, 0)
+    assert cost == pytest.approx(plain_cost, rel=0.05 if offset else 0)
+    np.testing.assert_allclose(values, NORMAL if offset else plain, atol=0.08 if offset else 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("function", "asked", "exact", "rmse"),
+    [
+        (normal, {"quantiles": [0.0001, 0.9999]}, norm.ppf([0.0001, 0.9999]), 0.1),
+        (normal, {"shortfalls": [0.9995]}, norm.pdf(norm.ppf(0.9995)) / 0.0005, 0.1),
+        (lambda k, a, b: a / b + 4.0**-k, {"quantiles": [0.95]}, math.tan(0.45 * math.pi), 0.2),
+        (lambda k, *z: np.round(3 * normal(k, *z)), {"quantiles": [0.9]}, 4, 0.01),
+        (lambda k, a, b: np.minimum(a, 1) - 4.0**-k, {"quantiles": [0.95]}, 1, 0.01),
+        (lambda k, a, b: 3 + 4.0**-k + 0 * a, {"quantiles": [0.5]}, 3, 0.01),
+        (lambda k, a, b: norm.cdf(a) - 4.0**-k, {"exceedances": [0.98]}, 0.02, 0.002),
+    ],
+    ids=["far tails", "far shortfall", "no mean", "lattice", "moving atom", "certain", "late"],
+)
+def test_an_awkward_distribution(function, asked, exact, rmse):
+    result = run(levels(function), **asked, rmse=rmse)
+    assert_found(result, exact, rmse)
+    assert result["cost"] < 2e7
+
+
+def test_smoothing_makes_the_levels_pay_for_an_exceedance():
+    costs = [2**level for level in range(1, 11)]
+    job = {"model": md.Levels(sample=distributions.rod, costs=costs, batch=2**16)}
+    result = run(job, exceedances=[1.5], rmse=5e-4)
+    assert_found(result, 0.0179, 5e-4)
+    assert result["cost"] < 0.1 * costs[-1] * 0.0179 * (1 - 0.0179) / 5e-4**2
+
+
+def test_a_solver_serves_the_mean_and_the_statistics_with_the_same_evaluations():
+    calls = []
+
+    def solver(level, inputs):
+        calls.append(level)
+        return normal(level, *inputs)
+
+    job = {"model": md.Solver(function=solver, inputs=2, costs=[1, 4, 16])}
+    result = run(job, {"rmse": 0.04}, variance=True, quantiles=[0.9], rmse=0.15)
+    assert_found(result, [1, norm.ppf(0.9) + 0.3 / 16], 0.15)
+    assert abs(result["value"] - 0.3 / 16) <= 4 * result["rmse"] <= 0.16
+    assert sum(4**level for level in calls) == result["cost"] < 3000
+
+
+@pytest.mark.parametrize(
+    ("method", "rmse", "status", "words"),
+    [
+        ({"max_cost": 1e5}, 1e-3, "max_cost", "Raise method.max_cost"),
+        ({"max_cost": 100}, 1e-3, "max_cost", "Raise method.max_cost"),
+        ({"max_cost": 1e5, "rmse": 1}, 1e-3, "max_cost", "half of method.max_cost"),
+        ({"max_level": 1}, 0.03, "max_level", "finest level allowed"),
+        ({"max_level": 0}, 0.03, "complete", "cannot show its own bias"),
+        ({}, 1e-9, "too_costly", "Raise statistics.rmse"),
+    ],
+)
+def test_a_run_that_falls_short_says_so(method, rmse, status, words):
+    result = run(levels(normal), method, **ALL, rmse=rmse)
+    assert result.attrs["status"] == status
+    assert words in result.attrs["warnings"]
+    assert result["cost"] <= method.get("max_cost", 1e6)
+    assert (
+        status == "complete"
+        or not (abs(result["statistic_value"] - NORMAL) > 4 * result["statistic_rmse"]).any()
+    )
+
+
+def test_a_quantile_in_a_gap_ends_unresolved():
+    job = levels(lambda k, a, b: np.sign(a) + a, costs=[1], batch=2**16)
+    result = run(job, quantiles=[0.5], rmse=0.01)
+    assert result.attrs["status"] == "unresolved"
+    assert "gap" in result.attrs["warnings"]
