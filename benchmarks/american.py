@@ -2,8 +2,8 @@
 
 python -m benchmarks.american [PART ...]
 
-The parts are jain, default, seeds, multilevel, quantlib, workers and memory. The last four are
-measurements of time or memory, and want an idle machine.
+The parts are jain, differences, heston, seeds, default, multilevel, quantlib, workers and memory.
+The last five are measurements of time or memory, and want an idle machine.
 """
 
 import argparse
@@ -22,6 +22,14 @@ PUT = {key: CASES["bermudan-put-20"][key] for key in ("model", "contract")}
 MAX_CALL = {key: CASES["bermudan-max-call"][key] for key in ("model", "contract")}
 FIVE = {"model.spot": [100] * 5, "model.volatility": 0.2, "model.dividend": 0.1}
 HESTON = {"kind": "heston", "spot": 100, "rate": 0.05, "v0": 0.04, "theta": 0.04, "rho": -0.7}
+AMERICAN = {"kind": "american", "right": "put", "strike": 100, "maturity": 1}
+HESTON_PUTS = {  # each with its price from `differences`
+    "Heston put": ({"model": HESTON | {"kappa": 2, "xi": 0.3}, "contract": AMERICAN}, 6.0335),
+    "the same, κ = 0.5, ξ = 1": (
+        {"model": HESTON | {"kappa": 0.5, "xi": 1}, "contract": AMERICAN},
+        4.0854,
+    ),
+}
 LSM = {"bound": "lower", "policy": "longstaff-schwartz", "refinement": 4}
 
 
@@ -58,27 +66,77 @@ def jain():
 
 def default():
     """The default bounds on one core."""
-    print("| case | lower | upper | gap | seconds |\n|---|--:|--:|--:|--:|")
-    american = {"kind": "american", "right": "put", "strike": 100, "maturity": 1}
-    cases = {
-        "1024-date put": (PUT, {}, 0.001),
-        "American put": (PUT, {"contract.kind": "american", "contract.dates": None}, 0.001),
-        "max-call, 2 assets": (MAX_CALL, {}, 0.005),
-        "max-call, 5 assets": (MAX_CALL, FIVE, 0.005),
-        "Heston put": ({"model": HESTON | {"kappa": 2, "xi": 0.3}, "contract": american}, {}, 0.01),
-        "the same, κ = 0.5, ξ = 1": (
-            {"model": HESTON | {"kappa": 0.5, "xi": 1}, "contract": american},
-            {},
-            0.01,
-        ),
+    print("| case | `rmse` asked | lower | upper | gap | true | steps | seconds |")
+    print("|---|--:|--:|--:|--:|--:|--:|--:|")
+    american = {"contract.kind": "american", "contract.dates": None}
+    cases = {  # the job, its changes, the rmse, the true price, and the widest gap allowed
+        "1024-date put": (PUT, {}, 0.001, 1.217958, 0.001),
+        "American put": (PUT, american, 0.001, 1.218074, 0.001),
+        "the same, to 2e-5 of its price": (PUT, american, 2.43e-5, 1.218074, 2.43e-5),
+        "max-call, 2 assets": (MAX_CALL, {}, 0.005, 13.902, 0.005),
+        "max-call, 5 assets": (MAX_CALL, FIVE, 0.005, None, 0.005),
+        **{name: (job, {}, 0.01, true, 0.003 * true) for name, (job, true) in HESTON_PUTS.items()},
     }
-    gaps = []
-    for name, (job, changes, rmse) in cases.items():
-        result, seconds = timed(job, changes, repeats=2, rmse=rmse)
-        gaps.append((result["upper"] - result["lower"]).item())
-        bounds = f"{bound(result, 'lower')} | {bound(result, 'upper')}"
-        print(f"| {name} | {bounds} | {gaps[-1]:.2g} | {seconds:.1f} |", flush=True)
-    return gaps[0] <= 0.005 and gaps[2] <= 0.05
+    passed = []
+    for name, (job, changes, rmse, true, widest) in cases.items():
+        timed(job, changes, kind="mc", samples=2, fit_samples=16)  # loads the kernels
+        result, seconds = timed(job, changes, rmse=rmse)
+        gap = (result["upper"] - result["lower"]).item()
+        cells = name, rmse, bound(result, "lower"), bound(result, "upper"), f"{gap:.2g}"
+        cells += true or "-", result["steps"].item(), f"{seconds:.1f}"
+        print("|", " | ".join(map(str, cells)), "|", flush=True)
+        is_true = true is None or all(holds(result, side, true) for side in ("lower", "upper"))
+        passed.append(is_true and gap <= widest and result["rmse"] <= rmse and seconds <= 30)
+    return all(passed)
+
+
+def differences():
+    """The true prices of the two Heston puts."""
+    found = {name: finite_differences(**job, size=2) for name, (job, _) in HESTON_PUTS.items()}
+    print(*(f"{name}: {price:.4f}" for name, price in found.items()), sep="\n")
+    return all(abs(found[name] - true) < 2e-4 for name, (_, true) in HESTON_PUTS.items())
+
+
+def finite_differences(model, contract, size=1):
+    """QuantLib's, extrapolated at order 1 in the time step and at order 2 in the mesh."""
+    import QuantLib as ql
+
+    today = ql.Settings.instance().evaluationDate = ql.Date(2, 1, 2025)
+    curves = (
+        ql.YieldTermStructureHandle(ql.FlatForward(today, model.get(key, 0.0), ql.Actual365Fixed()))
+        for key in ("rate", "dividend")
+    )
+    spot = ql.QuoteHandle(ql.SimpleQuote(model["spot"]))
+    given = *curves, spot, *(model[key] for key in ("v0", "kappa", "theta", "xi", "rho"))
+    right = ql.Option.Put if contract["right"] == "put" else ql.Option.Call
+    exercise = ql.AmericanExercise(today, today + round(365 * contract["maturity"]))
+    option = ql.VanillaOption(ql.PlainVanillaPayoff(right, contract["strike"]), exercise)
+
+    def price(*grid):
+        heston = ql.HestonModel(ql.HestonProcess(*given))
+        option.setPricingEngine(ql.FdHestonVanillaEngine(heston, *(size * x for x in grid)))
+        return option.NPV()
+
+    coarse, shorter, finer = price(100, 100, 50), price(200, 100, 50), price(100, 200, 100)
+    return finer + (finer - coarse) / 3 + 2 * (shorter - coarse)
+
+
+def heston(count=12, rmse=0.01):
+    """Random Heston puts and calls against finite differences, most without Feller's condition."""
+    rng, scores, reached = np.random.default_rng(0), [], []
+    for seed in range(count):
+        ranges = {"rate": (0, 0.08), "dividend": (0, 0.08), "v0": (0.02, 0.1), "theta": (0.02, 0.1)}
+        ranges |= {"kappa": (0.5, 4), "xi": (0.2, 1), "rho": (-0.9, 0.2)}
+        model = HESTON | {key: rng.uniform(*ends) for key, ends in ranges.items()}
+        terms = {"strike": rng.uniform(85, 115), "maturity": rng.integers(60, 730).item() / 365}
+        contract = AMERICAN | terms | {"right": ("put", "call")[seed % 2]}
+        result, _ = timed({"seed": seed, "model": model, "contract": contract}, rmse=rmse)
+        exact = finite_differences(model, contract)
+        scores.append(abs(result["price"].item() - exact) / (result["rmse"].item() + 1e-4 * exact))
+        reached.append(result["rmse"] <= rmse)
+        print(f"{bound(result, 'lower')}  {bound(result, 'upper')}  {exact:.4f}", flush=True)
+    print(f"{sum(reached)} of {count} reached {rmse}; the worst is {max(scores):.1f} rmse off")
+    return all(reached) and max(scores) < 3
 
 
 def seeds(count=100):
@@ -99,11 +157,12 @@ def seeds(count=100):
             {"seed": seed, "model": model, "contract": contract}, workers=None, rmse=0.002
         )
         exact = result["reference"].item()
-        true.append(all(holds(result, side, exact) for side in ("lower", "upper")))
+        is_true = all(holds(result, side, exact) for side in ("lower", "upper"))
+        true.append(is_true and result["rmse"] <= 0.002)
         scores.append(abs(result["price"].item() - exact) / (result["rmse"].item() + 1e-6 * exact))
     covered = np.mean(np.array(scores) <= 1.96)
     print(
-        f"{sum(true)} of {count} bracketed; {covered:.0%} within 1.96 rmse; worst {max(scores):.1f}"
+        f"{sum(true)} of {count} bracketed, and as close as asked; {covered:.0%} within 1.96 rmse; worst {max(scores):.1f}"
     )
     return all(true)
 
@@ -158,7 +217,8 @@ def memory():
 
 
 def main():
-    parts = {f.__name__: f for f in (jain, default, seeds, multilevel, quantlib, workers, memory)}
+    checks, timings = (jain, differences, heston, seeds), (default, multilevel, quantlib, workers)
+    parts = {f.__name__: f for f in (*checks, *timings, memory)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART")
     names = parser.parse_args().parts or parts

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
-from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.estimators.adaptive import HOPELESS_COST
 from mlmc_dist.estimators.bracket import Bracket, Jointly, as_price
 from mlmc_dist.estimators.estimate import Total
 from mlmc_dist.estimators.target import Target
+from mlmc_dist.estimators.unseen import is_thin
 from mlmc_dist.finance.exercise.ladder import RELEASED, Ladder, Rung
 from mlmc_dist.finance.exercise.stopping import UPPER
 from mlmc_dist.job.gap import LARGEST_BIAS_SHARE, GridBias
@@ -25,6 +26,8 @@ _FIRST_SHARE = 0.25  # of the rmse, for a bias of the dates that is only guessed
 _LEAST_PART = 0.25  # of the gap: to refine for a smaller one would hardly show
 _STALLED = 0.8  # of the gap that less detail left
 _RESOLVED = 1 / 8  # of the rmse: a standard error that no longer blurs the gap much
+_EVENTS = 32  # a few more than end thinness
+_MOST_PILOTS = 4
 _DEAREST_RUNG = 2**33  # steps on the smallest basis, without a max_cost: a few minutes
 
 Sampling = Callable[[Hierarchy, float | None, float], Judge]
@@ -72,8 +75,10 @@ class Refining:
         share = _BIAS_SHARE if finer and term != RELEASED else LARGEST_BIAS_SHARE
         if gap.sure_bias <= share * gap.rmse:
             wanted = self._sample(ledger, term, _sampling_share(gap, share))
-            if asks_for_more(wanted, ledger) or gap.bias <= share * gap.rmse:
+            if asks_for_more(wanted, ledger):
                 return wanted
+            if gap.bias <= share * gap.rmse:
+                return self._settle(ledger, term)
         if finer and self._joint(ledger, term, 1.0).forecast(own) <= self._hopeless:
             return self._sample(ledger, finer, 1.0)
         return self._sample(ledger, term, 1.0)
@@ -121,6 +126,16 @@ class Refining:
     def _sample(self, ledger: Ledger, term: Term, share: float) -> Plan:
         plan = self._joint(ledger, term, share).plan(on_rung(ledger, term))
         return {Series(term): samples for samples in plan.values()}
+
+    def _settle(self, ledger: Ledger, term: Term) -> Plan:
+        """One far inner point can make the samples look thin, and their error hundreds of times
+        what it is. If a few more would put that right, take them."""
+        entry = ledger[Series(term)]
+        found = (moments_of(entry.tally, output).correction for output in self.outputs)
+        needed = _EVENTS * max((one.kurtosis for one in found if is_thin(one)), default=0)
+        cost = (needed - entry.samples) * entry.sample_cost
+        is_cheap = needed <= _MOST_PILOTS * self.pilot and cost <= self._left(ledger, term)
+        return {Series(term): math.ceil(needed)} if is_cheap else {}
 
     def _left(self, ledger: Ledger, term: Term) -> float:
         """Of `max_cost`, after the samples so far and the fits up to this one; never 0."""

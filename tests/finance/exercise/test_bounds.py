@@ -128,7 +128,7 @@ def test_five_assets_of_which_three_are_worthless_price_as_two():
         ({"xi": 0.3, "rho": -0.7}, PUT, 6.0335, 0.01),
         ({"xi": 0.3, "rho": -0.7}, MONTHLY, 5.9911, 0.01),
         ({"xi": 1, "rho": -0.7, "kappa": 0.5}, MONTHLY, 4.0555, 0.01),  # Feller fails
-        ({"xi": 1, "rho": -0.7, "kappa": 0.5}, PUT, 4.0865, 0.01),
+        ({"xi": 1, "rho": -0.7, "kappa": 0.5}, PUT, 4.0854, 0.01),
     ],
 )
 def test_heston_agrees_with_finite_differences(variance, contract, exact, gap):
