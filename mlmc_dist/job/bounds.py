@@ -131,6 +131,8 @@ class BoundsReport:
     def _remedy(self, best: Source) -> str:
         if set(self.courses) != {FITTED}:
             return "The default policy and martingale narrow it."
+        if best.is_released:
+            return "A store of release 0.1.0 keeps its fit. In a new store the run refines it."
         if best.has_finer:
             return (
                 "A finer fit would narrow it, at a far higher cost. Set method.max_cost to go on."

@@ -41,6 +41,8 @@ class Source(NamedTuple):
     """Of all the lane's fits and samples."""
     has_finer: bool = False
     """Whether a finer fit would narrow the gap."""
+    is_released: bool = False
+    """Whether it is the fit of a store of 0.1.0."""
 
     def judge(self, output: str = PRICE) -> Estimate:
         return self.estimator.judge(as_price(self.ledger, output))
@@ -96,6 +98,7 @@ class Refined:
             state.fits.get(self._fitted(term).name, {}),
             spent(ledger) + sum(fits),
             refining.has_finer(ledger),
+            term == RELEASED,
         )
 
     def _fitted(self, term: Term) -> Fitted:

@@ -16,7 +16,7 @@ from mlmc_dist.estimators.bracket import Bracket, Jointly, as_price
 from mlmc_dist.estimators.estimate import Total
 from mlmc_dist.estimators.target import Target
 from mlmc_dist.estimators.unseen import is_thin
-from mlmc_dist.finance.exercise.ladder import RELEASED, Ladder, Rung
+from mlmc_dist.finance.exercise.ladder import Ladder, Rung
 from mlmc_dist.finance.exercise.stopping import UPPER
 from mlmc_dist.job.gap import LARGEST_BIAS_SHARE, GridBias
 from mlmc_dist.job.methods.base import Judge
@@ -71,8 +71,7 @@ class Refining:
         if gap is None:
             return self._sample(ledger, term, 1.0)
         finer = next(self._affordable(ledger, term, gap), None)
-        # A store of 0.1.0 keeps its samples if it can.
-        share = _BIAS_SHARE if finer and term != RELEASED else LARGEST_BIAS_SHARE
+        share = _BIAS_SHARE if finer else LARGEST_BIAS_SHARE
         if gap.sure_bias <= share * gap.rmse:
             wanted = self._sample(ledger, term, _sampling_share(gap, share))
             if asks_for_more(wanted, ledger):

@@ -13,7 +13,6 @@ from mlmc_dist.core.terms import Term
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.exercise.bounds_sampler import Nesting
 from mlmc_dist.finance.exercise.design import Design
-from mlmc_dist.finance.exercise.european import european_now
 from mlmc_dist.finance.exercise.lattice import Lattice
 from mlmc_dist.finance.exercise.scatter import Scatter
 from mlmc_dist.finance.exercise.stopping import Stopping
@@ -21,7 +20,7 @@ from mlmc_dist.finance.exercise.value_fit import ValueFit
 from mlmc_dist.finance.market import Market
 
 RELEASED = Term(0)
-"""The one fit of release 0.1.0, which its stores carry on with."""
+"""The one fit of release 0.1.0, which its stores carry on with, so as to keep their samples."""
 
 _DETAILS = 4
 _HALVINGS = 3
@@ -77,6 +76,8 @@ class Ladder:
 
     def room(self, term: Term) -> Rung:
         """The most doublings and detail that the next rung may add."""
+        if term == RELEASED:
+            return Rung(0, 0)
         stopping = self.fit(term).stopping
         most = _MOST_ONE_FACTOR_STEPS if stopping.factors == 1 else _MOST_STEPS
         is_free = self.steps is None and stopping.has_grid_bias
@@ -87,8 +88,7 @@ class Ladder:
 
     def least_price(self) -> float:
         """As far as it is known without a sample."""
-        stopping = self.fit(Rung().term).stopping
-        return max(european_now(stopping), stopping.payoff_now())
+        return self.fit(Rung().term).stopping.payoff_now()
 
     def start(self, gap: float) -> Term:
         """The default, or fewer dates if they surely lose less than `gap`. Greeks need them all."""

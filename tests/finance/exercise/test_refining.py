@@ -87,15 +87,14 @@ def test_a_resume_refines_for_a_tighter_rmse_and_keeps_its_fit_for_a_looser(tmp_
     xr.testing.assert_equal(third[["price", "cost", "steps"]], second[["price", "cost", "steps"]])
 
 
-def test_a_fit_of_the_first_release_is_kept_for_as_long_as_it_will_do(tmp_path, monkeypatch):
+def test_a_store_of_the_first_release_keeps_its_fit_and_its_samples(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(Ladder, "start", lambda ladder, gap: RELEASED)
-        first = md.run(job(GBM, DAILY, rmse=0.01), tmp_path / "s")
-    kept = md.resume(tmp_path / "s", set={"method.rmse": first["bias"].item() / 0.8})
-    assert kept.attrs["warnings"] == ""
-    xr.testing.assert_identical(kept["boundary"], first["boundary"])
-    finer = md.resume(tmp_path / "s", set={"method.rmse": first["bias"].item() / 1.1})
-    assert_reached(finer, first["bias"].item() / 1.1)
+        first = md.run(job(GBM, PUT, rmse=0.01, fit_samples=2000), tmp_path / "s")
+    second = md.resume(tmp_path / "s", set={"method.rmse": 3e-4})
+    assert "In a new store the run refines it" in second.attrs["warnings"]
+    xr.testing.assert_identical(second["boundary"], first["boundary"])
+    assert second["samples"] >= first["samples"]
 
 
 def test_a_finer_fit_that_is_no_closer_is_given_up(monkeypatch):
