@@ -162,7 +162,8 @@ def seeds(count=100):
         scores.append(abs(result["price"].item() - exact) / (result["rmse"].item() + 1e-6 * exact))
     covered = np.mean(np.array(scores) <= 1.96)
     print(
-        f"{sum(true)} of {count} bracketed, and as close as asked; {covered:.0%} within 1.96 rmse; worst {max(scores):.1f}"
+        f"{sum(true)} of {count} bracketed, and as close as asked;",
+        f"{covered:.0%} within 1.96 rmse; worst {max(scores):.1f}",
     )
     return all(true)
 
