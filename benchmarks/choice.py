@@ -12,9 +12,9 @@ TARGETS = {
     "asian-call": 1e-5,
     "down-out-monthly": 4e-4,
     "merton-call": 1e-5,
-    "heston-call": 2e-4,
+    "heston-call": 1e-4,
     "heston-exchange": 6e-4,
-    "heston-feller-broken": 0.015,
+    "heston-feller-broken": 5e-4,
 }
 METHODS = {
     "auto": {},

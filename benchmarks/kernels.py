@@ -43,8 +43,9 @@ def measure():
         "geometric Asian": timer("asian-geometric"),
         "lookback": timer("lookback-call"),
         "barrier": timer("down-out-call"),
-        "Heston, antithetic": timer("heston-call"),
-        "two-asset Heston, antithetic": timer("heston-exchange"),
+        "Heston, `qe`": timer("heston-call", scheme="qe"),
+        "Heston, `chi-square`": timer("heston-call", scheme="chi-square"),
+        "two-asset Heston, `qe`": timer("heston-exchange", scheme="qe"),
     }
     rounds = [[time() for time in timers.values()] for _ in range(ROUNDS)]
     return dict(zip(timers, map(min, zip(*rounds, strict=True)), strict=True))
