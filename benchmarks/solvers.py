@@ -65,6 +65,19 @@ def qmcpy_mlqmc_8(case, error):
     return qmcpy_mlqmc(case, error, replications=8)
 
 
+def qmcpy_net(case, error):
+    """QMCPy CubQMCRepStudentT, 8 randomisations.
+
+    Principal components, on one level. Its tolerance is set to one standard error.
+    """
+    import qmcpy
+
+    dates = case["contract"].get("monitoring", 1)
+    points = qmcpy.DigitalNetB2(dates, replications=8, seed=SEED)
+    option = _asian(points, case, asian_mean_quadrature_rule="RIGHT")
+    return qmcpy.CubQMCRepStudentT(option, abs_tol=error, alpha=0.35).integrate()[0]
+
+
 def numpy_mlmc(case, error):
     """NumPy MLMC.
 
@@ -102,72 +115,3 @@ def numpy_mlmc(case, error):
             levels.append(sums(len(levels), 2000))
         else:
             return mean.sum()
-
-
-class _QuantLib:
-    def __init__(self, case):
-        import QuantLib as ql
-
-        self.ql, model, contract = ql, case["model"], case["contract"]
-        self.today = ql.Settings.instance().evaluationDate = ql.Date(2, 1, 2025)
-        self.end = self.today + round(365 * contract["maturity"])
-        self.spot = ql.QuoteHandle(ql.SimpleQuote(model["spot"]))
-        self.rate, self.zero = (
-            ql.YieldTermStructureHandle(ql.FlatForward(self.today, rate, ql.Actual365Fixed()))
-            for rate in (model["rate"], 0.0)
-        )
-        right = ql.Option.Call if contract["right"] == "call" else ql.Option.Put
-        self.payoff, self.model = ql.PlainVanillaPayoff(right, contract["strike"]), model
-
-    def gbm(self):
-        ql, sigma = self.ql, self.model["volatility"]
-        flat = ql.BlackConstantVol(self.today, ql.NullCalendar(), sigma, ql.Actual365Fixed())
-        return ql.BlackScholesProcess(self.spot, self.rate, ql.BlackVolTermStructureHandle(flat))
-
-    def european(self):
-        return self.ql.VanillaOption(self.payoff, self.ql.EuropeanExercise(self.end))
-
-    def price(self, option, engine, process, error, **settings):
-        """The whole error goes to sampling, and none to the bias, which favours QuantLib."""
-        common = {"antitheticVariate": True, "requiredTolerance": error, "seed": SEED}
-        option.setPricingEngine(engine(process, "pseudorandom", **common, **settings))
-        return option.NPV()
-
-
-def quantlib_european(case, error):
-    """QuantLib MCEuropeanEngine, 1 step."""
-    one = _QuantLib(case)
-    return one.price(one.european(), one.ql.MCEuropeanEngine, one.gbm(), error, timeSteps=1)
-
-
-def quantlib_barrier(case, error):
-    """QuantLib MCBarrierEngine, 1 bridged step."""
-    one = _QuantLib(case)
-    ql, barrier = one.ql, case["contract"]["barrier"]
-    option = ql.BarrierOption(
-        ql.Barrier.DownOut, barrier, 0, one.payoff, ql.EuropeanExercise(one.end)
-    )
-    return one.price(option, ql.MCBarrierEngine, one.gbm(), error, timeSteps=1, isBiased=False)
-
-
-def quantlib_heston(case, error):
-    """QuantLib MCEuropeanHestonEngine, 16 QE steps."""
-    one = _QuantLib(case)
-    keys = (case["model"][key] for key in ("v0", "kappa", "theta", "xi", "rho"))
-    process = one.ql.HestonProcess(one.rate, one.zero, one.spot, *keys)
-    return one.price(one.european(), one.ql.MCEuropeanHestonEngine, process, error, timeSteps=16)
-
-
-def quantlib_american(case, error):
-    """QuantLib MCAmericanEngine, 128 dates.
-
-    With fewer dates, their bias alone would exceed an error of 0.001.
-    """
-    one = _QuantLib(case)
-    option = one.ql.VanillaOption(one.payoff, one.ql.AmericanExercise(one.today, one.end))
-    settings = {
-        "timeSteps": 128,
-        "polynomOrder": 4,
-        "nCalibrationSamples": min(50_000, round(50 / error)),
-    }
-    return one.price(option, one.ql.MCAmericanEngine, one.gbm(), error, **settings)
