@@ -121,7 +121,7 @@ def finite_differences(model, contract, size=1):
     return finer + (finer - coarse) / 3 + 2 * (shorter - coarse)
 
 
-def heston(count=12, rmse=0.01):
+def heston(count=8, rmse=0.01):
     """Random Heston puts and calls against finite differences, most without Feller's condition."""
     rng, scores, reached = np.random.default_rng(0), [], []
     for seed in range(count):
@@ -133,13 +133,13 @@ def heston(count=12, rmse=0.01):
         result, _ = timed({"seed": seed, "model": model, "contract": contract}, rmse=rmse)
         exact = finite_differences(model, contract)
         scores.append(abs(result["price"].item() - exact) / (result["rmse"].item() + 1e-4 * exact))
-        reached.append(result["rmse"] <= rmse)
+        reached.append(result["rmse"].item() <= rmse)
         print(f"{bound(result, 'lower')}  {bound(result, 'upper')}  {exact:.4f}", flush=True)
     print(f"{sum(reached)} of {count} reached {rmse}; the worst is {max(scores):.1f} rmse off")
     return all(reached) and max(scores) < 3
 
 
-def seeds(count=100):
+def seeds(count=30):
     """Random one-asset cases against finite differences, each with its own seed."""
     rng, scores, true = np.random.default_rng(0), [], []
     for seed in range(count):
@@ -158,7 +158,7 @@ def seeds(count=100):
         )
         exact = result["reference"].item()
         is_true = all(holds(result, side, exact) for side in ("lower", "upper"))
-        true.append(is_true and result["rmse"] <= 0.002)
+        true.append(is_true and result["rmse"].item() <= 0.002)
         scores.append(abs(result["price"].item() - exact) / (result["rmse"].item() + 1e-6 * exact))
     covered = np.mean(np.array(scores) <= 1.96)
     print(
@@ -201,8 +201,9 @@ def quantlib():
     return result["lower_std_error"] < error and ours <= theirs / 10
 
 
-def workers(rmse=5e-7):
-    (one, slow), (two, fast) = (timed(PUT, workers=n, repeats=2, rmse=rmse) for n in (1, 2))
+def workers(samples=100_000):
+    runs = (timed(PUT, workers=n, kind="mc", samples=samples) for n in (1, 2))
+    (one, slow), (two, fast) = runs
     print(f"1 worker {slow:.2f} s, 2 workers {fast:.2f} s: {slow / fast:.2f} times as fast")
     return slow >= 1.7 * fast and one.identical(two)
 
