@@ -13,6 +13,7 @@ from mlmc_dist.core.moments import PRICE
 from mlmc_dist.finance.curves import INSTANT
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.models.traits import ModelTraits
+from mlmc_dist.finance.paths.joint import JointBridges
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.arithmetic import sum_rows
 from mlmc_dist.noise.brownian import Noise
@@ -115,6 +116,8 @@ class Simulation:
     treatment: str
     known_until: float = 0.0
     """Up to this time the paths are scenarios of risk, so no mean may replace what happened."""
+    bridges: JointBridges | None = None
+    """In place of the noise's depths and areas, where the joint law of several trades matters."""
 
     @property
     def tile(self) -> Tile:
