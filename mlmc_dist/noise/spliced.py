@@ -44,6 +44,19 @@ class Spliced(Noise):
         (depths,) = self._joined(lambda noise: noise.depths[None], 1)
         return np.asarray(depths)
 
+    def normals(self, name: str, correlation: Doubles) -> Singles:
+        """Further standard normals by factor and step, which are drawn once for each name."""
+
+        def own(noise: Noise) -> Any:
+            def draw() -> Any:
+                return Noise(noise.tile, noise.grid, correlation).shocks
+
+            return noise.once(name, draw)
+
+        if name not in self.drawn:
+            self.drawn[name] = self._joined(own, len(correlation))
+        return np.asarray(self.drawn[name])
+
     def start(self, dimension: int) -> Singles:
         if dimension not in self._starts:
             self._starts[dimension] = out = self.tile.singles(dimension)

@@ -135,7 +135,8 @@ class Asian(Option):
         values, volatility = bridge(path, noise)
         mean = sum_rows(tile, _trapezoids(noise.grid), values)
         units = noise.grid.roots * noise.grid.shares / math.sqrt(12)
-        tile.do(_add_areas, noise.areas, volatility, units, mean)
+        areas = simulation.bridges.areas(path, noise) if simulation.bridges else noise.areas
+        tile.do(_add_areas, areas, volatility, units, mean)
         if parts:
             parts.jumps.retime(path.grid, path.values, mean, log=geometric)
         return mean

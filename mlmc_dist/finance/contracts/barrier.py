@@ -8,7 +8,7 @@ from typing import Annotated, Literal
 import numpy as np
 from pydantic import Field, PlainValidator
 
-from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.dates import Times
 from mlmc_dist.core.readers import choice, number, one_or_listed
 from mlmc_dist.core.time_grid import SAME_TIME
@@ -29,6 +29,7 @@ from mlmc_dist.finance.greeks.gamma import FromEquation
 from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, refused
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.finance.paths import past, survival
+from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.finance.paths.survival import Corridor, Touches
 from mlmc_dist.noise.arithmetic import affine, product, weighted_sum
 
@@ -263,8 +264,16 @@ class Barrier(Vanilla):
         at_once = [survival.on_dates(path, corridor, window[:1])] if self.rebate else []
         between = survival.by_bridges(path, noise, corridor, window)
         if simulation.known_until:
-            past.settle(between, noise, window[0], simulation.known_until)
+            depths = self._depths(simulation, path, corridor)
+            past.settle(between, noise, depths, window[0], simulation.known_until)
         return [*at_once, between]
+
+    def _depths(self, simulation: Simulation, path: Path, corridor: Corridor) -> Singles:
+        if not (bridges := simulation.bridges):
+            return simulation.noise.depths
+        if len(self.sides) == 1:
+            return bridges.depths(path, simulation.noise, self.sides[0][1])
+        return bridges.nearer_depths(path, simulation.noise, sum(corridor) / 2)
 
     def _continuous_greeks(self, market: Market) -> Recipe:
         first = Pathwise(LONG_MOVE, self._room(market))

@@ -23,8 +23,15 @@ from mlmc_dist.finance.greeks.derivatives import TOUCHING, Pathwise
 from mlmc_dist.finance.greeks.gamma import FromEquation, zero
 from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, pathwise
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
-from mlmc_dist.finance.paths.bridge import adapted_bridge, bridge, dated_extremum, grid_extremum
+from mlmc_dist.finance.paths.bridge import (
+    Bridge,
+    adapted_bridge,
+    bridge,
+    dated_extremum,
+    grid_extremum,
+)
 from mlmc_dist.finance.paths.past import by_event
+from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.arithmetic import affine, exponential, weighted_sum
 
 
@@ -102,17 +109,21 @@ class Lookback(Option):
             extremum = grid_extremum(path, noise, sign, shifted=simulation.treatment == "shifted")
         elif path.parts:
             whole, pieces = adapted_bridge(path, path.parts, noise)
-            tile.do(_bridge_extremum, *whole, noise.depths, noise.grid.lengths, sign, extremum)
+            self._of_bridges(simulation, path, whole, extremum)
             depths = path.parts.jumps.depths()
             depths = by_event(tile, pieces, depths) if simulation.known_until else depths
             tile.do(_extremum_of_pieces, *pieces, depths, sign, extremum)
         else:
-            whole = bridge(path, noise)
-            tile.do(_bridge_extremum, *whole, noise.depths, noise.grid.lengths, sign, extremum)
+            self._of_bridges(simulation, path, bridge(path, noise), extremum)
         extremum = exponential(tile, extremum) if path.log else extremum
         if self.extremum is None:
             return extremum
         return affine(tile, intrinsic(tile, extremum, self.extremum, sign), sign, self.extremum)
+
+    def _of_bridges(self, simulation: Simulation, path: Path, whole: Bridge, out: Doubles) -> None:
+        noise, sign, joint = simulation.noise, self.direction, simulation.bridges
+        depths = joint.depths(path, noise, sign) if joint else noise.depths
+        noise.tile.do(_bridge_extremum, *whole, depths, noise.grid.lengths, sign, out)
 
     def _greeks(self, market: Market) -> Recipe:
         """The extremum starts at the spot, so the price is linear in it on the paying side."""

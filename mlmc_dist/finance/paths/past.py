@@ -15,15 +15,15 @@ from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.tile import Tile
 
 
-def settle(touches: Touches, noise: Noise, start: float, known_until: float) -> None:
-    """Record that each chance of the fine steps from `start` to `known_until` becomes 0 or 1.
+def settle(touches: Touches, noise: Noise, depths: Singles, start: float, until: float) -> None:
+    """Record that each chance of the fine steps from `start` to `until` becomes 0 or 1.
 
     The step's depth decides, as it decides a lookback's extremum. So all the barriers on one side
     of a price agree with each other, and with that.
     """
-    first, last = noise.grid.rows([start, min(known_until, noise.grid.end)])
+    first, last = noise.grid.rows([start, min(until, noise.grid.end)])
     if (steps := min(last - first, len(touches.dates))) > 0:
-        depths, chances = noise.depths[first : first + steps], touches.chances[:steps]
+        depths, chances = depths[first : first + steps], touches.chances[:steps]
         noise.tile.do(_settle, depths.reshape(-1), chances.reshape(-1))
 
 

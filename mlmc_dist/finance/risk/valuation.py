@@ -20,6 +20,7 @@ from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
 from mlmc_dist.finance.book.views import until
 from mlmc_dist.finance.market import Simulation
 from mlmc_dist.finance.models.base import PathModel
+from mlmc_dist.finance.paths.joint import JointBridges
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.finance.risk.inner_paths import InnerPaths
 from mlmc_dist.finance.risk.valued import ValuedBook, ValuedPosition
@@ -28,9 +29,9 @@ from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.spliced import Spliced, SplicedAntithetic, SplicedPoisson
 from mlmc_dist.noise.tile import Tile, tile_width
 
-_JOINT_STEPS = 16
-"""Each step's extremum and area have the right law for any one trade, but not jointly for several.
-That error falls like h², and levels cannot show it, since both of their sides share it."""
+_JOINT_STEPS = 8
+"""The joint law of several trades' bridges is close, but not exact. Short steps shrink its error,
+which levels cannot show, since both of their sides share it."""
 
 
 @dataclass(frozen=True)
@@ -105,11 +106,11 @@ class Valuation:
     def _prices(self, past: Noise) -> list[Doubles]:
         """For each trade with a formula: its asset's, at the time or at an earlier maturity."""
         market, scheme = self.book.market, self.book.scheme
-        paths = self.outer_model.simulate(past, past.grid, scheme) if self.time else ()
+        paths = self.outer_model.simulate(past, past.grid, scheme) if past.grid.steps else ()
 
         @functools.cache
         def price(asset: int, time: float) -> Doubles:
-            return paths[asset].observe([time])[0] if time else market.spots[asset : asset + 1]
+            return paths[asset].observe([time])[0] if paths else market.spots[asset : asset + 1]
 
         held = (one for one in self.book.members if one.formula)
         return [price(one.position.assets[0], min(self.time, one.maturity)) for one in held]
@@ -144,20 +145,23 @@ class Valuation:
         scheme, noises = self.book.scheme, list[Noise]([noise])
         if views > 1:
             noises.append(SplicedAntithetic(noise, self._grid(term.coarse or 0)))
-        fine = [self._paid(view, model.simulate(view, noise.grid, scheme)) for view in noises]
+        bridges = JointBridges(noise.normals) if self.book.watches_jointly else None
+        paid = functools.partial(self._paid, bridges)
+        fine = [paid(view, model.simulate(view, noise.grid, scheme)) for view in noises]
         if term.coarse is None:
             return fine
         if self.refinement == 1:
             return fine * 2
         coarse = model.simulate(noise, self._grid(term.coarse), scheme)
-        return fine + [self._paid(view, coarse) for view in noises]
+        return fine + [paid(view, coarse) for view in noises]
 
-    def _paid(self, noise: Noise, assets: Sequence[Path]) -> Doubles:
+    def _paid(self, bridges: JointBridges | None, noise: Noise, assets: Sequence[Path]) -> Doubles:
         """The present value of the cash flows that count."""
         market, terms = self.book.market, []
         after = -1.0 if self.is_loss else self.time + 2 * SAME_TIME * self.coarsest.end
         for one in self.book.simulated:
-            flows = one.position.contract.cash_flows(self._simulation(one, noise, assets))
+            simulation = replace(self._simulation(one, noise, assets), bridges=bridges)
+            flows = one.position.contract.cash_flows(simulation)
             weights = market.discounts(flows.dates) * (flows.dates > after)
             terms.append((one.position.quantity, sum_rows(noise.tile, weights, flows.amounts)))
         return weighted_sum(noise.tile, terms)
@@ -207,7 +211,7 @@ def _grid(book: ValuedBook, time: float) -> TimeGrid:
         known[known <= end],
         *(one.times(market, exact=exact) for one in contracts),
     ]
-    if sum(one.observations() is None for one in contracts) > 1:
+    if book.watches_jointly:
         times.append(np.linspace(0, time, _JOINT_STEPS + 1))
     grid = TimeGrid.through(np.concatenate(times))
     if exact:

@@ -80,6 +80,11 @@ class ValuedBook:
         return [one for one in self.members if not one.formula]
 
     @property
+    def watches_jointly(self) -> bool:
+        """Whether several trades look at the paths between their dates."""
+        return sum(one.position.contract.observations() is None for one in self.members) > 1
+
+    @property
     def are_exact(self) -> bool:
         """Whether time steps leave no bias."""
         return all(one.is_exact for one in self.members)

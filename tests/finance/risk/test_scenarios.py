@@ -145,3 +145,41 @@ def test_a_level_has_one_exposure_whether_fine_or_coarse(name):
     assert_same_mean(exposure(levels, Term(0), 10**5).fine, term.coarse, max_std_error=0.15)
     assert_same_mean(exposure(levels, Term(1), 20_000).fine, term.fine, max_std_error=0.2)
     assert term.correction.variance < term.fine.variance / 10
+
+
+NO_TOUCH = {"kind": "barrier", "cash": 1, "barrier": 90, "knock": "down-out", "maturity": 1}
+AT_THE_END = cva(1 - 1e-9, inner_samples=1)
+
+
+def pair(rho):
+    matrix = [[1, rho], [rho, 1]]
+    return {"kind": "gbm", "spot": [100, 100], "rate": 0, "volatility": 0.25, "correlation": matrix}
+
+
+def both_survive(rho, other, **numerics):
+    trades = [NO_TOUCH | {"asset": "1"}, other | {"asset": "2"}, cash(-1) | {"asset": "1"}]
+    return exposure(sampler(pair(rho), trades, AT_THE_END, **numerics), Term(0), 400_000).fine
+
+
+def test_barriers_on_independent_assets_are_touched_independently():
+    """One draw a step for both would have them touch together more often."""
+    alone = sample(pair(0) | {"spot": 100, "correlation": None}, NO_TOUCH, Term(4), 10**6).fine
+    both = both_survive(0, NO_TOUCH)
+    assert both.mean == pytest.approx(alone.mean**2, abs=0.0018)
+
+
+def test_the_joint_law_of_correlated_barriers_needs_no_finer_steps():
+    above = NO_TOUCH | {"barrier": 111, "knock": "up-out"}
+    assert_same_mean(both_survive(0.6, above), both_survive(0.6, above, steps=64), 0.0005)
+
+
+@pytest.mark.parametrize("name", ["asian", "lookback", "corridor"])
+def test_joint_bridges_of_a_basket_are_shared_and_keep_its_price(name):
+    contract = CONTRACTS[name] | {"underlying": "basket", "weights": [0.7, 0.3]}
+    trades = [contract, NO_TOUCH | {"asset": "1", "quantity": 1e-30}]
+    levels = sampler(pair(-0.5), trades, AT_THE_END)
+    alone = sample(pair(-0.5), contract, Term(0), 10**5, scheme="exact", steps=8).fine
+    assert_same_mean(exposure(levels, Term(0), 10**5).fine, alone, max_std_error=0.06)
+    (valuation,), counts = levels.valuations, replace(levels.counts, order=1)
+    parts = valuation.sample(Batch(1, "", Series(Term(1, 0)), 0, 300), counts, antithetic=False)
+    np.testing.assert_allclose(*parts.coarse, atol=0.02)
