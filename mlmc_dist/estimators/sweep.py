@@ -5,13 +5,16 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import accumulate, combinations, pairwise
 
+from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Entry, Ledger, spent
+from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Series, Term, telescope
 from mlmc_dist.estimators.allocation import for_budget
 from mlmc_dist.estimators.estimate import Estimate, summarise
-from mlmc_dist.estimators.levels import read_levels, series_of
+from mlmc_dist.estimators.levels import read_levels, series_of, tagged
 from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.vectors import vector_sizes
 
 Subset = tuple[int, ...]
 
@@ -41,6 +44,11 @@ class Budgeted:
     def plan(self, ledger: Ledger) -> Plan:
         if not ledger:
             return dict.fromkeys(series_of(self._terms(), _PILOT), self.pilot)
+        if PRICE in vector_sizes(tagged(ledger, _PILOT)):
+            raise JobError(
+                'method.kind is "sweep", which ranks estimators of one number, but the model '
+                "returns a vector. Return the component that matters most."
+            )
         return {
             Series(term, f"to {end}"): end - start
             for term, ends in _ends(self._allocations(ledger)).items()

@@ -94,3 +94,13 @@ def test_methods_that_cannot_be_thrifty_are_refused(method):
 def test_samples_already_taken_spare_the_other_levels():
     assert on_top([1, 1], [1, 100], 0.02, [0, 0], [2, 100]) == pytest.approx([100, 100], rel=1e-3)
     assert on_top([1, 1], [1, 100], 0.005, [0, 0], [2, 100], spared=[1]) == [math.inf] * 2
+
+
+@pytest.mark.parametrize(
+    ("method", "samples"),
+    [(md.Convergence(), {0: 25, 1: 25, 2: 25}), (md.MC(samples=10), {2: 10})],
+    ids=["convergence", "mc"],
+)
+def test_a_fixed_size_ends_on_the_finest_listed_level(method, samples):
+    model = md.Solver(function=thrift.CASES["quartering"].quantity, inputs=2, costs=[1, 4, 16])
+    assert solve(md.Job(model=model, method=method)).samples.to_series().to_dict() == samples

@@ -109,3 +109,8 @@ def test_a_vector_is_a_list_in_json_and_a_table_in_csv():
     assert record(result)["value"] == result.value.values.tolist()
     assert len(csv_table(result).splitlines()) == 1 + SIZE
     assert f"{SIZE} values" in summary(result)
+
+
+def test_a_sweep_of_a_vector_is_refused_after_its_pilot():
+    with pytest.raises(md.JobError, match="returns a vector"):
+        curve("sweep", budget=1e4, pilot=10, finest_level=2)

@@ -36,6 +36,8 @@ LevelNumber = Annotated[int, PlainValidator(count(0, 30))]
 Samples = Annotated[int, PlainValidator(count(2, 2**53))]
 Accuracy = Annotated[float, PlainValidator(number(1e-50, above=0))]
 
+_DEAR_CORRECTIONS = 3
+
 _ANY_ERROR = 1e50  # for the total of a book whose trades alone have a target
 _NO_RMSE = "method.rmse is missing. Give the error to reach, such as 0.01."
 
@@ -93,7 +95,15 @@ class Method(Settings):
         choices = self.refinement, self.scheme, self.treatment, steps, self.greeks or ()
         return problem.sampler(Numerics(*choices))
 
+    def sized(self, key: str, hierarchy: Hierarchy, if_dear: int) -> int:
+        """A key's value. Its default is for cheap samples, so dear ones have another."""
+        value: int = getattr(self, key)
+        is_default = value == type(self).model_fields[key].default
+        return if_dear if hierarchy.is_dear and is_default else value
+
     def check_level(self, key: str, level: int, hierarchy: Hierarchy) -> None:
+        if level > hierarchy.last_level and hierarchy.is_dear:
+            raise self.refusal(key, f"but the model's last level is {hierarchy.last_level}.")
         if level > hierarchy.last_level:
             raise self.refusal(
                 key,
@@ -125,6 +135,13 @@ class OverLevels(Method):
     def check(self) -> None:
         if self.finest_level < self.coarsest_level:
             raise self.refusal("finest_level", "which is below method.coarsest_level. Raise it.")
+
+    def last_level(self, hierarchy: Hierarchy) -> int:
+        listed = hierarchy.exact_level
+        if_dear = self.coarsest_level + _DEAR_CORRECTIONS if listed is None else listed
+        last = self.sized("finest_level", hierarchy, max(if_dear, self.coarsest_level))
+        self.check_level("finest_level", last, hierarchy)
+        return last
 
 
 class ToAccuracy(Method):
@@ -202,14 +219,9 @@ class ToAccuracy(Method):
         self.check_pilot(estimator)
         return estimator
 
-    def first_samples(self, hierarchy: Hierarchy, if_dear: int) -> int:
-        """The default `pilot` is for cheap samples."""
-        is_default = self.pilot == type(self).model_fields["pilot"].default
-        return if_dear if hierarchy.is_dear and is_default else self.pilot
-
     def _thrifty(self, rule: Rule, target: Target, first: tuple[int, ...], last: int) -> Thrifty:
         first = first if self.fixes_levels() else first[:2]
-        pilot = self.first_samples(rule.hierarchy, FEWEST)
+        pilot = self.sized("pilot", rule.hierarchy, FEWEST)
         rule = Continuation(rule.hierarchy, rule.given) if type(rule) is Robust else rule
         estimator = Thrifty(rule, target, pilot, first, last, self.max_cost)
         if self.max_cost is not None:

@@ -9,6 +9,8 @@ from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.job.methods.base import OverLevels, Samples, one_price
 from mlmc_dist.job.study import Problem, Study
 
+_DEAR_SAMPLES = 25
+
 
 class Convergence(OverLevels):
     """The same number of samples on every level: rates, kurtosis and consistency.
@@ -23,8 +25,8 @@ class Convergence(OverLevels):
     def study(self, problem: Problem) -> Study:
         sampler = self.sampler(problem)
         hierarchy = sampler.hierarchy()
-        self.check_level("finest_level", self.finest_level, hierarchy)
-        levels = tuple(range(self.coarsest_level, self.finest_level + 1))
-        estimator = fixed.Convergence(Robust(hierarchy), levels, self.samples)
+        levels = tuple(range(self.coarsest_level, self.last_level(hierarchy) + 1))
+        samples = self.sized("samples", hierarchy, _DEAR_SAMPLES)
+        estimator = fixed.Convergence(Robust(hierarchy), levels, samples)
         self.check_cost("samples", estimator.forecast({}))
         return one_price(problem, sampler, estimator)

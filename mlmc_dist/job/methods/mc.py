@@ -32,16 +32,18 @@ class MC(Bounding):
         if trade := problem.early_exercise:
             return self.bounds(problem, trade, self.samples)
         self.check_unbounded()
-        if self.samples is not None and self.steps is None:
-            raise self.refusal("steps", "and method.samples needs it. Give one, such as 256.")
         sampler = self.sampler(problem, self.steps)
-        rule = Robust(sampler.hierarchy())
+        rule = Robust(hierarchy := sampler.hierarchy())
+        listed = hierarchy.exact_level if hierarchy.is_dear and self.max_level is None else None
+        level = listed if self.steps is None else 0
+        if self.samples is not None and level is None:
+            raise self.refusal("steps", "and method.samples needs it. Give one, such as 256.")
         if self.samples is not None:
-            fixed = Fixed(rule, (0,), self.samples)
+            fixed = Fixed(rule, (level or 0,), self.samples)
             self.check_cost("samples", fixed.forecast({}))
             return one_price(problem, sampler, fixed)
         first, last = self.level_range(rule.hierarchy, rule.first_corrections())
-        if self.steps is not None:
-            first, last = (0,), 0
+        if level is not None:
+            first, last = (level,), level
         search = self.adaptive(problem, sampler, rule, (first, last))
         return one_price(problem, sampler, Standard(search))

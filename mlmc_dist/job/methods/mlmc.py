@@ -139,7 +139,7 @@ class MLMC(Bounding):
             "finest_level" if self.finest_level else "levels", levels[-1], rule.hierarchy
         )
         self.check_budget(budget, levels, rule.hierarchy)
-        pilot = self.first_samples(rule.hierarchy, 2 * FEWEST)
+        pilot = self.sized("pilot", rule.hierarchy, 2 * FEWEST)
         estimator = AtBudget(rule, levels, budget, pilot, choose, weighted)
         self.check_cost("budget", estimator.forecast({}))
         return estimator

@@ -10,6 +10,7 @@ from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.fixed import Fixed
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.estimators.sweep import Budgeted, subsets
+from mlmc_dist.estimators.thrift import FEWEST
 from mlmc_dist.job.methods.base import OverLevels, Samples
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.results.sweep import label, sweep_variables
@@ -49,13 +50,13 @@ class Sweep(OverLevels):
     def study(self, problem: Problem) -> Study:
         sampler = self.sampler(problem)
         rule = Robust(hierarchy := sampler.hierarchy())
-        self.check_level("finest_level", self.finest_level, hierarchy)
-        members = subsets(self.coarsest_level, self.finest_level)
+        finest = Term(self.last_level(hierarchy))
+        members = subsets(self.coarsest_level, finest.fine)
+        pilot = self.sized("pilot", hierarchy, 2 * FEWEST)
         self.check_budget(self.budget, members[-1], hierarchy)
-        alone = {label(one): Budgeted(rule, (one,), self.budget, self.pilot) for one in members}
-        shared = {"shared": Budgeted(rule, tuple(members), self.budget, self.pilot)}
+        alone = {label(one): Budgeted(rule, (one,), self.budget, pilot) for one in members}
+        shared = {"shared": Budgeted(rule, tuple(members), self.budget, pilot)}
         groups = shared if self.share_samples else alone
-        finest = Term(self.finest_level)
         standard = Fixed(rule, (finest.fine,), int(self.budget / sampler.cost(finest)))
         most = self.budget * (1 + len(members)) + sum(x.pilot_cost() for x in groups.values())
         self.check_cost("budget", most)
