@@ -19,7 +19,10 @@ _MOST_BYTES = 2**27
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 100
 _WORKBOOKS = b"PK\x03\x04", b"\xd0\xcf\x11\xe0"
-_NOT_WESTERN = re.compile(r"[À-ÿ]{4}|\ufffd")  # how other alphabets look in the Western code page
+_NOT_WESTERN = re.compile(
+    r"\ufffd|[ÂÃ][^\0-\x7f]|(?=[^\0-\x7f]{3}).{0,2}[^\0-\x7fÄÖÜäöüßÉéèêàçñáíóúÅØÆåøæ€£–“”\xa0]"
+)
+"""How other alphabets, and UTF-8 with a stray byte, look in the Western code page."""
 
 Row = tuple[str, dict[str, Any]]
 """Where it stands, and its cells that are not empty."""

@@ -90,9 +90,10 @@ def test_a_refusal_names_the_row_and_the_column(read, text, words):
         read(text)
 
 
-def test_another_alphabets_code_page_is_not_misread(read):
+@pytest.mark.parametrize(("name", "page"), [("Газпром", "cp1251"), ("贵州茅台", "gbk")])
+def test_another_alphabets_code_page_is_not_misread(read, name, page):
     with pytest.raises(md.JobError, match=r"row 2: column asset .* UTF-8"):
-        read(CLEAN.replace("Société A", "Газпром"), "cp1251")
+        read(CLEAN.replace("Société A", name), page)
 
 
 def test_too_many_trades_are_refused_before_any_is_read(read):
