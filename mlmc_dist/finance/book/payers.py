@@ -24,6 +24,10 @@ class Payer(Protocol):
     @property
     def market(self) -> Market: ...
 
+    @property
+    def is_fleeting(self) -> bool:
+        """Whether nothing that it records is needed once it has paid."""
+
     def __len__(self) -> int: ...
 
     def numbers(self, steps: int) -> float:
@@ -42,6 +46,10 @@ class Single:
     contract: Contract
     dates: int | None
     """How many it looks at; None for all times."""
+
+    @property
+    def is_fleeting(self) -> bool:
+        return False  # it may be the first to ask for what a path keeps, such as its loadings
 
     def __len__(self) -> int:
         return 1
@@ -69,6 +77,10 @@ class Strip:
     @classmethod
     def of(cls, market: Market, payoffs: Sequence[Struck], dates: int | None) -> Self:
         return cls(market, payoffs[0], np.array([one[2:] for one in payoffs]), dates)
+
+    @property
+    def is_fleeting(self) -> bool:
+        return self.dates is not None
 
     def __len__(self) -> int:
         return len(self.terms)

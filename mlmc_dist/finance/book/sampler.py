@@ -1,5 +1,6 @@
 """Samples of a book: one Brownian motion, each group's paths from it, and every trade's value."""
 
+import contextlib
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -18,6 +19,7 @@ from mlmc_dist.finance.book.greeks import Exposure, book_greeks, exposures
 from mlmc_dist.finance.book.groups import Group, Paths, grouped
 from mlmc_dist.finance.book.levels import TRADES, book_hierarchy, book_parts, risk_weights
 from mlmc_dist.finance.book.members import Member, for_payoffs, for_prices
+from mlmc_dist.finance.book.scratch import ScratchTile
 from mlmc_dist.finance.book.sheet import Sheet
 from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.book.views import EarlyEvents, until
@@ -97,11 +99,11 @@ class BookSampler:
 
     def sample(self, batch: Batch) -> Tally:
         term = batch.series.term
-        tile = Tile(batch, self.work.width(batch.samples, term))
+        tile = ScratchTile(batch, self.work.width(batch.samples, term))
         views = self._views(tile, term)
         sheet = Sheet(tile, batch.samples, self.quantities, paired=term.coarse is not None)
         for group, own in zip(self.groups, views, strict=False):
-            _pay(group, own, term, sheet)
+            _pay(tile, group, own, term, sheet)
         totals, greeks = sheet.totals(), self._differentiate(tile, views[len(self.groups) :], term)
         kept = keep(tile, list(totals), batch.samples) if self.keeps_values else None
         sides = ({PRICE: total, **own} for total, own in zip(totals, greeks, strict=False))
@@ -149,18 +151,20 @@ class BookSampler:
         ]
 
 
-def _pay(group: Group, views: Sequence[Noise], term: Term, sheet: Sheet) -> None:
-    market, scheme, tile = group.paths.market, group.paths.scheme, views[0].tile
+def _pay(tile: ScratchTile, group: Group, views: Sequence[Noise], term: Term, sheet: Sheet) -> None:
+    market, scheme = group.paths.market, group.paths.scheme
     simulate = functools.partial(market.model.simulate, scheme=scheme)
-    sides = [[simulate(view, view.grid) for view in views]]
+    # A scheme may put off its paths until they are read, which must not be within a scratch block.
+    sides = [[list(simulate(view, view.grid)) for view in views]]
     if coarse := group.paths.coarse_grid(term):
-        sides.append([simulate(views[0], coarse)] * len(views))
+        sides.append([list(simulate(views[0], coarse))] * len(views))
     wholes = [
         [Simulation(market, own, x, group.treatment) for own, x in zip(side, views, strict=True)]
         for side in sides
     ]
     for payer in group.payers:
-        seen = [[payer.observe(until(whole, payer.market)) for whole in side] for side in wholes]
-        for first, rows in sheet.rows(len(payer)):
-            for own, out in zip((seen[0], seen[-1]), rows, strict=False):
-                payer.pay(tile, own, first, out)
+        with tile.scratch() if payer.is_fleeting else contextlib.nullcontext():
+            seen = [[payer.observe(until(x, payer.market)) for x in side] for side in wholes]
+            for first, rows in sheet.rows(len(payer)):
+                for own, out in zip((seen[0], seen[-1]), rows, strict=False):
+                    payer.pay(tile, own, first, out)

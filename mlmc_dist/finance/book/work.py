@@ -17,8 +17,10 @@ from mlmc_dist.finance.models.base import PathModel
 
 _TRADE_COST = 0.25  # in steps: a row of a strip, and its moments
 _MOST_NUMBERS = 2**22  # in one path
-_TILE_NUMBERS = 2**21
+_TILE_NUMBERS = 2**23
+_CORRECTION_ARRAYS = 3  # times those of one level: the coarse paths, and the antithetic ones
 _CACHED_NUMBERS = 2**16
+_STREAMED_NUMBERS = 2**13  # in one path; no tile of those fits a cache, and long rows load faster
 _WIDTHS = 2 * REPLICATES, 8 * REPLICATES
 _INTERPRETED_WIDTH = 2**12
 _BATCH_COST = 2**24
@@ -94,7 +96,9 @@ class Work:
     def width(self, samples: int, term: Term) -> int:
         """Paths in a tile: enough to outweigh the calls of many small kernels."""
         numbers = self.numbers.on(term, self.refinement)
+        numbers *= 1 if term.coarse is None else _CORRECTION_ARRAYS
         usual = np.clip(_CACHED_NUMBERS / numbers, *_WIDTHS)
+        usual = _WIDTHS[-1] if numbers > _STREAMED_NUMBERS else usual
         usual = _INTERPRETED_WIDTH if self.is_interpreted else usual
         if (widest := int(max(1, min(usual, _TILE_NUMBERS / numbers)))) < REPLICATES:
             return min(widest, samples)

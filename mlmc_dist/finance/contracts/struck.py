@@ -14,7 +14,7 @@ class Struck(NamedTuple):
     """
 
     price: Callable[[Simulation], Doubles]
-    """Records X, by path."""
+    """Records X, by path. On dates it must read the paths' values alone, and cache nothing."""
     key: Hashable
     """Contracts of one maturity on the same assets have the same X if they have the same key."""
     strike: float
