@@ -40,7 +40,7 @@ class Exposure:
             raise first.position.trade.refusal(error) from None
         grid = own.fewest_steps if own.are_exact else first.levels.coarsest
         paths = Paths.of(first, grid, numerics, exact=own.are_exact)
-        if len(members) > 1 and isinstance(strip := payer(members), Strip):
+        if len(members) > 1 and isinstance(strip := payer(members, market), Strip):
             quantities = np.array([one.position.quantity for one in members])
             own = replace(own, pay=functools.partial(strip.total, quantities))
             return cls(paths, own, 1.0, len(members))

@@ -79,7 +79,7 @@ def grouped(members: Sequence[Member], numerics: Numerics) -> tuple[list[Group],
         if last.is_pooled:
             grid = TimeGrid.through(np.concatenate([strip[0].times for strip in strips]))
         paths = Paths.of(last, grid, numerics, exact=last.is_exact)
-        groups.append(Group(paths, last.levels.treatment, tuple(map(payer, strips))))
+        groups.append(Group(paths, last.levels.treatment, tuple(payer(x, paths.market) for x in strips)))
         order += [member for strip in strips for member in strip]
     return groups, order
 
@@ -97,11 +97,12 @@ def strip_key(member: Member) -> Hashable:
     return member.position.assets, member.position.contract.maturity, struck.key
 
 
-def payer(members: Sequence[Member]) -> Payer:
-    """For members with one `strip_key`."""
+def payer(members: Sequence[Member], shared: Market) -> Payer:
+    """For members with one `strip_key`. A strip needs no traits of its own, which pickle slowly."""
     first = members[0]
     if payoffs := [struck for one in members if (struck := one.levels.traits.struck)]:
-        return Strip.of(first.levels.market, payoffs, first.dates)
+        market = replace(shared, maturity=first.position.contract.maturity)
+        return Strip.of(market, payoffs, first.dates)
     return Single(first.levels.market, first.position.contract, first.dates)
 
 
