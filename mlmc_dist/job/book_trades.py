@@ -8,6 +8,7 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.readers import fold, is_list, listed, number, show
 from mlmc_dist.core.settings import tidy
 from mlmc_dist.core.text_files import text
+from mlmc_dist.finance.book.bulk import in_bulk
 from mlmc_dist.finance.book.trade import Trade, Trades, refusal
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.models.base import MOST_ASSETS
@@ -17,6 +18,7 @@ from mlmc_dist.job.kinds import CONTRACTS
 _LONGEST_ID = 128
 
 
+@in_bulk()
 def read_trades(value: Any) -> Trades:
     if isinstance(value, Trades):
         return value

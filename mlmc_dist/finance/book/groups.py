@@ -79,7 +79,9 @@ def grouped(members: Sequence[Member], numerics: Numerics) -> tuple[list[Group],
         if last.is_pooled:
             grid = TimeGrid.through(np.concatenate([strip[0].times for strip in strips]))
         paths = Paths.of(last, grid, numerics, exact=last.is_exact)
-        groups.append(Group(paths, last.levels.treatment, tuple(payer(x, paths.market) for x in strips)))
+        groups.append(
+            Group(paths, last.levels.treatment, tuple(payer(x, paths.market) for x in strips))
+        )
         order += [member for strip in strips for member in strip]
     return groups, order
 

@@ -13,6 +13,7 @@ from mlmc_dist.core.arrays import Indices
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.readers import fold, nearest, show
+from mlmc_dist.finance.book.bulk import in_bulk
 from mlmc_dist.finance.book.sampler import BookSampler
 from mlmc_dist.finance.book.trade import Position, Trade
 from mlmc_dist.finance.contracts.base import Contract
@@ -32,6 +33,7 @@ class Portfolio:
     _samplers: dict[Numerics, BookSampler] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
+    @in_bulk()
     def of(cls, model: PathModel, trades: Sequence[Trade], as_of: datetime.date | None) -> Self:
         """Raises a JobError that names the first trade that does not fit."""
         model = model.in_years(as_of)
@@ -93,6 +95,7 @@ class Portfolio:
             values.append(one.quantity * price)
         return math.fsum(values)
 
+    @in_bulk()
     def sampler(self, numerics: Numerics) -> BookSampler:
         """It takes seconds to plan a large book, and a job asks several times."""
         for one in self.exercisable[:1]:

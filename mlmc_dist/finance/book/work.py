@@ -20,7 +20,7 @@ _MOST_NUMBERS = 2**22  # in one path
 _TILE_NUMBERS = 2**23
 _CORRECTION_ARRAYS = 3  # times those of one level: the coarse paths, and the antithetic ones
 _CACHED_NUMBERS = 2**16
-_STREAMED_NUMBERS = 2**13  # in one path; no tile of those fits a cache, and long rows load faster
+_MANY_PAYERS = 2**10  # whose tile fits no cache, so that long rows load faster
 _WIDTHS = 2 * REPLICATES, 8 * REPLICATES
 _INTERPRETED_WIDTH = 2**12
 _BATCH_COST = 2**24
@@ -48,6 +48,7 @@ class Work:
     numbers: _Count
     """In a tile, for one path."""
     refinement: int
+    payers: int
     batch_cost: float
     is_interpreted: bool
 
@@ -82,6 +83,7 @@ class Work:
             _Count(*steps.tolist()),
             _Count(*numbers.tolist()),
             max([x.paths.refinement for x in groups] + [x.paths.refinement for x in exposures]),
+            payers,
             max(_BATCH_COST, _RECORDING_COST * payers + _TALLY_COST * len(positions)),
             model.is_interpreted() or any(one.contract.is_custom for one in positions),
         )
@@ -96,9 +98,9 @@ class Work:
     def width(self, samples: int, term: Term) -> int:
         """Paths in a tile: enough to outweigh the calls of many small kernels."""
         numbers = self.numbers.on(term, self.refinement)
-        numbers *= 1 if term.coarse is None else _CORRECTION_ARRAYS
         usual = np.clip(_CACHED_NUMBERS / numbers, *_WIDTHS)
-        usual = _WIDTHS[-1] if numbers > _STREAMED_NUMBERS else usual
+        usual = _WIDTHS[-1] if self.payers > _MANY_PAYERS else usual
+        numbers *= 1 if term.coarse is None else _CORRECTION_ARRAYS
         usual = _INTERPRETED_WIDTH if self.is_interpreted else usual
         if (widest := int(max(1, min(usual, _TILE_NUMBERS / numbers)))) < REPLICATES:
             return min(widest, samples)
