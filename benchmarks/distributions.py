@@ -73,3 +73,26 @@ DISCOUNT = math.exp(-0.05)
 def call_law():
     x = np.linspace(0, 500, 200_001)
     return Law(x, ndtr((np.log(1 + x / DISCOUNT / 100) - 0.03) / 0.2))
+
+
+def ledge(fine, coarse, samples, rng):
+    """Its density falls to a quarter at 0, where a smooth step is at its worst."""
+    u, z = rng.uniform(-0.8, 0.2, samples), rng.standard_normal(samples)
+    x = np.maximum(u, 4 * u)
+    return x + 0.2 * 2.0**-fine * z, None if coarse is None else x + 0.2 * 2.0**-coarse * z
+
+
+def ledge_law():
+    x = np.linspace(-0.8, 0.8, 16_001)
+    return Law(x, 0.8 + np.minimum(x, x / 4))
+
+
+def powers(fine, coarse, samples, rng):
+    """x, x², …, x⁵ of a uniform x: levels that are alike, but do not converge."""
+    x = rng.random(samples)
+    return x ** (fine + 1), None if coarse is None else x ** (coarse + 1)
+
+
+def powers_law():
+    u = np.linspace(0, 1, 100_001)
+    return Law(u**5, u)

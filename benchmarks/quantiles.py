@@ -9,6 +9,7 @@ import sys
 
 import numpy as np
 
+from benchmarks import distributions
 from benchmarks.distributions import CALL, GBM, call_law, rod, rod_law
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.job.loading import load_job
@@ -34,6 +35,24 @@ CASES = {
         call_law,
         CALL_ASKED,
         (2, 0.002, 0.2, 0.3),
+    ),
+    "call-atom": (
+        {"model": GBM, "contract": CALL, "method": {"scheme": "milstein"}},
+        call_law,
+        [("exceedance", 0), ("quantile", 0.45), ("shortfall", 0.2)],
+        (0.004, 0.2, 0.1),
+    ),
+    "ledge": (
+        {"model": {"kind": "levels", "sample": distributions.ledge}},
+        distributions.ledge_law,
+        [("exceedance", 0), ("quantile", 0.8)],
+        (0.002, 0.005),
+    ),
+    "powers": (
+        {"model": {**meshes(1), "sample": distributions.powers, "costs": [1, 10, 100, 1e3, 1e4]}},
+        distributions.powers_law,
+        [("variance", None), ("exceedance", 0.5), ("quantile", 0.9), ("shortfall", 0.9)],
+        (0.002, 0.01, 0.02, 0.02),
     ),
 }
 TIGHT = (4e-4, 1e-4, 1e-3, 3e-3)
@@ -64,7 +83,7 @@ def calibrate(names, seeds):
             errors = (values - getattr(law(), name)(at)) / rmse
             worst = max(worst, realised := np.sqrt(np.mean(errors**2)))
             print(
-                f"| {case} | {name} {at or ''} | {rmse:g} | {realised:.2f} | "
+                f"| {case} | {name} {'' if at is None else at} | {rmse:g} | {realised:.2f} | "
                 f"{np.sqrt(np.mean(stated**2)) / rmse:.2f} | {errors.mean():+.2f} | "
                 f"{abs(errors).max():.1f} | {converged.mean():.0%} | {costs.mean():.1e} |",
                 flush=True,

@@ -36,7 +36,6 @@ KEPT = 4096
 
 _MOST_STAGES = 8
 _VAGUE = 8  # times the rmse: the doubt about a threshold that a sampler should not focus on
-_PATIENCE = 2**28  # steps to spend on telling which side of a gap a quantile lies
 
 
 @dataclass(frozen=True)
@@ -207,9 +206,7 @@ class _Round:
         return _capped({Series(term): samples for term, samples in better.items()})
 
     def _is_stuck(self, proxy: Proxy) -> bool:
-        mean = self.whole.mean
-        is_late = mean.max_cost is None and spent(self.ledger) > _PATIENCE * mean.cost_unit
-        return is_late and proxy.is_undecided
+        return proxy.is_undecided and self.whole.mean.max_cost is None
 
     def _before_new_bins(self) -> Iterator[Proxy]:
         if not self._bins or self._bins.stage >= _MOST_STAGES or not self._affords_new_bins:

@@ -22,6 +22,7 @@ from mlmc_dist.estimators.statistics.smoothing import Ladder
 
 _MOST_SHARE = 2  # between the tails beyond a quantile and beyond its focus
 _TAIL_MOVE = 2  # how much further apart the sides may lie in a tail than the usual samples show
+_ROUGH = 8
 _NEWTON_STEPS = 3
 _MOST_EXPONENT = 200
 
@@ -78,8 +79,17 @@ def exceedance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
 
 
 def quantile(found: Distribution, asked: Statistic, focus: int) -> Proxy:
-    """Where the mean of 1(X > q) is 1 − p."""
-    inversion = Inversion(found, asked.at)
+    """Where the mean of 1(X > q) is 1 − p. A handful of dear samples tell too little of the density
+    to plan far ahead on, or to call the target hopeless."""
+    proxy = _quantile(inversion := Inversion(found, asked.at), asked, focus)
+    if found.hierarchy.is_dear and inversion.cdf_error > inversion.tail / _ROUGH:
+        noise = math.sqrt(sum(x.correction.variance / x.samples for x in proxy.terms))
+        return replace(proxy, rmse=max(proxy.rmse, noise / _ROUGH))
+    return proxy
+
+
+def _quantile(inversion: Inversion, asked: Statistic, focus: int) -> Proxy:
+    found = inversion.distribution
     plain = _inverted(inversion, asked.rmse)
     if inversion.unresolved() > asked.rmse / 3:
         return replace(plain, rebin_after=replace(plain, rmse=math.inf))
@@ -138,7 +148,7 @@ def located(inversion: Inversion, focus: float, rmse: float = math.inf) -> Proxy
     found, chance = inversion.distribution, inversion.chance
     off = abs(float(found.cdf[found.edge_at(focus)]) - chance)
     plain = _inverted(inversion, rmse)
-    return replace(plain, rmse=min(plain.rmse, max(min(chance, 1 - chance), off) / 4))
+    return replace(plain, rmse=min(plain.rmse, max(inversion.tail, off) / 4))
 
 
 def _inverted(inversion: Inversion, rmse: float) -> Proxy:
@@ -150,7 +160,7 @@ def _inverted(inversion: Inversion, rmse: float) -> Proxy:
         inversion.value,
         lambda e: math.hypot(inversion.error(e), unresolved),
         least_samples(inversion.chance, found.hierarchy),
-        is_undecided=inversion.is_in_gap and inversion.error(inversion.cdf_error) > rmse,
+        is_undecided=inversion.is_undecided(rmse),
     )
 
 

@@ -17,6 +17,7 @@ _STEP = 1 / 16
 _SHARES = np.exp(-np.arange(_STEP / 2, 36, _STEP))  # of the distance to the furthest sample
 _BISECTIONS = 16
 _WIDER, _OF_TAIL = 6, 0.2  # the longest stretch: in errors of the CDF, and as a share of the tail
+_CLOSEST, _CLOSEST_IF_DEAR = 3e-4, 1e-2  # of the tail
 _NEGLIGIBLE = 1e-14  # of the spread
 _GAP_STEP = 3  # by which a round lowers the CDF's error, while that does not lower the quantile's
 
@@ -49,13 +50,23 @@ class Inversion:
         """Whether the quantile's error hardly depends on the CDF's."""
         return self._integral(self.cdf_error / 2) > 0.6 * self._integral(4 * self.cdf_error)
 
+    @property
+    def tail(self) -> float:
+        return min(self.chance, 1 - self.chance)
+
+    def is_undecided(self, rmse: float) -> bool:
+        """Whether the CDF is p across a gap wider than this, as nearly as is worth finding out."""
+        closest = _CLOSEST_IF_DEAR if self.distribution.hierarchy.is_dear else _CLOSEST
+        is_close = self.cdf_error < closest * self.tail
+        return is_close and self.is_in_gap and self.error(self.cdf_error) > rmse
+
     def error(self, cdf_error: float) -> float:
         """Over a stretch as short as its own error, the estimate's slope is mostly noise. So away
         from atoms and gaps, it is read over a longer one."""
-        near, tail = self._integral(cdf_error), min(self.chance, 1 - self.chance)
+        near = self._integral(cdf_error)
         if not near or self.is_in_gap or self._is_near_atom:
             return near
-        wider = min(max(1.0, _OF_TAIL * tail / cdf_error), _WIDER)
+        wider = min(max(1.0, _OF_TAIL * self.tail / cdf_error), _WIDER)
         return max(self._integral(wider * cdf_error) / wider, near / 2)
 
     def cdf_error_for(self, rmse: float) -> float:

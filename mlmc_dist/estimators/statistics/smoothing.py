@@ -20,6 +20,7 @@ from mlmc_dist.estimators.statistics.distribution import Distribution, with_mean
 
 _BIAS_SHARE = 0.35  # of the rmse
 _WIDER = (2, 8)  # The next two widths add 3 and 15 times the bias, once it falls like δ⁴.
+_LEDGE_RUNGS = 4  # wider ones, which show whether the bias falls like δ alone
 _SURE = 2.5  # standard errors
 _BINS = 4  # the fewest in a half-width, which bins away from the focus must resolve
 
@@ -50,6 +51,7 @@ class Ladder:
                 continue
             narrower = gaps[k:] - _SURE * np.sqrt(np.abs(variances[k:] - variances[k]))
             bias = max(*(gaps[k - 1 - j] / share for j, share in enumerate(_WIDER)), *narrower)
+            bias = max(bias, _of_ledge(gaps[: k + 1], math.sqrt(variances[k])))
             if bias <= _BIAS_SHARE * max(rmse, np.sqrt(variances[k])):
                 return Rung(k, width, float(bias))
         return None
@@ -92,3 +94,11 @@ class Ladder:
         slopes = 15 / 32 * (3 - u * u * (10 - 7 * u * u)) * (found.bins.spread / widths)
         means: Doubles = found.by_bin[0] @ smooth_step(u) + found.by_bin[1] @ slopes
         return means
+
+
+def _of_ledge(gaps: Doubles, noise: float) -> float:
+    """Where the density jumps at the threshold, the bias is in proportion to the width. That is
+    assumed unless it grows clearly faster. `gaps` run from the widest step to the one in hand."""
+    rungs = min(_LEDGE_RUNGS, len(gaps) - 1)
+    linear = float(gaps[-1 - rungs]) / (math.sqrt(2) ** rungs - 1)
+    return 0.0 if linear > 2 * gaps[-3] + noise else linear
