@@ -13,6 +13,7 @@ import sys
 import threading
 import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 import numpy as np
@@ -141,7 +142,9 @@ def cluster(workers, threads):
 async def serve(scheduler, count, threads):
     visits.Shift = SimulatedShift
     with configured({"distributed": {"admin": {"tick": {"interval": "1s", "limit": "1h"}}}}):
-        workers = [await Worker(scheduler, nthreads=threads, host=LOOPBACK) for _ in range(count)]
+        # Dask's own pools would grow to thousands of idle threads in this one process.
+        keys = ({"executor": ThreadPoolExecutor(3), "host": LOOPBACK} for _ in range(count))
+        workers = [await Worker(scheduler, nthreads=threads, **one) for one in keys]
     await workers[0].finished()
 
 

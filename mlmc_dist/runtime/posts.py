@@ -26,6 +26,10 @@ class Held:
     left: int
     reported: list[range] = field(default_factory=list)
 
+    @property
+    def short_seconds(self) -> float:
+        return self.seconds if self.seconds <= _VISIT_SECONDS[1] else 0.0
+
     def unreported(self) -> list[range]:
         return gaps(self.piece.units, self.reported)
 
@@ -41,7 +45,7 @@ class Post:
     held: dict[int, Held] = field(default_factory=dict)
     units: int = 0
     seconds: float = 0.0
-    """Expected of the units that it holds."""
+    """Expected of the short units that it holds. The others keep their threads to themselves."""
     visits: int = 0
     """In flight."""
     limit: Limit = field(default_factory=Limit)
@@ -50,14 +54,14 @@ class Post:
     def hold(self, number: int, piece: Piece, seconds: float) -> None:
         self.held[number] = Held(piece, seconds, len(piece.units))
         self.units += len(piece.units)
-        self.seconds += seconds * len(piece.units)
+        self.seconds += self.held[number].short_seconds * len(piece.units)
 
     def release(self, number: int, units: Collection[range]) -> None:
         held, count = self.held[number], sum(map(len, units))
         held.reported += units
         held.left -= count
         self.units -= count
-        self.seconds -= held.seconds * count
+        self.seconds -= held.short_seconds * count
         if not held.left:
             del self.held[number]
 
