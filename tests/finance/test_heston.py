@@ -1,6 +1,7 @@
 """Heston's conditional schemes: against Fourier integrals, finite differences and `qe`."""
 
 import math
+from dataclasses import replace
 
 import pytest
 
@@ -9,6 +10,7 @@ from benchmarks.cases import HESTON as CASES
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Term
 from mlmc_dist.job.study import Problem
+from mlmc_dist.noise.arithmetic import affine
 from mlmc_dist.results.report import record
 from tests.finance.greeks.oracles import exact_greeks, exact_price
 from tests.support import CALL, REFERENCE, assert_price, assert_same_mean, job, sample, solve
@@ -75,6 +77,20 @@ def test_the_default_scheme(model, contract, scheme):
     checked = md.Job(**job(model, contract, rmse=1))
     sampler = Problem.of(checked.model, checked.contract).sampler(Numerics())
     assert sampler.choices()["scheme"] == scheme
+
+
+def test_a_subclass_that_adds_to_the_steps_keeps_to_qe():
+    class Taxed(md.Heston):
+        def evolve(self, state, noise, scheme):
+            paths = super().evolve(state, noise, scheme)
+            return [replace(x, values=affine(x.tile, x.values, 1, -0.1)) for x in paths]
+
+        def declare(self, maturity):
+            return super().declare(maturity)
+
+    result = auto(Taxed(**MILD), CALL, 0.05)
+    assert result["scheme"] == "qe"
+    assert_price(result, exact_price(MILD | {"spot": 100 * math.exp(-0.1)}, CALL), 0.05)
 
 
 def test_correlated_variances_cannot_be_drawn_exactly():

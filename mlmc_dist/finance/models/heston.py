@@ -171,10 +171,16 @@ class StochasticVariance(MarketModel):
             parameters=frozenset(["spot", "growth", *["time"] * one_branch]),
             law=self._law(maturity),
         )
-        if maturity and self.typical_variances().all():
+        if maturity and self.typical_variances().all() and self._has_final_law():
             choice = Conditional.of(variances, self.factor_correlation(), schemes[0])
             traits = replace(traits, schemes=(*schemes, *choice.schemes), preference=choice)
         return self.with_market_data(traits, maturity, self._envelope)
+
+    @classmethod
+    def _has_final_law(cls) -> bool:
+        """Whether `final_law` was written for these steps. A subclass may have added to them."""
+        names = {"simulate", "evolve", "diffuse", "final_law"}
+        return "final_law" in next(vars(one) for one in cls.__mro__ if names & vars(one).keys())
 
     def _law(self, maturity: float) -> Law:
         def own(k: int, second: Transformed | None = None) -> Transformed:

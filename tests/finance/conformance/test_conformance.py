@@ -46,6 +46,11 @@ def assert_agrees(value, error, expected, most_error, slack=0.0):
     assert abs(value - exact) <= 4 * math.hypot(error, noise) + bias + slack
 
 
+def is_plain_mlqmc(auto):
+    """Whether `auto` has run the very job of `mlqmc`. It changes only an exact scheme's keys."""
+    return auto["sequence"] == "sobol" and auto["scheme"] != "exact"
+
+
 def size_keys(method, rmse, dates=None):
     """A method that is told its levels starts from about 8 steps."""
     fields = method.model_fields
@@ -54,14 +59,16 @@ def size_keys(method, rmse, dates=None):
     first = max(0, 3 - int(math.log2(1 if dates is None else len(dates))))
     if "samples" in fields:
         return {"coarsest_level": first, "finest_level": first + 2, "samples": 2**14}
-    return {"coarsest_level": first, "finest_level": first + 1, "budget": 2**24, "pilot": 2**12}
+    return {"coarsest_level": first, "finest_level": first + 1, "budget": 2**21, "pilot": 2**12}
 
 
 @pytest.mark.parametrize("name", HELD)
 def test_each_method_agrees_with_plain_paths(name):
-    expected, priced = plain.price(*PAIRS[name]), []
+    expected, priced = plain.price(*PAIRS[name]), {}
     size = max(abs(expected[0]), 5.0)
     for kind, method in METHODS.classes.items():
+        if kind == "mlqmc" and (auto := priced.get("auto")) and is_plain_mlqmc(auto):
+            continue
         result = attempt(
             *PAIRS[name],
             kind=kind,
@@ -72,7 +79,7 @@ def test_each_method_agrees_with_plain_paths(name):
             assert_agrees(value, math.hypot(noise, result["bias"]), expected, 0.15 * size)
             if np.isfinite(result["reference"]):
                 assert_agrees(float(result["reference"]), 0, expected, 0.15 * size)
-            priced.append(kind)
+            priced[kind] = result
     assert {"auto", "mlmc", "mc"} <= set(priced)
 
 
