@@ -111,7 +111,7 @@ def sampler(seconds):
 
 def solver(seconds):
     model = md.Solver(function=sleeping_solver, inputs=2, costs=[1, 4, 16, 64])
-    job = md.Job(model=model, method=md.MLMC(rmse=0.012 * (30 / seconds) ** 0.5))
+    job = md.Job(model=model, method=md.MLMC(rmse=0.012 * (60 / seconds) ** 0.5))
     name = "a solver, 0.05 s × 4^level"
     return [on_own_cluster(name, job, 4, 8, lambda x: x["cost"].item() * LEVEL_0_SECONDS)]
 
