@@ -147,7 +147,10 @@ def test_a_solver_serves_the_mean_and_the_statistics_with_the_same_evaluations()
     result = run(job, {"rmse": 0.04}, variance=True, quantiles=[0.9], rmse=0.15)
     assert_found(result, [1, norm.ppf(0.9) + 0.3 / 16], 0.15)
     assert abs(result["value"] - 0.3 / 16) <= 4 * result["rmse"] <= 0.16
-    assert sum(4**level for level in calls) == result["cost"] < 3000
+    assert sum(4**level for level in calls) == result["cost"]
+    behind_the_mean = (result["samples"] * result["sample_cost"]).sum()
+    assert behind_the_mean == result["cost"]
+    assert result["samples"][-1] < 2000  # the pilot of cheap samples
 
 
 @pytest.mark.parametrize(
