@@ -25,16 +25,19 @@ class Estimator(Protocol):
 
 
 class Fitting(Protocol):
-    """A stage before sampling: rounds of tasks that end in arrays, such as an exercise policy.
-
-    If it has `merge(earlier, later)`, a round's results are merged on the workers by that.
-    """
+    """A stage before sampling: rounds of tasks that end in arrays, such as an exercise policy."""
 
     def cost(self) -> float:
         """Of all its rounds."""
 
     def tasks(self, fitted: Arrays) -> Sequence[Callable[[], Arrays]]:
         """The next round's picklable, deterministic tasks; none when the fit is complete."""
+
+    def costs(self, fitted: Arrays) -> Sequence[float]:
+        """Of each of those tasks."""
+
+    def merge(self, earlier: Arrays, later: Arrays) -> Arrays:
+        """Two tasks' results as one. The workers call it."""
 
     def absorb(self, fitted: Arrays, results: Sequence[Arrays]) -> Arrays:
         """The arrays after a round, from its results in the order of its tasks."""

@@ -89,7 +89,8 @@ def read_levels(
             error = min(error, hierarchy.most_unseen(term))
         correction, scatter = moments.correction, _scatter(moments)
         pays = scatter is not None and 2 * scatter <= correction.variance
-        if hierarchy.is_dear and not (pays and correction.samples >= FEWEST_POINTS):
+        in_points = correction.samples >= FEWEST_POINTS and not correction.samples % REPLICATES
+        if hierarchy.is_dear and not (pays and in_points):
             scatter = None
         observed = correction.variance if scatter is None else scatter
         numbers = correction.mean, observed, error**2 * correction.samples
@@ -121,7 +122,7 @@ def _scatter(moments: TermMoments) -> float | None:
 
     It is raised by its own standard error, because a run stops just when it happens to be low.
     """
-    if not (means := moments.replicates) or moments.samples % REPLICATES:
+    if not (means := moments.replicates):
         return None
     centre = means[0] + math.fsum([mean - means[0] for mean in means]) / len(means)
     freedom = len(means) - 1

@@ -23,12 +23,11 @@ from mlmc_dist.runtime.tasks import Cut, call
 _SET_UP = 0.02  # what it takes to begin a batch, however small, as a share of a full one
 
 
-class Piece(NamedTuple):
+class Opening(NamedTuple):
     """What a worker must run before it samples."""
 
     work: Callable[[], Any]
     record: Callable[[Any], None]
-    weight: float = 0.0
 
 
 class LevelProgress(NamedTuple):

@@ -23,7 +23,7 @@ from mlmc_dist.core.problem import Model
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import Batch
-from mlmc_dist.runtime.agenda import Agenda, Piece
+from mlmc_dist.runtime.agenda import Agenda, Opening
 from mlmc_dist.runtime.crew import here
 from mlmc_dist.runtime.randomness import Finding, Subject, examine
 from mlmc_dist.runtime.solver_checks import examine_solver
@@ -142,7 +142,7 @@ class Examiner:
         check = examine_solver if model.takes_noise and model.is_dear else examine
         self._whole = Examination(self._subjects, check)
         hurried = Examination(self._subjects, functools.partial(examine, hurried=True))
-        self.opening = [] if model.is_dear else [Piece(hurried, self.admit, 0.0)]
+        self.opening = [] if model.is_dear else [Opening(hurried, self.admit)]
         """To run first on every worker."""
 
     @property

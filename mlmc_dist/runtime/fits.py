@@ -51,7 +51,7 @@ class Fits:
                 then(fitted.sampler(arrays))
             return
 
-        costs = fitting.costs(arrays) if hasattr(fitting, "costs") else []
+        costs = fitting.costs(arrays)
 
         def absorb(results: list[Arrays]) -> None:
             self._state.fits[name] = fitting.absorb(arrays, results)
@@ -60,4 +60,4 @@ class Fits:
         def ended(positions: range) -> None:
             self._spent[name] += sum(costs[positions.start : positions.stop])
 
-        self._gather(tasks, absorb, getattr(fitting, "merge", None), ended)
+        self._gather(tasks, absorb, fitting.merge, ended)

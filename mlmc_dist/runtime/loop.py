@@ -9,7 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime.agenda import Agenda, LevelProgress, Piece
+from mlmc_dist.runtime.agenda import Agenda, LevelProgress, Opening
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.growth import Growth
 from mlmc_dist.runtime.pool import Pool
@@ -39,7 +39,7 @@ def drive(
     save: Callable[[RunState], None],
     report: Callable[[Progress], None],
     functions: Collection[Callable[..., Any]] = (),
-    opening: Sequence[Piece] = (),
+    opening: Sequence[Opening] = (),
 ) -> None:
     """Run the agenda to its end. However this returns, the state is fit to be saved.
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from mlmc_dist.core.errors import ClusterError, SamplingError
 from mlmc_dist.runtime import pieces
-from mlmc_dist.runtime.agenda import Agenda, Piece
+from mlmc_dist.runtime.agenda import Agenda, Opening
 from mlmc_dist.runtime.clusters import Capacity, Cluster
 from mlmc_dist.runtime.clusters.base import PAUSED, Limit
 from mlmc_dist.runtime.courier import Answer, Courier, Lost
@@ -39,7 +39,7 @@ class Pool:
         agenda: Agenda,
         cluster: Cluster,
         functions: Collection[Callable[..., Any]] = (),
-        opening: Sequence[Piece] = (),
+        opening: Sequence[Opening] = (),
     ) -> None:
         """A worker checks the user's `functions`, and then runs `opening`, before any piece."""
         self.failure: Exception | None = None

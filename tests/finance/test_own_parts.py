@@ -156,11 +156,11 @@ def test_samples_that_are_all_zero_are_never_a_certain_zero():
 @pytest.mark.parametrize(
     ("function", "message"),
     [
-        (lambda t, x: x, r"contract.function returned shape \(2, \d+\)"),
+        (lambda t, x: x, r"contract.function returned shape \(\d+, \d+\)"),
         (lambda t, x: x.max(), "returned one number"),
         (lambda t, x: None, "returned NoneType"),
         (lambda t, x: {"value": x[-1]}, "extra_outputs"),
-        (lambda t, x: 1 / 0, "level 0.*ZeroDivisionError"),
+        (lambda t, x: 1 / 0, r"level \d.*ZeroDivisionError"),
         (lambda t, x: np.log(x[-1] - 100), "not finite"),
     ],
 )

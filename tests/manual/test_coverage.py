@@ -9,7 +9,7 @@ import pytest
 import mlmc_dist as md
 
 DOCS = Path(__file__).parents[2] / "docs"
-ON_ANOTHER_PAGE = {"sde", "levels", "solver", "payoff", "book"}
+ON_ANOTHER_PAGE = {"sde", "levels", "solver", "nested", "payoff", "book"}
 GREEKS = ("delta", "gamma", "vega", "rho", "theta")
 
 
