@@ -136,7 +136,7 @@ def probability_costs():
     job = {"model": known.MODEL, "contract": known.SOLD_PUT, "risk": risk}
     jobs = {
         rmse: job | {"statistics": {"exceedances": [threshold], "rmse": rmse}}
-        for rmse in (8e-4, 4e-4, 2e-4, 1e-4)
+        for rmse in (8e-4, 4e-4, 2e-4, 1e-4, 7e-5)
     }
     return jobs, exact, Plain(sampler_of(job).quantity(), read, 6, 3e7)
 
