@@ -130,7 +130,7 @@ def _treatment(contract: Contract, asked: str | None) -> str:
 
 def _scheme(market: Market, name: str | None) -> Scheme:
     """A conditional one draws noise of its own, which cannot be shared up to a time."""
-    schemes = {one.name: one for one in market.traits.schemes if not getattr(one, "conditional", 0)}
+    schemes = {one.name: one for one in market.traits.schemes if not one.conditional}
     if name is not None and name not in schemes:
         raise JobError(
             f'method.scheme is "{name}", which cannot measure risk under the {market.model.kind} '
