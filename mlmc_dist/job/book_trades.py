@@ -6,7 +6,7 @@ from typing import Any
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.readers import fold, is_list, listed, number, show
-from mlmc_dist.core.settings import tidy
+from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.core.text_files import text
 from mlmc_dist.finance.book.bulk import in_bulk
 from mlmc_dist.finance.book.trade import Trade, Trades, refusal
@@ -51,8 +51,8 @@ def _trades(rows: Iterable[tuple[str, Any]]) -> Trades:
 def _trade(row: Any, origin: str, name: str) -> Trade:
     if isinstance(row, Trade):
         return row
-    if isinstance(row, Contract):
-        return Trade(name, 1.0, None, row, origin)
+    if isinstance(row, Settings):
+        row = {"contract": row}
     if not isinstance(row, Mapping):
         raise JobError(f"{origin} is {show(row)}, but must be a table or a contract.")
     named = None

@@ -124,6 +124,10 @@ class PathModel(Model, Part):
         """The model after a small change, for a parameter that its traits name."""
         raise NotImplementedError(f"the {self.kind} model declares {parameter}, but cannot move it")
 
+    def drifting(self, drift: PerAsset, until: float) -> Self | None:
+        """The model whose assets grow at `drift`, in place of r − q, up to a time; if it can."""
+        return None
+
     def log_moves(self, grid: TimeGrid) -> tuple[Doubles, Doubles]:
         """The mean and deviation of each normal move in ln S, by asset and step.
 

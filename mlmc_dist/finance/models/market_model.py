@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.dates import Times
 from mlmc_dist.core.readers import Ambiguous, is_list, number, yearly
 from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
 from mlmc_dist.finance.curves import (
@@ -148,6 +149,21 @@ class MarketModel(PathModel):
             now = values[asset]
             values[asset] = now * math.exp(by) if parameter == "spot" else shifted(now, by)
         return self.model_copy(update={key: tuple(values)})
+
+    def drifting(self, drift: PerAsset, until: float) -> Self:
+        """Its yield until then is r − `drift`, which it steps as any other curve."""
+
+        def yields(own: Level, growth: float) -> Curve:
+            knots = np.unique([*curve_knots(self.rate, own), until])
+            times = np.append(knots[knots > 0], knots[-1] + 1)
+            early = times.clip(max=until)
+            total = (
+                self.interest(early) - growth * early + accrued(own, times) - accrued(own, early)
+            )
+            return Curve(Times(times.tolist()), tuple((total / times).tolist()))
+
+        curves = map(yields, self.entries("dividend"), self.each(drift).tolist())
+        return self.model_copy(update={"dividend": tuple(curves)})
 
     def growth(self, asset: int, grid: TimeGrid) -> Doubles | float:
         """r − q over each step."""

@@ -20,9 +20,7 @@ from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.curves import Curve, Level, accrued, read_level
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel, PerAsset, per_asset
-from mlmc_dist.finance.models.market_model import MarketModel
 from mlmc_dist.finance.part import Part
-from mlmc_dist.finance.risk.drift import drifting
 from mlmc_dist.finance.risk.samplers import ExposureSampler, LossSampler
 from mlmc_dist.finance.risk.valuation import Valuation
 from mlmc_dist.finance.risk.valued import ValuedBook
@@ -97,13 +95,13 @@ class Loss(Risk):
     def _outer_model(self, model: PathModel) -> PathModel:
         if self.drift is None:
             return model
-        if not isinstance(model, MarketModel):
-            remedy = "Remove it."
-            raise self.refusal("drift", f"but the {model.kind} model has its own drift. {remedy}")
         if np.size(self.drift) not in (1, model.asset_count()):
             remedy = "Give one value for each asset, or one for all."
             raise self.refusal("drift", f"but there are {model.asset_count()} asset(s). {remedy}")
-        return drifting(model, self.drift, self.horizon)
+        if (outer := model.drifting(self.drift, self.horizon)) is None:
+            remedy = "Remove it."
+            raise self.refusal("drift", f"but the {model.kind} model has its own drift. {remedy}")
+        return outer
 
 
 def _read_times(value: Any) -> Times:
