@@ -16,6 +16,7 @@ MOST_YEARS = 200
 _DAYS_A_YEAR = 365
 _ISO = "Write it as year-month-day, such as 2027-04-03."
 _YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?:[T ]00:00(?::00(?:\.0+)?)?)?")
+_EXPONENT = re.compile(r"\s*\d+\.\d*[eE]-\d+\s*%?\s*")  # 7.5E-01 has a date's three parts
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1\d{2,4}")
 
 
@@ -26,7 +27,8 @@ class Past(Ambiguous):
 def is_date(value: Any) -> bool:
     """Whether it is meant as a date, valid or not."""
     if isinstance(value, str):
-        return bool(re.match(r"\s*\d+([-/.]\w+[-/.]|\s+[A-Za-z]{3,}\s+)\d", value))
+        has_parts = re.match(r"\s*\d+([-/.]\w+[-/.]|\s+[A-Za-z]{3,}\s+)\d", value)
+        return bool(has_parts) and not _EXPONENT.fullmatch(value)
     return isinstance(value, datetime.date | np.datetime64)
 
 

@@ -57,6 +57,8 @@ def test_encodings_and_delimiters(read, text, encoding):
         CLEAN.replace("2027-06-18", "18-Jun-2027"),
         GERMAN.replace("2027-06-18", "18.06.2027").replace("1500", "1.500,0"),
         GERMAN.replace("-2,25", "-2,250"),
+        CLEAN.replace(",0.5,", ",5.00E-01,"),
+        GERMAN.replace(";0,5;", ";5,0e-1;"),
     ],
 )
 def test_other_habits(read, text):
