@@ -8,9 +8,11 @@ import pytest
 import xarray as xr
 
 import mlmc_dist as md
+from mlmc_dist.job.loading import load_job
 from mlmc_dist.results.report import record
 from mlmc_dist.runtime import tasks
 from mlmc_dist.runtime.store import read
+from tests.stores.write import SOLVER
 
 ARCHIVES = sorted(Path(__file__).parent.glob("format-*/*.zip"))
 
@@ -58,3 +60,13 @@ def test_it_opens_and_resumes(archive, tmp_path, client, monkeypatch):
     whole = md.open(tmp_path / "whole")
     assert (abs(resumed["price"] - whole["price"]) <= 6 * whole["std_error"]).all()
     assert (resumed["std_error"] < 2 * whole["std_error"]).all()
+
+
+@pytest.mark.parametrize("archive", sorted(Path(__file__).parent.glob("format-*/own/solver.zip")))
+def test_a_solvers_store_opens_and_goes_on_from_its_job(archive, tmp_path):
+    shutil.unpack_archive(archive, store := tmp_path / "store")
+    opened = md.open(store)
+    assert_holds(record(opened), json.loads(archive.with_suffix(".json").read_text()))
+    tighter = md.run(load_job(SOLVER, {"method.rmse": 0.002}), store)
+    assert tighter.attrs["status"] == "converged"
+    assert (tighter["samples"] >= opened["samples"]).all()

@@ -17,6 +17,14 @@ from mlmc_dist.runtime.clusters import Placement
 from tests.support import REFERENCE, SMALL_SWEEP, job, reference_job
 
 BERMUDAN = REFERENCE["bermudan-put-20"]
+BOOK = {
+    "kind": "book",
+    "trades": [
+        {"id": "007", "quantity": -2, **REFERENCE["call"]["contract"]},
+        {"id": "B", "quantity": 3, **REFERENCE["down-out-call"]["contract"]},
+    ],
+}
+CVA = {"kind": "cva", "times": [0.25, 0.5], "hazard": 0.02, "recovery": 0.4}
 JOBS = {
     "sweep": load_job("inui-put", SMALL_SWEEP),
     "adaptive": reference_job("down-out-call", rmse=0.02),
@@ -24,7 +32,13 @@ JOBS = {
     "early-exercise": job(BERMUDAN["model"], BERMUDAN["contract"] | {"dates": 4}, rmse=2e-5),
     "grid": job(rmse=0.05, grid={"contract.strike": [90, 110], "contract.right": ["call", "put"]}),
     "many-batches": job(kind="mc", steps=1024, samples=200_000),
+    "book": job(contract=BOOK, rmse=0.05, output_rmse=0.05),
+    "statistics": job() | {"statistics": {"variance": True, "quantiles": [0.9], "rmse": 0.5}},
+    "cva": job(contract=BOOK, rmse=0.002) | {"risk": CVA},
 }
+
+SOLVER = load_job("diffusion", {"method.rmse": 0.005})
+"""Its function is not in the store, so it lies in a folder of its own, and is resumed by `run`."""
 
 
 def keep(execution, status, archive):
@@ -57,6 +71,9 @@ def main():
             interrupt(part, 0.9 * whole.state.spent())
             part.keep(Path(scratch, "b"))
             keep(part, "unfinished", folder / f"{name}-unfinished")
+    with tempfile.TemporaryDirectory() as scratch:
+        (solver := Execution(SOLVER, f"{scratch}/a")).complete(Placement(workers=1))
+        keep(solver, None, folder / "own" / "solver")
 
 
 if __name__ == "__main__":
