@@ -10,8 +10,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
-from typing import ClassVar
+from typing import ClassVar, cast
 
+from mlmc_dist.core.ledger import Ledger
+from mlmc_dist.core.moments import Figure
 from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.terms import Term, telescope
 from mlmc_dist.estimators.adaptive import Adaptive
@@ -35,14 +37,33 @@ _MOST_FORESEEN = 2  # levels, since a few samples give α too roughly for more
 _LEAST_BIAS, _LIKELY_BIAS = 0.2, 0.7  # the range of the break-even bias, as a share of the rmse
 _MOST_BIAS = 0.8  # of the rmse, with its doubt
 _PROBE = 0.25  # of a level's cost, to spend on telling whether it is needed
+_FLAT = 0.85  # of an earlier mean correction: a later one that is as large has not fallen
+_CLEAR = 8  # standard errors, at which a mean is known well enough to tell that
+_MANY_LEVELS = 16  # over which a correction that does not fall might add up
+_STALL_LEVELS, _STALL_COST = 3, 64  # no fall over so many levels, and such a rise in cost, is final
 _LEAST_STEPS = 2**12  # that one sample of the coarsest level is taken to be worth
 
 
 class _Approach(Aim):
     @property
     def is_unchecked(self) -> bool:
-        """Levels that are listed need not converge, so nothing foretells the finest of them."""
-        return self.can_refine and self._is_listed
+        """Levels that are listed need not converge, so nothing foretells the finest of them.
+        Nor do corrections that have yet to fall."""
+        return self.can_refine and (self._is_listed or self._is_flat)
+
+    @cached_property
+    def _is_stalled(self) -> bool:
+        """Whether finer levels would only cost more, and the job sets no limit on them."""
+        hierarchy, found = self.rule.hierarchy, corrections(self.levels)
+        if self.max_cost or self.max_level < hierarchy.last_level or not self._is_flat_since(1):
+            return False
+        most = hierarchy.cost(found[-1].term) / _STALL_COST
+        far = (k for k in range(_STALL_LEVELS, len(found)) if found[-1 - k].sample_cost <= most)
+        return self._is_flat_since(next(far, len(found)))
+
+    @property
+    def has_given_up(self) -> bool:
+        return self._is_stalled and not self.wanted()
 
     def wanted_check(self) -> dict[Term, int]:
         return {}
@@ -53,6 +74,11 @@ class _Approach(Aim):
             more = {first.term: min(_THIN_GROWTH * first.samples, _BLIND_SAMPLES)}
             more = more if first.samples < _BLIND_SAMPLES else {}
             return more | self.pilots(self._next_terms() if self.is_unchecked else [])
+        if self._is_flat:
+            if abs((last := self.levels[-1]).mean) < _CLEAR * last.std_error:
+                return {last.term: 2 * last.samples}
+            if self._is_stalled:
+                return {}
         if self.coming():
             return self._refine()
         return self._top_up()
@@ -80,10 +106,28 @@ class _Approach(Aim):
     def _is_listed(self) -> bool:
         return self.rule.hierarchy.exact_level is not None
 
+    @property
+    def _is_flat(self) -> bool:
+        """Among the components of a vector, some correction is always small by accident."""
+        return self._is_stalled or (self.rule.chance_means == 1 and self._is_flat_since(1))
+
+    def _is_flat_since(self, back: int) -> bool:
+        """Whether the last correction matters, and is about the largest of so many before it."""
+        found = corrections(self.levels)
+        if self._is_listed or not (self.can_refine and self._extrapolates and len(found) > back):
+            return False
+        last, before = found[-1], max(abs(x.mean) for x in found[-1 - back : -1])
+        size, variances = abs(last.mean), [x.moments.correction.variance for x in found[-2:]]
+        is_growing = variances[1] > 2 * variances[0]  # which makes a fainter mean suspect
+        is_seen = size > (
+            2 * math.sqrt(last.observed / last.samples) if is_growing else 3 * last.std_error
+        )
+        return is_seen and size >= _FLAT * before and _MANY_LEVELS * size > self._reachable
+
     @cached_property
     def _foreseen_level(self) -> int:
         """A level is added where the bias makes that the cheaper way, or leaves no other."""
-        if not self.can_refine or self.known_bias is not None:
+        if not self.can_refine or self.known_bias is not None or self._is_stalled:
             return self.finest
         if self._is_listed:
             return min(self.rule.hierarchy.exact_level or 0, self.max_level)
@@ -93,8 +137,8 @@ class _Approach(Aim):
             alpha = max(1.0, self.rule.order(self.levels))
             more = math.ceil(math.log(excess, self.rule.hierarchy.refinement) / alpha)
             return min(self.finest + min(more, _MOST_FORESEEN), self.max_level)
-        if not self._is_doubtful:
-            return self.finest
+        if self._is_flat or not self._is_doubtful:
+            return self.finest + self._is_flat
         now, then = self._costs_of_refining
         is_time = self._variance <= _UNDECIDED * self._reachable**2 and not self._probe()
         return self.finest + (is_time or then < (1 + 2 * _DETOUR) * now)
@@ -278,3 +322,12 @@ class Thrifty(Adaptive):
     @property
     def cost_unit(self) -> float:
         return self.rule.hierarchy.cost(Term(0)) / _LEAST_STEPS
+
+    def _shortfall(self, ledger: Ledger, name: Figure, aim: Aim) -> tuple[str, str]:
+        if not cast(_Approach, aim).has_given_up:
+            return super()._shortfall(ledger, name, aim)
+        return "max_level", (
+            f"The corrections do not fall: that of level {aim.finest} is still "
+            f"{aim.levels[-1].mean:.2g}, so the bias may be any size. Check that the levels "
+            "converge. To try finer ones, give method.max_level or method.max_cost."
+        )

@@ -69,6 +69,41 @@ def test_max_level_states_the_bias_that_it_leaves():
     assert estimate.bias == pytest.approx(0.3 / 16, rel=0.5)
 
 
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda level, x: x[0] + 0.1 * level * (1 + x[1]),
+        lambda level, x: x[0] + 0.005 * level,
+        lambda level, x: x[0] + 0.2 * (-1) ** level,
+        lambda level, x: [x[0], x[1] + 0.1 * level],
+    ],
+    ids=["noisy", "small", "swinging", "vector"],
+)
+def test_corrections_that_do_not_fall_end_the_run_early(function):
+    model = md.Solver(function=function, inputs=2, cost_order=2)
+    result = solve(md.Job(model=model, method=md.MLMC(rmse=0.05)))
+    assert result.status == "max_level"
+    assert "do not fall" in str(result.warnings.values)
+    assert result.level.max() <= 6
+
+
+def test_statistics_of_levels_that_do_not_converge_are_not_called_converged():
+    model = md.Solver(function=lambda level, x: x[0] + 0.1 * level, inputs=1, cost_order=2)
+    result = solve(md.Job(model=model, statistics=md.Statistics(quantiles=[0.75], rmse=0.15)))
+    assert result.status == "max_level"
+    assert "do not fall" in str(result.warnings.values)
+
+
+def test_a_limit_on_the_levels_lets_a_run_go_past_corrections_that_do_not_fall():
+    def late(level, x):
+        return x[0] + 0.1 * max(5 - level, 0) + 4.0 ** -max(level - 3, 2) * (1 + x[1])
+
+    model = md.Solver(function=late, inputs=2, cost_order=2)
+    result = solve(md.Job(model=model, method=md.MLMC(rmse=0.05, max_level=12)))
+    assert result.status == "converged"
+    assert abs(result.value) <= 4 * result.rmse
+
+
 def test_a_solver_that_never_varies_ends_unresolved():
     model = md.Solver(function=lambda level, inputs: 1.0, inputs=1, costs=[1, 10, 100])
     result = solve(md.Job(model=model, method=md.Auto(rmse=0.01)))

@@ -71,6 +71,8 @@ class _Round:
     def plan(self) -> Plan:
         if not self._has_begun:
             return _capped(self._mean.estimator.plan(self._means))
+        if self._stall:
+            return {}
         tasks = self._tasks + [self._mean] * self.whole.serves_mean
         if later := self._later_start(tasks):
             return self._placed(later, self._bins) if self._bins else later
@@ -108,6 +110,8 @@ class _Round:
         if (guard := self._guard) and guard.estimator.judge(guard.ledger).status == "max_cost":
             mean = mean.failing("max_cost", UNGUARDED) if self.whole.mean.max_cost else mean
         mean = verdict(mean, found, need)
+        if stall := self._stall:
+            mean = replace(mean, status=stall.status, warnings=stall.warnings)
         if need <= (self.whole.mean.max_cost or math.inf) and asks_for_more(
             self.plan(), self.ledger
         ):
@@ -165,6 +169,16 @@ class _Round:
         if hierarchy.is_exact(levels[-1].term.fine) or not levels[0].observed > 0:
             return None
         return self._limited(guard(self.whole.mean, levels[0], self._proxies), self._means)
+
+    @cached_property
+    def _stall(self) -> Estimate | None:
+        """The guard's verdict, if it has given up on dear levels that the job does not limit."""
+        mean, guard = self.whole.mean, self._guard
+        if not (guard and mean.rule.hierarchy.is_dear):
+            return None
+        is_open = guard.levels[-1].term.fine < mean.max_level
+        found = guard.estimator.judge(guard.ledger)
+        return found if is_open and found.status == "max_level" else None
 
     def _task(self, proxy: Proxy) -> Task:
         ledger = {}
