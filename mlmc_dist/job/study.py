@@ -1,6 +1,7 @@
 """A job made ready to run: lanes for the runtime, and a way from their state to a result."""
 
 import datetime
+import re
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self, cast
@@ -91,6 +92,11 @@ class Problem:
         return None if self.risk else self.book
 
     @property
+    def has_own_outputs(self) -> bool:
+        """Whether it has trades or exposures, whose target may be the only one."""
+        return bool(self.risk.exposure_times() if self.risk else self.book)
+
+    @property
     def early_exercise(self) -> tuple[Market, Contract] | None:
         """The trade, if its holder may end it early."""
         return self.trade if self.trade and self.trade[1].early_exercise else None
@@ -113,11 +119,18 @@ class Problem:
     def lane(self, stream: str, estimator: Estimator, sampler: Sampler | Fitted) -> Lane:
         return Lane(self.prefix + stream, self.seed, stream, estimator, sampler)
 
-    def risk_variables(self, estimate: Estimate) -> Variables:
+    def with_risk(self, found: Variables, estimate: Estimate) -> Variables:
+        """Its warnings then name an exposure by its time, and not as a component."""
         if not (risk := self.risk):
-            return {}
-        exposures = estimate.vectors.get(EXPOSURE)
-        return risk_results.variables(risk.kind, risk.exposure_times(), exposures)
+            return found
+        times, exposures = risk.exposure_times(), estimate.vectors.get(EXPOSURE)
+        named = re.sub(
+            rf"component (\d+) of {EXPOSURE}",
+            lambda match: f"the exposure at {times[int(match[1])]:.4g}",
+            found["warnings"].values,
+        )
+        warnings = {"warnings": found["warnings"]._replace(values=named)}
+        return found | warnings | risk_results.variables(risk.kind, times, exposures)
 
     def context(self, sampler: LevelSampler) -> Variables:
         reference = exact_price(*self.trade) if self.trade else None

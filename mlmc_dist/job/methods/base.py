@@ -38,7 +38,7 @@ Accuracy = Annotated[float, PlainValidator(number(1e-50, above=0))]
 
 _DEAR_CORRECTIONS = 3
 
-_ANY_ERROR = 1e50  # for the total of a book whose trades alone have a target
+_ANY_ERROR = 1e50  # for a total whose trades or exposures alone have a target
 _NO_RMSE = "method.rmse is missing. Give the error to reach, such as 0.01."
 
 
@@ -206,7 +206,7 @@ class ToAccuracy(Method):
     ) -> Adaptive:
         """The estimator that starts with the first of `levels`, and may go on to the second."""
         first, last = levels
-        if not (problem.priced_book or self.rmse or self.relative_rmse or self.half_width):
+        if not (problem.has_own_outputs or self.rmse or self.relative_rmse or self.half_width):
             raise JobError(_NO_RMSE)
         if not problem.model.takes_noise:  # a user's sampler may have no finer level to check with
             rule = replace(rule, hierarchy=replace(rule.hierarchy, last_level=last))
@@ -266,7 +266,7 @@ def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Stud
         estimate, greeks = split_greeks(judged, ledger, hierarchy, sampler.greeks())
         estimate = with_formula_noted(estimate, hierarchy)
         found = price_variables(estimate, problem.context(sampler)) | greek_variables(greeks)
-        found |= problem.risk_variables(estimate)
+        found = problem.with_risk(found, estimate)
         if book := problem.priced_book:
             return with_trades(found, book, estimate)
         return found if problem.model.takes_contract else with_value(found)

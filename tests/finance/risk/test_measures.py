@@ -126,6 +126,15 @@ def test_the_currency_scales_the_answer_and_not_the_cost():
     assert many["price"].item() == pytest.approx(1024 * one["price"].item())
 
 
+def test_the_exposures_alone_may_have_a_target():
+    assert_exposures(solve(job(CVA, output_rmse=0.08)), cases.exposures(), 0.08)
+
+
+def test_a_warning_names_an_exposure_by_its_time():
+    result = solve(job(CVA | {"times": [0.25]}, CALL, rmse=1, output_rmse=1e-4, max_cost=1e5))
+    assert "for the exposure at 0.25." in result["warnings"].item()
+
+
 def test_exposures_are_shown_in_every_form():
     result = solve(job(CVA, CALL, rmse=0.02))
     rows = record(result)["exposures"]
@@ -172,6 +181,7 @@ _SDE = md.SDE(spot=100, drift=lambda t, x: 0 * x, diffusion=lambda t, x: 0.2 * x
         (job(CVA | {"recovery": 40}), "at most 1"),
         (job(CVA | {"hazard": 2}), "200% a year"),
         (job(CVA | {"hazard": {"times": [1, 2], "values": [0.5, 0.1]}}), "survival rises"),
+        (job(LOSS, output_rmse=1), "method.rmse is missing"),
         (job(LOSS | {"horizon": 0}), "nothing can be lost"),
         (job(LOSS | {"horizon": "2027-01-01"}), "no as_of"),
         (job(LOSS | {"drift": [0.1, 0.2]}), "1 asset"),
