@@ -52,6 +52,7 @@ def raised(error: BaseException) -> str:
     frames = traceback.extract_tb(error.__traceback__)[1:]
     own = [frame for frame in frames if frame.filename == frames[0].filename]
     place = f", at line {own[-1].lineno} of {own[-1].filename}" if own else ""
+    place = place.replace("<dynamic-code>", "your script")  # as cloudpickle renames it
     return f"it raised {type(error).__name__}: {error}{place}"
 
 

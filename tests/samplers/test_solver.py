@@ -228,3 +228,13 @@ def test_levels_take_costs():
 def test_bad_keys_are_refused(keys, complaint):
     with pytest.raises(md.JobError, match=complaint):
         md.Job(**solver_job(**{"function": decaying, **keys}))
+
+
+def test_a_failure_in_a_function_sent_by_value_names_its_line():
+    def broken(level, inputs):
+        raise OSError("no licence")
+
+    broken.__code__ = broken.__code__.replace(co_filename="<dynamic-code>")
+    model = md.Solver(function=broken, inputs=1, costs=[1])
+    with pytest.raises(md.SamplingError, match=r"no licence, at line \d+ of your script"):
+        solve(md.Job(model=model, method=md.MLMC(rmse=0.1)))
