@@ -12,6 +12,8 @@ from typing import Any, Self
 _TEXT = frozenset(["id", "asset", "kind", "function"])
 _AMOUNTS = frozenset(["quantity", "strike", "cash", "rebate", "notional", "extremum"])
 """Never lists, so a space within one can only set thousands apart."""
+_MONEY = _AMOUNTS - {"quantity"} | {"barrier", "past_fixings", "initial"}
+"""A term sheet's 95% in one of these is of the spot or the notional, and not 0.95."""
 _LISTS = frozenset(["weights", "extra_outputs"])
 
 _MONTHS = "jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"
@@ -56,6 +58,8 @@ class Notation:
             return cell
         if column not in _LISTS and _PLAIN.fullmatch(cell):
             return cell
+        if column in _MONEY and "%" in cell:
+            raise ValueError("which is a percentage, but it does not say of what. Give the amount.")
         words = [self._date(word) or self._number(word) or word for word in _words(column, cell)]
         if column in _LISTS or "|" in cell or cell.startswith("["):
             return words

@@ -68,6 +68,8 @@ def test_other_habits(read, text):
 @pytest.mark.parametrize(
     ("text", "words"),
     [
+        (CLEAN.replace("100.5", "95%"), "row 2: column strike .* a percentage"),
+        (CLEAN.replace("30.5|1050", "80%|120%"), "row 3: column barrier .* a percentage"),
         (CLEAN.replace("1500", '"1,500"'), 'row 2: column quantity is "1,500", which is ambig'),
         (GERMAN.replace("1500", "1.500"), 'row 2: column quantity is "1.500", which is ambig'),
         ("kind;strike;maturity\nforward;1,250;1", 'row 2: column strike is "1,250", which is amb'),
