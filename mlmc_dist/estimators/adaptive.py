@@ -238,8 +238,9 @@ class Adaptive:
                 f"would then exceed it. Raise {key}, for an rmse of over {aim.rounding:.2g}."
             )
         if self.is_hopeless(ledger):
+            unit = "" if self.rule.hierarchy.is_dear else " steps"
             return "too_costly", (
-                f"Reaching {target} would cost about {need:.2g} steps, so the run was refused "
+                f"Reaching {target} would cost about {need:.2g}{unit}, so the run was refused "
                 f"after its pilot. Raise {key}, or set method.max_cost to go on."
             )
         if not aim.can_refine and std_error <= aim.rmse < math.hypot(std_error, bias):

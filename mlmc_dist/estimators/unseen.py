@@ -105,7 +105,10 @@ def _dear_errors(
     Events are expected to shrink as they have so far. That guess fades once a term's samples are
     enough to hold several events as rare as its own, or as those of the term before. One unseen
     event is then allowed for, which makes up for stopping when the variance happens to be low.
+
+    An outcome whose size the user has given may come on any level, whatever the others show.
     """
+    declared = (hierarchy.jump or 0.0) * hierarchy.jump_may_hide
     sizes, rarity = list[float](), 1.0
     for term, moments in terms:
         samples, own = moments.samples, event_size(moments.correction)
@@ -114,7 +117,7 @@ def _dear_errors(
         expected = sizes[-1] * _fall(sizes) if sizes else scale
         sizes.append(max(own, doubt * expected) if expected >= 0 else math.nan)
         events = 1 + doubt if term.coarse is not None else _UNSEEN_EVENTS
-        yield 0.0 if hierarchy.is_certain(term) else sizes[-1] * events / samples
+        yield 0.0 if hierarchy.is_certain(term) else max(sizes[-1] * events, declared) / samples
         rarity = kurtosis if own else 1.0
 
 

@@ -139,3 +139,14 @@ def test_samples_already_taken_spare_the_other_levels():
 def test_a_fixed_size_ends_on_the_finest_listed_level(method, samples):
     model = md.Solver(function=thrift.CASES["quartering"].quantity, inputs=2, costs=[1, 4, 16])
     assert solve(md.Job(model=model, method=method)).samples.to_series().to_dict() == samples
+
+
+def test_a_scale_guards_against_a_rare_event_on_the_finest_level_alone():
+    def cracking(level, z):
+        return z[0] + 0.01 * level * z[1] + 5.0 * (level == 2) * (z[1] > 2.053749)  # 2% of samples
+
+    case = thrift.Case(cracking, 0.1, {"costs": [1, 4, 16], "scale": 5}, ())
+    model = md.Solver(function=cracking, inputs=2, **case.keys)
+    (lane,) = md.Job(model=model, method=md.MLMC(rmse=0.03)).study().lanes
+    errors = [thrift.run(case, lane, seed)[0].price - case.mean for seed in range(40)]
+    assert math.sqrt(np.mean(np.square(errors))) <= 1.4 * 0.03
