@@ -29,6 +29,7 @@ from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.spliced import Spliced, SplicedAntithetic, SplicedPoisson
 from mlmc_dist.noise.tile import Tile, tile_width
 
+_ROUNDING = 1e-13  # of the trades' sizes
 _JOINT_STEPS = 8
 """The joint law of several trades' bridges is close, but not exact. Short steps shrink its error,
 which levels cannot show, since both of their sides share it."""
@@ -81,15 +82,22 @@ class Valuation:
         past.tile.run()
         exact = self._by_formulas(prices, batch.samples)
         if paths is None:
+            exact = _cleared(exact, self._rounding)
             coarse = None if term.coarse is None else exact[None]
             return Parts(exact[None], coarse, np.zeros(batch.samples))
-        return counts.sample(_Scenarios(paths, exact), batch.samples, term, views)
+        return counts.sample(_Scenarios(paths, exact, self._rounding), batch.samples, term, views)
 
     @functools.cached_property
     def _counts(self) -> tuple[int, int]:
         """Of the trades on inner paths, and of those with a formula."""
         simulated = len(self.book.simulated)
         return simulated, len(self.book.members) - simulated
+
+    @functools.cached_property
+    def _rounding(self) -> float:
+        """What may be left of trades that cancel."""
+        sizes = (abs(one.position.quantity) * (one.alone.scale or 0) for one in self.book.members)
+        return _ROUNDING * sum(sizes)
 
     def _views(self, term: Term, *, antithetic: bool) -> int:
         paired = antithetic and self.book.scheme.antithetic and self.refinement > 1
@@ -179,10 +187,17 @@ class _Scenarios:
     paths: InnerPaths
     exact: Doubles
     """What formulas add in each."""
+    rounding: float
 
     def estimate(self, chosen: Indices, samples: int) -> Estimates:
         found = self.paths.estimate(chosen, samples)
-        return found._replace(mean=found.mean + self.exact[chosen])
+        mean = _cleared(found.mean + self.exact[chosen], self.rounding)
+        return Estimates(mean, _cleared(found.variance, self.rounding**2))
+
+
+def _cleared(values: Doubles, rounding: float) -> Doubles:
+    """Statistics would take a perfect hedge's rounding for a distribution, and keep refining."""
+    return np.where(np.abs(values) <= rounding, 0.0, values)
 
 
 def _with_shared_jumps(shortened: Path, whole: Path) -> Path:

@@ -126,6 +126,22 @@ def test_the_currency_scales_the_answer_and_not_the_cost():
     assert many["price"].item() == pytest.approx(1024 * one["price"].item())
 
 
+_KNOCKS = [CALL | {"kind": "barrier", "barrier": 90, "knock": x} for x in ("down-in", "down-out")]
+_PARITY = [CALL | {"right": "put"}, {"kind": "forward", "strike": 100, "maturity": 1}]
+
+
+@pytest.mark.parametrize(
+    ("hedges", "formulas"), [(_KNOCKS, False), (_PARITY, False), (_PARITY, True)]
+)
+def test_a_perfect_hedge_has_no_value_at_risk(hedges, formulas):
+    hedged = job(
+        LOSS | {"formulas": formulas}, book(CALL | {"quantity": -1}, *hedges), max_cost=5e7
+    )
+    result = solve(hedged | {"statistics": {"quantiles": [0.99], "shortfalls": [0.9], "rmse": 0.3}})
+    assert result["status"] == "converged"
+    assert result["statistic_value"].values == pytest.approx(0, abs=1e-20)
+
+
 def test_the_exposures_alone_may_have_a_target():
     assert_exposures(solve(job(CVA, output_rmse=0.08)), cases.exposures(), 0.08)
 
