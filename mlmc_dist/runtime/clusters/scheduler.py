@@ -6,6 +6,7 @@ import importlib.util
 import logging
 import math
 import time
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,8 @@ _SETTINGS = {
         },
     }
 }
+
+_OWN_ADDRESSES: deque[str] = deque(maxlen=8)
 
 
 class Hosted:
@@ -88,9 +91,17 @@ def host(
             ) from error
         with cluster, Client(cluster, set_as_default=False, security=security) as client:
             _hasten(client, cluster)
+            _OWN_ADDRESSES.append(cluster.scheduler.address)
+            logging.getLogger("distributed.batched").addFilter(_is_of_another_cluster)
             # Coroutines that Dask's shutdown cuts short have nothing to tell the user.
             event_loop(client).set_exception_handler(lambda loop, context: None)
             yield Hosted(client, cluster.scheduler, dashboard_after)
+
+
+def _is_of_another_cluster(record: logging.LogRecord) -> bool:
+    """A stream may learn that it is closed only after Dask has stopped silencing our cluster."""
+    words = record.getMessage().replace("=", " ").replace(">", " ").split()
+    return not any(address in words for address in tuple(_OWN_ADDRESSES))
 
 
 def _hasten(client: Client, cluster: Any) -> None:
