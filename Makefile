@@ -4,13 +4,16 @@ BIN := $(VENV)/bin
 SHRINK := import os, sys, PIL.Image; [PIL.Image.open(x).convert('RGB').quantize(64).save( \
 	'docs/papers/' + os.path.basename(x), optimize=True) for x in sys.argv[1:]]
 
-.PHONY: sweep test test-slurm test-nodes test-wheel lint bench papers clean
+.PHONY: sweep test test-long test-slurm test-nodes test-wheel lint bench papers clean
 
 sweep: $(VENV)/.installed  ## Inui's 128 estimators at full size; run it again to resume
 	$(BIN)/mlmc-dist run inui-put --store runs/inui-put.zarr
 
 test: $(VENV)/.dev
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
+
+test-long: $(VENV)/.dev  ## the slow checks that `make test` leaves out
+	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal -m long
 
 test-slurm: $(VENV)/.dev  ## needs a one-node SLURM to itself, as .ci/run starts
 	$(BIN)/python -m pip install --quiet --editable '.[dashboard]'
