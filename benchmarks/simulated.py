@@ -1,6 +1,6 @@
 """Workers that only wait as long as their work would take, so that two cores can stand for 10,000.
 
-A simulated shift works out when each of its threads would end each unit, sleeps, and reports
+A simulated queue works out when each of its threads would end each unit, sleeps, and reports
 stand-in results, merged as a real one's would be. Dask and all that the driver does are real.
 """
 
@@ -19,13 +19,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from mlmc_dist.core.tree import Node
-from mlmc_dist.runtime import visits
+from mlmc_dist.runtime import polls
 from mlmc_dist.runtime.clusters.base import Attached, configured
 from mlmc_dist.runtime.clusters.scheduler import LOOPBACK, host
 from mlmc_dist.runtime.clusters.worker import Worker
-from mlmc_dist.runtime.crew import here
-from mlmc_dist.runtime.shift import Outcome, Report
 from mlmc_dist.runtime.tasks import call
+from mlmc_dist.runtime.threads import here
+from mlmc_dist.runtime.work_queue import Outcome, Report
 
 PROCESSES = 2
 
@@ -67,17 +67,17 @@ class Timetable:
     """Of the units that have not been reported, in order."""
 
 
-class SimulatedShift:
+class SimulatedQueue:
     def __init__(self, worker):
         self.identity, self.left_at, self.kept = uuid.uuid4().hex, math.inf, {}
         self._free = np.zeros(here().threads)
         self._tables = {}
-        self._visitor, self._last_start = 0, 0.0
+        self._latest, self._last_start = 0, 0.0
         self._relieved = threading.Condition()
 
-    def visit(self, visit, pieces, timing):
+    def poll(self, poll, pieces, timing):
         with self._relieved:
-            self._visitor, now = visit, time.monotonic()
+            self._latest, now = poll, time.monotonic()
             self._relieved.notify_all()
             for number, work in pieces.items():
                 self._schedule(number, work, now)
@@ -85,7 +85,7 @@ class SimulatedShift:
                 first = min(table.ends[0] for table in self._tables.values())
                 due = min(max(self._last_start, now + timing.shortest), now + timing.longest)
                 due = min(max(due, first), self._free.max())
-                self._relieved.wait_for(lambda: self._visitor != visit, due - time.monotonic())
+                self._relieved.wait_for(lambda: self._latest != poll, due - time.monotonic())
             outcomes = {k: self._outcome(k, time.monotonic()) for k in list(self._tables)}
             return Report(self.identity, {k: x for k, x in outcomes.items() if x.nodes}, None)
 
@@ -140,7 +140,7 @@ def cluster(workers, threads):
 
 
 async def serve(scheduler, count, threads):
-    visits.Shift = SimulatedShift
+    polls.WorkQueue = SimulatedQueue
     with configured({"distributed": {"admin": {"tick": {"interval": "1s", "limit": "1h"}}}}):
         # Dask's own pools would grow to thousands of idle threads in this one process.
         keys = ({"executor": ThreadPoolExecutor(3), "host": LOOPBACK} for _ in range(count))

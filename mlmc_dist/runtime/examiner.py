@@ -24,10 +24,10 @@ from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.runtime.agenda import Agenda, Opening
-from mlmc_dist.runtime.crew import here
 from mlmc_dist.runtime.randomness import Finding, Subject, examine
 from mlmc_dist.runtime.solver_checks import examine_solver
 from mlmc_dist.runtime.tasks import sample_batch
+from mlmc_dist.runtime.threads import here
 from mlmc_dist.runtime.watched import Functions, held_by, used_by
 
 NOTES = "own functions"

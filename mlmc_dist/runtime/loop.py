@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.runtime.agenda import Agenda, LevelProgress, Opening
 from mlmc_dist.runtime.clusters import Cluster
+from mlmc_dist.runtime.dispatcher import Dispatcher
 from mlmc_dist.runtime.growth import Growth
-from mlmc_dist.runtime.pool import Pool
 
 _TEND_SECONDS = 1.0
-_POLL_SECONDS = 0.2
+_TICK_SECONDS = 0.2
 _STARTING_SECONDS = 3.0  # in which workers are joining, and the pace of the work is not known
 _SAVE_SECONDS = (1.0, 4.0)  # the least and the most between checkpoints
 _SAVE_SHARE = 0.01  # of the time, within those bounds
@@ -45,29 +45,29 @@ def drive(
 
     `functions` are those of the user's that the tasks call. Every worker begins with `opening`.
     """
-    pool, growth = Pool(agenda, cluster, functions, opening), Growth(cluster)
+    dispatcher, growth = Dispatcher(agenda, cluster, functions, opening), Growth(cluster)
     began = tended = time.monotonic()
-    pool.watch(capacity := cluster.tend())
+    dispatcher.watch(capacity := cluster.tend())
     with (
         _settled_heap(),
         ThreadPoolExecutor(1, "mlmc-checkpoint") as background,
-        contextlib.closing(pool),
+        contextlib.closing(dispatcher),
         contextlib.closing(growth),
     ):
         saver, reported, noted = _Saver(save, background), -math.inf, ""
         while not agenda.is_done:
-            pool.fill()
-            note = capacity.note or pool.note or ("fitting" if agenda.is_fitting else "")
-            if note != noted or time.monotonic() - reported > _POLL_SECONDS:
+            dispatcher.fill()
+            note = capacity.note or dispatcher.note or ("fitting" if agenda.is_fitting else "")
+            if note != noted or time.monotonic() - reported > _TICK_SECONDS:
                 costs = agenda.spent, agenda.forecast()
                 report(Progress(*costs, note, capacity.dashboard, agenda.levels()))
                 reported, noted = time.monotonic(), note
-            pool.collect(_POLL_SECONDS)
+            dispatcher.collect(_TICK_SECONDS)
             saver.offer(agenda.state)
             is_starting = time.monotonic() - began < _STARTING_SECONDS or not capacity.slots
-            if time.monotonic() - tended > (_POLL_SECONDS if is_starting else _TEND_SECONDS):
+            if time.monotonic() - tended > (_TICK_SECONDS if is_starting else _TEND_SECONDS):
                 capacity, tended = cluster.tend(), time.monotonic()
-                pool.watch(capacity)
+                dispatcher.watch(capacity)
                 if not (is_starting and capacity.slots):
                     growth.ask(agenda.backlog, capacity)
     report(Progress(agenda.spent, agenda.spent, "", capacity.dashboard, agenda.levels()))

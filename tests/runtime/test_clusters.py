@@ -19,7 +19,7 @@ from distributed import Future, Security
 
 import mlmc_dist as md
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime import courier, pool
+from mlmc_dist.runtime import dispatcher, transport
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.clusters import Capacity, Placement, local, scheduler
 from mlmc_dist.runtime.clusters.base import Attached
@@ -149,10 +149,10 @@ def test_cancelled_tasks_are_sent_again(client, tmp_path):
 
 
 def test_workers_that_never_finish_a_task_end_the_run(client):
-    tasks = pool.Pool(Agenda([], RunState()), Attached(client))
+    tasks = dispatcher.Dispatcher(Agenda([], RunState()), Attached(client))
     tasks.watch(Capacity({f"pre-empted {k}": 1 for k in range(100)}))
     tasks.watch(Capacity({}))
-    tasks = pool.Pool(Agenda([], RunState()), Attached(client))
+    tasks = dispatcher.Dispatcher(Agenda([], RunState()), Attached(client))
     for k in range(5):
         tasks.watch(Capacity({f"worker {k}": 1}))
     with pytest.raises(md.ClusterError, match="5 workers in a row left without finishing"):
@@ -160,7 +160,7 @@ def test_workers_that_never_finish_a_task_end_the_run(client):
 
 
 def test_a_worker_of_another_version_is_refused_by_name(monkeypatch, client):
-    monkeypatch.setattr(courier, "release", lambda: "99.0")
+    monkeypatch.setattr(transport, "release", lambda: "99.0")
     message = f"worker driver.* on .* has mlmc_dist {md.__version__} on .* this run has 99.0"
     with pytest.raises(md.ClusterError, match=message):
         md.run(SMALL, client=client)

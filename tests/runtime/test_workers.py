@@ -12,13 +12,13 @@ from distributed import Status, get_worker
 
 import mlmc_dist as md
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime import crew, pool, visits
+from mlmc_dist.runtime import dispatcher, polls, threads
 from mlmc_dist.runtime.checkpoint import Checkpoint, decode, encode
 from mlmc_dist.runtime.clusters import deferred, local
 from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.loop import drive
 from mlmc_dist.runtime.pieces import Work
-from mlmc_dist.runtime.shift import Timing
+from mlmc_dist.runtime.work_queue import Timing
 from tests.runtime.test_packing import SERIES, Rounds, _registered, finish  # noqa: F401
 from tests.support import SMALL_SWEEP, job, solve
 
@@ -84,7 +84,7 @@ def test_finished_batches_are_saved_while_an_earlier_one_runs_and_a_resume_takes
 
 
 def test_a_failure_waits_for_the_batches_that_are_running_and_starts_no_more(wide, monkeypatch):
-    monkeypatch.setattr(pool, "_LEAST_GRACE", 120)
+    monkeypatch.setattr(dispatcher, "_LEAST_GRACE", 120)
     together, known = threading.Barrier(32, timeout=60), threading.Event()
 
     def fail_one(start):
@@ -104,7 +104,7 @@ def test_a_failure_waits_for_the_batches_that_are_running_and_starts_no_more(wid
 
 
 def test_a_batch_that_hangs_does_not_hide_anothers_failure(wide, monkeypatch):
-    monkeypatch.setattr(pool, "_LEAST_GRACE", 0)
+    monkeypatch.setattr(dispatcher, "_LEAST_GRACE", 0)
     began, release = threading.Event(), threading.Event()
 
     def fail_one(start):
@@ -133,7 +133,7 @@ def test_a_large_sampler_travels_to_a_worker_once_and_is_dropped_at_the_end(wide
     drive(sampler.agenda(RunState()), wide, id, id)
     assert tasks_run(wide) - before >= 10
     assert HOOKS["loaded"] == 1
-    assert not any(shift.kept for shift in visits._SHIFTS.values())
+    assert not any(queue.kept for queue in polls._QUEUES.values())
 
 
 def test_work_that_a_worker_has_forgotten_is_done_again(wide):
@@ -141,7 +141,7 @@ def test_work_that_a_worker_has_forgotten_is_done_again(wide):
 
     def forget(start):
         if start == 150 and once.acquire(blocking=False):
-            visits.dismiss("")
+            polls.dismiss("")
 
     assert run(wide, 300, forget, RunState()) == undisturbed(300)
     assert once.locked()
@@ -174,18 +174,18 @@ def test_units_that_wait_behind_a_slow_one_are_handed_back():
     release = threading.Event()
     work = Work(None, lambda _, unit: release.wait(60), max, range(10))
 
-    def visit(number, pieces):
-        _, report = visits.Visit("run", number, "one", 1, [], pieces, Timing(0, 60, 0.3))()
+    def poll(number, pieces):
+        _, report = polls.Poll("run", number, "one", 1, [], pieces, Timing(0, 60, 0.3))()
         return list(report.outcomes.values())
 
-    (first,) = visit(1, {7: work})
+    (first,) = poll(1, {7: work})
     release.set()
     assert first.nodes == []
-    assert [*(x.nodes[0].first for x in visit(2, {})), *first.handed_back] == list(range(10))
+    assert [*(x.nodes[0].first for x in poll(2, {})), *first.handed_back] == list(range(10))
 
 
 def test_no_more_is_started_while_too_much_waits_for_a_slow_batch(wide, monkeypatch):
-    monkeypatch.setattr(pool, "_MOST_HELD_BYTES", 0)
+    monkeypatch.setattr(dispatcher, "_MOST_HELD_BYTES", 0)
     release, done = threading.Event(), []
 
     def report(progress):
@@ -199,7 +199,7 @@ def test_no_more_is_started_while_too_much_waits_for_a_slow_batch(wide, monkeypa
 
 
 def test_hundreds_of_threads_switch_less_often_while_they_live(monkeypatch):
-    monkeypatch.setattr(crew, "_SWITCHING", switching := crew._Switching())
+    monkeypatch.setattr(threads, "_SWITCHING", switching := threads._Switching())
     usual = sys.getswitchinterval()
     switching.count(640)
     assert sys.getswitchinterval() == pytest.approx(0.2)

@@ -9,7 +9,7 @@ from distributed import Client
 from mlmc_dist.runtime.clusters import local
 from mlmc_dist.runtime.clusters.base import Capacity, Limit
 from mlmc_dist.runtime.clusters.scheduler import Hosted
-from mlmc_dist.runtime.crew import crew_of
+from mlmc_dist.runtime.threads import pool_of
 
 _ALONE_SECONDS = 2.0  # a cluster of one process adds nothing but its dashboard
 _BEFORE_PROCESSES = 0.3  # seconds; a process takes several times as long to start
@@ -28,7 +28,7 @@ class Deferred:
         the scheduler and the checkpoints. It then takes short ones, until another has joined."""
         self._cores, self._processes, self._aloof = cores, min(processes, cores), aloof
         self._name = f"driver-{next(_NUMBERS)}"
-        self._crew = crew_of(self._name)
+        self._pool = pool_of(self._name)
         is_alone = self._processes == 1 and not aloof
         self._due = time.monotonic() + (_ALONE_SECONDS if is_alone else _BEFORE_PROCESSES)
         self._stack = contextlib.ExitStack()
@@ -42,7 +42,7 @@ class Deferred:
     def tend(self) -> Capacity:
         own = {self._name: local.own_threads(self._cores, self._processes)}
         # Processes could not join a scheduler whose GIL the first unit holds.
-        is_early = time.monotonic() < self._due or (self._aloof and not self._crew.steps_taken)
+        is_early = time.monotonic() < self._due or (self._aloof and not self._pool.steps_taken)
         is_waiting = self._cluster is None and is_early
         capacity = Capacity({}) if is_waiting else self._started().tend()
         if self._aloof:

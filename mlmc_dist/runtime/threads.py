@@ -55,7 +55,7 @@ class _Switching:
 _SWITCHING = _Switching()
 
 
-class Crew:
+class ThreadPool:
     """Its threads are daemons, so that an evaluation which hangs cannot keep Python alive."""
 
     def __init__(self) -> None:
@@ -70,7 +70,7 @@ class Crew:
             self._wanted += 1
             if self._threads < min(self._wanted, here().threads):
                 context = [dict(vars(thread_state))]
-                threading.Thread(None, self._work, "mlmc-crew", context, daemon=True).start()
+                threading.Thread(None, self._work, "mlmc-batches", context, daemon=True).start()
                 self._threads += 1
                 _SWITCHING.count(1)
         self._steps.put(step)
@@ -99,10 +99,10 @@ class Crew:
         return True
 
 
-_CREWS: weakref.WeakValueDictionary[str, Crew] = weakref.WeakValueDictionary()
+_POOLS: weakref.WeakValueDictionary[str, ThreadPool] = weakref.WeakValueDictionary()
 _HIRING = threading.Lock()
 
 
-def crew_of(worker: str) -> Crew:
+def pool_of(worker: str) -> ThreadPool:
     with _HIRING:
-        return _CREWS.setdefault(worker, Crew())
+        return _POOLS.setdefault(worker, ThreadPool())

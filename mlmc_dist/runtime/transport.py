@@ -1,4 +1,4 @@
-"""Dask's side of the loop: each visit is a delayed task, pinned to its worker."""
+"""Dask's side of the loop: each poll is a delayed task, pinned to its worker."""
 
 import asyncio
 import concurrent.futures
@@ -18,23 +18,23 @@ from dask.delayed import delayed
 from distributed import Future, KilledWorker
 
 from mlmc_dist.core.errors import ClusterError
+from mlmc_dist.runtime.balancing import WorkerState
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.clusters.base import event_loop
-from mlmc_dist.runtime.parcels import Packer, pickled
-from mlmc_dist.runtime.posts import Post
-from mlmc_dist.runtime.shift import Report
+from mlmc_dist.runtime.payloads import Packer, pickled
+from mlmc_dist.runtime.polls import Poll, dismiss
 from mlmc_dist.runtime.tasks import guarded, release, run_pieces
-from mlmc_dist.runtime.visits import Visit, dismiss
+from mlmc_dist.runtime.work_queue import Report
 
 Answer = concurrent.futures.Future[tuple[tuple[list[Any], Report], int]]
-"""What a visit returns, and the bytes in which that came."""
+"""What a poll returns, and the bytes in which that came."""
 
 
 class Lost(Exception):
     """The task itself did not fail, but its result did not arrive."""
 
 
-class Courier:
+class Transport:
     """Nothing here waits on Dask, which would wait for ever for a worker that has gone."""
 
     def __init__(self, cluster: Cluster, run: str) -> None:
@@ -42,17 +42,17 @@ class Courier:
         self._cluster, self._run = cluster, run
         self._keys = (f"mlmc-{run}-{k}" for k in itertools.count())
         self._futures: dict[Answer, Future[Any]] = {}
-        self._visited: set[str] = set()
+        self._polled: set[str] = set()
         self._packer = Packer()
-        self._carried: dict[Answer, Visit] = {}
+        self._carried: dict[Answer, Poll] = {}
         self._kept = defaultdict[str, set[int]](set)
 
-    def send(self, visits: Sequence[Visit]) -> list[Answer]:
+    def send(self, polls: Sequence[Poll]) -> list[Answer]:
         run, calls = delayed(run_pieces, name="run_pieces"), []
-        packed = list(map(self._pack, visits))
-        for visit in packed:
-            with annotate(workers=[visit.worker], retries=0):
-                calls.append(run(release(), pickled(visit), dask_key_name=next(self._keys)))
+        packed = list(map(self._pack, polls))
+        for poll in packed:
+            with annotate(workers=[poll.worker], retries=0):
+                calls.append(run(release(), pickled(poll), dask_key_name=next(self._keys)))
         client = self._cluster.client
         try:
             with warnings.catch_warnings():
@@ -61,14 +61,14 @@ class Courier:
         except Exception as error:
             raise ClusterError(f"The Dask scheduler was lost: {error}") from error
         self._carried.update(zip(answers, packed, strict=True))
-        self._visited.update(visit.worker for visit in visits)
+        self._polled.update(poll.worker for poll in polls)
         return answers
 
-    def send_here(self, visit: Visit, *, copied: bool) -> Answer:
+    def send_here(self, poll: Poll, *, copied: bool) -> Answer:
         """On a thread of this process. Users' functions are `copied`, as for any other worker."""
         answer, content = Answer(), b""
         if copied:
-            self._carried[answer] = self._pack(visit)
+            self._carried[answer] = self._pack(poll)
             content = pickled(self._carried[answer])
 
         def run() -> None:
@@ -76,37 +76,37 @@ class Courier:
                 if copied:
                     answer.set_result(_unpickled(run_pieces(release(), content)))
                 else:
-                    answer.set_result((guarded(visit), 0))
+                    answer.set_result((guarded(poll), 0))
             except Exception as error:
                 answer.set_exception(error)
 
         answer.add_done_callback(self.ended.put)
-        threading.Thread(target=run, name="mlmc-visit", daemon=True).start()
+        threading.Thread(target=run, name="mlmc-poll", daemon=True).start()
         return answer
 
     def forget(self, answer: Answer) -> None:
-        """Either its parcels have arrived, or its shift is lost and will not be visited again."""
-        if (visit := self._carried.pop(answer, None)) is not None:
-            parcels = (work.shared for work in visit.pieces.values())
-            self._kept[visit.shift].update(one.label for one in parcels if one.is_large)
+        """Either its payloads have arrived, or its queue is lost and will not be polled again."""
+        if (poll := self._carried.pop(answer, None)) is not None:
+            payloads = (work.shared for work in poll.pieces.values())
+            self._kept[poll.queue].update(one.label for one in payloads if one.is_large)
         if (future := self._futures.pop(answer, None)) is not None:
             future.release()
 
-    def close(self, posts: Iterable[Post]) -> None:
+    def close(self, workers: Iterable[WorkerState]) -> None:
         """Tell the workers to drop what they have of the run. One that does not hear soon stops."""
         for answer in list(self._futures):
             self.forget(answer)
         dismiss(self._run)
-        laden = {post.worker for post in posts if post.units or self._kept[post.shift]}
-        if workers := list(laden & self._visited):
+        laden = {worker.address for worker in workers if worker.units or self._kept[worker.queue]}
+        if addresses := list(laden & self._polled):
             with contextlib.suppress(RuntimeError, AttributeError):  # the client has closed
                 loop = event_loop(self._cluster.client)
-                loop.call_soon_threadsafe(lambda: loop.create_task(self._dismiss(workers)))
+                loop.call_soon_threadsafe(lambda: loop.create_task(self._dismiss(addresses)))
 
-    def _pack(self, visit: Visit) -> Visit:
-        kept = self._kept[visit.shift]
-        pieces = {number: self._packer.pack(work, kept) for number, work in visit.pieces.items()}
-        return replace(visit, pieces=pieces, is_packed=True)
+    def _pack(self, poll: Poll) -> Poll:
+        kept = self._kept[poll.queue]
+        pieces = {number: self._packer.pack(work, kept) for number, work in poll.pieces.items()}
+        return replace(poll, pieces=pieces, is_packed=True)
 
     def _await(self, future: "Future[Any]") -> Answer:
         loop = event_loop(self._cluster.client)

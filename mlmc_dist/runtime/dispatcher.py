@@ -1,26 +1,26 @@
-"""Keeping every worker supplied: send it visits, record their reports, and make good its loss."""
+"""Keeping every worker supplied: send it polls, record their reports, and make good its loss."""
 
 import contextlib
 import itertools
 import math
 import pickle
-import queue
 import time
 import uuid
 from collections.abc import Callable, Collection, Sequence
+from queue import Empty
 from typing import Any
 
 from mlmc_dist.core.errors import ClusterError, SamplingError
 from mlmc_dist.runtime import pieces
 from mlmc_dist.runtime.agenda import Agenda, Opening
+from mlmc_dist.runtime.balancing import WorkerState, share_out
 from mlmc_dist.runtime.clusters import Capacity, Cluster
 from mlmc_dist.runtime.clusters.base import PAUSED, Limit
-from mlmc_dist.runtime.courier import Answer, Courier, Lost
-from mlmc_dist.runtime.posts import Post, share_out
+from mlmc_dist.runtime.polls import Poll
 from mlmc_dist.runtime.same_code import SameCode
-from mlmc_dist.runtime.shift import Report, Timing
 from mlmc_dist.runtime.tasks import release
-from mlmc_dist.runtime.visits import Visit
+from mlmc_dist.runtime.transport import Answer, Lost, Transport
+from mlmc_dist.runtime.work_queue import Report, Timing
 
 _MOST_AT_ONCE = 32  # reports to record before their workers are given more
 _MOST_HELD_BYTES = 2**29  # of results that wait for their siblings, as behind a frozen worker
@@ -31,7 +31,7 @@ _PAUSE_SECONDS = 30  # for which a paused worker may keep short units
 _LEAST_GRACE = 1.0  # seconds for the running units to end, once one has failed
 
 
-class Pool:
+class Dispatcher:
     """Which worker runs a unit, and when, depends on the clock. What it returns does not."""
 
     def __init__(
@@ -49,10 +49,10 @@ class Pool:
         self._has_functions = bool(functions)
         self._run = uuid.uuid4().hex
         self._numbers = itertools.count(1)
-        self._courier = Courier(cluster, self._run)
+        self._transport = Transport(cluster, self._run)
         self._capacity = Capacity({})
-        self._posts: dict[str, Post] = {}
-        self._flying: dict[Answer, Post] = {}
+        self._workers: dict[str, WorkerState] = {}
+        self._flying: dict[Answer, WorkerState] = {}
         self._result_bytes = self._report_bytes = 0.0
         self._deadline = math.inf
         self._began = self._heard = time.monotonic()
@@ -69,15 +69,15 @@ class Pool:
     def watch(self, capacity: Capacity) -> None:
         """Follow the workers. Raise a ClusterError if they keep leaving before any task ends."""
         self._capacity = capacity
-        for post in list(self._posts.values()):
-            if post.worker not in capacity.threads:
-                self._lose(post, "the worker left")
-            elif self._is_stuck(post):
-                self._lose(post, "the worker paused for want of memory")
-        for worker in capacity.threads:
-            if worker not in self._posts:
-                self._open(worker)
-            self._posts[worker].limit = capacity.limits.get(worker, Limit())
+        for worker in list(self._workers.values()):
+            if worker.address not in capacity.threads:
+                self._lose(worker, "the worker left")
+            elif self._is_stuck(worker):
+                self._lose(worker, "the worker paused for want of memory")
+        for address in capacity.threads:
+            if address not in self._workers:
+                self._open(address)
+            self._workers[address].limit = capacity.limits.get(address, Limit())
         self._fruitless.update(capacity.threads)
         self._most_workers = max(self._most_workers, len(capacity.threads))
         gone = len(self._fruitless) - len(capacity.threads)
@@ -88,80 +88,82 @@ class Pool:
             )
 
     def fill(self) -> None:
-        """Visit each worker that has room for more work, or holds some and has no visit."""
-        if not (posts := self._posts.values()):
+        """Poll each worker that has room for more work, or holds some and has no poll."""
+        if not (workers := self._workers.values()):
             return
         is_full = self._agenda.held * self._result_bytes > _MOST_HELD_BYTES
-        is_paused = bool(self.failure) or (is_full and any(post.units for post in posts))
-        shares, timing = share_out(self._backlog, posts, self._report_bytes, is_paused=is_paused)
+        is_paused = bool(self.failure) or (is_full and any(worker.units for worker in workers))
+        shares, timing = share_out(self._backlog, workers, self._report_bytes, is_paused=is_paused)
         remote = []
-        for post, share in shares.items():
-            if share or (post.units and not post.visits):
-                visit = self._visit(post, share, timing)
-                if post.worker == self._capacity.here:
-                    self._flying[self._courier.send_here(visit, copied=self._has_functions)] = post
+        for worker, share in shares.items():
+            if share or (worker.units and not worker.polls):
+                poll = self._poll(worker, share, timing)
+                if worker.address == self._capacity.here:
+                    self._flying[self._transport.send_here(poll, copied=self._has_functions)] = (
+                        worker
+                    )
                 else:
-                    remote.append((visit, post))
+                    remote.append((poll, worker))
         if remote:
-            visits, visited = zip(*remote, strict=True)
-            self._flying.update(zip(self._courier.send(visits), visited, strict=True))
+            polls, polled = zip(*remote, strict=True)
+            self._flying.update(zip(self._transport.send(polls), polled, strict=True))
 
     def collect(self, timeout: float) -> None:
-        """Wait for a visit to end, and record the reports of those that have."""
+        """Wait for a poll to end, and record the reports of those that have."""
         ended: list[Answer] = []
-        with contextlib.suppress(queue.Empty):
+        with contextlib.suppress(Empty):
             while len(ended) < _MOST_AT_ONCE:
-                ended.append(self._courier.ended.get(not ended, timeout))
+                ended.append(self._transport.ended.get(not ended, timeout))
         for answer in ended:
-            if post := self._flying.pop(answer, None):
-                post.visits -= 1
-                self._courier.forget(answer)
-                self._read(post, answer)
-        is_drained = not any(post.visits or post.units for post in self._posts.values())
+            if worker := self._flying.pop(answer, None):
+                worker.polls -= 1
+                self._transport.forget(answer)
+                self._read(worker, answer)
+        is_drained = not any(worker.polls or worker.units for worker in self._workers.values())
         if self.failure and (is_drained or time.monotonic() > self._deadline):
             raise self.failure
 
     def close(self) -> None:
-        self._courier.close(self._posts.values())
+        self._transport.close(self._workers.values())
 
-    def _open(self, worker: str) -> None:
-        shift = f"{self._run}-{next(self._numbers)}"
-        self._posts[worker] = Post(worker, self._capacity.threads[worker], shift)
+    def _open(self, address: str) -> None:
+        queue = f"{self._run}-{next(self._numbers)}"
+        self._workers[address] = WorkerState(address, self._capacity.threads[address], queue)
 
-    def _visit(self, post: Post, share: Sequence[pieces.Piece], timing: Timing) -> Visit:
+    def _poll(self, worker: WorkerState, share: Sequence[pieces.Piece], timing: Timing) -> Poll:
         numbered = {next(self._numbers): piece for piece in share}
         for number, piece in numbered.items():
-            post.hold(number, piece, self._backlog.pace.seconds(piece))
-        post.visits += 1
+            worker.hold(number, piece, self._backlog.pace.seconds(piece))
+        worker.polls += 1
         steps: list[Callable[[], Any]] = [self._check, *(step.work for step in self._opening)]
-        opening = [] if post.identity else steps
+        opening = [] if worker.identity else steps
         work = {number: piece.work for number, piece in numbered.items()}
-        where = post.shift, next(self._numbers), post.worker, post.threads
-        return Visit(*where, opening, work, timing, is_last=bool(self.failure))
+        where = worker.queue, next(self._numbers), worker.address, worker.threads
+        return Poll(*where, opening, work, timing, is_last=bool(self.failure))
 
-    def _read(self, post: Post, answer: Answer) -> None:
+    def _read(self, worker: WorkerState, answer: Answer) -> None:
         try:
             (opened, report), size = answer.result()
         except Lost as error:
-            return self._lose(post, str(error))
+            return self._lose(worker, str(error))
         except Exception as error:
             raise _explained(error)  # noqa: B904, as it sets the cause
-        if not report.identity or post.identity not in (None, report.identity):
-            return self._lose(post, "the worker started again")
+        if not report.identity or worker.identity not in (None, report.identity):
+            return self._lose(worker, "the worker started again")
         for step, result in zip(self._opening, opened[1:], strict=False):
             step.record(result)
-        post.identity = report.identity
+        worker.identity = report.identity
         if nodes := sum(len(outcome.nodes) for outcome in report.outcomes.values()):
             self._result_bytes = (self._result_bytes + size / nodes) / 2
             self._report_bytes = (self._report_bytes + size) / 2
             self._heard = time.monotonic()
             self._fruitless.clear()
-        return self._record(post, report)
+        return self._record(worker, report)
 
-    def _record(self, post: Post, report: Report) -> None:
+    def _record(self, worker: WorkerState, report: Report) -> None:
         for number, (nodes, seconds, handed_back, failed) in report.outcomes.items():
-            piece = post.held[number].piece
-            post.release(number, [handed_back, *failed, *(node.covered for node in nodes)])
+            piece = worker.held[number].piece
+            worker.release(number, [handed_back, *failed, *(node.covered for node in nodes)])
             if handed_back:
                 self._backlog.add(piece._replace(units=handed_back))
             if nodes:
@@ -174,22 +176,24 @@ class Pool:
     def _grace(self) -> float:
         """Twice what the slowest running unit should take, or may have taken if that is unknown."""
         pace, age = self._backlog.pace, time.monotonic() - self._began
-        return _LEAST_GRACE + 2 * max(post.expected(pace, age) for post in self._posts.values())
+        return _LEAST_GRACE + 2 * max(
+            worker.expected(pace, age) for worker in self._workers.values()
+        )
 
-    def _is_stuck(self, post: Post) -> bool:
+    def _is_stuck(self, worker: WorkerState) -> bool:
         """A large unit may pause its worker until it ends, so it is given time to."""
-        if post.limit != PAUSED or not post.units:
-            post.unpaused_at = time.monotonic()
+        if worker.limit != PAUSED or not worker.units:
+            worker.unpaused_at = time.monotonic()
             return False
-        patience = _PAUSE_SECONDS + 3 * post.expected(self._backlog.pace, math.inf)
-        return time.monotonic() - post.unpaused_at > patience
+        patience = _PAUSE_SECONDS + 3 * worker.expected(self._backlog.pace, math.inf)
+        return time.monotonic() - worker.unpaused_at > patience
 
-    def _lose(self, post: Post, cause: str) -> None:
-        for answer in [answer for answer, one in self._flying.items() if one is post]:
+    def _lose(self, worker: WorkerState, cause: str) -> None:
+        for answer in [answer for answer, one in self._flying.items() if one is worker]:
             del self._flying[answer]
-            self._courier.forget(answer)
-        del self._posts[post.worker]
-        for held in post.held.values():
+            self._transport.forget(answer)
+        del self._workers[worker.address]
+        for held in worker.held.values():
             if (losses := held.piece.losses + 1) >= _MOST_LOSSES:
                 raise ClusterError(
                     f"A task was lost {_MOST_LOSSES} times. It may crash its worker, or need more "

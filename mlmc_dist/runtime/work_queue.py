@@ -1,6 +1,6 @@
-"""A shift: the work that one run has on one worker, whose threads share it out unit by unit.
+"""A queue: the work that one run has on one worker, whose threads share it out unit by unit.
 
-A task *visits* the shift. It leaves new pieces, waits a little, and takes back what has finished,
+A task *polls* the queue. It leaves new pieces, waits a little, and takes back what has finished,
 merged as far as it goes. So one task feeds a whole worker, the threads do not stop between two
 tasks, and a result never waits for a slower unit.
 """
@@ -19,13 +19,13 @@ from typing import Any, NamedTuple
 from distributed.core import error_message
 
 from mlmc_dist.core.tree import Node, graft
-from mlmc_dist.runtime.crew import Crew, crew_of, here
 from mlmc_dist.runtime.pieces import Work
 from mlmc_dist.runtime.tasks import guarded
+from mlmc_dist.runtime.threads import ThreadPool, here, pool_of
 
 
 class Timing(NamedTuple):
-    """A visit ends at once if all is done. Otherwise it waits for at least one result, and:"""
+    """A poll ends at once if all is done. Otherwise it waits for at least one result, and:"""
 
     shortest: float
     """this long if threads are about to run out of work,"""
@@ -47,7 +47,7 @@ class Outcome(NamedTuple):
 
 class Report(NamedTuple):
     identity: str
-    """Of the shift. Another than before means that its work was lost."""
+    """Of the queue. Another than before means that its work was lost."""
     outcomes: dict[int, Outcome]
     failure: bytes | None
     """The first exception, pickled."""
@@ -72,34 +72,34 @@ class _Waiting:
     expiry: float
 
 
-class Shift:
+class WorkQueue:
     def __init__(self, worker: str) -> None:
         self.identity = uuid.uuid4().hex
         self.left_at = math.inf
-        """When the last visit ended; infinite during one."""
+        """When the last poll ended; infinite during one."""
         self.kept: dict[int, Any] = {}
-        """The large parcels that it has been sent."""
-        self._crew: Crew = crew_of(worker)
+        """The large payloads that it has been sent."""
+        self._pool: ThreadPool = pool_of(worker)
         self._context = contextvars.copy_context()  # as the opening steps have left it
         self._changed = threading.Condition(threading.Lock())
         self._waiting: deque[_Waiting] = deque()
         self._results: dict[int, _Results] = {}
-        self._visits: set[int] = set()
-        self._visitor = self._running = self._engaged = 0
+        self._polls: set[int] = set()
+        self._latest = self._running = self._engaged = 0
         self._failure: bytes | None = None
 
-    def visit(self, visit: int, pieces: Mapping[int, Work], timing: Timing) -> Report:
-        """A later visit relieves this one, since the driver then has more for idle threads."""
+    def poll(self, poll: int, pieces: Mapping[int, Work], timing: Timing) -> Report:
+        """A later poll relieves this one, since the driver then has more for idle threads."""
         with self._changed:
-            if visit in self._visits:  # Dask runs it again, so its first report went astray
+            if poll in self._polls:  # Dask runs it again, so its first report went astray
                 return LOST
-            self._visits.add(visit)
-            self._visitor, self.left_at, start = visit, math.inf, time.monotonic()
+            self._polls.add(poll)
+            self._latest, self.left_at, start = poll, math.inf, time.monotonic()
             self._changed.notify_all()
             self._accept(pieces, start + timing.patience)
-            while self._visitor == visit and (left := self._due(start, timing)) > 0:
+            while self._latest == poll and (left := self._due(start, timing)) > 0:
                 self._changed.wait(min(left, threading.TIMEOUT_MAX))
-            if self._visitor == visit:
+            if self._latest == poll:
                 self.left_at = time.monotonic()
             results, self._results = self._results, {}
             outcomes = {
@@ -117,7 +117,7 @@ class Shift:
     def dismiss(self) -> None:
         with self._changed:
             self._waiting.clear()
-            self._visitor = -1
+            self._latest = -1
             self._changed.notify_all()
 
     def _accept(self, pieces: Mapping[int, Work], expiry: float) -> None:
@@ -126,11 +126,11 @@ class Shift:
             self._hand_back(math.inf)
         units = self._running + sum(len(one.units) for one in self._waiting)
         while self._engaged < min(units, here().threads):
-            self._crew.engage(functools.partial(self._context.copy().run, self._step))
+            self._pool.engage(functools.partial(self._context.copy().run, self._step))
             self._engaged += 1
 
     def _due(self, start: float, timing: Timing) -> float:
-        """The seconds until the visit should end, if nothing happens."""
+        """The seconds until the poll should end, if nothing happens."""
         self._hand_back(now := time.monotonic())
         if not (self._waiting or self._running):
             return 0.0

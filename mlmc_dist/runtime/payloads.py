@@ -11,7 +11,7 @@ from mlmc_dist.runtime.tasks import load
 _LARGE = 2**15  # bytes. A grid has thousands of small samplers, which a worker need not keep.
 
 
-class Parcel(NamedTuple):
+class Payload(NamedTuple):
     """It takes the place of a piece's `shared`."""
 
     label: int
@@ -25,15 +25,15 @@ class Parcel(NamedTuple):
 
 class Packer:
     def __init__(self) -> None:
-        self._parcels: dict[int, tuple[Any, Parcel]] = {}
+        self._payloads: dict[int, tuple[Any, Payload]] = {}
 
     def pack(self, work: Work, kept: set[int]) -> Work:
-        """`kept` has the labels of the parcels that the worker is known to have."""
+        """`kept` has the labels of the payloads that the worker is known to have."""
         if (label := id(work.shared)) in kept:
-            return work._replace(shared=Parcel(label, None))
-        if label not in self._parcels:  # with the object, so that no other takes its id
-            self._parcels[label] = work.shared, Parcel(label, pickled(work.shared))
-        return work._replace(shared=self._parcels[label][1])
+            return work._replace(shared=Payload(label, None))
+        if label not in self._payloads:  # with the object, so that no other takes its id
+            self._payloads[label] = work.shared, Payload(label, pickled(work.shared))
+        return work._replace(shared=self._payloads[label][1])
 
 
 def unpack(pieces: Mapping[int, Work], kept: dict[int, Any]) -> dict[int, Work] | None:
@@ -41,8 +41,8 @@ def unpack(pieces: Mapping[int, Work], kept: dict[int, Any]) -> dict[int, Work] 
     small: dict[int, Any] = {}
     unpacked = {}
     for number, work in pieces.items():
-        label, content = parcel = work.shared
-        shelf = kept if parcel.is_large else small
+        label, content = payload = work.shared
+        shelf = kept if payload.is_large else small
         if label not in shelf:
             if content is None:
                 return None

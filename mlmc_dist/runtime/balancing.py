@@ -9,12 +9,12 @@ from mlmc_dist.core.tree import gaps
 from mlmc_dist.runtime.backlog import Backlog, Pace
 from mlmc_dist.runtime.clusters.base import Limit
 from mlmc_dist.runtime.pieces import Piece
-from mlmc_dist.runtime.shift import Timing
+from mlmc_dist.runtime.work_queue import Timing
 
 _PEAK_RATE = 150  # tasks a second, over all workers
 _PEAK_BYTES = 1e8  # of reports, a second
-_VISIT_SECONDS = (0.8, 5.0)  # Dask's milliseconds vanish beside it, and a crash loses little
-_RESERVE = 4  # visits' worth of work on a worker, so that a slow driver does not starve it
+_POLL_SECONDS = (0.8, 5.0)  # Dask's milliseconds vanish beside it, and a crash loses little
+_RESERVE = 4  # polls' worth of work on a worker, so that a slow driver does not starve it
 _LEAST_RESERVE = 0.05  # seconds
 
 
@@ -28,25 +28,25 @@ class Held:
 
     @property
     def short_seconds(self) -> float:
-        return self.seconds if self.seconds <= _VISIT_SECONDS[1] else 0.0
+        return self.seconds if self.seconds <= _POLL_SECONDS[1] else 0.0
 
     def unreported(self) -> list[range]:
         return gaps(self.piece.units, self.reported)
 
 
 @dataclass(eq=False)
-class Post:
-    """One worker, for as long as it keeps one shift."""
+class WorkerState:
+    """One worker, for as long as it keeps one queue."""
 
-    worker: str
+    address: str
     threads: int
-    shift: str
+    queue: str
     identity: str | None = None
     held: dict[int, Held] = field(default_factory=dict)
     units: int = 0
     seconds: float = 0.0
     """Expected of the short units that it holds. The others keep their threads to themselves."""
-    visits: int = 0
+    polls: int = 0
     """In flight."""
     limit: Limit = field(default_factory=Limit)
     unpaused_at: float = field(default_factory=time.monotonic)
@@ -69,40 +69,42 @@ class Post:
         """The seconds of the slowest unit that it holds."""
         return max((pace.seconds(one.piece, unknown) for one in self.held.values()), default=0.0)
 
-    def can_be_visited(self) -> bool:
-        """A second visit brings work to idle threads while the first waits for a slow unit."""
-        return self.visits < (2 if self.units < self.threads else 1)
+    def can_be_polled(self) -> bool:
+        """A second poll brings work to idle threads while the first waits for a slow unit."""
+        return self.polls < (2 if self.units < self.threads else 1)
 
 
 def share_out(
-    backlog: Backlog, posts: Collection[Post], report_bytes: float, *, is_paused: bool
-) -> tuple[dict[Post, list[Piece]], Timing]:
-    """New pieces for the posts that can be visited, and the timing of those visits.
+    backlog: Backlog, workers: Collection[WorkerState], report_bytes: float, *, is_paused: bool
+) -> tuple[dict[WorkerState, list[Piece]], Timing]:
+    """New pieces for the workers that can be polled, and the timing of those polls.
 
     Each idle thread gets a unit, the dearest first. Then each worker gets a reserve of short
     units, which shrinks with the work that is left, so that all end together.
     """
-    shares: dict[Post, list[Piece]] = {post: [] for post in posts if post.can_be_visited()}
-    slots = sum(post.threads for post in posts)
-    shortest = min(len(posts) * (1 / _PEAK_RATE + report_bytes / _PEAK_BYTES), _VISIT_SECONDS[1])
-    longest = min(max(2 * shortest, _VISIT_SECONDS[0]), _VISIT_SECONDS[1])
+    shares: dict[WorkerState, list[Piece]] = {
+        worker: [] for worker in workers if worker.can_be_polled()
+    }
+    slots = sum(worker.threads for worker in workers)
+    shortest = min(len(workers) * (1 / _PEAK_RATE + report_bytes / _PEAK_BYTES), _POLL_SECONDS[1])
+    longest = min(max(2 * shortest, _POLL_SECONDS[0]), _POLL_SECONDS[1])
     if is_paused or not (backlog.units and shares):
         return shares, Timing(shortest, longest, 0.0)
-    each = (backlog.seconds() + sum(post.seconds for post in posts)) / slots
+    each = (backlog.seconds() + sum(worker.seconds for worker in workers)) / slots
     least = max(_LEAST_RESERVE, 2 * shortest)
     reserve = min(each, max(each / 2, least), _RESERVE * longest)
 
-    idle = {post: post.threads - post.units for post in shares if post.limit.longest}
-    idle = {post: threads for post, threads in idle.items() if threads > 0}
+    idle = {worker: worker.threads - worker.units for worker in shares if worker.limit.longest}
+    idle = {worker: threads for worker, threads in idle.items() if threads > 0}
     portion = min(1.0, backlog.units / max(1, sum(idle.values())))
-    for post, threads in sorted(idle.items(), key=lambda pair: -pair[1] / pair[0].threads):
-        shares[post] += backlog.take_units(math.ceil(portion * threads), post.limit.longest)
-        if post.limit.probes and backlog.units and not (post.units or backlog.pace.is_known):
-            shares[post].append(backlog.take_cheapest())
-    for post, share in shares.items():
-        loads = [(held.left, held.seconds) for held in post.held.values()]
+    for worker, threads in sorted(idle.items(), key=lambda pair: -pair[1] / pair[0].threads):
+        shares[worker] += backlog.take_units(math.ceil(portion * threads), worker.limit.longest)
+        if worker.limit.probes and backlog.units and not (worker.units or backlog.pace.is_known):
+            shares[worker].append(backlog.take_cheapest())
+    for worker, share in shares.items():
+        loads = [(held.left, held.seconds) for held in worker.held.values()]
         loads += [(len(piece.units), backlog.pace.seconds(piece)) for piece in share]
-        room = reserve * post.threads - sum(n * min(seconds, reserve) for n, seconds in loads)
-        share += backlog.take_seconds(room, min(reserve, post.limit.longest))
+        room = reserve * worker.threads - sum(n * min(seconds, reserve) for n, seconds in loads)
+        share += backlog.take_seconds(room, min(reserve, worker.limit.longest))
     wait = min(max(reserve / 2, shortest), longest)
     return shares, Timing(shortest, wait, 2 * reserve + longest / 2)
