@@ -1,15 +1,20 @@
 PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
+# pip compiles what it installs, but not an editable package. Each process would do so again where
+# it may not write bytecode.
+BYTECODE := $(BIN)/python -m compileall -q mlmc_dist
 SHRINK := import os, sys, PIL.Image; [PIL.Image.open(x).convert('RGB').quantize(64).save( \
 	'docs/papers/' + os.path.basename(x), optimize=True) for x in sys.argv[1:]]
 
 .PHONY: sweep test test-long test-slurm test-nodes test-wheel lint bench papers clean
 
 sweep: $(VENV)/.installed  ## Inui's 128 estimators at full size; run it again to resume
+	@$(BYTECODE)
 	$(BIN)/mlmc-dist run inui-put --store runs/inui-put.zarr
 
 test: $(VENV)/.dev
+	@$(BYTECODE)
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist worksteal
 
 test-long: $(VENV)/.dev  ## the slow checks that `make test` leaves out

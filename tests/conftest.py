@@ -1,3 +1,5 @@
+import gc
+
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -17,6 +19,12 @@ settings.load_profile("seeded")
 def pytest_configure(config):
     # Dask's threads draw from `random` while Hypothesis is generating.
     config.addinivalue_line("filterwarnings", "ignore:Do not use the `random` module")
+
+
+def pytest_collection_finish():
+    """The libraries' objects and the tests themselves need not be scanned for garbage again."""
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")
