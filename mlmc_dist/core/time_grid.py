@@ -105,6 +105,19 @@ class TimeGrid:
         rows: Indices = found * self.split
         return rows
 
+    def even_rows(self, kept: ArrayLike = ()) -> Indices:
+        """The rows that are nearest to evenly spaced times, and those of the `kept` times.
+
+        Refining an uneven grid leaves it uneven, but these rows tend to an even density.
+        """
+        if self.is_even:
+            return np.arange(self.steps + 1)
+        count = int(self.end / np.diff(self.knots).max() + 1e-6) * self.split
+        places = np.interp(np.linspace(0, self.end, count + 1), self.times, range(self.steps + 1))
+        rows, own = np.rint(places).astype(np.int64), self.rows(kept)
+        rows[np.rint(self.fractions[own] * count).astype(np.int64)] = own
+        return np.unique(np.concatenate([[0, self.steps], rows, own]))
+
     def _cut(self, counts: Indices) -> "TimeGrid":
         if counts.max() == 1:
             return TimeGrid(self.times)

@@ -13,14 +13,17 @@ from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.readers import flag
 from mlmc_dist.finance.contracts.base import Contract, Monitoring
 from mlmc_dist.finance.contracts.traits import ContractTraits
+from mlmc_dist.finance.curves import INSTANT
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
+from mlmc_dist.noise.arithmetic import take_rows
 
 
 class Payoff(Contract):
     """Pays your own `function(t, x)` at maturity; or with `payments`, a row of it at each t.
 
     x is by time and path, after an axis of assets if there are several. With discrete monitoring it
-    holds time 0 and the stated dates alone. Otherwise its times may be uneven, so weigh by them.
+    holds time 0 and the stated dates alone. Otherwise its times are about evenly spaced, and hold
+    the `breaks` and both sides of each cash dividend.
 
     Example:
         >>> def straddle(t, x):
@@ -49,11 +52,8 @@ class Payoff(Contract):
         return self.breaks or ()
 
     def cash_flows(self, simulation: Simulation) -> CashFlows:
-        tile, assets, dates = simulation.tile, simulation.assets, self.observations()
-        times, values = assets[0].grid.times, [asset.values for asset in assets]
-        if dates is not None:
-            times = np.append(0.0, dates[dates > 0] if self.maturity else dates)
-            values = [asset.at(times) for asset in assets]
+        tile, assets = simulation.tile, simulation.assets
+        times, values = self._seen(simulation)
         rows = len(times) if self.payments else 0
         outputs = {name: tile.doubles(rows + 1) for name in (PRICE, *(self.extra_outputs or ()))}
 
@@ -75,6 +75,21 @@ class Payoff(Contract):
         tile.interpret(pay)
         extra = {name: outputs[name] for name in self.extra_outputs or ()}
         return CashFlows(np.append(times[:rows], self.maturity), outputs[PRICE], extra)
+
+    def _seen(self, simulation: Simulation) -> tuple[Doubles, list[Doubles]]:
+        """The function's times, and each asset's X at them.
+
+        It may count rows, as `x.mean(axis=0)` does. On all the rows of an uneven grid, that would
+        converge to the wrong limit, and no correction would show it.
+        """
+        assets, grid = simulation.assets, simulation.assets[0].grid
+        if (dates := self.observations()) is not None:
+            times = np.append(0.0, dates[dates > 0] if self.maturity else dates)
+            return times, [asset.at(times) for asset in assets]
+        drops = np.array(simulation.market.traits.drops)
+        kept = np.concatenate([self.knots(), drops - INSTANT, drops])
+        rows = grid.even_rows(kept[kept <= self.maturity])
+        return grid.times[rows], [take_rows(simulation.tile, x.values, rows) for x in assets]
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:
         """Its orders are the best that can be hoped for."""
