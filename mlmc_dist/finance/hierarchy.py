@@ -133,7 +133,13 @@ class Discretisation:
         share = self.traits.variance_share
         if order is None or share is None or self.market.volatility == 0:
             return None
-        return min(order * share, self.traits.most_variance_order)
+        most, model = self.traits.most_variance_order, self.market.traits
+        if share < 1 and not model.integrated:
+            # An antithetic path cancels the Lévy areas from a smooth payoff alone. And a jump that
+            # is smoothed over one step has a slope of 1/√h, on a share √h of the paths.
+            of_paths = 1.0 if self.scheme.antithetic and not model.commutes else order
+            most = min(most, max(of_paths - 0.5, 0.5))
+        return min(order * share, most)
 
     def _scale(self) -> float | None:
         """With what a negative rate adds to it."""

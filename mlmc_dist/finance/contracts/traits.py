@@ -42,8 +42,8 @@ class ContractTraits:
     longest_step: float = math.inf
     """Longer steps give corrections that hide the bias."""
     variance_share: float | None = None
-    """Its β as a share of a call's: 1 for a kink in the payoff, and ½ for a jump. Antithetic
-    paths do not help a jump, so with them it is only the best that can be hoped for."""
+    """Its β as a share of a call's: 1 for a kink in the payoff, ½ for a jump, and ¾ for a jump
+    that is smoothed over one step. The levels lower it for a scheme that smoothing cannot help."""
     most_variance_order: float = math.inf
     conditioned: bool = False
     """It takes the last step's expectation in closed form, unless the treatment is `plain`."""

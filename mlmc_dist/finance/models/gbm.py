@@ -72,7 +72,6 @@ class Geometric(OwnMotions):
             forward = [over_steps(one, grid) for one in self.entries("volatility")]
             least, most = (np.array(list(map(extreme, forward))) for extreme in (np.min, np.max))
         longest = 1 / max(1e-300, 4 * float(most.max()) ** 2, self.drift_rate(sigma, maturity))
-        # The noise commutes, so Milstein needs no Lévy areas even for several assets.
         orders = {MILSTEIN: 2.0, EULER: 1.0, TAMED: 1.0, ANTITHETIC: 2.0}
         schemes = [scheme.having(order, longest) for scheme, order in orders.items()]
         # An asset with no noise has nothing to smooth a scheme's error over a strike or a barrier.
@@ -83,6 +82,7 @@ class Geometric(OwnMotions):
             law = LognormalPair(laws[0], laws[1], self.correlation[0][1] if self.correlation else 0)
         traits = ModelTraits(
             tuple(schemes),
+            commutes=True,
             # Over a step in which volatilities change, moves are less correlated than their noise.
             exact_knots=tuple(knots) if self.correlation and len(laws) > 1 else (),
             volatility=float(sigma.max()),

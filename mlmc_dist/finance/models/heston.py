@@ -166,6 +166,7 @@ class StochasticVariance(MarketModel):
         one_branch = all(one.xi**2 <= 3 * one.kappa * one.theta for one in variances)
         traits = ModelTraits(
             schemes,
+            commutes=not any(one.xi for one in variances),
             volatility=sigma,
             exposures=self.spots() * (self.typical_variances() > 0),
             parameters=frozenset(["spot", "growth", *["time"] * one_branch]),

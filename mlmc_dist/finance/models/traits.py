@@ -81,6 +81,8 @@ class ModelTraits:
     """The scheme in use is conditional, and the contract is `integrable`."""
     weak_order: float = 0.5
     """Of a scheme that is not exact."""
+    commutes: bool = False
+    """Its noise commutes, so that Milstein's scheme needs no Lévy areas."""
     smooth_in_time: bool = False
     """Its coefficients change abruptly at its `knots` alone, which every grid holds."""
     takes_tables: bool = False
@@ -96,7 +98,9 @@ class ModelTraits:
     least_volatility: float = 0.0
     """A bound on a volatility that depends on the price."""
     positive: bool = False
-    """Its prices stay above zero."""
+    """Its prices stay above zero, apart from their `drops`."""
+    may_vanish: bool = False
+    """There is a chance worth counting that a cash dividend takes a price to zero."""
     continuous: bool = False
     """Its paths have no jumps, apart from their `drops`."""
     jump_rate: float = 0.0

@@ -165,8 +165,7 @@ def test_levels_telescope(name):
 def test_declared_orders_hold(name):
     """Over three levels, each must fall by at least 0.7 of its order, noise allowed for.
 
-    Antithetic paths do not help a payoff that jumps, which may have half the order. A user's payoff
-    declares only the best that can be hoped for.
+    A user's payoff declares only the best that can be hoped for.
     """
     for sampler in samplers(name):
         hierarchy = sampler.hierarchy()
@@ -182,10 +181,5 @@ def test_declared_orders_hold(name):
         allowed = (abs(first.mean) + noise[0]) * 8 ** (-0.7 * hierarchy.weak_order) + noise[1]
         assert abs(last.mean) <= allowed + 1e-6
         if (order := hierarchy.variance_order) and last.variance > 1e-9:
-            order /= (
-                2
-                if sampler.levels.scheme.antithetic and sampler.levels.traits.variance_share < 1
-                else 1
-            )
             doubt = 1 + 2 * math.sqrt(first.kurtosis / first.samples + last.kurtosis / last.samples)
             assert last.variance <= doubt * first.variance * 8 ** (-0.7 * order)
