@@ -32,6 +32,8 @@ from mlmc_dist.finance.paths.dividends import pay_dividends
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.brownian import Increments
 
+_LOW = 5  # standard deviations
+
 
 def _read_yield(value: Any) -> float:
     try:
@@ -212,6 +214,18 @@ class MarketModel(PathModel):
         deviation = (volatility * maturity**0.5).clip(min=1e-4)
         return float(np.maximum(4 * mu, 5 * mu**2 * maturity / deviation).max())
 
+    def _may_vanish(self, volatility: float, maturity: float) -> bool:
+        """Whether an asset's dividends so far ever reach a low quantile of its price."""
+        for k, paid in enumerate(self.entries("cash_dividends")):
+            if paid:
+                times, amounts = paid.up_to(maturity)
+                growth = self.interest(times) - accrued(self.entries("dividend")[k], times)
+                spread = volatility * np.sqrt(times)
+                low = self.spots()[k] * np.exp(growth.clip(max=0) - spread * (_LOW + spread / 2))
+                if (amounts.cumsum() >= low).any():
+                    return True
+        return False
+
     def with_market_data(
         self, traits: ModelTraits, maturity: float, envelope: Envelope
     ) -> ModelTraits:
@@ -224,6 +238,7 @@ class MarketModel(PathModel):
             smooth_in_time=True,
             takes_tables=True,
             positive=True,
+            may_vanish=self._may_vanish(traits.volatility or 0.0, maturity),
             continuous=True,
             drops=tuple(drops),
             exact_knots=(*(traits.exact_knots or ()), *drops),

@@ -6,10 +6,12 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import exp, log
 from mlmc_dist.finance.paths.path import Jumping, Path
-from mlmc_dist.noise.arithmetic import weighted_sum
+from mlmc_dist.noise.arithmetic import elementwise, weighted_sum
 from mlmc_dist.noise.brownian import Increments
+from mlmc_dist.noise.tile import Tile
 
 _NOTHING = 1e-200  # a price of 0 that still has a logarithm
+_VANISHED = 1e-180  # which such a price never climbs to
 
 
 def pay_dividends(logs: Path, noise: Increments, amounts: Doubles) -> Path:
@@ -27,6 +29,17 @@ def pay_dividends(logs: Path, noise: Increments, amounts: Doubles) -> Path:
         find_last_drift=lambda: logs.last_drift,
         parts=parts,
     )
+
+
+def unless_vanished(tile: Tile, amounts: Doubles, prices: Doubles) -> Doubles:
+    """The amounts, and 0 on the paths whose price is 0."""
+    return elementwise(tile, _unless_vanished, amounts, prices)
+
+
+@kernel
+def _unless_vanished(amounts: Doubles, prices: Doubles, out: Doubles) -> None:
+    for i in range(out.size):
+        out[i] = 0.0 if prices[i] < _VANISHED else amounts[i]
 
 
 @inline
