@@ -5,16 +5,23 @@ import math
 import numpy as np
 from scipy.stats import norm
 
-from mlmc_dist.finance.reference import reference_price
+from mlmc_dist.finance.market import Market
+from mlmc_dist.finance.reference import exact_price
 from mlmc_dist.job.kinds import CONTRACTS, MODELS
 
 _REACH = 8.5  # standard deviations
 
 
+def formula(model, contract):
+    """The package's own exact price, or None."""
+    contract = CONTRACTS.read(contract)
+    return exact_price(Market.of(MODELS.read(model), contract.maturity), contract)
+
+
 def price(model, contract):
     if contract["kind"] == "barrier" and "monitoring" in contract:
         return _barrier_on_dates(model, contract)
-    return reference_price(MODELS.read(model), CONTRACTS.read(contract))
+    return formula(model, contract)
 
 
 def greek(model, contract, kind, room=math.inf):

@@ -183,7 +183,7 @@ def test_a_pandas_index_is_a_list():
         ({"monitoring": [0.5, "2027-01-15"]}, ["entry 2, 2027-01-15, comes before"]),
         ({"monitoring": [0.2, 1.5]}, ["entry 2 is 1.5", "after contract.maturity"]),
         ({"monitoring": [-0.1]}, ["entry 1 is -0.1", "at least 0"]),
-        ({"monitoring": []}, ["contract.monitoring is []", "something in it"]),
+        ({"monitoring": []}, ["contract.monitoring is []", "nothing to average"]),
         ({"monitoring": ["2026-12-17"]}, ["entry 1 is 2026-12-17", "before as_of"]),
         ({"monitoring": ["03/04/2027"]}, ['entry 1 is "03/04/2027"', "ambiguous", "2027-04-03"]),
         ({"monitoring": np.linspace(0.1, 1, 20_000)}, ["at most 16384 entries"]),

@@ -5,13 +5,12 @@ import math
 import numpy as np
 import pytest
 
+from benchmarks.exact import formula
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE, Moments
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.replicates import SOBOL
 from mlmc_dist.core.terms import Batch, Series, Term
-from mlmc_dist.finance.models.merton import Merton
-from mlmc_dist.finance.reference import reference_price
 from mlmc_dist.job.kinds import CONTRACTS, MODELS
 from mlmc_dist.job.study import Problem
 from tests.support import CALL, REFERENCE, assert_same_mean
@@ -40,7 +39,7 @@ def sample(model, contract, term, samples, **numerics):
 
 
 def test_the_series_gives_the_reference_price():
-    found = reference_price(Merton(**MERTON), CONTRACTS.read(CALL))
+    found = formula(MERTON, CALL)
     assert found == pytest.approx(REFERENCE["merton-call"]["price"], rel=1e-6)
 
 
@@ -58,7 +57,7 @@ def test_the_series_gives_the_reference_price():
 )
 def test_exact_steps_match_the_series(name, changes, samples):
     model = {**MERTON, **changes}
-    exact = reference_price(Merton(**model), CONTRACTS.read(EVERY[name]))
+    exact = formula(model, EVERY[name])
     found = sample(model, EVERY[name], Term(1), samples, scheme="exact").fine
     assert_same_mean(found, found._replace(mean=exact, m2=0), 25 / math.sqrt(samples))
 

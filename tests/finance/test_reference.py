@@ -1,8 +1,7 @@
 import pytest
 
-import mlmc_dist as md
-from mlmc_dist.finance.reference import reference_price
-from tests.support import CALL, GBM, REFERENCE, job
+from benchmarks.exact import formula
+from tests.support import CALL, GBM, REFERENCE
 
 WITH_FORMULA = [
     *("put", "call", "call-25", "far-strike", "zero-volatility", "digital", "digital-25"),
@@ -12,20 +11,15 @@ WITH_FORMULA = [
 ]
 
 
-def exact(model, contract):
-    checked = md.Job(**job(model, contract, rmse=1))
-    return reference_price(checked.model, checked.contract)
-
-
 @pytest.mark.parametrize("name", WITH_FORMULA)
 def test_formulas_give_the_published_prices(name):
     case = REFERENCE[name]
-    assert exact(case["model"], case["contract"]) == pytest.approx(case["price"], rel=1e-6)
+    assert formula(case["model"], case["contract"]) == pytest.approx(case["price"], rel=1e-6)
 
 
 @pytest.mark.parametrize("name", ["asian-call", "down-out-monthly"])
 def test_no_price_is_claimed_without_a_formula(name):
-    assert exact(REFERENCE[name]["model"], REFERENCE[name]["contract"]) is None
+    assert formula(REFERENCE[name]["model"], REFERENCE[name]["contract"]) is None
 
 
 @pytest.mark.parametrize("kind", ["european", "digital"])
@@ -34,17 +28,17 @@ def test_no_price_is_claimed_without_a_formula(name):
 def test_heston_without_noise_in_its_variance_is_black_scholes(kind, right, kappa):
     contract = {**CALL, "kind": kind, "right": right, "strike": 110}
     heston = {**REFERENCE["heston-call"]["model"], "xi": 0, "kappa": kappa, "dividend": 0.02}
-    assert exact(heston, contract) == pytest.approx(exact({**GBM, "dividend": 0.02}, contract))
+    assert formula(heston, contract) == pytest.approx(formula({**GBM, "dividend": 0.02}, contract))
 
 
 @pytest.mark.parametrize("right", ["call", "put"])
 def test_a_lookback_is_smooth_where_the_rate_equals_the_dividend(right):
     contract = {"kind": "lookback", "right": right, "maturity": 1}
-    low, middle, high = (exact({**GBM, "dividend": 0.05 + x}, contract) for x in (-1e-4, 0, 1e-4))
+    low, middle, high = (formula({**GBM, "dividend": 0.05 + x}, contract) for x in (-1e-4, 0, 1e-4))
     assert middle == pytest.approx((low + high) / 2, rel=1e-7)
 
 
 @pytest.mark.parametrize("name", ["lookback-call", "lookback-fixed", "down-out-call", "up-in-call"])
 def test_a_tiny_volatility_approaches_none(name):
-    prices = [exact({**GBM, "volatility": x}, REFERENCE[name]["contract"]) for x in (0, 1e-7)]
+    prices = [formula({**GBM, "volatility": x}, REFERENCE[name]["contract"]) for x in (0, 1e-7)]
     assert prices[0] == pytest.approx(prices[1], abs=1e-6)

@@ -14,7 +14,7 @@ from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.dates import MOST_DATES
 from mlmc_dist.core.readers import choice, is_list, listed, number
 from mlmc_dist.core.time_grid import TimeGrid
-from mlmc_dist.finance.contracts.base import Amount, Monitoring, Option, intrinsic
+from mlmc_dist.finance.contracts.base import Monitoring, Option, Strike, intrinsic
 from mlmc_dist.finance.contracts.struck import Struck
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping, kinked
 from mlmc_dist.finance.curves import INSTANT
@@ -62,7 +62,7 @@ class Asian(Option):
     for_the_past: ClassVar = "Give the prices that were fixed in contract.past_fixings."
 
     kind: Literal["asian"] = "asian"
-    strike: Amount | None = Field(
+    strike: Strike | None = Field(
         default=None, description="the strike, such as 100, or none for a floating one"
     )
     average: Annotated[
@@ -99,8 +99,7 @@ class Asian(Option):
         tile, average = simulation.tile, self._average(simulation)
         if self.strike is not None:
             return simulation.at_maturity(intrinsic(tile, average, self.strike, self.sign))
-        (final,) = self.written_on().observe(simulation.assets)
-        gain = weighted_sum(tile, [(1, final), (-1, average)])
+        gain = weighted_sum(tile, [(1, self.final_price(simulation)), (-1, average)])
         return simulation.at_maturity(intrinsic(tile, gain, 0.0, self.sign))
 
     def _average(self, simulation: Simulation) -> Doubles:

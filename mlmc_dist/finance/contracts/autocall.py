@@ -12,11 +12,11 @@ from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.dates import MOST_DATES
 from mlmc_dist.core.elementary import exp, normal_cdf, positive_part
 from mlmc_dist.core.readers import flag, fraction, number, one_or_listed
-from mlmc_dist.finance.contracts.base import TIE, Amount, Contract, Schedule, gamma_for_one_asset
+from mlmc_dist.finance.contracts.base import TIE, Amount, Contract, Schedule
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
 from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, Pathwise
 from mlmc_dist.finance.greeks.names import is_singular
-from mlmc_dist.finance.greeks.recipes import Recipe
+from mlmc_dist.finance.greeks.recipes import Recipe, gamma_for_one_asset
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.finance.models.base import PerAsset, per_asset
 from mlmc_dist.finance.paths.conditioning import common_move
@@ -114,10 +114,8 @@ class Autocall(Contract):
         return replace(traits, smoothed=True, variance_share=1.0, greeks=_smooth_greeks)
 
     def _can_condition(self, market: Market) -> bool:
-        exposures, proportional = (
-            market.traits.exposures,
-            market.traits.scales_until > self.maturity,
-        )
+        exposures = market.traits.exposures
+        proportional = market.traits.scales_until > self.maturity
         diffuses = exposures is not None and exposures.min() > 0
         return bool(
             self.observations()[0] and diffuses and proportional and not is_singular(market)

@@ -1,45 +1,27 @@
 """Contracts that a barrier ends, or brings to life."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import replace
-from typing import Annotated, Literal
+from typing import Literal
 
-import numpy as np
-from pydantic import Field, PlainValidator
-
-from mlmc_dist.core.arrays import Doubles, Singles
-from mlmc_dist.core.dates import Times
-from mlmc_dist.core.readers import choice, number, one_or_listed
 from mlmc_dist.core.time_grid import SAME_TIME
-from mlmc_dist.finance.contracts.base import (
-    TIE,
-    Amount,
-    AmountNoPercent,
-    Monitoring,
-    Right,
-    Vanilla,
-)
+from mlmc_dist.finance.contracts import barrier_flows
+from mlmc_dist.finance.contracts.barrier_terms import BarrierTerms
 from mlmc_dist.finance.contracts.european import European
-from mlmc_dist.finance.contracts.integrated import integrable, knocked, law_of
+from mlmc_dist.finance.contracts.integrated import integrable, law_of
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
 from mlmc_dist.finance.formulas.black_scholes import knock_out
 from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, TOUCHING, Pathwise
 from mlmc_dist.finance.greeks.gamma import FromEquation
 from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, refused
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
-from mlmc_dist.finance.paths import past, survival
-from mlmc_dist.finance.paths.path import Path
-from mlmc_dist.finance.paths.survival import Corridor, Touches
-from mlmc_dist.noise.arithmetic import affine, product, weighted_sum
 
-_KNOCKS = ("down-out", "down-in", "up-out", "up-in", "double-out", "double-in")
 _MOST_FIRST_STEPS = 2**17
 _CLOSE = 0.1  # standard deviations: a nearer barrier is touched too soon for a tilt to smooth that
-_NEAR, _FAR = 0.6, 2.5  # standard deviations at maturity
+_FAR = 2.5  # standard deviations at maturity
 
 
-class Barrier(Vanilla):
+class Barrier(BarrierTerms):
     """A call, a put or cash at maturity, if the price has (`in`) or has not (`out`) touched.
 
     With `cash` in place of `right` and `strike` it is a one-touch (`in`) or a no-touch (`out`).
@@ -51,49 +33,6 @@ class Barrier(Vanilla):
     for_the_past = "A barrier that has been touched is a european contract, or nothing."
 
     kind: Literal["barrier"] = "barrier"
-    right: Right | None = Field(default=None, description='"call" or "put"')  # type: ignore[assignment]
-    strike: Amount | None = Field(default=None, description="the strike, such as 100")  # type: ignore[assignment]
-    barrier: Annotated[
-        float | tuple[float, ...], PlainValidator(one_or_listed(number(above=0), 2))
-    ] = Field(description="the barrier's level, such as 85, or [low, high] for a double one")
-    knock: Annotated[str, PlainValidator(choice(*_KNOCKS))] = Field(
-        description='"down-out", "down-in", "up-out", "up-in", "double-out" or "double-in"'
-    )
-    monitoring: Monitoring = "continuous"
-    cash: AmountNoPercent | None = Field(
-        default=None, description="an amount to pay in place of a call or a put, such as 100"
-    )
-    rebate: AmountNoPercent | None = Field(
-        default=None,
-        description="an amount to pay at the touch (out), or at maturity if there is none (in)",
-    )
-    window: Annotated[tuple[float, ...], PlainValidator(Times.read)] | None = Field(
-        default=None, description="[from, to], if the barrier holds for part of the life only"
-    )
-
-    @property
-    def sides(self) -> list[tuple[float, float]]:
-        """Each barrier, with 1 if it is touched from below, and −1 if from above."""
-        if isinstance(self.barrier, tuple):
-            return list(zip(self.barrier, (-1.0, 1.0), strict=True))
-        return [(self.barrier, 1.0 if self.knock.startswith("up") else -1.0)]
-
-    @property
-    def knocks_out(self) -> bool:
-        return self.knock.endswith("out")
-
-    def check(self) -> None:
-        self.check_apart("cash", "right", "strike")
-        for key in ("right", "strike") if self.cash is None else ():
-            if getattr(self, key) is None:
-                raise self.refusal(key, "and so is contract.cash. Give right and strike, or cash.")
-        if self.knock.startswith("double") != isinstance(self.barrier, tuple):
-            remedy = 'Give one level for "up" or "down", and [low, high] for "double".'
-            raise self.refusal("barrier", f'and contract.knock is "{self.knock}". {remedy}')
-        if isinstance(self.barrier, tuple) and self.barrier[0] >= self.barrier[1]:
-            raise self.refusal("barrier", "but must rise. Give [low, high].")
-        if self.window is not None and len(self.window) != 2:
-            raise self.refusal("window", "but must have two entries. Give [from, to].")
 
     def check_with(self, market: Market) -> None:
         super().check_with(market)
@@ -106,40 +45,14 @@ class Barrier(Vanilla):
                 "whether all the assets cross it together. Give contract.monitoring as a number.",
             )
 
-    def observations(self) -> Doubles | None:
-        if (dates := self.schedule(self.monitoring)) is None or self.window is None:
-            return dates
-        (first, last), slack = self.window, SAME_TIME * self.maturity
-        return dates[(first - slack <= dates) & (dates <= last + slack)]
-
-    def knots(self) -> Sequence[float]:
-        return self.window or () if self.monitoring == "continuous" else ()
-
     def cash_flows(self, simulation: Simulation) -> CashFlows:
         if law := law_of(simulation):
-            return knocked(self, simulation, law, self._watched())
-        tile, stages = simulation.tile, self._touches(simulation)
-        untouched = survival.survival(tile, stages[-1])
-        alive = untouched if self.knocks_out else affine(tile, untouched, -1, 1)
-        if self.cash is None:
-            paid = product(tile, super().cash_flows(simulation).amounts[0], alive)
-        else:
-            paid = affine(tile, alive, self.cash)
-        if not self.rebate:
-            return simulation.at_maturity(paid)
-        if not self.knocks_out:
-            return simulation.at_maturity(weighted_sum(tile, [(1, paid), (self.rebate, untouched)]))
-        dates = np.concatenate([*(touches.dates for touches in stages), [self.maturity]])
-        amounts = tile.doubles(len(dates))
-        survival.first_touches(tile, stages, self.rebate, amounts)
-        tile.copy(paid, amounts[-1])
-        return CashFlows(dates, amounts)
+            return barrier_flows.by_final_law(self, simulation, law)
+        return barrier_flows.by_survival(self, simulation)
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:
-        touched, at_the_end = (
-            self._is_touched_now(market),
-            self._watched()[-1] >= self.maturity * (1 - SAME_TIME),
-        )
+        touched = self._is_touched_now(market)
+        at_the_end = self.watched()[-1] >= self.maturity * (1 - SAME_TIME)
         caps = [level for level, direction in self.sides if direction == self.sign and at_the_end]
         never_pays = self.cash is None and any(self.sign * (self._strike - x) >= 0 for x in caps)
         worthless = not self.rebate and (
@@ -148,11 +61,7 @@ class Barrier(Vanilla):
         capped = self.cash is not None or worthless or (self.knocks_out and caps and self.sign > 0)
         scale, deviations = self._scale(market), self._deviations(market)
         traits = replace(
-            jumping(
-                scale,
-                unbounded=self.grows and not capped,
-                rotation=self.rotation(market),
-            ),
+            jumping(scale, unbounded=self.grows and not capped, rotation=self.rotation(market)),
             # The usual payoffs say nothing of those on the few paths that touch a far barrier.
             jump=scale if deviations > _FAR and (self.rebate or not self.knocks_out) else None,
             jump_distance=deviations,
@@ -182,11 +91,6 @@ class Barrier(Vanilla):
     def _strike(self) -> float:
         return self.strike or 0.0
 
-    def _watched(self) -> Doubles:
-        """The first and the last time at which the barrier holds."""
-        dates = self.observations()
-        return np.array(self.window or [0, self.maturity]) if dates is None else dates[[0, -1]]
-
     def _scale(self, market: Market) -> float | None:
         if self.cash is not None:
             return max(self.cash, self.rebate or 0) or None
@@ -199,21 +103,21 @@ class Barrier(Vanilla):
         return European(**{key: getattr(self, key) for key in keys}) if self.cash is None else None
 
     def _is_touched_now(self, market: Market) -> bool:
-        if not market.has_spots or self._watched()[0] > 0:
+        if not market.has_spots or self.watched()[0] > 0:
             return False
         spot = self.written_on().of(market.spots)
         return any(direction * (spot - level) >= 0 for level, direction in self.sides)
 
     def _room(self, market: Market) -> float:
         """From the spot to the nearest barrier that holds now."""
-        if self._watched()[0] > 0:
+        if self.watched()[0] > 0:
             return math.inf
         return min(self.distance(market, level) for level, _ in self.sides)
 
     def _longest_step(self, market: Market) -> float:
         """On steps longer than the distance, the leader alone seems to decide a crossing."""
         held = [level for level, direction in self.sides if self.is_held_back(market, direction)]
-        if self.monitoring != "continuous" or not held or self._watched()[0] > 0:
+        if self.monitoring != "continuous" or not held or self.watched()[0] > 0:
             return math.inf
         if not (market.has_spots and market.volatility) or self._is_touched_now(market):
             return math.inf
@@ -235,45 +139,6 @@ class Barrier(Vanilla):
         drift = abs(math.log(market.discounts(market.maturity)))
         distance = max(self.distance(market, level) for level, _ in self.sides)
         return (distance + drift) / (market.deviation or 1e-100)
-
-    def _is_near(self, market: Market) -> bool:
-        """Whether to bridge the logarithm, because a barrier is within a coarse step of the spot.
-
-        A bridge in the price itself then has a bias that seems to vanish, and returns with the
-        other sign on the level whose steps are as short as the distance.
-        """
-        if not market.traits.positive or min(self.weights or [1]) <= 0:
-            return False
-        spot = self.written_on().of(market.spots)
-        return any(abs(math.log(x / spot)) < _NEAR * market.deviation for x, _ in self.sides)
-
-    def _touches(self, simulation: Simulation) -> list[Touches]:
-        """The last entry decides survival. One before it dates a touch at the window's start."""
-        noise, dates, window = simulation.noise, self.observations(), self._watched()
-        path = self.written_on().follow(simulation.assets, noise)
-        bridged = simulation.treatment == "bridge" and dates is None
-        if bridged and self._is_near(simulation.market):
-            path = path.as_logs(noise.correlation)
-        levels = {direction: path.level(x * (1 - direction * TIE)) for x, direction in self.sides}
-        corridor = Corridor(levels.get(-1, -math.inf), levels.get(1, math.inf))
-        if dates is not None:
-            return [survival.on_dates(path, corridor, dates)]
-        if not (bridged and self.maturity):
-            shifted = simulation.treatment == "shifted"
-            return [survival.on_grid(path, noise, corridor, window, shifted=shifted)]
-        at_once = [survival.on_dates(path, corridor, window[:1])] if self.rebate else []
-        between = survival.by_bridges(path, noise, corridor, window)
-        if simulation.known_until:
-            depths = self._depths(simulation, path, corridor)
-            past.settle(between, noise, depths, window[0], simulation.known_until)
-        return [*at_once, between]
-
-    def _depths(self, simulation: Simulation, path: Path, corridor: Corridor) -> Singles:
-        if not (bridges := simulation.bridges):
-            return simulation.noise.depths
-        if len(self.sides) == 1:
-            return bridges.depths(path, simulation.noise, self.sides[0][1])
-        return bridges.nearer_depths(path, simulation.noise, sum(corridor) / 2)
 
     def _continuous_greeks(self, market: Market) -> Recipe:
         first = Pathwise(LONG_MOVE, self._room(market))

@@ -47,9 +47,10 @@ Monitoring = Annotated[
         description='"continuous", a number of equally spaced dates such as 12, or a list of dates'
     ),
 ]
-Amount = Annotated[float, PlainValidator(number(0))]
-AmountNoPercent = Annotated[float, PlainValidator(amount)]
-"""For a key whose "5%" would be meant as a share of something that the contract does not name."""
+Amount = Annotated[float, PlainValidator(amount)]
+"""Of money. "5%" is refused, since it would be a share of something that is not named."""
+Strike = Annotated[float, PlainValidator(number(0))]
+"""Like the spot it may be a percentage, for a market that is quoted per unit of spot."""
 Right = Annotated[Literal["call", "put"], PlainValidator(choice("call", "put"))]
 
 
@@ -218,16 +219,13 @@ class Option(OnUnderlying, _CallOrPut):
 class Vanilla(Option):
     """Pays max(S − K, 0) or max(K − S, 0)."""
 
-    strike: Amount = Field(description="the strike, such as 100")
+    strike: Strike = Field(description="the strike, such as 100")
 
     def cash_flows(self, simulation: Simulation) -> CashFlows:
-        final = self.written_on().observe(simulation.assets)
-        return simulation.at_maturity(intrinsic(simulation.tile, final, self.strike, self.sign))
+        return simulation.at_maturity(self.final_payoff(simulation))
 
-
-def gamma_for_one_asset(market: Market) -> dict[str, str]:
-    """What a recipe lacks, if its gamma needs the market to have one asset."""
-    return {} if market.assets == 1 else {"gamma": "it has an estimator for one asset only"}
+    def final_payoff(self, simulation: Simulation) -> Doubles:
+        return intrinsic(simulation.tile, self.final_price(simulation), self.strike, self.sign)
 
 
 def intrinsic(tile: Tile, prices: Doubles, strike: float, sign: float) -> Doubles:

@@ -1,6 +1,5 @@
 """The cliquet: a sum of clipped returns."""
 
-import math
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal
 
@@ -10,9 +9,9 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.readers import fraction, number
-from mlmc_dist.finance.contracts.base import Amount, OnUnderlying, Schedule, gamma_for_one_asset
+from mlmc_dist.finance.contracts.base import Amount, OnUnderlying, Schedule
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
-from mlmc_dist.finance.greeks.recipes import Recipe, linear
+from mlmc_dist.finance.greeks.recipes import Recipe, gamma_for_one_asset, linear
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 
 
@@ -69,16 +68,10 @@ class Cliquet(OnUnderlying):
 
     def cash_flows(self, simulation: Simulation) -> CashFlows:
         prices = self.written_on().observe(simulation.assets, np.append(0, self.observations()))
-        limits = (
-            unset if limit is None else limit
-            for limit, unset in (
-                (self.floor, -math.inf),
-                (self.cap, math.inf),
-                (self.global_floor, -math.inf),
-            )
-        )
+        given = self.floor, self.cap, self.global_floor
+        limits = np.array([np.nan if x is None else x for x in given])  # nothing is beyond a NaN
         paid = simulation.tile.doubles()
-        simulation.tile.do(_clipped_returns, prices, np.array([*limits]), self.notional, paid)
+        simulation.tile.do(_clipped_returns, prices, limits, self.notional, paid)
         return simulation.at_maturity(paid)
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:

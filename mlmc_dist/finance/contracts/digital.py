@@ -54,14 +54,11 @@ class Digital(Vanilla):
         elif is_conditioned and not simulation.assets[0].leaps:
             paid = self._conditioned(simulation, cash)
         else:
-            (final,) = self.written_on().observe(simulation.assets)
+            final = self.final_price(simulation)
             paid = elementwise(tile, _paid, final, self._threshold, self.sign, cash)
         if self.pays == "asset":
-            option = (
-                law.option(tile, self.strike, self.sign)
-                if law
-                else super().cash_flows(simulation).amounts[0]
-            )
+            terms = tile, self.strike, self.sign
+            option = law.option(*terms) if law else self.final_payoff(simulation)
             paid = weighted_sum(tile, [(1, paid), (self.sign, option)])
         return simulation.at_maturity(paid)
 

@@ -5,7 +5,7 @@ from typing import Literal
 
 from pydantic import Field
 
-from mlmc_dist.finance.contracts.base import Amount, OnUnderlying
+from mlmc_dist.finance.contracts.base import OnUnderlying, Strike
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.greeks.recipes import linear, pathwise
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
@@ -20,10 +20,10 @@ class Forward(OnUnderlying):
     """
 
     kind: Literal["forward"] = "forward"
-    strike: Amount = Field(description="the price to be paid, such as 100")
+    strike: Strike = Field(description="the price to be paid, such as 100")
 
     def cash_flows(self, simulation: Simulation) -> CashFlows:
-        final = self.written_on().observe(simulation.assets)
+        final = self.final_price(simulation)
         return simulation.at_maturity(affine(simulation.tile, final, 1, -self.strike))
 
     def declare(self, market: Market, treatment: str) -> ContractTraits:

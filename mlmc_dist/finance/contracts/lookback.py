@@ -7,31 +7,15 @@ from typing import ClassVar, Literal
 import numpy as np
 from pydantic import Field
 
-from mlmc_dist.core.arrays import Doubles, Indices, Singles
-from mlmc_dist.core.compiled import inline, kernel
-from mlmc_dist.core.elementary import positive_part
-from mlmc_dist.finance.contracts.base import (
-    Amount,
-    Monitoring,
-    Option,
-    gamma_for_one_asset,
-    intrinsic,
-)
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.finance.contracts.base import Amount, Monitoring, Option, Strike, intrinsic
 from mlmc_dist.finance.contracts.traits import ContractTraits, kinked
 from mlmc_dist.finance.formulas.black_scholes import extremum_beyond
 from mlmc_dist.finance.greeks.derivatives import TOUCHING, Pathwise
 from mlmc_dist.finance.greeks.gamma import FromEquation, zero
-from mlmc_dist.finance.greeks.recipes import Recipe, gamma_only_if, pathwise
+from mlmc_dist.finance.greeks.recipes import Recipe, gamma_for_one_asset, gamma_only_if, pathwise
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
-from mlmc_dist.finance.paths.bridge import (
-    Bridge,
-    adapted_bridge,
-    bridge,
-    dated_extremum,
-    grid_extremum,
-)
-from mlmc_dist.finance.paths.past import by_event
-from mlmc_dist.finance.paths.path import Path
+from mlmc_dist.finance.paths import extrema
 from mlmc_dist.noise.arithmetic import affine, exponential, weighted_sum
 
 
@@ -48,7 +32,7 @@ class Lookback(Option):
     for_the_past: ClassVar = "Give what was seen in contract.extremum."
 
     kind: Literal["lookback"] = "lookback"
-    strike: Amount | None = Field(
+    strike: Strike | None = Field(
         default=None, description="the strike, such as 100, or none for a floating one"
     )
     monitoring: Monitoring = "continuous"
@@ -80,7 +64,7 @@ class Lookback(Option):
         tile, extremum = simulation.tile, self._extremum(simulation)
         if self.strike is not None:
             return simulation.at_maturity(intrinsic(tile, extremum, self.strike, self.sign))
-        (final,) = self.written_on().observe(simulation.assets)
+        final = self.final_price(simulation)
         gain = weighted_sum(tile, [(self.sign, final), (-self.sign, extremum)])
         late = self.ends_after(self.monitoring)  # so the final price may pass the extremum
         return simulation.at_maturity(intrinsic(tile, gain, 0.0, 1.0) if late else gain)
@@ -102,28 +86,19 @@ class Lookback(Option):
 
     def _extremum(self, simulation: Simulation) -> Doubles:
         noise, tile, sign = simulation.noise, simulation.tile, self.direction
-        path, extremum = self.written_on().follow(simulation.assets, noise), tile.doubles()
+        path = self.written_on().follow(simulation.assets, noise)
         if (dates := self.observations()) is not None:
-            extremum = dated_extremum(path, np.append([0.0] * (self.extremum is None), dates), sign)
-        elif simulation.treatment != "bridge":
-            extremum = grid_extremum(path, noise, sign, shifted=simulation.treatment == "shifted")
-        elif path.parts:
-            whole, pieces = adapted_bridge(path, path.parts, noise)
-            self._of_bridges(simulation, path, whole, extremum)
-            depths = path.parts.jumps.depths()
-            depths = by_event(tile, pieces, depths) if simulation.known_until else depths
-            tile.do(_extremum_of_pieces, *pieces, depths, sign, extremum)
+            seen = np.append(0.0, dates) if self.extremum is None else dates
+            extremum = extrema.on_dates(path, seen, sign)
+        elif simulation.treatment == "bridge":
+            shared = bool(simulation.known_until)
+            extremum = extrema.by_bridges(path, noise, sign, simulation.bridges, shares_past=shared)
         else:
-            self._of_bridges(simulation, path, bridge(path, noise), extremum)
+            extremum = extrema.on_grid(path, noise, sign, shifted=simulation.treatment == "shifted")
         extremum = exponential(tile, extremum) if path.log else extremum
         if self.extremum is None:
             return extremum
         return affine(tile, intrinsic(tile, extremum, self.extremum, sign), sign, self.extremum)
-
-    def _of_bridges(self, simulation: Simulation, path: Path, whole: Bridge, out: Doubles) -> None:
-        noise, sign, joint = simulation.noise, self.direction, simulation.bridges
-        depths = joint.depths(path, noise, sign) if joint else noise.depths
-        noise.tile.do(_bridge_extremum, *whole, depths, noise.grid.lengths, sign, out)
 
     def _greeks(self, market: Market) -> Recipe:
         """The extremum starts at the spot, so the price is linear in it on the paying side."""
@@ -161,49 +136,3 @@ class Lookback(Option):
         start = sign * max(sign * strike, sign * seen)
         so_far = sign * (start - (asset.forward if self.strike is None else strike))
         return max(extremum_beyond(asset, start, sign) + so_far, 0.0)
-
-
-@inline
-def _peak(start: float, end: float, variance: float, depth: float, sign: float) -> float:
-    """A step's extremum is ½ (X + X′ ± √((X′ − X)² − 2 b² h ln U)) (Giles 2008, eq. 6)."""
-    gap = end - start
-    return 0.5 * (sign * (start + end) + math.sqrt(positive_part(gap * gap + 2 * variance * depth)))
-
-
-@kernel
-def _bridge_extremum(
-    values: Doubles,
-    volatility: Doubles,
-    depths: Singles,
-    lengths: Doubles,
-    sign: float,
-    out: Doubles,
-) -> None:
-    group, last = len(depths) // len(volatility), values[-1]
-    for i in range(out.size):
-        out[i] = sign * last[i]
-    for k in range(len(depths)):
-        before, after, b, depth = values[k], values[k + 1], volatility[k // group], depths[k]
-        step = lengths[k]
-        for i in range(out.size):
-            peak = _peak(before[i], after[i], step * b[i] * b[i], depth[i], sign)
-            out[i] = peak if peak > out[i] else out[i]
-    for i in range(out.size):
-        out[i] *= sign
-
-
-@kernel
-def _extremum_of_pieces(
-    found: Indices,
-    owners: Indices,
-    steps: Indices,
-    starts: Doubles,
-    ends: Doubles,
-    variances: Doubles,
-    depths: Singles,
-    sign: float,
-    out: Doubles,
-) -> None:
-    for n in range(found[0]):
-        peak, so_far = _peak(starts[n], ends[n], variances[n], depths[n], sign), out[owners[n]]
-        out[owners[n]] = sign * peak if peak > sign * so_far else so_far

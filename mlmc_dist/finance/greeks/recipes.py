@@ -24,13 +24,12 @@ class Recipe:
 def pathwise(market: Market, first: Pathwise | None = None) -> Recipe:
     """For a payoff that is continuous in the prices on dates after now."""
     first = first or Pathwise()
-    return Recipe(first, Weighted(first), {"gamma": SINGULAR} if is_singular(market) else {})
+    return Recipe(first, Weighted(first), _gamma_needs_a_density(market))
 
 
 def smooth(market: Market) -> Recipe:
     """For an expectation over the prices' own noise, which has second derivatives too."""
-    lacking = {"gamma": SINGULAR} if is_singular(market) else {}
-    return Recipe(Pathwise(), Pathwise(LONG_MOVE).gamma, lacking)
+    return Recipe(Pathwise(), Pathwise(LONG_MOVE).gamma, _gamma_needs_a_density(market))
 
 
 def linear(market: Market) -> Recipe:
@@ -55,7 +54,19 @@ def refused(reason: str) -> Recipe:
     return Recipe(Likelihood(), zero, dict.fromkeys(GREEKS, reason))
 
 
+def _gamma_needs_a_density(market: Market) -> dict[str, str]:
+    return {"gamma": SINGULAR} if is_singular(market) else {}
+
+
+def gamma_for_one_asset(market: Market) -> dict[str, str]:
+    """What a recipe lacks, if its gamma needs the market to have one asset."""
+    return {} if market.assets == 1 else {"gamma": "it has an estimator for one asset only"}
+
+
 def gamma_only_if(black_scholes: bool) -> dict[str, str]:
-    reason = "under continuous monitoring it has an estimator for one asset of the gbm model only"
-    reason += ", with no curves"
+    """Likewise, if it needs Black and Scholes' market."""
+    reason = (
+        "under continuous monitoring it has an estimator for one asset of the gbm model only, "
+        "with no curves"
+    )
     return {} if black_scholes else {"gamma": reason}

@@ -156,13 +156,8 @@ def _multiply(shocks: Singles, table: Doubles, values: Doubles) -> None:
 @kernel
 def _add(shocks: Singles, table: Doubles, values: Doubles) -> None:
     for k in range(len(shocks)):
-        z, before, after, drift, unit = (
-            shocks[k],
-            values[k],
-            values[k + 1],
-            table[k, 0],
-            table[k, 1],
-        )
+        z, before, after = shocks[k], values[k], values[k + 1]
+        drift, unit = table[k, 0], table[k, 1]
         for i in range(z.size):
             after[i] = before[i] + (drift + unit * z[i])
 
@@ -174,13 +169,8 @@ def _tame(shocks: Singles, table: Doubles, per_spot: float, values: Doubles) -> 
     a is measured in spots, so that the scheme does not depend on the currency's unit.
     """
     for k in range(len(shocks)):
-        z, before, after, growth, unit = (
-            shocks[k],
-            values[k],
-            values[k + 1],
-            table[k, 0],
-            table[k, 1],
-        )
+        z, before, after = shocks[k], values[k], values[k + 1]
+        growth, unit = table[k, 0], table[k, 1]
         for i in range(z.size):
             move = growth * before[i]
             after[i] = before[i] * (1 + unit * z[i]) + move / (1 + abs(move) * per_spot)

@@ -132,12 +132,8 @@ def _with_no_degree(
 def _integrate(variance: Doubles, table: Doubles, means: Doubles, integrals: Doubles) -> None:
     group = len(table) // len(means)
     for k in range(len(table)):
-        v, next_v, mean, integral = (
-            variance[k],
-            variance[k + 1],
-            means[k // group],
-            integrals[k // group],
-        )
+        v, next_v = variance[k], variance[k + 1]
+        mean, integral = means[k // group], integrals[k // group]
         level, before, after = table[k, 0], table[k, 1], table[k, 2]
         rest, c = table[k, 3], table[k, 4]
         for i in range(0 if k % group else v.size):
@@ -160,13 +156,8 @@ def _log_prices(
 ) -> None:
     for k in range(len(dw)):
         w, z, mean, integral, b = dw[k], dz[k], means[k], integrals[k], volatility[k]
-        x, next_x, unit, growth, per_year = (
-            logs[k],
-            logs[k + 1],
-            table[k, 0],
-            table[k, 1],
-            table[k, 2],
-        )
+        x, next_x = logs[k], logs[k + 1]
+        unit, growth, per_year = table[k, 0], table[k, 1], table[k, 2]
         for i in range(x.size):
             b[i] = root(integral[i] * per_year)
         for i in range(x.size):

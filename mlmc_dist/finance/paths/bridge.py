@@ -7,12 +7,10 @@ the coarse side keeps the mean that it has as a fine path, which is his eq. (5).
 
 from typing import NamedTuple
 
-import numpy as np
-
-from mlmc_dist.core.arrays import Doubles, Indices, Singles
+from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.finance.paths.jumps import Pieces
-from mlmc_dist.finance.paths.path import Jumping, Path, local_volatility
+from mlmc_dist.finance.paths.path import Path, local_volatility
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Noise
 
@@ -40,55 +38,16 @@ def bridge(path: Path, noise: Noise) -> Bridge:
     return Bridge(filled, volatility)
 
 
-def adapted_bridge(path: Path, parts: Jumping, noise: Noise) -> tuple[Bridge, Pieces]:
+def adapted_bridge(path: Path, noise: Noise) -> tuple[Bridge, Pieces | None]:
     """The fine steps that hold no jump, and the pieces of those that do."""
+    if (parts := path.parts) is None:
+        return bridge(path, noise), None
     diffusion, values = bridge(parts.diffusion, noise), path.values
     if path.steps != noise.grid.steps:
         jumped = parts.jumps.running_total(noise.grid)
         values = weighted_sum(noise.tile, [(1, diffusion.values), (1, jumped)])
     volatility, pieces = parts.jumps.cut(noise.grid, values, diffusion.volatility)
     return Bridge(values, volatility), pieces
-
-
-def grid_extremum(path: Path, noise: Noise, sign: float, *, shifted: bool) -> Doubles:
-    """The maximum (`sign` 1) or minimum (−1) of X over the path's own dates, 0 included."""
-    tile, extremum = noise.tile, noise.tile.doubles()
-    if shifted:
-        volatility = local_volatility(tile, path.loadings, noise.correlation)
-        tile.do(_shifted_extremum, path.values, volatility, SHIFT * path.grid.roots, sign, extremum)
-    else:
-        tile.do(_extremum, path.values, np.arange(path.steps + 1), sign, extremum)
-    return extremum
-
-
-def dated_extremum(path: Path, dates: Doubles, sign: float) -> Doubles:
-    """Likewise over the given dates."""
-    extremum = path.tile.doubles()
-    path.tile.do(_extremum, path.values, path.grid.rows(dates), sign, extremum)
-    return extremum
-
-
-@kernel
-def _extremum(values: Doubles, rows: Indices, sign: float, out: Doubles) -> None:
-    last = values[rows[-1]]  # a NaN anywhere in a path reaches its last date, and stays in `out`
-    for i in range(out.size):
-        out[i] = last[i]
-    for k in range(len(rows) - 1):
-        row = values[rows[k]]
-        for i in range(out.size):
-            out[i] = row[i] if sign * row[i] > sign * out[i] else out[i]
-
-
-@kernel
-def _shifted_extremum(
-    values: Doubles, volatility: Doubles, shifts: Doubles, sign: float, out: Doubles
-) -> None:
-    for k in range(len(values) - 1, -1, -1):
-        step, first = min(k, len(shifts) - 1), k == len(shifts)
-        row, b, shift = values[k], volatility[step], shifts[step]
-        for i in range(out.size):
-            reach = row[i] + sign * shift * abs(b[i])
-            out[i] = reach if first | (sign * reach > sign * out[i]) else out[i]
 
 
 @kernel

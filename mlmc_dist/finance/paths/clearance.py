@@ -12,7 +12,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import root
-from mlmc_dist.finance.paths.bridge import adapted_bridge, bridge
+from mlmc_dist.finance.paths.bridge import adapted_bridge
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Noise
@@ -24,7 +24,7 @@ def clear_until(path: Path, noise: Noise, barrier: float, sign: float, window: D
     """By path, the final log price at which it would just touch a barrier above (`sign` 1) or
     below (−1) within the window."""
     tile, grid, parts = noise.tile, noise.grid, path.parts
-    whole, pieces = adapted_bridge(path, parts, noise) if parts else (bridge(path, noise), None)
+    whole, pieces = adapted_bridge(path, noise)
     clock, room = tile.doubles(grid.steps + 1), tile.doubles()
     tile.do(_clock, path.own_loading(0), grid.lengths, clock)
     first, last = map(int, grid.rows(window))

@@ -8,7 +8,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import decay, exp, positive_part
-from mlmc_dist.finance.paths.bridge import SHIFT, adapted_bridge, bridge
+from mlmc_dist.finance.paths.bridge import SHIFT, adapted_bridge
 from mlmc_dist.finance.paths.path import Path, local_volatility
 from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.tile import Tile
@@ -48,8 +48,8 @@ def on_grid(
 def by_bridges(path: Path, noise: Noise, corridor: Corridor, window: Doubles) -> Touches:
     """Within each fine step of the window. A touch is dated at the middle of the path's own step,
     so that a level pays alike whether it is fine or coarse."""
-    tile, grid, parts = noise.tile, noise.grid, path.parts
-    whole, pieces = adapted_bridge(path, parts, noise) if parts else (bridge(path, noise), None)
+    tile, grid = noise.tile, noise.grid
+    whole, pieces = adapted_bridge(path, noise)
     chances = tile.singles(grid.steps)
     if math.isfinite(corridor.high - corridor.low):
         tile.do(_cross_either, *whole, grid.lengths, *corridor, tile.doubles(2), chances)
@@ -98,10 +98,8 @@ def _beyond(
 ) -> None:
     for k in range(len(rows)):
         x, out = values[rows[k]], chances[k]
-        b, shift = (
-            volatility[min(rows[k], len(volatility) - 1)],
-            shifts[min(rows[k], len(shifts) - 1)],
-        )
+        b = volatility[min(rows[k], len(volatility) - 1)]
+        shift = shifts[min(rows[k], len(shifts) - 1)]
         for i in range(out.size):
             reach = shift * abs(b[i])
             inside = (x[i] - reach > low) & (x[i] + reach < high)

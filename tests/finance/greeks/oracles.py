@@ -7,8 +7,7 @@ from scipy.interpolate import CubicSpline
 from scipy.linalg import solve_banded
 from scipy.stats import norm
 
-from mlmc_dist.finance.reference import reference_price
-from mlmc_dist.job.kinds import CONTRACTS, MODELS
+from benchmarks.exact import formula
 
 
 def exact_price(model, contract):
@@ -18,7 +17,7 @@ def exact_price(model, contract):
         return _discrete_barrier(model, contract)
     if contract["kind"] == "lookback" and "monitoring" in contract:
         return _discrete_lookback(model, contract)
-    return reference_price(MODELS.read(model), CONTRACTS.read(contract))
+    return formula(model, contract)
 
 
 def exact_greeks(model, contract, names, price=exact_price, step=2e-4):
