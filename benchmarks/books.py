@@ -11,8 +11,7 @@ import time
 import numpy as np
 
 import mlmc_dist as md
-from mlmc_dist.finance.reference import reference_price
-from mlmc_dist.job.kinds import CONTRACTS, MODELS
+from benchmarks.exact import formula
 
 HESTON = {"kind": "heston", "spot": 100, "rate": 0.03, "v0": 0.04, "kappa": 2, "theta": 0.05}
 HESTON |= {"xi": 0.3, "rho": -0.6}
@@ -96,7 +95,7 @@ def scaling(_):
 
 def exact_value(model, trades):
     def value(quantity=1, **contract):
-        return quantity * reference_price(MODELS.read(model), CONTRACTS.read(contract))
+        return quantity * formula(model, contract)
 
     return sum(value(**trade) for trade in trades)
 

@@ -7,10 +7,9 @@ import pytest
 from scipy.stats import norm
 
 import mlmc_dist as md
+from benchmarks.exact import formula
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series, Term
-from mlmc_dist.finance.reference import reference_price
-from mlmc_dist.job.kinds import CONTRACTS, MODELS
 from mlmc_dist.job.study import Problem
 from tests.support import assert_price, assert_same_mean, solve
 
@@ -62,7 +61,7 @@ def book(trades, model=GBM, seed=0, **method):
 
 
 def exact(contract, model=GBM):
-    return reference_price(MODELS.read(model), CONTRACTS.read(contract))
+    return formula(model, contract)
 
 
 def market(kind):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy.interpolate import BSpline
 
+from benchmarks.exact import formula
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.finance.exercise.banded import solve
 from mlmc_dist.finance.exercise.expectation import expectation
@@ -11,10 +12,8 @@ from mlmc_dist.finance.exercise.loops import LoopTile
 from mlmc_dist.finance.exercise.splines import Basis, Regression
 from mlmc_dist.finance.formulas.black_scholes import Lognormal
 from mlmc_dist.finance.formulas.finite_difference import early_exercise_price
-from mlmc_dist.finance.reference import reference_price
-from mlmc_dist.job.loading import load_job
 from mlmc_dist.noise.arithmetic import exponential, product, weighted_sum
-from tests.support import REFERENCE, reference_job
+from tests.support import REFERENCE
 
 KNOTS = np.array([0.0, 1.0, 1.5, 1.7, 2.5, 4.0, 4.5, 7.0])
 ONE_ASSET = [
@@ -98,8 +97,7 @@ def test_singular_normal_equations_still_give_the_least_squares_fit():
 
 @pytest.mark.parametrize("name", ONE_ASSET)
 def test_finite_differences_give_the_reference_prices(name):
-    job = load_job(reference_job(name, rmse=1))
-    price = reference_price(job.model, job.contract)
+    price = formula(REFERENCE[name]["model"], REFERENCE[name]["contract"])
     assert price == pytest.approx(REFERENCE[name]["price"], abs=1e-6)
 
 
