@@ -105,6 +105,10 @@ class Statistics(Settings):
     rmse: Annotated[float | dict[str, float], PlainValidator(_read_targets)] = Field(
         description="the error to reach, such as 0.01, or by name, such as {quantile = 0.01}"
     )
+    smoothing: Annotated[bool, PlainValidator(flag)] | None = Field(
+        default=None,
+        description="false to count outcomes beyond a threshold sharply, which costs more",
+    )
 
     def check(self) -> None:
         if not self.asked():
@@ -165,7 +169,7 @@ class Statistics(Settings):
     def _alone(self, problem: Problem, keys: Mapping[str, Any], *, serves_mean: bool) -> Study:
         sampler, mean = _parts(problem, keys, serves_mean)
         hierarchy, focuses = mean.rule.hierarchy, isinstance(sampler, Focusing)
-        stages = Stages(self.asked(), hierarchy, focuses)
+        stages = Stages(self.asked(), hierarchy, focuses, smooths=self.smoothing is not False)
         estimator = Statistical(mean, stages, serves_mean, "coarsest_level" not in keys)
         binning = Binning(sampler, self.exceedances or (), focuses)
         scouted = binning if hierarchy.first_is_stable else Scouting(binning)

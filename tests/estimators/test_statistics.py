@@ -13,6 +13,7 @@ from tests.support import REFERENCE, solve
 
 ALL = {"variance": True, "exceedances": [2], "quantiles": [0.95], "shortfalls": [0.975]}
 NORMAL = [1, norm.sf(2), norm.ppf(0.95), norm.pdf(norm.ppf(0.975)) / 0.025]
+DEAR = {"costs": [1, 4, 16], "batch": 2**16}
 
 
 def normal(level, a, b):
@@ -175,8 +176,47 @@ def test_a_run_that_falls_short_says_so(method, rmse, status, words):
     )
 
 
-def test_a_quantile_in_a_gap_ends_unresolved():
-    job = levels(lambda k, a, b: np.sign(a) + a, costs=[1], batch=2**16)
-    result = run(job, quantiles=[0.5], rmse=0.01)
+@pytest.mark.parametrize(
+    ("function", "keys"),
+    [
+        (lambda k, a, b: np.sign(a) + a, {"costs": [1], "batch": 2**16}),
+        (lambda k, a, b: (a + 0.1 * 4.0**-k * b > 0) * (1 + a), DEAR),
+        (lambda k, a, b: np.maximum(a + 0.1 * 4.0**-k * b, 0) ** 0.25, DEAR),
+        (lambda k, a, b: (a > 0) + 0.3 * 4.0**-k, DEAR),
+        (lambda k, a, b: (a > 0) + 0.3 * 4.0**-k * b, {}),
+    ],
+    ids=["gap", "atom and gap", "atom and few outcomes", "moving atoms", "blurred atoms"],
+)
+def test_a_quantile_at_the_edge_of_a_gap_ends_unresolved(function, keys):
+    result = run(levels(function, **keys), quantiles=[0.5], rmse=0.02)
     assert result.attrs["status"] == "unresolved"
     assert "gap" in result.attrs["warnings"]
+    assert result["cost"] < (1e6 if keys else 2e7)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_few_samples_between_moving_atoms_do_not_pass_for_a_density(seed):
+    job = levels(lambda k, a, b: np.maximum(a, 0) + 0.3 * 4.0**-k, **DEAR) | {"seed": seed}
+    assert_found(run(job, quantiles=[0.47], rmse=0.02), 0.3 / 16, 0.02)
+
+
+@pytest.mark.parametrize(("sigma", "rmse"), [(1, 0.2), (1.5, 15)])
+def test_a_lognormal_has_its_variance_at_about_the_cost_of_its_first_level(sigma, rmse):
+    job = levels(lambda k, a, b: np.exp(sigma * a) * (1 + 0.1 * (4.0**-k - 1 / 16) * b), **DEAR)
+    result = run(job, variance=True, rmse=rmse)
+    assert_found(result, math.exp(sigma**2) * math.expm1(sigma**2), rmse)
+    assert 0.02 < result["cost"] / (math.exp(8 * sigma**2) / rmse**2) < 8
+
+
+@pytest.mark.parametrize(("blur", "smoothing"), [(0.02, None), (0.1, False)])
+def test_a_spike_just_beyond_a_threshold_counts_in_full(blur, smoothing):
+    """A smooth step would lose half of it: two errors, which sixteen seeds show."""
+
+    def spiked(level, a, b):
+        x = np.where(abs(b) < norm.ppf(0.504), 0.502 + 0.0005 * a, a)
+        return x + blur * 2.0**-level * (level < 4) * np.sin(1000 * b)
+
+    job = levels(spiked, costs=[1, 2, 4, 8, 16], batch=2**16)
+    asked = {"exceedances": [0.5], "rmse": 0.002, "smoothing": smoothing}
+    values = [run(job | {"seed": seed}, **asked)["statistic_value"] for seed in range(16)]
+    assert abs(np.mean(values) - (0.992 * norm.sf(0.5) + 0.008)) < 0.002

@@ -44,6 +44,11 @@ class Distribution:
         """By column of `Sums.bins`, term and bin."""
         return np.array([x.bins for x in self.sums]).transpose(2, 0, 1) / self.samples[:, None]
 
+    @property
+    def fine(self) -> Doubles:
+        """By term and bin: the share of the fine values."""
+        return np.asarray(self.by_bin[2])
+
     @cached_property
     def above(self) -> Doubles:
         """The correction of 1(X > edge)."""
@@ -131,9 +136,9 @@ class Distribution:
 
     def moments(self, powers: Doubles, by_bin: Doubles) -> list[TermMoments]:
         """From the mean powers of a function's corrections, and its rough value in each bin."""
-        fine = self.by_bin[2] @ np.where(self._is_filled, by_bin, 0)[:, None] ** np.arange(1, 5)
+        fine = self.fine @ np.where(self.fine.any(axis=0), by_bin, 0)[:, None] ** np.arange(1, 5)
         rows = zip(map(int, self.samples), powers.tolist(), fine.tolist(), strict=True)
-        return [TermMoments(_centred(n, *gap), _centred(n, *own)) for n, gap, own in rows]
+        return [TermMoments(centred(n, *gap), centred(n, *own)) for n, gap, own in rows]
 
     def probes(self, focus: int) -> Doubles:
         """By term, row of `Sums.foci`, and power."""
@@ -153,11 +158,6 @@ class Distribution:
         rows |= {focus.at: self.edge_at(focus.at) for focus in self.bins.foci if not focus.doubt}
         x, chosen = zip(*sorted(rows.items()), strict=True)
         return np.array(x), cdf[list(chosen)], self.rmse[list(chosen)]
-
-    @cached_property
-    def _is_filled(self) -> Doubles:
-        filled: Doubles = self.by_bin[2].sum(axis=0)
-        return filled
 
     @cached_property
     def _noise(self) -> Doubles:
@@ -188,7 +188,8 @@ def _beyond(by_bin: Doubles) -> Doubles:
     return np.cumsum(by_bin[:, :0:-1], axis=1)[:, ::-1]
 
 
-def _centred(samples: int, mean: float, square: float, cube: float, fourth: float) -> Moments:
+def centred(samples: int, mean: float, square: float, cube: float, fourth: float) -> Moments:
+    """From the means of the first four powers."""
     if (second := square - mean * mean) <= 1e-12 * square:  # all alike, but for rounding
         return Moments(samples, mean)
     third = cube - mean * (3 * square - 2 * mean * mean)

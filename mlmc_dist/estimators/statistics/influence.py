@@ -2,13 +2,15 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
 
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.moments import TermMoments
 from mlmc_dist.core.sampler import Tail
-from mlmc_dist.estimators.statistics.distribution import Distribution, with_means
+from mlmc_dist.estimators.statistics.distribution import Distribution, centred, with_means
 from mlmc_dist.estimators.statistics.inversion import Inversion
 from mlmc_dist.estimators.statistics.proxy import (
     Proxy,
@@ -19,11 +21,14 @@ from mlmc_dist.estimators.statistics.proxy import (
     sized,
 )
 from mlmc_dist.estimators.statistics.smoothing import Ladder
+from mlmc_dist.estimators.unseen import FEWEST_EVENTS, event_size
 
 _MOST_SHARE = 2  # between the tails beyond a quantile and beyond its focus
 _TAIL_MOVE = 2  # how much further apart the sides may lie in a tail than the usual samples show
 _ROUGH = 8
 _NEWTON_STEPS = 3
+_NARROWEST = 6  # times a quantile's rmse: the slope of a narrower step is mostly noise
+_MOST_FOR_SPREAD = 2**14  # samples, since a very long tail never has enough
 _MOST_EXPONENT = 200
 
 
@@ -48,14 +53,36 @@ def variance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
         sized(known, scale or _seen_scale(found, 2), jump, tail),
         shock=known.shock._replace(reach=known.shock.reach**2),
     )
+    first = centred(1, *sums[0, 0, 1:])
+    moves = _square_moves(terms, found.moves / unit, event_size(first))
     return Proxy(
         terms,
-        hierarchy,
+        bounded(hierarchy, found, moves / found.samples),
         asked.rmse / unit**2,
         value * unit**2,
         lambda e: e * unit**2,
+        _least_for_spread(first.kurtosis) if known.is_dear else 0,
         is_local=False,
     )
+
+
+def _least_for_spread(kurtosis: float) -> int:
+    """A handful of samples from a long tail put its variance, and that one's error, far too low."""
+    enough = 2 ** math.ceil(math.log2(FEWEST_EVENTS * kurtosis)) if kurtosis > 0 else 0
+    return min(enough, _MOST_FOR_SPREAD)
+
+
+def _square_moves(terms: Sequence[TermMoments], moves: Doubles, reach: float) -> Doubles:
+    """How far apart the squares of a sample's sides may lie, if the sides are `moves` apart at a
+    distance of `reach` from the mean, and in proportion further out.
+
+    A long tail makes the squares' own events so rare that no correction could rule them out.
+    """
+    furthest = max(event_size(x.fine) for x in terms)
+    if not reach:
+        return np.full(len(terms), np.inf)
+    seen = [event_size(x.correction) for x in terms]
+    return np.maximum(moves * (2 * furthest / reach + moves), seen)
 
 
 def exceedance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
@@ -93,11 +120,9 @@ def _quantile(inversion: Inversion, asked: Statistic, focus: int) -> Proxy:
     plain = _inverted(inversion, asked.rmse)
     if inversion.unresolved() > asked.rmse / 3:
         return replace(plain, rebin_after=replace(plain, rmse=math.inf))
-    at = found.bins.foci[focus].at
-    if (
-        not found.bins.foci[focus].reach
-        or found.atom_in(found.bin_of(asked.at)) in found.bins.atoms
-    ):
+    at, _, reach = found.bins.foci[focus]
+    is_atom = found.atom_in(found.bin_of(asked.at)) in found.bins.atoms
+    if not reach or is_atom or inversion.is_sparse:
         return plain
     tails = [abs((asked.at > 0.5) - x) for x in (asked.at, found.cdf[found.edge_at(at)])]
     if _is_near(*tails):
@@ -167,7 +192,7 @@ def _inverted(inversion: Inversion, rmse: float) -> Proxy:
 def _smoothed(plain: Proxy, ladder: Ladder, asked: Statistic, share: float) -> Proxy | None:
     """By Newton's method, from the plain quantile. None unless the smooth CDF is near straight."""
     at, rmse, steps = plain.value, plain.rmse, 0
-    while rung := ladder.choose(at, rmse):
+    while (rung := ladder.choose(at, rmse)) and rung.half_width > _NARROWEST * asked.rmse:
         step = rung.half_width / 32
         before, after = (float(ladder.means(at + x)[:, rung.number].sum()) for x in (-step, step))
         if not (density := (before - after) / (2 * step)) > 0:
@@ -204,7 +229,7 @@ def _is_near(a: float, b: float) -> bool:
 
 def _seen_scale(found: Distribution, power: int) -> float | None:
     """In spreads: the usual distance from the centre. None if the samples are all the same."""
-    counts = found.by_bin[2, 0] + found.by_bin[2, -1]
+    counts = found.fine[0] + found.fine[-1]
     distances = (found.tops - found.bins.centre) / found.bins.spread
     square = float(counts @ distances**2) / 2
     return square ** (power / 2) if np.count_nonzero(counts) > 1 else None

@@ -17,8 +17,13 @@ _STEP = 1 / 16
 _SHARES = np.exp(-np.arange(_STEP / 2, 36, _STEP))  # of the distance to the furthest sample
 _BISECTIONS = 16
 _WIDER, _OF_TAIL = 6, 0.2  # the longest stretch: in errors of the CDF, and as a share of the tail
-_CLOSEST, _CLOSEST_IF_DEAR = 3e-4, 1e-2  # of the tail
 _NEGLIGIBLE = 1e-14  # of the spread
+_BIASED = 3  # standard errors: a bias so large is that of an atom which moves with the level
+
+_PLAUSIBLE, _AROUND = 4, 32  # errors of the CDF
+_SPARSE = 0.6  # a lower `_power` than this is no density's
+_CLOSEST, _CLOSEST_IF_DEAR = 1e-3, 5e-3  # of the tail: the least error of the CDF to seek in a gap
+_LAST_FALL = 10  # of the CDF's error beyond that, which is made only if it should meet the target
 _GAP_STEP = 3  # by which a round lowers the CDF's error, while that does not lower the quantile's
 
 
@@ -33,10 +38,18 @@ class Inversion:
 
     @cached_property
     def edge(self) -> int:
-        """The one whose error matters most. Errors elsewhere are taken to keep in step with it."""
+        """The one whose error matters most. Errors elsewhere are taken to keep in step with it.
+
+        The bias beside an atom says nothing of the noise elsewhere, so noise that matters is first.
+        """
+        _, noise, bias = self._at_offsets
         offsets, margins = self._offsets, self._margins(1.0, 1.0)
         with np.errstate(divide="ignore"):
-            worst = np.argmax(2 * np.log(np.abs(offsets)) - np.minimum(margins, 1e9) ** 2 / 2)
+            logs = 2 * np.log(np.abs(offsets)) - np.minimum(margins, 1e9) ** 2 / 2
+        of_noise = np.where(bias > _BIASED * noise, -np.inf, logs)
+        if np.exp(of_noise).sum() > np.exp(logs).sum() / 4:
+            logs = of_noise
+        worst = self._usual if self.is_sparse else np.argmax(logs)
         found, place = self.distribution, self.value + offsets[worst]
         k = int(np.clip(np.searchsorted(found.edges, place), 1, len(found.edges) - 1))
         return k - int(found.rmse[k - 1] > found.rmse[k])
@@ -45,26 +58,25 @@ class Inversion:
     def cdf_error(self) -> float:
         return float(self.distribution.rmse[self.edge])
 
-    @cached_property
-    def is_in_gap(self) -> bool:
-        """Whether the quantile's error hardly depends on the CDF's."""
-        return self._integral(self.cdf_error / 2) > 0.6 * self._integral(4 * self.cdf_error)
-
     @property
     def tail(self) -> float:
         return min(self.chance, 1 - self.chance)
 
+    @property
+    def is_sparse(self) -> bool:
+        """Whether the quantile may lie in a gap, or where outcomes all but stop."""
+        return self._power < _SPARSE
+
     def is_undecided(self, rmse: float) -> bool:
         """Whether the CDF is p across a gap wider than this, as nearly as is worth finding out."""
-        closest = _CLOSEST_IF_DEAR if self.distribution.hierarchy.is_dear else _CLOSEST
-        is_close = self.cdf_error < closest * self.tail
-        return is_close and self.is_in_gap and self.error(self.cdf_error) > rmse
+        is_close = self.is_sparse and self.cdf_error < self._closest
+        return is_close and self.error(self.cdf_error) > rmse * _LAST_FALL**self._power
 
     def error(self, cdf_error: float) -> float:
         """Over a stretch as short as its own error, the estimate's slope is mostly noise. So away
         from atoms and gaps, it is read over a longer one."""
         near = self._integral(cdf_error)
-        if not near or self.is_in_gap or self._is_near_atom:
+        if not near or self._is_uneven:
             return near
         wider = min(max(1.0, _OF_TAIL * self.tail / cdf_error), _WIDER)
         return max(self._integral(wider * cdf_error) / wider, near / 2)
@@ -77,8 +89,9 @@ class Inversion:
             low, high = (middle, high) if self.error(math.exp(middle)) < rmse else (low, middle)
         if self.error(now) <= rmse:
             return math.exp(low)
-        is_flat = self._integral(now) > 0.3 * self._integral(8 * now)
-        return max(math.exp(low), now * rmse / self.error(now), is_flat * now / _GAP_STEP)
+        is_flat = self.is_sparse or self._integral(now) > 0.3 * self._integral(8 * now)
+        closest = 0.8 * self._closest if self.is_sparse and now > self._closest else 0.0
+        return max(math.exp(low), now * rmse / self.error(now), is_flat * now / _GAP_STEP, closest)
 
     def unresolved(self) -> float:
         """What an atom may add that hides in the quantile's bin, and so makes it heavy."""
@@ -93,11 +106,37 @@ class Inversion:
         excess = masses[1] - usual - 2 * found.std_error[k - 1 : k + 1].max()
         return float(widths[1] / 2 * excess / masses[1]) if excess > 0 else 0.0
 
+    @property
+    def _closest(self) -> float:
+        return self.tail * (_CLOSEST_IF_DEAR if self.distribution.hierarchy.is_dear else _CLOSEST)
+
     @cached_property
-    def _is_near_atom(self) -> bool:
-        found = self.distribution
+    def _usual(self) -> int:
+        """The offset with the median error of the CDF, over the stretch where it may be p."""
+        order = np.argsort(np.hypot(*self._at_offsets[1:]), kind="stable")
+        lengths = np.abs(self._offsets) * (self._margins(1.0, 1.0) <= _PLAUSIBLE)
+        reached = np.cumsum(lengths[order])
+        return int(order[np.searchsorted(reached, reached[-1] / 2)])
+
+    @cached_property
+    def _power(self) -> float:
+        """That stretch shrinks like the CDF's error to this power: 1 at a density, and 0 in a gap.
+        It is taken as 1 until the samples can tell."""
+        cdf, noise, bias = self._at_offsets
+        error, off = math.hypot(noise[self._usual], bias[self._usual]), np.abs(cdf - self.chance)
+        near, far = (np.abs(self._offsets) @ (off <= k * error) for k in (_PLAUSIBLE, _AROUND))
+        if not (near and 0 < _AROUND * error < 2 * self.tail):
+            return 1.0
+        return math.log(far / near, _AROUND / _PLAUSIBLE)
+
+    @cached_property
+    def _is_uneven(self) -> bool:
+        """Whether a gap or an atom is near."""
+        found, error = self.distribution, self.cdf_error
+        if self.is_sparse or self._integral(error / 2) > 0.6 * self._integral(4 * error):
+            return True
         edges = np.array([found.edge_at(atom) for atom in found.bins.atoms], np.int64)
-        reach = 3 * _WIDER * self.cdf_error
+        reach = 3 * _WIDER * error
         below, above = found.cdf[edges - 1] - reach, found.cdf[edges] + reach
         return bool(((below < self.chance) & (self.chance < above)).any())
 
@@ -107,8 +146,7 @@ class Inversion:
         if cdf_error == 0 or self.cdf_error == 0:
             return 0.0
         found, factor = self.distribution, cdf_error / self.cdf_error
-        # The bias beside an atom that moves with the level says nothing of the noise elsewhere.
-        is_bias = found.bias[self.edge] > 3 * found.std_error[self.edge]
+        is_bias = found.bias[self.edge] > _BIASED * found.std_error[self.edge]
         chances = ndtr(-self._margins(min(factor, 1.5) if is_bias else factor, factor))
         error = math.sqrt(2 * _STEP * float(self._offsets**2 @ chances))
         return error if error > _NEGLIGIBLE * self.distribution.bins.spread else 0.0

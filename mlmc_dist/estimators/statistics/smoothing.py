@@ -17,6 +17,7 @@ from mlmc_dist.core.bins import RUNGS, STEP
 from mlmc_dist.core.histogram import smooth_step
 from mlmc_dist.core.moments import TermMoments
 from mlmc_dist.estimators.statistics.distribution import Distribution, with_means
+from mlmc_dist.estimators.statistics.spikes import Spikes
 
 _BIAS_SHARE = 0.35  # of the rmse
 _WIDER = (2, 8)  # The next two widths add 3 and 15 times the bias, once it falls like δ⁴.
@@ -52,6 +53,7 @@ class Ladder:
             narrower = gaps[k:] - _SURE * np.sqrt(np.abs(variances[k:] - variances[k]))
             bias = max(*(gaps[k - 1 - j] / share for j, share in enumerate(_WIDER)), *narrower)
             bias = max(bias, _of_ledge(gaps[: k + 1], math.sqrt(variances[k])))
+            bias = max(bias, self._spikes.bias(at, width))
             if bias <= _BIAS_SHARE * max(rmse, np.sqrt(variances[k])):
                 return Rung(k, width, float(bias))
         return None
@@ -69,6 +71,10 @@ class Ladder:
         return with_means(terms, self.means(at)[:, rung.number], share)
 
     @cached_property
+    def _spikes(self) -> Spikes:
+        return Spikes.of(self.distribution)
+
+    @cached_property
     def _powers(self) -> Doubles:
         probes = self.distribution.probes(self.focus)
         return probes[:, 1:2] + probes[:, 2:]
@@ -82,7 +88,7 @@ class Ladder:
         """As far as the nearest atom. A sample on the threshold itself shows one there."""
         found = self.distribution
         focus = found.bins.foci[self.focus]
-        if not focus.doubt and found.by_bin[2, :, found.edge_at(focus.at)].any():
+        if not focus.doubt and found.fine[:, found.edge_at(focus.at)].any():
             return 0.0
         return min((abs(atom - at) for atom in found.bins.atoms), default=np.inf)
 

@@ -37,6 +37,7 @@ class Stages:
     hierarchy: Hierarchy
     focuses: bool
     """The sampler's levels depend on the thresholds."""
+    smooths: bool = True
 
     @property
     def starts_afresh(self) -> bool:
@@ -114,7 +115,8 @@ class Stages:
 
     def _focus(self, bins: Bins, asked: Statistic, at: float, doubt: float) -> Focus:
         """Smoothing serves corrections, so a first level that is exact has no use for it."""
-        if self.hierarchy.is_exact(self.hierarchy.first_level) or asked.name not in _SMOOTHED:
+        is_exact = self.hierarchy.is_exact(self.hierarchy.first_level)
+        if is_exact or not (self.smooths and asked.name in _SMOOTHED):
             return Focus(at, doubt)
         return Focus(at, doubt, 2 * max(abs(at - bins.centre), 3 * bins.spread))
 

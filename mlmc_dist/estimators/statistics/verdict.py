@@ -67,8 +67,9 @@ _REASONS = {
 }
 _ALIKE = "every sample was the same. Give the model a scale: the size of a rarer outcome, or 0."
 _IN_GAP = (
-    "no outcomes lie near it, so that any value in that gap is such a quantile. Ask for a "
-    "probability that is a little higher or lower."
+    "its probability lies at the edge of a gap, where there are few outcomes or none, so the "
+    "quantile may be on either side. Ask for a probability that is a little higher or lower, or "
+    "set method.max_cost to go on."
 )
 
 
