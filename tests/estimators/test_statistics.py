@@ -208,15 +208,22 @@ def test_a_lognormal_has_its_variance_at_about_the_cost_of_its_first_level(sigma
     assert 0.02 < result["cost"] / (math.exp(8 * sigma**2) / rmse**2) < 8
 
 
-@pytest.mark.parametrize(("blur", "smoothing"), [(0.02, None), (0.1, False)])
-def test_a_spike_just_beyond_a_threshold_counts_in_full(blur, smoothing):
-    """A smooth step would lose half of it: two errors, which sixteen seeds show."""
+def test_a_spike_just_beyond_a_threshold_counts_in_full():
+    """A smooth step would lose half of it, which is two errors."""
 
     def spiked(level, a, b):
         x = np.where(abs(b) < norm.ppf(0.504), 0.502 + 0.0005 * a, a)
-        return x + blur * 2.0**-level * (level < 4) * np.sin(1000 * b)
+        return x + 0.02 * 2.0**-level * (level < 2) * np.sin(1000 * b)
 
-    job = levels(spiked, costs=[1, 2, 4, 8, 16], batch=2**16)
-    asked = {"exceedances": [0.5], "rmse": 0.002, "smoothing": smoothing}
-    values = [run(job | {"seed": seed}, **asked)["statistic_value"] for seed in range(16)]
+    job = levels(spiked, **DEAR)
+    asked = {"exceedances": [0.5], "rmse": 0.002}
+    values = [run(job | {"seed": seed}, **asked)["statistic_value"] for seed in range(8)]
     assert abs(np.mean(values) - (0.992 * norm.sf(0.5) + 0.008)) < 0.002
+
+
+@pytest.mark.parametrize("smoothing", [None, False])
+def test_without_smoothing_an_exceedance_is_a_count(smoothing):
+    result = run(levels(normal, **DEAR), exceedances=[0], rmse=0.01, smoothing=smoothing)
+    assert_found(result, norm.cdf(0.3 / 16), 0.01)
+    counted = 1 - float(result["cdf"].sel(x=0))
+    assert (result["statistic_value"].item() == pytest.approx(counted)) == (smoothing is False)

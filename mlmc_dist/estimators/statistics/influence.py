@@ -27,7 +27,7 @@ _MOST_SHARE = 2  # between the tails beyond a quantile and beyond its focus
 _TAIL_MOVE = 2  # how much further apart the sides may lie in a tail than the usual samples show
 _ROUGH = 8
 _NEWTON_STEPS = 3
-_NARROWEST = 6  # times a quantile's rmse: the slope of a narrower step is mostly noise
+_NARROWEST = 3  # times a quantile's rmse: the slope of a narrower step is mostly noise
 _MOST_FOR_SPREAD = 2**14  # samples, since a very long tail never has enough
 _MOST_EXPONENT = 200
 
