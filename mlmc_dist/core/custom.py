@@ -1,7 +1,7 @@
 """The keys that users' own parts share, and checks on what their functions return."""
 
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from typing import Annotated, Any, Protocol, runtime_checkable
+from typing import Annotated, Any
 
 import numpy as np
 from pydantic import Field, PlainValidator
@@ -28,17 +28,6 @@ OutputNames = Annotated[
     Annotated[tuple[str, ...], PlainValidator(listed(_read_name, 256))] | None,
     Field(description='the names of the outputs beside the price, such as ["hit"]'),
 ]
-
-
-@runtime_checkable
-class PathFunction(Protocol):
-    """A part that pays a user's function of the times and the paths."""
-
-    @property
-    def function(self) -> Callable[..., Any]: ...
-
-    @property
-    def monitoring(self) -> object: ...
 
 
 def greeks_refusal(kinds: Sequence[str]) -> JobError:

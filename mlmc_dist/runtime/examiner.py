@@ -15,20 +15,17 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_dist.core.agreement import same_samples
-from mlmc_dist.core.custom import PathFunction
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import Model
-from mlmc_dist.core.sampler import Sampler
-from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.runtime.agenda import Agenda, Opening
 from mlmc_dist.runtime.randomness import Finding, Subject, examine
 from mlmc_dist.runtime.solver_checks import examine_solver
 from mlmc_dist.runtime.tasks import sample_batch
 from mlmc_dist.runtime.threads import here
-from mlmc_dist.runtime.watched import Functions, held_by, used_by
+from mlmc_dist.runtime.watched import Functions, used_by
 
 NOTES = "own functions"
 """The name among the fits of what is known of the functions: any of the following."""
@@ -241,12 +238,5 @@ def _subjects(lanes: Sequence[Lane], functions: Functions, model: Model) -> list
                 batch = Batch(
                     lane.seed, lane.stream if model.is_dear else "examination", series, 0, samples
                 )
-                subjects.append(Subject(sampler, batch, own, by_path, _continuous(sampler, own)))
+                subjects.append(Subject(sampler, batch, own, by_path))
     return subjects
-
-
-def _continuous(sampler: Sampler, functions: Functions) -> Functions:
-    """The functions that see a level's whole grid, wherever the sampler uses them."""
-    parts = [x for x in held_by([sampler], functions, Settings) if isinstance(x, PathFunction)]
-    on_dates = {id(part.function) for part in parts if part.monitoring != "continuous"}
-    return [part.function for part in parts if id(part.function) not in on_dates]

@@ -24,7 +24,6 @@ from mlmc_dist.core.pickling import dumps
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
-from mlmc_dist.runtime.spacing import check_spacing
 from mlmc_dist.runtime.tasks import sample_batch
 from mlmc_dist.runtime.watched import Functions, Record, count_differences, watching
 
@@ -45,8 +44,6 @@ class Subject(NamedTuple):
     functions: Functions
     by_path: bool
     """The functions are handed paths. Otherwise they are handed a generator."""
-    continuous: Functions = ()
-    """Those that are payoffs of a level's whole grid."""
 
     def repetition(self, cause: str) -> SamplingError:
         names = " or ".join(dict.fromkeys(map(name_of, self.functions)))
@@ -91,9 +88,6 @@ def examine(subject: Subject, threaded: bool, hurried: bool = False) -> Finding:
     if not differing and same_samples(tally, again):
         if not is_partial:
             _check_repeatable(subject, first, seeds)
-        for function in subject.continuous:
-            if arguments := first.arguments.get(id(function)):
-                check_spacing(function, *arguments)
         repeats = not threaded or shared == _shared_states(pythons)
         return Finding(tally, repeats, is_partial=is_partial)
     check_held(subject, [one for one, state in held if _state(one) != state])
@@ -106,7 +100,7 @@ def examine(subject: Subject, threaded: bool, hurried: bool = False) -> Finding:
 
 
 def _observe(subject: Subject) -> tuple[Tally, Record]:
-    sampler, batch, functions, by_path, _ = subject
+    sampler, batch, functions, by_path = subject
     if not by_path:
         watched, record = watching(sampler, functions, functions, by_path)
         return sample_batch(watched, batch), record

@@ -12,7 +12,7 @@ from mlmc_dist.runtime.tasks import sample_batch
 
 def examine_solver(subject: Subject, threaded: bool) -> Finding:
     """Raises a SamplingError if it has randomness of its own that every task would repeat."""
-    sampler, batch, functions, *_ = subject
+    sampler, batch, functions, _ = subject
     own = [function for function in functions if not isinstance(function, Outside)]
     tally, is_safe = sample_batch(sampler, batch), True
     if own and threaded:

@@ -1,7 +1,6 @@
 """Watching what users' functions return while a sampler runs, whatever kind of sampler it is."""
 
 import contextlib
-import copy
 import io
 import pickle
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
@@ -31,8 +30,6 @@ class Record:
     """One was handed a generator, and took nothing from it."""
     heeds_order: bool = False
     """One gave a path another result when the paths came in another order."""
-    arguments: dict[int, tuple[Any, ...]] = field(default_factory=dict)
-    """Of each function's first call, by its id, if they hold paths."""
 
 
 @dataclass(frozen=True)
@@ -48,12 +45,11 @@ class _Watched:
         *others, last = arguments
         reordered = None
         if self.by_path:
-            self.record.arguments.setdefault(id(self.function), copy.deepcopy(arguments))
-            reordered = list(arrays_in(self.function(*others, np.array(last[..., ::-1]))))
+            reordered = list(_arrays_in(self.function(*others, np.array(last[..., ::-1]))))
         before = _states(arguments)
         returned = self.function(*arguments)
         self.record.left_rng_alone |= bool(before) and before == _states(arguments)
-        self.record.values += (values := list(arrays_in(returned)))
+        self.record.values += (values := list(_arrays_in(returned)))
         if reordered is not None:
             restored = [x[..., ::-1] if x.shape[-1:] == last.shape[-1:] else x for x in reordered]
             self.record.heeds_order |= count_differences(values, restored) > 0
@@ -127,12 +123,12 @@ def _states(arguments: Sequence[Any]) -> list[bytes]:
     return [pickle.dumps(x) for x in arguments if isinstance(x, np.random.Generator)]
 
 
-def arrays_in(value: Any) -> Iterator[Doubles]:
+def _arrays_in(value: Any) -> Iterator[Doubles]:
     """Copies of the numbers in a result, however it is nested."""
     if isinstance(value, Mapping):
         value = tuple(value.values())
     if isinstance(value, list | tuple) and not all(map(np.isscalar, value)):
         for member in value:
-            yield from arrays_in(member)
+            yield from _arrays_in(member)
     elif (array := np.asarray(value)).dtype.kind in "biuf":
         yield array.astype(np.float64)
