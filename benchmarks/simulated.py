@@ -20,9 +20,10 @@ import numpy as np
 
 from mlmc_dist.core.tree import Node
 from mlmc_dist.runtime import polls
-from mlmc_dist.runtime.clusters.base import Attached, configured
+from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.clusters.scheduler import LOOPBACK, host
 from mlmc_dist.runtime.clusters.worker import Worker
+from mlmc_dist.runtime.process_wide import configured
 from mlmc_dist.runtime.tasks import call
 from mlmc_dist.runtime.threads import here
 from mlmc_dist.runtime.work_queue import Outcome, Report
@@ -68,14 +69,14 @@ class Timetable:
 
 
 class SimulatedQueue:
-    def __init__(self, worker):
-        self.identity, self.left_at, self.kept = uuid.uuid4().hex, math.inf, {}
+    def __init__(self, address):
+        self.identity, self.polled_at, self.kept = uuid.uuid4().hex, math.inf, {}
         self._free = np.zeros(here().threads)
         self._tables = {}
         self._latest, self._last_start = 0, 0.0
         self._relieved = threading.Condition()
 
-    def poll(self, poll, pieces, timing):
+    def poll(self, poll, pieces, timing, threads):
         with self._relieved:
             self._latest, now = poll, time.monotonic()
             self._relieved.notify_all()
@@ -89,7 +90,7 @@ class SimulatedQueue:
             outcomes = {k: self._outcome(k, time.monotonic()) for k in list(self._tables)}
             return Report(self.identity, {k: x for k, x in outcomes.items() if x.nodes}, None)
 
-    def dismiss(self):
+    def close(self):
         self._tables.clear()
 
     def _schedule(self, number, work, now):

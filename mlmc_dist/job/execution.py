@@ -1,16 +1,13 @@
 """One run of a job, from an empty or stored state to its dataset."""
 
 import contextlib
-import functools
 import itertools
 import os
-import sys
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
 import xarray as xr
-from threadpoolctl import ThreadpoolController
 
 from mlmc_dist.core import kernel_cache
 from mlmc_dist.core.compiled import check_compiler
@@ -25,7 +22,7 @@ from mlmc_dist.job.loading import read_stored
 from mlmc_dist.job.own_code import Supervisor
 from mlmc_dist.job.schema import Job
 from mlmc_dist.results.report import finish, with_status, with_warnings
-from mlmc_dist.runtime import store
+from mlmc_dist.runtime import blas, store
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.clusters import Placement
 from mlmc_dist.runtime.examiner import NOTES
@@ -88,8 +85,7 @@ class Execution:
 
     def complete(self, placement: Placement, report: Reporter | None = None) -> xr.Dataset:
         placement.check_machine()
-        # As on workers, since a threaded BLAS may round differently.
-        with _thread_pools(len(sys.modules)).limit(limits=1):
+        with blas.single_threaded():
             if self.path is not None:
                 return self._complete_stored(self.path, placement, report)
             self._sample(self._agenda(), placement, _ignore, report)
@@ -223,12 +219,6 @@ def _saving(save: Callable[[RunState], None], state: RunState) -> Iterator[None]
         save(state)
         raise
     save(state)
-
-
-@functools.lru_cache(1)
-def _thread_pools(modules: int) -> ThreadpoolController:
-    """Finding them takes as long as a small job, and only an import brings new ones."""
-    return ThreadpoolController()
 
 
 def _has_work(state: RunState) -> bool:

@@ -20,11 +20,14 @@ _LEAST_RESERVE = 0.05  # seconds
 
 @dataclass
 class Held:
+    """A piece that a worker has been given."""
+
     piece: Piece
     seconds: float
     """Expected of each unit."""
     left: int
     reported: list[range] = field(default_factory=list)
+    has_results: bool = False
 
     @property
     def short_seconds(self) -> float:
@@ -36,11 +39,11 @@ class Held:
 
 @dataclass(eq=False)
 class WorkerState:
-    """One worker, for as long as it keeps one queue."""
+    """One worker, for as long as it keeps one work queue."""
 
     address: str
     threads: int
-    queue: str
+    queue: int
     identity: str | None = None
     held: dict[int, Held] = field(default_factory=dict)
     units: int = 0

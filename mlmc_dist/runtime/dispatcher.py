@@ -3,7 +3,6 @@
 import contextlib
 import itertools
 import math
-import pickle
 import time
 import uuid
 from collections.abc import Callable, Collection, Sequence
@@ -24,8 +23,8 @@ from mlmc_dist.runtime.work_queue import Report, Timing
 
 _MOST_AT_ONCE = 32  # reports to record before their workers are given more
 _MOST_HELD_BYTES = 2**29  # of results that wait for their siblings, as behind a frozen worker
-_MOST_LOSSES = 8  # of workers that held one piece
-_MOST_GENERATIONS = 4  # of workers that come and go while no task ends
+_MOST_LOSSES = 8  # of workers that held one piece, and had finished none of it
+_MOST_GENERATIONS = 4  # of workers that are lost with their work while no unit ends
 _QUIET_SECONDS = 60
 _PAUSE_SECONDS = 30  # for which a paused worker may keep short units
 _LEAST_GRACE = 1.0  # seconds for the running units to end, once one has failed
@@ -78,9 +77,8 @@ class Dispatcher:
             if address not in self._workers:
                 self._open(address)
             self._workers[address].limit = capacity.limits.get(address, Limit())
-        self._fruitless.update(capacity.threads)
         self._most_workers = max(self._most_workers, len(capacity.threads))
-        gone = len(self._fruitless) - len(capacity.threads)
+        gone = len(self._fruitless)
         if gone > _MOST_GENERATIONS * self._most_workers:
             raise ClusterError(
                 f"{gone} workers in a row left without finishing a task. "
@@ -99,9 +97,8 @@ class Dispatcher:
             if share or (worker.units and not worker.polls):
                 poll = self._poll(worker, share, timing)
                 if worker.address == self._capacity.here:
-                    self._flying[self._transport.send_here(poll, copied=self._has_functions)] = (
-                        worker
-                    )
+                    answer = self._transport.send_here(poll, copied=self._has_functions)
+                    self._flying[answer] = worker
                 else:
                     remote.append((poll, worker))
         if remote:
@@ -124,11 +121,11 @@ class Dispatcher:
             raise self.failure
 
     def close(self) -> None:
-        self._transport.close(self._workers.values())
+        self._transport.close()
 
     def _open(self, address: str) -> None:
-        queue = f"{self._run}-{next(self._numbers)}"
-        self._workers[address] = WorkerState(address, self._capacity.threads[address], queue)
+        threads = self._capacity.threads[address]
+        self._workers[address] = WorkerState(address, threads, queue=next(self._numbers))
 
     def _poll(self, worker: WorkerState, share: Sequence[pieces.Piece], timing: Timing) -> Poll:
         numbered = {next(self._numbers): piece for piece in share}
@@ -138,7 +135,7 @@ class Dispatcher:
         steps: list[Callable[[], Any]] = [self._check, *(step.work for step in self._opening)]
         opening = [] if worker.identity else steps
         work = {number: piece.work for number, piece in numbered.items()}
-        where = worker.queue, next(self._numbers), worker.address, worker.threads
+        where = self._run, worker.queue, next(self._numbers), worker.address, worker.threads
         return Poll(*where, opening, work, timing, is_last=bool(self.failure))
 
     def _read(self, worker: WorkerState, answer: Answer) -> None:
@@ -146,8 +143,13 @@ class Dispatcher:
             (opened, report), size = answer.result()
         except Lost as error:
             return self._lose(worker, str(error))
+        except (SamplingError, ClusterError):
+            raise
         except Exception as error:
-            raise _explained(error)  # noqa: B904, as it sets the cause
+            raise ClusterError(
+                f"A task failed with {type(error).__name__}: {error}. "
+                f"The scheduler and every worker need mlmc_dist {release()}."
+            ) from error
         if not report.identity or worker.identity not in (None, report.identity):
             return self._lose(worker, "the worker started again")
         for step, result in zip(self._opening, opened[1:], strict=False):
@@ -162,7 +164,8 @@ class Dispatcher:
 
     def _record(self, worker: WorkerState, report: Report) -> None:
         for number, (nodes, seconds, handed_back, failed) in report.outcomes.items():
-            piece = worker.held[number].piece
+            piece = (held := worker.held[number]).piece
+            held.has_results |= bool(nodes)
             worker.release(number, [handed_back, *failed, *(node.covered for node in nodes)])
             if handed_back:
                 self._backlog.add(piece._replace(units=handed_back))
@@ -170,7 +173,7 @@ class Dispatcher:
                 self._backlog.pace.learn(piece, sum(node.leaves for node in nodes), seconds)
                 piece.record(nodes)
         if report.failure and not self.failure:
-            self.failure = _explained(pickle.loads(report.failure))
+            self.failure = report.failure.error()
             self._deadline = time.monotonic() + self._grace()
 
     def _grace(self) -> float:
@@ -194,21 +197,12 @@ class Dispatcher:
             self._transport.forget(answer)
         del self._workers[worker.address]
         for held in worker.held.values():
-            if (losses := held.piece.losses + 1) >= _MOST_LOSSES:
-                raise ClusterError(
+            self._fruitless.add(worker.address)
+            losses = 1 + (0 if held.has_results else held.piece.losses)
+            if losses >= _MOST_LOSSES:
+                raise self.failure or ClusterError(
                     f"A task was lost {_MOST_LOSSES} times. It may crash its worker, or need more "
                     f"memory or wall time than one has. The last time, {cause}."
                 )
             for units in held.unreported():
                 self._backlog.add(held.piece._replace(units=units, losses=losses))
-
-
-def _explained(error: Exception) -> Exception:
-    if isinstance(error, SamplingError | ClusterError):
-        return error
-    explained = ClusterError(
-        f"A task failed with {type(error).__name__}: {error}. "
-        f"The scheduler and every worker need mlmc_dist {release()}."
-    )
-    explained.__cause__ = error
-    return explained

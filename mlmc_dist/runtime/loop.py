@@ -1,10 +1,9 @@
 """The one loop: submit what the estimators ask for, merge what comes back, save, and repeat."""
 
 import contextlib
-import gc
 import math
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -49,7 +48,6 @@ def drive(
     began = tended = time.monotonic()
     dispatcher.watch(capacity := cluster.tend())
     with (
-        _settled_heap(),
         ThreadPoolExecutor(1, "mlmc-checkpoint") as background,
         contextlib.closing(dispatcher),
         contextlib.closing(growth),
@@ -71,19 +69,6 @@ def drive(
                 if not (is_starting and capacity.slots):
                     growth.ask(agenda.backlog, capacity)
     report(Progress(agenda.spent, agenda.spent, "", capacity.dashboard, agenda.levels()))
-
-
-@contextlib.contextmanager
-def _settled_heap() -> Iterator[None]:
-    """Spare the garbage collector the libraries' objects: scanning them stalls the scheduler."""
-    if gc.get_freeze_count():
-        yield
-        return
-    gc.freeze()
-    try:
-        yield
-    finally:
-        gc.unfreeze()
 
 
 class _Saver:

@@ -44,7 +44,7 @@ class Piece(NamedTuple):
     weight: float = 1.0
     """Of each unit."""
     losses: int = 0
-    """How often a worker was lost with it."""
+    """How often in a row a worker was lost with it."""
 
     @property
     def work(self) -> Work:

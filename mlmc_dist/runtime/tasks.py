@@ -1,13 +1,15 @@
 """The workers' side: the units of work, and the function through which every task enters."""
 
+import contextlib
 import pickle
 import socket
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 from distributed import get_worker
+from distributed.core import error_message
 
 from mlmc_dist.core.errors import ClusterError, SamplingError
 from mlmc_dist.core.reductions import Tally
@@ -119,6 +121,32 @@ def guarded(function: Callable[..., _Result], *arguments: Any) -> _Result:
         raise
     except BaseException as error:
         raise SamplingError(f"A task was ended by {_cause(error)}") from error
+
+
+class Failure(NamedTuple):
+    """A unit's exception, as it travels to the driver."""
+
+    plain: SamplingError | ClusterError
+    """Its message alone, since a user's own exception may not survive the journey."""
+    pickled: bytes
+    """With its causes and its traceback."""
+
+    @classmethod
+    def of(cls, error: Exception) -> Self:
+        if not isinstance(error, SamplingError | ClusterError):
+            cause, error = error, ClusterError(f"A task failed with {_cause(error)}")
+            error.__cause__ = cause
+        plain = (SamplingError if isinstance(error, SamplingError) else ClusterError)(str(error))
+        try:
+            return cls(plain, bytes(error_message(error)["exception"].data))
+        except Exception:
+            return cls(plain, b"")
+
+    def error(self) -> Exception:
+        with contextlib.suppress(Exception):
+            if isinstance(whole := pickle.loads(self.pickled), type(self.plain)):
+                return whole
+        return self.plain
 
 
 def _cause(error: BaseException) -> str:

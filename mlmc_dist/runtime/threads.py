@@ -10,7 +10,9 @@ from typing import NamedTuple
 
 from distributed.utils import thread_state  # type: ignore[attr-defined]
 
-_IDLE_SECONDS = 5.0  # after which a thread ends
+from mlmc_dist.runtime import blas
+
+_IDLE_SECONDS = 5.0  # after which a thread ends, even if its run goes on
 _SWITCHES = 3200  # a second, for which the threads that want the GIL may ask in all
 
 Step = Callable[[], bool]
@@ -60,9 +62,21 @@ class ThreadPool:
 
     def __init__(self) -> None:
         self.steps_taken = 0
-        self._steps: queue.SimpleQueue[Step] = queue.SimpleQueue()
+        self._steps: queue.SimpleQueue[Step | None] = queue.SimpleQueue()
         self._lock = threading.Lock()
-        self._threads = self._wanted = 0
+        self._threads = self._wanted = self._users = 0
+
+    def attach(self) -> None:
+        """Keep idle threads for a while, until `detach`."""
+        with self._lock:
+            self._users += 1
+
+    def detach(self) -> None:
+        """Without a user the threads end, or a loop of small runs would gather thousands."""
+        with self._lock:
+            self._users -= 1
+            for _ in range(0 if self._users else self._threads):
+                self._steps.put(None)
 
     def engage(self, step: Step) -> None:
         """Have one more thread take this step, in turn with any others, until it says to stop."""
@@ -77,14 +91,17 @@ class ThreadPool:
 
     def _work(self, dask_state: dict[str, object]) -> None:
         vars(thread_state).update(dask_state)  # by which a user's function calls `get_worker`
+        blas.limit_this_thread()
         while self._take_step():
             pass
         _SWITCHING.count(-1)
 
     def _take_step(self) -> bool:
         try:
-            step = self._steps.get(timeout=_IDLE_SECONDS)
+            step = self._steps.get(timeout=_IDLE_SECONDS if self._users else 0.01)
         except queue.Empty:
+            step = None
+        if step is None:
             with self._lock:
                 is_spare = self._threads > self._wanted
                 self._threads -= is_spare
@@ -100,9 +117,9 @@ class ThreadPool:
 
 
 _POOLS: weakref.WeakValueDictionary[str, ThreadPool] = weakref.WeakValueDictionary()
-_HIRING = threading.Lock()
+_LOCK = threading.Lock()
 
 
-def pool_of(worker: str) -> ThreadPool:
-    with _HIRING:
-        return _POOLS.setdefault(worker, ThreadPool())
+def pool_of(address: str) -> ThreadPool:
+    with _LOCK:
+        return _POOLS.setdefault(address, ThreadPool())

@@ -5,12 +5,12 @@ import concurrent.futures
 import contextlib
 import itertools
 import pickle
-import queue
 import threading
 import warnings
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
+from queue import SimpleQueue
 from typing import Any
 
 from dask.base import annotate
@@ -18,13 +18,14 @@ from dask.delayed import delayed
 from distributed import Future, KilledWorker
 
 from mlmc_dist.core.errors import ClusterError
-from mlmc_dist.runtime.balancing import WorkerState
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.clusters.base import event_loop
-from mlmc_dist.runtime.payloads import Packer, pickled
-from mlmc_dist.runtime.polls import Poll, dismiss
+from mlmc_dist.runtime.payloads import Packed, Packer, pickled
+from mlmc_dist.runtime.polls import KEY_PREFIX, Poll, end_run
 from mlmc_dist.runtime.tasks import guarded, release, run_pieces
 from mlmc_dist.runtime.work_queue import Report
+
+_CLOSING_SECONDS = 0.5  # for the workers to hear that the run has ended
 
 Answer = concurrent.futures.Future[tuple[tuple[list[Any], Report], int]]
 """What a poll returns, and the bytes in which that came."""
@@ -38,22 +39,22 @@ class Transport:
     """Nothing here waits on Dask, which would wait for ever for a worker that has gone."""
 
     def __init__(self, cluster: Cluster, run: str) -> None:
-        self.ended: queue.SimpleQueue[Answer] = queue.SimpleQueue()
+        self.ended: SimpleQueue[Answer] = SimpleQueue()
         self._cluster, self._run = cluster, run
-        self._keys = (f"mlmc-{run}-{k}" for k in itertools.count())
+        self._keys = (f"{KEY_PREFIX}-{run}-{k}" for k in itertools.count())
         self._futures: dict[Answer, Future[Any]] = {}
-        self._polled: set[str] = set()
+        self._has_sent = False
         self._packer = Packer()
         self._carried: dict[Answer, Poll] = {}
-        self._kept = defaultdict[str, set[int]](set)
+        self._kept = defaultdict[int, set[int]](set)  # the labels of payloads, by queue
 
     def send(self, polls: Sequence[Poll]) -> list[Answer]:
         run, calls = delayed(run_pieces, name="run_pieces"), []
         packed = list(map(self._pack, polls))
         for poll in packed:
-            with annotate(workers=[poll.worker], retries=0):
+            with annotate(workers=[poll.address], retries=0):
                 calls.append(run(release(), pickled(poll), dask_key_name=next(self._keys)))
-        client = self._cluster.client
+        client, self._has_sent = self._cluster.client, True
         try:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")  # once to each worker
@@ -61,7 +62,6 @@ class Transport:
         except Exception as error:
             raise ClusterError(f"The Dask scheduler was lost: {error}") from error
         self._carried.update(zip(answers, packed, strict=True))
-        self._polled.update(poll.worker for poll in polls)
         return answers
 
     def send_here(self, poll: Poll, *, copied: bool) -> Answer:
@@ -86,27 +86,24 @@ class Transport:
 
     def forget(self, answer: Answer) -> None:
         """Either its payloads have arrived, or its queue is lost and will not be polled again."""
-        if (poll := self._carried.pop(answer, None)) is not None:
-            payloads = (work.shared for work in poll.pieces.values())
-            self._kept[poll.queue].update(one.label for one in payloads if one.is_large)
+        if (poll := self._carried.pop(answer, None)) and isinstance(poll.pieces, Packed):
+            self._kept[poll.queue] |= poll.pieces.large
         if (future := self._futures.pop(answer, None)) is not None:
             future.release()
 
-    def close(self, workers: Iterable[WorkerState]) -> None:
+    def close(self) -> None:
         """Tell the workers to drop what they have of the run. One that does not hear soon stops."""
         for answer in list(self._futures):
             self.forget(answer)
-        dismiss(self._run)
-        laden = {worker.address for worker in workers if worker.units or self._kept[worker.queue]}
-        if addresses := list(laden & self._polled):
-            with contextlib.suppress(RuntimeError, AttributeError):  # the client has closed
+        end_run(self._run)
+        if self._has_sent and self._cluster.client.status == "running":
+            with contextlib.suppress(Exception):
                 loop = event_loop(self._cluster.client)
-                loop.call_soon_threadsafe(lambda: loop.create_task(self._dismiss(addresses)))
+                asyncio.run_coroutine_threadsafe(self._end_run(), loop).result(_CLOSING_SECONDS)
 
     def _pack(self, poll: Poll) -> Poll:
-        kept = self._kept[poll.queue]
-        pieces = {number: self._packer.pack(work, kept) for number, work in poll.pieces.items()}
-        return replace(poll, pieces=pieces, is_packed=True)
+        assert not isinstance(poll.pieces, Packed)
+        return replace(poll, pieces=self._packer.pack(poll.pieces, self._kept[poll.queue]))
 
     def _await(self, future: "Future[Any]") -> Answer:
         loop = event_loop(self._cluster.client)
@@ -124,9 +121,8 @@ class Transport:
             raise Lost(str(error) or "it was cancelled") from error
         return _unpickled(content)
 
-    async def _dismiss(self, workers: list[str]) -> None:
-        with contextlib.suppress(Exception):
-            await self._cluster.client.run(dismiss, self._run, workers=workers, on_error="ignore")
+    async def _end_run(self) -> None:
+        await self._cluster.client.run(end_run, self._run, on_error="ignore")
 
 
 def _unpickled(content: bytes) -> tuple[Any, int]:

@@ -1,6 +1,6 @@
-"""A queue: the work that one run has on one worker, whose threads share it out unit by unit.
+"""The work that one run has on one worker, whose threads share it out unit by unit.
 
-A task *polls* the queue. It leaves new pieces, waits a little, and takes back what has finished,
+A task polls the queue: it leaves new pieces, waits a little, and takes back what has finished,
 merged as far as it goes. So one task feeds a whole worker, the threads do not stop between two
 tasks, and a result never waits for a slower unit.
 """
@@ -16,12 +16,10 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from distributed.core import error_message
-
 from mlmc_dist.core.tree import Node, graft
 from mlmc_dist.runtime.pieces import Work
-from mlmc_dist.runtime.tasks import guarded
-from mlmc_dist.runtime.threads import ThreadPool, here, pool_of
+from mlmc_dist.runtime.tasks import Failure, guarded
+from mlmc_dist.runtime.threads import pool_of
 
 
 class Timing(NamedTuple):
@@ -49,8 +47,8 @@ class Report(NamedTuple):
     identity: str
     """Of the queue. Another than before means that its work was lost."""
     outcomes: dict[int, Outcome]
-    failure: bytes | None
-    """The first exception, pickled."""
+    failure: Failure | None
+    """Of the first unit that failed."""
 
 
 LOST = Report("", {}, None)
@@ -73,34 +71,41 @@ class _Waiting:
 
 
 class WorkQueue:
-    def __init__(self, worker: str) -> None:
+    def __init__(self, address: str) -> None:
         self.identity = uuid.uuid4().hex
-        self.left_at = math.inf
+        self.polled_at = math.inf
         """When the last poll ended; infinite during one."""
         self.kept: dict[int, Any] = {}
         """The large payloads that it has been sent."""
-        self._pool: ThreadPool = pool_of(worker)
+        self._pool = pool_of(address)
+        self._pool.attach()
         self._context = contextvars.copy_context()  # as the opening steps have left it
         self._changed = threading.Condition(threading.Lock())
         self._waiting: deque[_Waiting] = deque()
         self._results: dict[int, _Results] = {}
         self._polls: set[int] = set()
-        self._latest = self._running = self._engaged = 0
-        self._failure: bytes | None = None
+        self._latest = self._running = self._engaged = self._threads = 0
+        self._is_closed = False
+        self._failure: Failure | None = None
 
-    def poll(self, poll: int, pieces: Mapping[int, Work], timing: Timing) -> Report:
-        """A later poll relieves this one, since the driver then has more for idle threads."""
+    def poll(self, poll: int, pieces: Mapping[int, Work], timing: Timing, threads: int) -> Report:
+        """From now on the queue uses so many `threads`.
+
+        A later poll ends this one, since the driver then has more for idle threads.
+        """
         with self._changed:
-            if poll in self._polls:  # Dask runs it again, so its first report went astray
+            # If Dask runs a poll again, its first report went astray.
+            if self._is_closed or poll in self._polls:
                 return LOST
             self._polls.add(poll)
-            self._latest, self.left_at, start = poll, math.inf, time.monotonic()
+            self._latest, self.polled_at, start = poll, math.inf, time.monotonic()
             self._changed.notify_all()
+            self._threads = threads
             self._accept(pieces, start + timing.patience)
             while self._latest == poll and (left := self._due(start, timing)) > 0:
                 self._changed.wait(min(left, threading.TIMEOUT_MAX))
             if self._latest == poll:
-                self.left_at = time.monotonic()
+                self.polled_at = time.monotonic()
             results, self._results = self._results, {}
             outcomes = {
                 number: Outcome(list(one.nodes.values()), one.seconds, one.handed_back, one.failed)
@@ -114,18 +119,20 @@ class WorkQueue:
             self._hand_back(math.inf)
             self._changed.notify_all()
 
-    def dismiss(self) -> None:
+    def close(self) -> None:
+        """The units that have begun run to their end, for nobody."""
         with self._changed:
             self._waiting.clear()
-            self._latest = -1
+            self._latest, self._is_closed = -1, True
             self._changed.notify_all()
+        self._pool.detach()
 
     def _accept(self, pieces: Mapping[int, Work], expiry: float) -> None:
         self._waiting.extend(_Waiting(k, work, work.units, expiry) for k, work in pieces.items())
         if self._failure:
             self._hand_back(math.inf)
         units = self._running + sum(len(one.units) for one in self._waiting)
-        while self._engaged < min(units, here().threads):
+        while self._engaged < min(units, self._threads):
             self._pool.engage(functools.partial(self._context.copy().run, self._step))
             self._engaged += 1
 
@@ -152,7 +159,7 @@ class WorkQueue:
     def _step(self) -> bool:
         with self._changed:
             self._hand_back(start := time.monotonic())
-            if not self._waiting:
+            if not self._waiting or self._engaged > self._threads:
                 self._engaged -= 1
                 if not self._running:
                     self._changed.notify_all()
@@ -173,7 +180,7 @@ class WorkQueue:
                 results.seconds += seconds
                 self._running -= 1
         except Exception as error:
-            failure = _pickled(error)
+            failure = Failure.of(error)
             with self._changed:
                 self._failure = self._failure or failure
                 self._results_of(head.number).failed.append(range(unit, unit + 1))
@@ -181,8 +188,3 @@ class WorkQueue:
                 self._running -= 1
                 self._changed.notify_all()
         return True
-
-
-def _pickled(error: Exception) -> bytes:
-    """With its causes and its traceback, or as text if it cannot travel."""
-    return bytes(error_message(error)["exception"].data)

@@ -18,11 +18,8 @@ import xarray as xr
 from distributed import Future, Security
 
 import mlmc_dist as md
-from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime import dispatcher, transport
-from mlmc_dist.runtime.agenda import Agenda
-from mlmc_dist.runtime.clusters import Capacity, Placement, local, scheduler
-from mlmc_dist.runtime.clusters.base import Attached
+from mlmc_dist.runtime import transport
+from mlmc_dist.runtime.clusters import Placement, local, scheduler
 from mlmc_dist.runtime.clusters.worker import Worker
 from tests.runtime.watching import listeners, running, saved_cost, until
 from tests.support import ROOT, SMALL_SWEEP, job, solve, strict_json
@@ -146,17 +143,6 @@ def test_cancelled_tasks_are_sent_again(client, tmp_path):
             mark.touch()
 
     xr.testing.assert_identical(md.run(slow, client=client, progress=cancel_once), solve(slow))
-
-
-def test_workers_that_never_finish_a_task_end_the_run(client):
-    tasks = dispatcher.Dispatcher(Agenda([], RunState()), Attached(client))
-    tasks.watch(Capacity({f"pre-empted {k}": 1 for k in range(100)}))
-    tasks.watch(Capacity({}))
-    tasks = dispatcher.Dispatcher(Agenda([], RunState()), Attached(client))
-    for k in range(5):
-        tasks.watch(Capacity({f"worker {k}": 1}))
-    with pytest.raises(md.ClusterError, match="5 workers in a row left without finishing"):
-        tasks.watch(Capacity({}))
 
 
 def test_a_worker_of_another_version_is_refused_by_name(monkeypatch, client):

@@ -12,13 +12,13 @@ from distributed import Status, get_worker
 
 import mlmc_dist as md
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime import dispatcher, polls, threads
+from mlmc_dist.runtime import dispatcher, payloads, polls, threads
 from mlmc_dist.runtime.checkpoint import Checkpoint, decode, encode
 from mlmc_dist.runtime.clusters import deferred, local
 from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.loop import drive
 from mlmc_dist.runtime.pieces import Work
-from mlmc_dist.runtime.work_queue import Timing
+from mlmc_dist.runtime.work_queue import LOST, Timing
 from tests.runtime.test_packing import SERIES, Rounds, _registered, finish  # noqa: F401
 from tests.support import SMALL_SWEEP, job, solve
 
@@ -133,7 +133,24 @@ def test_a_large_sampler_travels_to_a_worker_once_and_is_dropped_at_the_end(wide
     drive(sampler.agenda(RunState()), wide, id, id)
     assert tasks_run(wide) - before >= 10
     assert HOOKS["loaded"] == 1
-    assert not any(queue.kept for queue in polls._QUEUES.values())
+    assert not polls._QUEUES
+
+
+def test_a_worker_keeps_only_the_large_samplers_that_were_used_last(monkeypatch):
+    monkeypatch.setattr(payloads, "_MOST_BYTES", 0)
+    packer, known, kept = payloads.Packer(), set(), {}
+    meshes = [np.full(10**4, k) for k in range(30)]
+    for turn in [*range(30), 0]:
+        pieces = {k: Work(meshes[k], max, max, range(1)) for k in (29, turn)}
+        packed = packer.pack(pieces, known)
+        assert len(packed.payloads) == {0: 1 + (not known), 29: 0}.get(turn, 1)
+        assert {k: work.shared[0] for k, work in packed.unpack(kept).items()} == {
+            29: 29,
+            turn: turn,
+        }
+        known |= packed.large
+        assert set(kept) == known
+    assert len(kept) == 8
 
 
 def test_work_that_a_worker_has_forgotten_is_done_again(wide):
@@ -141,7 +158,7 @@ def test_work_that_a_worker_has_forgotten_is_done_again(wide):
 
     def forget(start):
         if start == 150 and once.acquire(blocking=False):
-            polls.dismiss("")
+            polls._close(lambda *_: True)
 
     assert run(wide, 300, forget, RunState()) == undisturbed(300)
     assert once.locked()
@@ -175,13 +192,52 @@ def test_units_that_wait_behind_a_slow_one_are_handed_back():
     work = Work(None, lambda _, unit: release.wait(60), max, range(10))
 
     def poll(number, pieces):
-        _, report = polls.Poll("run", number, "one", 1, [], pieces, Timing(0, 60, 0.3))()
+        _, report = polls.Poll("run", 1, number, "one", 1, [], pieces, Timing(0, 60, 0.3))()
         return list(report.outcomes.values())
 
     (first,) = poll(1, {7: work})
     release.set()
     assert first.nodes == []
     assert [*(x.nodes[0].first for x in poll(2, {})), *first.handed_back] == list(range(10))
+    polls.end_run("run")
+
+
+def test_a_poll_that_was_still_opening_when_its_run_ended_begins_nothing():
+    begun, opening = [], [lambda: polls.end_run("ended")]
+    pieces = {7: Work(begun, list.append, max, range(10))}
+    _, report = polls.Poll("ended", 1, 1, "one", 1, opening, pieces, Timing(0, 60, 60))()
+    assert (report, begun, polls._QUEUES) == (LOST, [], {})
+
+
+def test_threads_that_another_programs_tasks_hold_are_left_to_them(wide):
+    HOOKS.update(held=(held := threading.Barrier(31)), release=(release := threading.Event()))
+    others = wide.client.map(hold_a_thread, range(30))
+    held.wait(60)
+    together, seats = threading.Barrier(2, timeout=60), threading.Semaphore(2)
+
+    def meet(start):
+        assert seats.acquire(blocking=False)
+        together.wait() if start < 2 else time.sleep(0.002)
+        seats.release()
+
+    try:
+        assert run(wide, 40, meet, RunState()) == undisturbed(40)
+    finally:
+        release.set()
+        wide.client.gather(others)
+
+
+def hold_a_thread(_):
+    HOOKS["held"].wait(60)
+    HOOKS["release"].wait(60)
+
+
+def test_an_exception_that_cannot_travel_is_still_a_failure_of_its_batch(wide):
+    def fail(start):
+        raise ValueError("no convergence", threading.Lock())
+
+    with pytest.raises(md.SamplingError, match=r"^Sampling failed on .*no convergence"):
+        run(wide, 1, fail, RunState())
 
 
 def test_no_more_is_started_while_too_much_waits_for_a_slow_batch(wide, monkeypatch):

@@ -1,6 +1,7 @@
 """What the loop needs of a cluster, and the simplest one: a client that is already connected."""
 
 import asyncio
+import concurrent.futures
 import contextlib
 import math
 from collections.abc import Iterator, Mapping
@@ -8,10 +9,10 @@ from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
-import dask.config
 from distributed import Client
 
 from mlmc_dist.core.errors import ClusterError
+from mlmc_dist.runtime.process_wide import configured
 
 _ANSWER_SECONDS = 60
 
@@ -71,7 +72,9 @@ class Attached:
             raise ClusterError("The Dask scheduler was lost, or its client was closed.")
         try:
             asking = asyncio.run_coroutine_threadsafe(self._threads(), event_loop(self.client))
-            threads, running = asking.result(_ANSWER_SECONDS)
+            # A second at a time, so that a pause of this whole process counts as only one.
+            any(concurrent.futures.wait([asking], 1).done for _ in range(_ANSWER_SECONDS))
+            threads, running = asking.result(0)
         except Exception as error:
             cause = str(error) or f"it gave no answer for {_ANSWER_SECONDS} s"
             raise ClusterError(f"The Dask scheduler was lost: {cause}.") from error
@@ -95,15 +98,6 @@ def event_loop(client: Client) -> asyncio.AbstractEventLoop:
     loop: Any = client.loop
     running: asyncio.AbstractEventLoop = loop.asyncio_loop
     return running
-
-
-@contextlib.contextmanager
-def configured(*layers: Mapping[str, Any]) -> Iterator[None]:
-    """Dask's configuration with these nested settings on top, the last one uppermost."""
-    merged = dask.config.merge(dask.config.config, *layers)
-    keys = {dask.config.canonical_name(key, merged) for layer in layers for key in layer}
-    with dask.config.set({key: merged[key] for key in keys}):
-        yield
 
 
 @contextlib.contextmanager

@@ -6,16 +6,16 @@ import importlib.util
 import logging
 import math
 import time
-from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from distributed import Client, Scheduler, SpecCluster
-from distributed.utils import format_dashboard_link
+from distributed.utils import format_dashboard_link, silence_logging_cmgr
 
 from mlmc_dist.core.errors import ClusterError
-from mlmc_dist.runtime.clusters.base import Attached, Capacity, configured, event_loop
+from mlmc_dist.runtime.clusters.base import Attached, Capacity, event_loop
 from mlmc_dist.runtime.clusters.fleet import Fleet
+from mlmc_dist.runtime.process_wide import Shared, configured
 
 LOOPBACK = "127.0.0.1"
 
@@ -31,7 +31,17 @@ _SETTINGS = {
     }
 }
 
-_OWN_ADDRESSES: deque[str] = deque(maxlen=8)
+
+@contextlib.contextmanager
+def _silence() -> Iterator[None]:
+    with silence_logging_cmgr(logging.CRITICAL), silence_logging_cmgr(logging.CRITICAL, "bokeh"):
+        yield
+
+
+_SILENCE = Shared(_silence)
+"""Dask's own `silence_logs` ends before the cluster's event loop does, while streams to workers
+that have left are still sending, and log a traceback each. This is held until the loop has ended.
+"""
 
 
 class Hosted:
@@ -80,28 +90,18 @@ def host(
     """`options` are the scheduler's. They name every address, or Dask would listen on them all."""
     security = options.get("security")
     scheduler = {"cls": Scheduler, "options": {"port": 0, **options, "dashboard": False}}
-    with configured(_SETTINGS, *settings):
+    with _SILENCE, configured(_SETTINGS, *settings):
         try:
-            cluster: Any = SpecCluster(
-                dict(workers or {}), scheduler, security=security, silence_logs=logging.CRITICAL
-            )
+            cluster: Any = SpecCluster(dict(workers or {}), scheduler, security=security)
         except (OSError, RuntimeError) as error:
             raise ClusterError(
                 f"The scheduler cannot start on {options['host']}: {error.__cause__ or error}"
             ) from error
         with cluster, Client(cluster, set_as_default=False, security=security) as client:
             _hasten(client, cluster)
-            _OWN_ADDRESSES.append(cluster.scheduler.address)
-            logging.getLogger("distributed.batched").addFilter(_is_of_another_cluster)
             # Coroutines that Dask's shutdown cuts short have nothing to tell the user.
             event_loop(client).set_exception_handler(lambda loop, context: None)
             yield Hosted(client, cluster.scheduler, dashboard_after)
-
-
-def _is_of_another_cluster(record: logging.LogRecord) -> bool:
-    """A stream may learn that it is closed only after Dask has stopped silencing our cluster."""
-    words = record.getMessage().replace("=", " ").replace(">", " ").split()
-    return not any(address in words for address in tuple(_OWN_ADDRESSES))
 
 
 def _hasten(client: Client, cluster: Any) -> None:

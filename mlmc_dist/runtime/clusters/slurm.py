@@ -11,7 +11,7 @@ import dask.config
 from distributed import Security
 
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.runtime.clusters.base import Cluster, configured
+from mlmc_dist.runtime.clusters.base import Cluster
 from mlmc_dist.runtime.clusters.fleet import Fleet
 from mlmc_dist.runtime.clusters.job_files import JobFiles
 from mlmc_dist.runtime.clusters.job_script import (
@@ -23,6 +23,7 @@ from mlmc_dist.runtime.clusters.sbatch_options import overriding_variables
 from mlmc_dist.runtime.clusters.scheduler import LOOPBACK, Hosted, host
 from mlmc_dist.runtime.clusters.sections import Slurm, interfaces
 from mlmc_dist.runtime.clusters.slurm_queue import Queue
+from mlmc_dist.runtime.process_wide import configured
 
 _SETTINGS = {"distributed": {"scheduler": {"worker-ttl": "2 minutes"}}}
 _PASSED_ON = ("allowed_failures", "worker_ttl", "scheduler_file", "preload")

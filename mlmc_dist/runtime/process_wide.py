@@ -1,0 +1,69 @@
+"""Settings of the whole process, for runs on several threads that begin and end in any order.
+
+If each run restored what it had found, the last to end would leave another's settings behind.
+"""
+
+import contextlib
+import threading
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from typing import Any
+
+import dask.config
+
+_Layers = tuple[Mapping[str, Any], ...]
+
+_LOCK = threading.RLock()
+_APPLIED: dict[object, tuple[_Layers, dask.config.set]] = {}
+
+
+class Shared:
+    """One setting, which is undone when the last run that holds it ends."""
+
+    def __init__(self, setting: Callable[[], AbstractContextManager[Any]]) -> None:
+        self._setting = setting
+        self._stack = contextlib.ExitStack()
+        self._holders = 0
+
+    @property
+    def is_held(self) -> bool:
+        return self._holders > 0
+
+    def __enter__(self) -> None:
+        with _LOCK:
+            if not self._holders:
+                self._stack.enter_context(self._setting())
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with _LOCK:
+            self._holders -= 1
+            if not self._holders:
+                self._stack.close()
+
+
+@contextlib.contextmanager
+def configured(*layers: Mapping[str, Any]) -> Iterator[None]:
+    """Dask's configuration with these nested settings on top, the last one uppermost."""
+    with _LOCK:
+        _apply(own := object(), layers)
+    try:
+        yield
+    finally:
+        with _LOCK:
+            _withdraw(own)
+
+
+def _apply(owner: object, layers: _Layers) -> None:
+    merged = dask.config.merge(dask.config.config, *layers)
+    keys = {dask.config.canonical_name(key, merged) for layer in layers for key in layer}
+    _APPLIED[owner] = layers, dask.config.set({key: merged[key] for key in keys})
+
+
+def _withdraw(owner: object) -> None:
+    """Those that were applied later come off first, and then go back on."""
+    last, (layers, change) = _APPLIED.popitem()
+    change.__exit__(None, None, None)
+    if last is not owner:
+        _withdraw(owner)
+        _apply(last, layers)
