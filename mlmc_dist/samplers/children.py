@@ -1,8 +1,12 @@
 """The programs that this process has started for solvers. None outlives its run."""
 
 import contextlib
+import functools
+import itertools
 import json
 import os
+import select
+import shutil
 import signal
 import subprocess
 import sys
@@ -40,10 +44,13 @@ class Child:
         self.owner = owner.name
         self.check()
         with _FAMILY.starting() as self.mark:
+            program, inherited = _looked_up(self.owner, words[0])
+            own = {**(environment or {}), guardian.MARK: self.mark}
             self.process = subprocess.Popen(
                 words,
+                executable=program,
                 cwd=folder or None,
-                env={**os.environ, **(environment or {}), guardian.MARK: self.mark},
+                env=inherited | {os.fsencode(k): os.fsencode(v) for k, v in own.items()},
                 start_new_session=True,
                 **streams,
             )
@@ -56,6 +63,20 @@ class Child:
         """Raise a SamplingError if its run has been stopped, which is then why it failed."""
         if self.owner in _FAMILY.stopped:
             raise SamplingError("The run was stopped.")
+
+    def wait(self, timeout: float | None) -> bool:
+        """Whether it ended in time. Popen's own wait polls, and may notice that 50 ms late."""
+        try:
+            descriptor = os.pidfd_open(self.process.pid) if timeout else None
+        except (AttributeError, OSError):  # not Linux 5.3 or later, or it has ended
+            descriptor = None
+        if timeout and descriptor is not None:
+            (watch := select.poll()).register(descriptor)
+            timeout = None if watch.poll(1000 * timeout) else 0
+            os.close(descriptor)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            self.process.wait(timeout)
+        return self.process.returncode is not None
 
     def end(self, *, thoroughly: bool = True) -> None:
         """A search of all processes finds children that have left its group, but is slow."""
@@ -71,6 +92,14 @@ class Child:
         if status >= 0:
             return f"ended with exit status {status}"
         return f"was killed by signal {-status} ({signal.strsignal(-status)})"
+
+
+@functools.lru_cache(64)
+def _looked_up(owner: str, program: str) -> tuple[str, dict[bytes, bytes]]:
+    """The program's path and this process's environment. Once in a run, since that takes longer
+    than the rest of starting it."""
+    found = shutil.which(program)
+    return os.path.abspath(found) if found else program, dict(os.environb)
 
 
 def dismiss(owners: Collection[str], for_good: bool) -> None:
@@ -94,7 +123,7 @@ class _Family:
         self._lock = threading.Lock()
         self._starting = 0
         self._guardian: subprocess.Popen[bytes] | None = None
-        self._mark = ""
+        self._mark, self._numbers = "", itertools.count()
 
     @contextlib.contextmanager
     def starting(self) -> Iterator[str]:
@@ -112,7 +141,7 @@ class _Family:
                 )
             self._starting += 1
         try:
-            yield f"{self._mark}-{uuid.uuid4().hex}"
+            yield f"{self._mark}-{next(self._numbers)}."
         finally:
             with self._lock:
                 self._starting -= 1

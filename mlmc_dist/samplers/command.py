@@ -8,7 +8,6 @@ import os
 import shlex
 import shutil
 import socket
-import subprocess
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
@@ -70,9 +69,8 @@ class Command(Outside):
                 f"{error.strerror}. Its first word must be a program, there and on every worker."
             ) from None
         try:
-            child.process.wait(timeout)
-        except subprocess.TimeoutExpired:
-            raise Failure(timed_out(timeout)) from None
+            if not child.wait(timeout):
+                raise Failure(timed_out(timeout))
         finally:
             child.end(thoroughly=child.process.returncode is None)
             child.check()
@@ -183,5 +181,9 @@ class _Scene(contextlib.ExitStack):
         self._tidy()
 
     def _tidy(self) -> None:
-        if not self._is_kept:
+        if self._is_kept:
+            return
+        try:
+            os.rmdir(self.folder)  # far quicker, if it is empty
+        except OSError:
             shutil.rmtree(self.folder, ignore_errors=True)

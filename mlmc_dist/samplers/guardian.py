@@ -18,6 +18,7 @@ MARK = "MLMC_DIST_EVALUATION"
 """In the environment of each program, and so of children that leave its group and its tree."""
 
 _GRACE_SECONDS = 1.0  # in which mpirun, srun or docker may end what they run elsewhere
+_REST_SECONDS = 0.02  # between readings, since to wake for each line costs more than to read it
 
 
 def end(leaders: Collection[int], marks: tuple[str, ...]) -> None:
@@ -59,12 +60,15 @@ def _is_alive(process: psutil.Process) -> bool:
 def _watch(mark: str) -> None:
     """A line has a leader and its folder when it starts, and null for the folder when it ends."""
     running: dict[int, str] = {}
-    for line in sys.stdin:
-        leader, folder = json.loads(line)
-        if folder is None:
-            running.pop(leader, None)
-        else:
-            running[leader] = folder
+    rest = b""
+    while news := os.read(sys.stdin.fileno(), 2**16):
+        *lines, rest = (rest + news).split(b"\n")
+        for leader, folder in map(json.loads, lines):
+            if folder is None:
+                running.pop(leader, None)
+            else:
+                running[leader] = folder
+        time.sleep(_REST_SECONDS)
     end(running, (mark,))
     for folder in filter(None, running.values()):
         shutil.rmtree(folder, ignore_errors=True)
