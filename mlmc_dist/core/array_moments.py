@@ -1,15 +1,15 @@
 """The moments of a vector output: those of each of its components, held as arrays."""
 
-import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from mlmc_dist.core.arrays import Arrays, Doubles
+from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.moments import Component, Figure, Moments, TermMoments, pool
+from mlmc_dist.core.packing import PackedCodec
 from mlmc_dist.core.reductions import Tally, register
 from mlmc_dist.core.replicates import replicate_means
 
@@ -103,29 +103,14 @@ def figures_of(tally: Tally) -> Iterator[Figure]:
 
 
 @register
-class ArrayMomentsCodec:
-    """Rows differ in size, so their numbers lie end to end."""
-
-    name: ClassVar[str] = "array_moments"
+class ArrayMomentsCodec(PackedCodec):
+    name = "array_moments"
     reduction: ClassVar[type[Any]] = ArrayMoments
-    dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "vector_counts": ("vector_row", "vector_count"),
-        "vector_numbers": ("vector_number",),
-    }
+    tables_per_row = 3
 
-    def encode(self, rows: Sequence[ArrayMoments]) -> Arrays:
-        counts = [(x.samples, x.sums.shape[1], len(x.replicates), x.size) for x in rows]
-        numbers = [array.ravel() for x in rows for array in (x.sums, x.replicates)]
-        return {
-            "vector_counts": np.array(counts, np.int64).reshape(-1, 4),
-            "vector_numbers": np.concatenate([np.empty(0), *numbers]),
-        }
+    def tables(self, row: ArrayMoments) -> list[Doubles]:
+        return [np.full((1, 1), float(row.samples)), row.sums.reshape(-1, row.size), row.replicates]
 
-    def decode(self, arrays: Arrays) -> list[ArrayMoments]:
-        counts = arrays["vector_counts"].tolist()
-        lengths = [k * size for _, sides, means, size in counts for k in (4 * sides, means)]
-        parts = iter(np.split(arrays["vector_numbers"], list(itertools.accumulate(lengths))))
-        return [
-            ArrayMoments(n, next(parts).reshape(4, sides, size), next(parts).reshape(means, size))
-            for n, sides, means, size in counts
-        ]
+    def row(self, tables: Sequence[Doubles]) -> ArrayMoments:
+        samples, sums, replicates = tables
+        return ArrayMoments(int(samples.item()), sums.reshape(4, -1, sums.shape[1]), replicates)

@@ -1,15 +1,16 @@
 """A histogram of corrections: the reduction from which any statistic of a term can be read."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from mlmc_dist.core.arrays import Arrays, Doubles, Indices
+from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.bins import RUNGS, Bins, just_above
 from mlmc_dist.core.compiled import inline, kernel
-from mlmc_dist.core.quantity import NO_VALUES, Values, packed, unpacked
+from mlmc_dist.core.packing import PackedCodec
+from mlmc_dist.core.quantity import NO_VALUES, Values
 from mlmc_dist.core.reductions import register
 
 _FEW = 256  # samples, which are smaller as they are than as bins
@@ -88,27 +89,19 @@ class Histogram:
 
 
 @register
-class HistogramCodec:
-    name: ClassVar[str] = "histogram"
+class HistogramCodec(PackedCodec):
+    name = "histogram"
     reduction: ClassVar[type[Any]] = Histogram
-    dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "histogram_shapes": ("histogram_array", "histogram_axis"),
-        "histogram": ("histogram_number",),
-    }
+    tables_per_row = 6
 
-    def encode(self, rows: Sequence[Histogram]) -> Arrays:
-        tables = []
-        for row in rows:
-            head = np.append(row.samples, row.bins.numbers()).reshape(1, -1)
-            tables += [head, *row.counted, row.pending.fine, row.pending.coarse]
-        return dict(zip(self.dimensions, packed(tables), strict=True))
+    def tables(self, row: Histogram) -> list[Doubles]:
+        head = np.append(row.samples, row.bins.numbers()).reshape(1, -1)
+        return [head, *row.counted, row.pending.fine, row.pending.coarse]
 
-    def decode(self, arrays: Arrays) -> list[Histogram]:
-        rows = unpacked(arrays["histogram_shapes"], arrays["histogram"], 6)
-        return [
-            Histogram(Bins.from_numbers(head[1:]), int(head[0]), Sums(*sums), Values(fine, coarse))
-            for (head,), *sums, fine, coarse in rows
-        ]
+    def row(self, tables: Sequence[Doubles]) -> Histogram:
+        (head,), *sums, fine, coarse = tables
+        bins = Bins.from_numbers(head[1:])
+        return Histogram(bins, int(head[0]), Sums(*sums), Values(fine, coarse))
 
 
 def smooth_step(u: Any) -> Any:

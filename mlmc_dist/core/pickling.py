@@ -8,7 +8,7 @@ from typing import Any
 
 import cloudpickle
 
-from mlmc_dist.core.named import Shipment, shipment_of
+from mlmc_dist.core.functions.named import Shipment, shipment_of
 
 _CACHED = type(functools.cache(abs))
 

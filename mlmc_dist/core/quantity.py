@@ -1,13 +1,14 @@
 """How a sampler hands over the quantity itself, sample by sample, for statistics of it."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Protocol, Self, runtime_checkable
 
 import numpy as np
 
-from mlmc_dist.core.arrays import Arrays, Doubles, Indices
+from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.packing import PackedCodec
 from mlmc_dist.core.problem import LevelSampler
 from mlmc_dist.core.reductions import register
 from mlmc_dist.core.sampler import Sampler
@@ -15,7 +16,8 @@ from mlmc_dist.core.sampler import Sampler
 VALUES = "values of the quantity"
 """The name of `Values` in a tally. No output of a user's can have it."""
 
-_LARGEST = 1e74  # as for moments, which sum fourth powers
+LARGEST = 1e74
+"""Of a sample's value, since moments sum fourth powers."""
 
 
 @runtime_checkable
@@ -82,7 +84,7 @@ class Values:
         return Values(_joined(self.fine, other.fine), _joined(self.coarse, other.coarse))
 
     def is_finite(self) -> bool:
-        return bool(abs(self.parts).max(initial=0.0) < _LARGEST)
+        return bool(abs(self.parts).max(initial=0.0) < LARGEST)
 
 
 NO_VALUES = Values(np.empty((1, 0)), np.empty((0, 0)))
@@ -97,30 +99,13 @@ def _joined(a: Doubles, b: Doubles) -> Doubles:
 
 
 @register
-class ValuesCodec:
-    name: ClassVar[str] = "values"
+class ValuesCodec(PackedCodec):
+    name = "values"
     reduction: ClassVar[type[Any]] = Values
-    dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {
-        "values_shapes": ("values_array", "values_axis"),
-        "values": ("values_number",),
-    }
+    tables_per_row = 2
 
-    def encode(self, rows: Sequence[Values]) -> Arrays:
-        sides = [side for row in rows for side in (row.fine, row.coarse)]
-        return dict(zip(self.dimensions, packed(sides), strict=True))
+    def tables(self, row: Values) -> list[Doubles]:
+        return [row.fine, row.coarse]
 
-    def decode(self, arrays: Arrays) -> list[Values]:
-        return [Values(*sides) for sides in unpacked(arrays["values_shapes"], arrays["values"], 2)]
-
-
-def packed(tables: Sequence[Doubles]) -> tuple[Indices, Doubles]:
-    """Two-dimensional arrays of any shapes, as those shapes and one list of numbers."""
-    shapes = np.array([table.shape for table in tables], np.int64)
-    return shapes, np.concatenate([table.ravel() for table in tables])
-
-
-def unpacked(shapes: Indices, numbers: Doubles, group: int) -> list[list[Doubles]]:
-    """The arrays again, in groups of so many."""
-    pieces = np.split(numbers, np.cumsum(shapes.prod(axis=1))[:-1])
-    tables = [piece.reshape(shape) for piece, shape in zip(pieces, shapes, strict=True)]
-    return [tables[k : k + group] for k in range(0, len(tables), group)]
+    def row(self, tables: Sequence[Doubles]) -> Values:
+        return Values(*tables)

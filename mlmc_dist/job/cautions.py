@@ -11,7 +11,7 @@ from mlmc_dist.core.lanes import Lane
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import COST, PRICE, Figure, Moments, moments_of
 from mlmc_dist.results.variables import Described, Variables, as_array, lines
-from mlmc_dist.runtime.examiner import UNREPEATABLE, is_noted
+from mlmc_dist.runtime.checks.notes import UNREPEATABLE, is_noted
 
 NOT_FIXED = (
     "The seed does not fix this result bit for bit, because your function draws from a generator "

@@ -4,9 +4,8 @@ import functools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
-from mlmc_dist.core import first_digest
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.functions import Absent, describe
+from mlmc_dist.core.functions import Absent, describe, first_digest
 from mlmc_dist.core.readers import show
 from mlmc_dist.job.loading import read_stored
 from mlmc_dist.job.schema import Job

@@ -24,8 +24,8 @@ from mlmc_dist.job.schema import Job
 from mlmc_dist.results.report import finish, with_status, with_warnings
 from mlmc_dist.runtime import blas, store
 from mlmc_dist.runtime.agenda import Agenda
+from mlmc_dist.runtime.checks.notes import NOTES
 from mlmc_dist.runtime.clusters import Placement
-from mlmc_dist.runtime.examiner import NOTES
 from mlmc_dist.runtime.location import store_path
 from mlmc_dist.runtime.loop import Progress, drive
 from mlmc_dist.runtime.writer import Writer

@@ -11,7 +11,7 @@ from mlmc_dist.core.functions import NeedsCode
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.readers import is_list
 from mlmc_dist.runtime import store
-from mlmc_dist.runtime.examiner import noted, renote
+from mlmc_dist.runtime.checks.notes import noted, renote
 from mlmc_dist.runtime.location import store_path
 
 _NOTE = "invocation"

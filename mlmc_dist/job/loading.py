@@ -9,7 +9,7 @@ from typing import Any
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.examples import examples
-from mlmc_dist.core.named import read_afresh
+from mlmc_dist.core.functions.named import read_afresh
 from mlmc_dist.core.origin import reading_file, reading_store
 from mlmc_dist.core.readers import fold, nearest, show
 from mlmc_dist.core.settings import tidy

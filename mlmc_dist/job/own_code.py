@@ -12,12 +12,13 @@ from mlmc_dist.core.problem import Model
 from mlmc_dist.job.invocation import Invocation
 from mlmc_dist.job.study import Study
 from mlmc_dist.runtime.agenda import Agenda
+from mlmc_dist.runtime.checks.examiner import Examiner
+from mlmc_dist.runtime.checks.notes import CHANGED, UNREPEATABLE, is_noted, note
+from mlmc_dist.runtime.checks.replay import Replay, witnesses_of
+from mlmc_dist.runtime.checks.watched import held_by
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.clusters.base import Attached
-from mlmc_dist.runtime.examiner import CHANGED, UNREPEATABLE, Examiner, is_noted, note
 from mlmc_dist.runtime.loop import Progress, drive
-from mlmc_dist.runtime.replay import Replay, witnesses_of
-from mlmc_dist.runtime.watched import held_by
 from mlmc_dist.samplers.children import Owner, dismiss
 from mlmc_dist.version import __version__
 
@@ -37,7 +38,7 @@ class Supervisor:
         report: Callable[[Progress], None],
         invocation: Invocation | None = None,
     ) -> None:
-        self._study, self._model, self._books = study, model, state
+        self._study, self._model, self._state = study, model, state
         self._cluster, self._report = cluster, report
         self._functions = list({id(one): one for one in study.functions}.values())
         self._examiner = Examiner(study.lanes, self._functions, state, model)
@@ -51,7 +52,7 @@ class Supervisor:
 
         Dear ones are tried on their cheapest level alone, unless they are known to be edited.
         """
-        lanes, state = self._study.lanes, self._books
+        lanes, state = self._study.lanes, self._state
         if is_noted(state, CHANGED):
             raise JobError(
                 f"The store {where} mixes two problems: your functions changed while it was being "
@@ -93,7 +94,7 @@ class Supervisor:
     def _run(self, tasks: Sequence[Callable[[], Any]], doing: str) -> list[Any]:
         """The results of tasks that add nothing to the state."""
         results: list[Any] = []
-        spent = self._books.spent()
+        spent = self._state.spent()
 
         def report(now: Progress) -> None:
             self._report(Progress(spent, spent, now.note or doing, now.dashboard))

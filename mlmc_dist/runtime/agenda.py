@@ -15,9 +15,9 @@ from mlmc_dist.core.terms import Batch, Series
 from mlmc_dist.core.tree import Merge, Node, gaps, graft, pop_roots
 from mlmc_dist.runtime import pieces
 from mlmc_dist.runtime.backlog import Backlog
+from mlmc_dist.runtime.checks.replay import keep_witness
 from mlmc_dist.runtime.fits import Fits
 from mlmc_dist.runtime.pieces import Request, Work
-from mlmc_dist.runtime.replay import keep_witness
 from mlmc_dist.runtime.tasks import Cut, call
 
 _SET_UP = 0.02  # what it takes to begin a batch, however small, as a share of a full one

@@ -13,10 +13,10 @@ from mlmc_dist.core.errors import ClusterError, SamplingError
 from mlmc_dist.runtime import pieces
 from mlmc_dist.runtime.agenda import Agenda, Opening
 from mlmc_dist.runtime.balancing import WorkerState, share_out
+from mlmc_dist.runtime.checks.same_code import SameCode
 from mlmc_dist.runtime.clusters import Capacity, Cluster
 from mlmc_dist.runtime.clusters.base import PAUSED, Limit
 from mlmc_dist.runtime.polls import Poll
-from mlmc_dist.runtime.same_code import SameCode
 from mlmc_dist.runtime.tasks import release
 from mlmc_dist.runtime.transport import Answer, Lost, Transport
 from mlmc_dist.runtime.work_queue import Report, Timing

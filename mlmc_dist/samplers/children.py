@@ -43,7 +43,7 @@ class Child:
         """The `folder` is its working folder, and is removed if this process is killed."""
         self.owner = owner.name
         self.check()
-        with _FAMILY.starting() as self.mark:
+        with _RUNNING.starting() as self.mark:
             program, inherited = _looked_up(self.owner, words[0])
             own = {**(environment or {}), guardian.MARK: self.mark}
             self.process = subprocess.Popen(
@@ -54,14 +54,14 @@ class Child:
                 start_new_session=True,
                 **streams,
             )
-            _FAMILY.add(self, folder)
-        if self.owner in _FAMILY.stopped:  # since the check, and so without ending this one
+            _RUNNING.add(self, folder)
+        if self.owner in _RUNNING.stopped:  # since the check, and so without ending this one
             self.end()
             self.check()
 
     def check(self) -> None:
         """Raise a SamplingError if its run has been stopped, which is then why it failed."""
-        if self.owner in _FAMILY.stopped:
+        if self.owner in _RUNNING.stopped:
             raise SamplingError("The run was stopped.")
 
     def wait(self, timeout: float | None) -> bool:
@@ -85,7 +85,7 @@ class Child:
         else:
             guardian.signal_group(self.process.pid, signal.SIGKILL)
         self.process.wait()
-        _FAMILY.remove(self)
+        _RUNNING.remove(self)
 
     def outcome(self) -> str:
         status = self.process.returncode
@@ -105,16 +105,16 @@ def _looked_up(owner: str, program: str) -> tuple[str, dict[bytes, bytes]]:
 def dismiss(owners: Collection[str], for_good: bool) -> None:
     """End these owners' programs. `for_good` also stops the evaluations that would follow."""
     if for_good:
-        _FAMILY.stopped.update(owners)
-    if children := _FAMILY.of(owners):
+        _RUNNING.stopped.update(owners)
+    if children := _RUNNING.of(owners):
         guardian.end([x.process.pid for x in children], tuple(x.mark for x in children))
     for child in children:
         child.process.wait()
-        _FAMILY.remove(child)
-    _FAMILY.rest()
+        _RUNNING.remove(child)
+    _RUNNING.rest()
 
 
-class _Family:
+class _Running:
     """The children that are running, and a guardian that ends them if this process dies."""
 
     def __init__(self) -> None:
@@ -173,4 +173,4 @@ class _Family:
                 self._guardian.stdin.write(f"{json.dumps([child.process.pid, folder])}\n".encode())
 
 
-_FAMILY = _Family()
+_RUNNING = _Running()

@@ -46,23 +46,25 @@ class Command(Outside):
 
     def __call__(self, owner: Owner, timeout: float | None, level: int, inputs: Doubles) -> Outputs:
         request = json.dumps({"level": level, "inputs": inputs.tolist()}) + "\n"
-        with _Scene(owner) as scene:
-            scene.stdin.write(request.encode())
-            scene.stdin.seek(0)
+        with _Workspace(owner) as workspace:
+            workspace.stdin.write(request.encode())
+            workspace.stdin.seek(0)
             try:
-                self._run(scene, timeout)
-                return read_outputs(_result(scene.stdout))
+                self._run(workspace, timeout)
+                return read_outputs(_result(workspace.stdout))
             except Failure as failure:
-                raise scene.keep(failure) from None
+                raise workspace.keep(failure) from None
 
     def record(self) -> Absent:
         return Absent(str(self), self.digest)
 
-    def _run(self, scene: "_Scene", timeout: float | None) -> None:
+    def _run(self, workspace: "_Workspace", timeout: float | None) -> None:
         """Its streams are files, which a child that it leaves running cannot hold up."""
-        streams = {"stdin": scene.stdin, "stdout": scene.stdout, "stderr": scene.stderr}
+        streams = {"stdin": workspace.stdin, "stdout": workspace.stdout, "stderr": workspace.stderr}
         try:
-            child = Child(scene.owner, self.words, scene.folder, {"PWD": scene.folder}, **streams)
+            child = Child(
+                workspace.owner, self.words, workspace.folder, {"PWD": workspace.folder}, **streams
+            )
         except OSError as error:
             raise SamplingError(
                 f"model.command cannot start on {socket.gethostname()}: {self.words[0]}: "
@@ -146,7 +148,7 @@ def _end(file: IO[bytes], most: int) -> bytes:
     return file.read()
 
 
-class _Scene(contextlib.ExitStack):
+class _Workspace(contextlib.ExitStack):
     """A command's folder and streams. They go when it has ended, unless they are kept."""
 
     def __init__(self, owner: Owner) -> None:

@@ -8,11 +8,11 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import SamplingError
+from mlmc_dist.core.quantity import LARGEST
 from mlmc_dist.core.readers import show
 
 VALUE = "value"
 
-_LARGEST = 1e74  # moments sum fourth powers
 _MOST_COMPONENTS = 10**6
 _MOST_EXTRAS = 256
 
@@ -92,7 +92,7 @@ def described(outputs: Outputs) -> str:
 
 
 def _numbers(value: Any, name: str) -> float | Doubles:
-    if isinstance(value, float) and abs(value) < _LARGEST:
+    if isinstance(value, float) and abs(value) < LARGEST:
         return float(value)
     where = "" if name == VALUE else f" for {name}"
     try:
@@ -107,7 +107,7 @@ def _numbers(value: Any, name: str) -> float | Doubles:
             f"of at most {_MOST_COMPONENTS:,} values."
         )
     array = array.astype(np.float64)
-    if (bad := np.flatnonzero(~(abs(array) < _LARGEST))).size:
+    if (bad := np.flatnonzero(~(abs(array) < LARGEST))).size:
         place = f" in component {bad[0]}" if array.ndim else ""
         found = f"{array.flat[bad[0]]:g}".replace("nan", "NaN")
         raise Failure(f"it returned {found}{where}{place}, which is not finite, or too large")

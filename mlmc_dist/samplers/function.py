@@ -1,4 +1,4 @@
-"""A solver that is a Python function: called on the worker's thread, or in a process apart.
+"""A solver that is a Python function: called on the worker's thread, or in a process of its own.
 
 Only a process can be ended at a time-out. It lasts from call to call, and so keeps its caches.
 """
@@ -22,7 +22,7 @@ from mlmc_dist.samplers.evaluation import Failure, Outputs, raised, read_outputs
 
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "MKL_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
 _STDERR = 2
-_IDLE: list["_Apart"] = []
+_IDLE: list["_Subprocess"] = []
 _CHOOSING = threading.Lock()
 
 
@@ -35,10 +35,10 @@ class Called:
     def __call__(self, level: int, inputs: Doubles) -> Outputs:
         if self.timeout is None and not self.owner.keeps_apart:
             return _call(self.function, level, inputs.copy())
-        apart = _idle(self.owner) or _Apart(self.owner, self.function)
-        outcome = apart.ask((level, inputs), self.timeout)
+        process = _idle(self.owner) or _Subprocess(self.owner, self.function)
+        outcome = process.ask((level, inputs), self.timeout)
         with _CHOOSING:
-            _IDLE.append(apart)
+            _IDLE.append(process)
         if isinstance(outcome, Exception):
             raise outcome
         return dict(outcome)
@@ -52,18 +52,18 @@ def _call(function: Callable[..., Any], level: int, inputs: Doubles) -> Outputs:
     return read_outputs(returned)
 
 
-def _idle(owner: Owner) -> "_Apart | None":
+def _idle(owner: Owner) -> "_Subprocess | None":
     """If it has none, another owner's makes room, so that there is at most one for each thread."""
     with _CHOOSING:
         _IDLE.sort(key=lambda one: one.child.owner == owner.name)
-        apart = _IDLE.pop() if _IDLE else None
-    if apart and (apart.child.owner != owner.name or apart.child.process.poll() is not None):
-        apart.close()
+        idle = _IDLE.pop() if _IDLE else None
+    if idle and (idle.child.owner != owner.name or idle.child.process.poll() is not None):
+        idle.close()
         return None
-    return apart
+    return idle
 
 
-class _Apart:
+class _Subprocess:
     def __init__(self, owner: Owner, function: Callable[..., Any]) -> None:
         """Its imports do not count towards a time-out."""
         ours, theirs = socket.socketpair()
@@ -82,7 +82,9 @@ class _Apart:
             )
         if trouble := self.ask(function, None):
             self.close()
-            raise SamplingError(f"Your function cannot be loaded in a process apart: {trouble}")
+            raise SamplingError(
+                f"Your function cannot be loaded in a process of its own: {trouble}"
+            )
 
     def ask(self, request: Any, timeout: float | None) -> Any:
         try:

@@ -1,14 +1,14 @@
 """The levels of a user's own problem, and what a sample on each of them costs."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, Self
 
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.custom import greeks_refusal
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.problem import Model, Numerics
+from mlmc_dist.core.problem import Greek, Model, Numerics
 from mlmc_dist.core.readers import listed, number
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
@@ -50,7 +50,7 @@ class Ladder:
     """The user's level that serves as level 0."""
 
     @classmethod
-    def of(cls, model: Laddered, numerics: Numerics, is_dear: bool) -> Self:
+    def of(cls, model: Laddered, numerics: Numerics) -> Self:
         for key in ("scheme", "treatment"):
             if value := getattr(numerics, key):
                 raise JobError(f'method.{key} is "{value}", but your sampler has none. Remove it.')
@@ -62,7 +62,7 @@ class Ladder:
             limit = f", up to {refinement ** (len(model.costs) - 1)}" if model.costs else ""
             remedy = f"Give {refinement}^l to choose your sampler's level l{limit}."
             raise JobError(f"method.steps is {steps}, which is no level's resolution. {remedy}")
-        return cls(model.costs, model.cost_order, is_dear, refinement, offset)
+        return cls(model.costs, model.cost_order, model.is_dear, refinement, offset)
 
     @property
     def last_level(self) -> int:
@@ -78,19 +78,41 @@ class Ladder:
         sides = self.own_levels(term)
         return sum(map(self._cost, sides if self.is_dear else sides[:1]))
 
-    def hierarchy(self, scale: float | None) -> Hierarchy:
-        return Hierarchy(
-            self.cost,
-            self.refinement,
-            last_level=self.last_level,
-            exact_level=self.last_level if self.costs else None,
-            scale=scale,
-            jump=scale or 0,
-            is_dear=self.is_dear,
-        )
-
     def _cost(self, level: int) -> float:
         """Beyond the last of the `costs` nothing is sampled, but an estimator may look ahead."""
         if self.costs:
             return self.costs[min(level, len(self.costs) - 1)]
         return float(self.refinement ** (self.cost_order * level))
+
+
+@dataclass(frozen=True)
+class LadderSampler:
+    """What the samplers of such models share."""
+
+    ladder: Ladder
+    scale: float | None
+    keeps_values: bool = field(default=False, kw_only=True)
+
+    def cost(self, term: Term) -> float:
+        return self.ladder.cost(term)
+
+    def choices(self) -> dict[str, str]:
+        return {}
+
+    def greeks(self) -> tuple[Greek, ...]:
+        return ()
+
+    def quantity(self) -> Self:
+        return replace(self, keeps_values=True)
+
+    def hierarchy(self) -> Hierarchy:
+        ladder = self.ladder
+        return Hierarchy(
+            ladder.cost,
+            ladder.refinement,
+            last_level=ladder.last_level,
+            exact_level=ladder.last_level if ladder.costs else None,
+            scale=self.scale,
+            jump=self.scale or 0,
+            is_dear=ladder.is_dear,
+        )

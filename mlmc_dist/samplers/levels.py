@@ -1,7 +1,7 @@
 """A user's own level sampler, for a problem that is no SDE."""
 
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -10,19 +10,17 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.custom import Function, OutputNames, Scale, named_outputs
 from mlmc_dist.core.moments import PRICE, TermMoments
-from mlmc_dist.core.problem import Greek, Numerics
-from mlmc_dist.core.quantity import VALUES, Values
+from mlmc_dist.core.problem import Numerics
+from mlmc_dist.core.quantity import LARGEST, VALUES, Values
 from mlmc_dist.core.readers import count
 from mlmc_dist.core.reductions import Reduction, Tally
-from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.noise.streams import seed_sequence
-from mlmc_dist.samplers.ladder import Ladder, Laddered
+from mlmc_dist.samplers.ladder import Ladder, Laddered, LadderSampler
 
 _BATCH_COST = 2**22
 _BATCH = 2**14
 _CALLS_PER_DEAREST = 8
-_LARGEST_VALUE = 1e74  # a batch sums fourth powers
 
 
 class Levels(Laddered):
@@ -49,17 +47,12 @@ class Levels(Laddered):
         return self.costs is not None
 
     def sampler(self, numerics: Numerics) -> "UserSampler":
-        return UserSampler(self, Ladder.of(self, numerics, self.is_dear))
+        return UserSampler(Ladder.of(self, numerics), self.scale, self)
 
 
 @dataclass(frozen=True)
-class UserSampler:
+class UserSampler(LadderSampler):
     levels: Levels
-    ladder: Ladder
-    keeps_values: bool = False
-
-    def cost(self, term: Term) -> float:
-        return self.ladder.cost(term)
 
     def batch_size(self, term: Term) -> int:
         most = self.levels.batch
@@ -68,18 +61,6 @@ class UserSampler:
         # Left to itself, a call stays well below the dearest sample, so that the slots share it.
         allowed = costs[-1] / _CALLS_PER_DEAREST if most == _BATCH else most * costs[0]
         return max(1, min(most, round(allowed / self.cost(term))))
-
-    def choices(self) -> dict[str, str]:
-        return {}
-
-    def greeks(self) -> tuple[Greek, ...]:
-        return ()
-
-    def hierarchy(self) -> Hierarchy:
-        return self.ladder.hierarchy(self.levels.scale)
-
-    def quantity(self) -> "UserSampler":
-        return replace(self, keeps_values=True)
 
     def sample(self, batch: Batch) -> Tally:
         fine, coarse, *_ = *self.ladder.own_levels(batch.series.term), None
@@ -115,7 +96,7 @@ def _finite(
     outputs: Iterable[tuple[str, Doubles]], level: int | None
 ) -> Iterator[tuple[str, Doubles]]:
     for name, values in outputs:
-        if (bad := np.flatnonzero(~(abs(values) < _LARGEST_VALUE))).size:
+        if (bad := np.flatnonzero(~(abs(values) < LARGEST))).size:
             raise ValueError(
                 f"model.sample returned {values[bad[0]]:g} for {name} on its level {level}, at "
                 f"index {bad[0]}; {bad.size} of the {values.size} values are not finite, or too "

@@ -86,9 +86,9 @@ class Solver(Laddered):
             raise self.refusal("name", 'and model.url needs it. Give one, such as "forward".')
 
     def sampler(self, numerics: Numerics) -> SolverSampler:
-        ladder, skips = Ladder.of(self, numerics, is_dear=True), self.on_failure == "skip"
-        draws = Draws(self.inputs)
-        return SolverSampler(self._evaluator(), draws, ladder, self.retries, skips, self.scale)
+        ladder, draws = Ladder.of(self, numerics), Draws(self.inputs)
+        skips = self.on_failure == "skip"
+        return SolverSampler(ladder, self.scale, self._evaluator(), draws, self.retries, skips)
 
     def _evaluator(self) -> Evaluator:
         if self.function is not None:

@@ -4,7 +4,7 @@ import json
 import socket
 import tempfile
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,15 +14,13 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.failures import FAILURES, Failures, check_outputs
 from mlmc_dist.core.moments import COST, PRICE, Moments, TermMoments
-from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.reductions import Reduction, Tally
 from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
-from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.samplers.evaluation import VALUE, Evaluator, Failure, Outage, Outputs, described
 from mlmc_dist.samplers.inputs import Draws
-from mlmc_dist.samplers.ladder import Ladder
+from mlmc_dist.samplers.ladder import LadderSampler
 
 _MOST_DROPS = 30  # in a row, so that a level on which nothing succeeds ends the run
 _MOST_SHOWN = 100  # inputs in a message
@@ -34,33 +32,15 @@ class _Failed(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SolverSampler:
+class SolverSampler(LadderSampler):
     evaluate: Evaluator
     draws: Draws
-    ladder: Ladder
     retries: int
     skips: bool
-    scale: float | None
-    keeps_values: bool = False
-
-    def cost(self, term: Term) -> float:
-        return self.ladder.cost(term)
 
     def batch_size(self, term: Term) -> int:
         """Costs have no unit, so even the cheapest level may take an hour."""
         return 1
-
-    def choices(self) -> dict[str, str]:
-        return {}
-
-    def greeks(self) -> tuple[Greek, ...]:
-        return ()
-
-    def hierarchy(self) -> Hierarchy:
-        return self.ladder.hierarchy(self.scale)
-
-    def quantity(self) -> "SolverSampler":
-        return replace(self, keeps_values=True)
 
     def sample(self, batch: Batch) -> Tally:
         tally = self._one(batch, batch.start)

@@ -171,7 +171,9 @@ def test_a_package_is_known_by_name_wherever_it_is_installed(
 def test_scipy_on_pythonpath_gives_the_digest_that_it_gives_in_a_virtual_environment():
     source = "from scipy import stats\nfrom scipy.stats import norm\n"
     source += "function = lambda x: norm.cdf(x) + stats.t.cdf(x, 3)"
-    script = f"{source}\nfrom mlmc_dist.core.digest import digest\nprint(digest(function))"
+    script = (
+        f"{source}\nfrom mlmc_dist.core.functions.digest import digest\nprint(digest(function))"
+    )
     outside = os.path.realpath(sys.executable)  # which knows nothing of the environment
     environment = {**os.environ, "PYTHONPATH": os.pathsep.join(sys.path)}
     printed = subprocess.check_output([outside, "-c", script], text=True, env=environment)

@@ -20,7 +20,7 @@ from mlmc_dist.estimators.statistics.proxy import (
     of_step,
     sized,
 )
-from mlmc_dist.estimators.statistics.smoothing import Ladder
+from mlmc_dist.estimators.statistics.smoothing import Smoother
 from mlmc_dist.estimators.unseen import FEWEST_EVENTS, event_size
 
 _MOST_SHARE = 2  # between the tails beyond a quantile and beyond its focus
@@ -87,9 +87,9 @@ def _square_moves(terms: Sequence[TermMoments], moves: Doubles, reach: float) ->
 
 def exceedance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
     """The mean of 1(X > t), or of a smooth step."""
-    ladder, bias = Ladder(found, focus), 0.0
-    if rung := ladder.choose(asked.at, asked.rmse):
-        terms, bias = ladder.moments(rung, asked.at), rung.bias
+    smoother, bias = Smoother(found, focus), 0.0
+    if rung := smoother.choose(asked.at, asked.rmse):
+        terms, bias = smoother.moments(rung, asked.at), rung.bias
     else:
         above = np.arange(len(found.tops)) > found.edge_at(asked.at)
         terms = found.moments(found.probes(focus)[:, 1], above.astype(np.float64))
@@ -126,7 +126,7 @@ def _quantile(inversion: Inversion, asked: Statistic, focus: int) -> Proxy:
         return plain
     tails = [abs((asked.at > 0.5) - x) for x in (asked.at, found.cdf[found.edge_at(at)])]
     if _is_near(*tails):
-        return _smoothed(plain, Ladder(found, focus), asked, tails[0] / tails[1]) or plain
+        return _smoothed(plain, Smoother(found, focus), asked, tails[0] / tails[1]) or plain
     is_worthwhile = inversion.cdf_error > 3 * plain.rmse
     return replace(plain, rebin_after=located(inversion, at) if is_worthwhile else None)
 
@@ -189,12 +189,12 @@ def _inverted(inversion: Inversion, rmse: float) -> Proxy:
     )
 
 
-def _smoothed(plain: Proxy, ladder: Ladder, asked: Statistic, share: float) -> Proxy | None:
+def _smoothed(plain: Proxy, smoother: Smoother, asked: Statistic, share: float) -> Proxy | None:
     """By Newton's method, from the plain quantile. None unless the smooth CDF is near straight."""
     at, rmse, steps = plain.value, plain.rmse, 0
-    while (rung := ladder.choose(at, rmse)) and rung.half_width > _NARROWEST * asked.rmse:
+    while (rung := smoother.choose(at, rmse)) and rung.half_width > _NARROWEST * asked.rmse:
         step = rung.half_width / 32
-        before, after = (float(ladder.means(at + x)[:, rung.number].sum()) for x in (-step, step))
+        before, after = (float(smoother.means(at + x)[:, rung.number].sum()) for x in (-step, step))
         if not (density := (before - after) / (2 * step)) > 0:
             break
         at += ((before + after) / 2 - (1 - asked.at)) / density
@@ -203,8 +203,8 @@ def _smoothed(plain: Proxy, ladder: Ladder, asked: Statistic, share: float) -> P
         rmse, steps = asked.rmse * density, steps + 1
         if steps == _NEWTON_STEPS:
             return Proxy(
-                ladder.moments(rung, at, share),
-                of_step(ladder.distribution, 0, rung.half_width),
+                smoother.moments(rung, at, share),
+                of_step(smoother.distribution, 0, rung.half_width),
                 _left(rmse, rung.bias),
                 at,
                 functools.partial(_with_bias, rung.bias, density),

@@ -33,7 +33,7 @@ class Rung(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Ladder:
+class Smoother:
     distribution: Distribution
     focus: int
 

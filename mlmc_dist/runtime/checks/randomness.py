@@ -17,15 +17,15 @@ import numpy as np
 
 from mlmc_dist.core.agreement import same_samples
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.digest import Reach
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.functions import name_of
+from mlmc_dist.core.functions.digest import Reach
 from mlmc_dist.core.pickling import dumps
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
+from mlmc_dist.runtime.checks.watched import Functions, Record, count_differences, watching
 from mlmc_dist.runtime.tasks import sample_batch
-from mlmc_dist.runtime.watched import Functions, Record, count_differences, watching
 
 _SEEDERS = frozenset(
     ("seed", "manual_seed", "default_rng", "RandomState", "Random", "Generator", "PRNGKey")

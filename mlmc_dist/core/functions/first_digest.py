@@ -1,6 +1,6 @@
 """The digest that release 0.1.0 gave a function, by which its stores are recognised.
 
-No change may alter what this returns. `core/digest.py` has the digest that is written today.
+No change may alter what this returns. `digest.py` has the digest that is written today.
 """
 
 import contextlib
@@ -16,12 +16,12 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from mlmc_dist.core.bytecode import mentioned
+from mlmc_dist.core.functions.bytecode import mentioned
 
 LENGTH = 32
 
 _LIBRARIES = tuple({sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib")})
-_PACKAGE = str(Path(__file__).parent.parent)
+_PACKAGE = str(Path(__file__).parents[2])
 
 
 def first_digest(function: Callable[..., Any]) -> str | None:

@@ -2,7 +2,7 @@
 
 It leaves out what says nothing of the problem: addresses, line numbers, docstrings, the state of
 random generators, and whatever the function itself writes to, such as a cache. Replaying stored
-work (`runtime/replay.py`) covers what is left out.
+work (`runtime/checks/replay.py`) covers what is left out.
 """
 
 import collections
@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
-from mlmc_dist.core.bytecode import instructions, mentioned, writes
+from mlmc_dist.core.functions.bytecode import instructions, mentioned, writes
 from mlmc_dist.core.libraries import is_library
 
 _LENGTH = 40  # unlike that of 0.1.0, so that a store shows which it holds

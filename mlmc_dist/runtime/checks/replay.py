@@ -79,7 +79,7 @@ class Replay:
 
         `sparing` replays each sampler's cheapest term alone.
         """
-        self._books = state
+        self._state = state
         self._exact = exact
         by_sampler: dict[int, dict[Term, Trial]] = {}
         for lane in lanes:
@@ -99,7 +99,7 @@ class Replay:
         pairs = list(zip(self.trials, outcomes, strict=True))
         for trial, outcome in pairs:
             series = trial.work.stretch.series
-            stored = self._books.ledger(trial.lane)[series].tally
+            stored = self._state.ledger(trial.lane)[series].tally
             if stored.keys() != outcome.whole.keys() or _sizes(stored) != _sizes(outcome.whole):
                 return f"on {series.term}, the outputs are not those that were stored"
             if repeatable and outcome.differs and trial.expected:
@@ -121,9 +121,9 @@ class Replay:
     def renew_witnesses(self, outcomes: Sequence[Outcome]) -> None:
         """Where the store had none that hold for this release, the next resume has these."""
         for lane in () if self._exact else {trial.lane for trial in self.trials}:
-            self._books.ledgers.pop(witnesses_of(lane), None)
+            self._state.ledgers.pop(witnesses_of(lane), None)
         for trial, outcome in zip(self.trials, outcomes, strict=True):
-            keep_witness(self._books, trial.lane, trial.work.stretch.series, outcome.first_batch)
+            keep_witness(self._state, trial.lane, trial.work.stretch.series, outcome.first_batch)
 
     def _candidates(self, lane: Lane, sampler: Sampler) -> Iterator[tuple[Term, Trial]]:
         """The most telling come first."""
@@ -133,10 +133,10 @@ class Replay:
             work = SampleStretch(sampler, stretch, sampler.batch_size(series.term))
             return series.term, Trial(lane.name, work, expected)
 
-        witnesses = self._books.ledger(witnesses_of(lane.name)) if self._exact else {}
+        witnesses = self._state.ledger(witnesses_of(lane.name)) if self._exact else {}
         for series, witness in witnesses.items():
             yield trial(series, witness.samples, witness.tally)
-        ledger = self._books.ledger(lane.name)
+        ledger = self._state.ledger(lane.name)
         rest = [(s, x) for s, x in ledger.items() if x.samples and s.term not in _terms(witnesses)]
         if not rest:
             return

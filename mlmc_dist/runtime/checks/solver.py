@@ -3,10 +3,10 @@
 from concurrent.futures import ThreadPoolExecutor
 
 from mlmc_dist.core.agreement import same_samples
-from mlmc_dist.core.digest import Reach
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.functions import Outside
-from mlmc_dist.runtime.randomness import Finding, Subject, check_held
+from mlmc_dist.core.functions.digest import Reach
+from mlmc_dist.runtime.checks.randomness import Finding, Subject, check_held
 from mlmc_dist.runtime.tasks import sample_batch
 
 

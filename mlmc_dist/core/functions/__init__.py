@@ -5,9 +5,9 @@ import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from mlmc_dist.core.digest import digest
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.named import import_function
+from mlmc_dist.core.functions.digest import digest
+from mlmc_dist.core.functions.named import import_function
 from mlmc_dist.core.origin import is_stored
 from mlmc_dist.core.readers import show
 

@@ -12,8 +12,6 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-import numpy as np
-
 from mlmc_dist.core.agreement import same_samples
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
@@ -21,16 +19,13 @@ from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.runtime.agenda import Agenda, Opening
-from mlmc_dist.runtime.randomness import Finding, Subject, examine
-from mlmc_dist.runtime.solver_checks import examine_solver
+from mlmc_dist.runtime.checks.notes import CHANGED, UNREPEATABLE, is_noted, note, noted
+from mlmc_dist.runtime.checks.randomness import Finding, Subject, examine
+from mlmc_dist.runtime.checks.solver import examine_solver
+from mlmc_dist.runtime.checks.watched import Functions, used_by
 from mlmc_dist.runtime.tasks import sample_batch
 from mlmc_dist.runtime.threads import here
-from mlmc_dist.runtime.watched import Functions, used_by
 
-NOTES = "own functions"
-"""The name among the fits of what is known of the functions: any of the following."""
-UNREPEATABLE = "unrepeatable"
-CHANGED = "changed"
 _OPENING = "opening"
 
 _MOST_SAMPLERS = 16
@@ -39,23 +34,6 @@ _DRAWS = 512
 _CHEAP = 32  # samples in a batch, from which a second term is worth examining
 _RECOUNTS = 8  # of a dear batch that has changed, since so few samples may repeat by chance
 _STARTING = threading.Lock()
-
-
-def note(state: RunState, name: str, content: bytes = b"\1") -> None:
-    if not is_noted(state, name):
-        renote(state, name, content)
-
-
-def renote(state: RunState, name: str, content: bytes) -> None:
-    state.fits[NOTES] = {**state.fits.get(NOTES, {}), name: np.frombuffer(content, np.uint8)}
-
-
-def noted(state: RunState, name: str) -> bytes:
-    return state.fits[NOTES][name].tobytes() if is_noted(state, name) else b""
-
-
-def is_noted(state: RunState, name: str) -> bool:
-    return name in state.fits.get(NOTES, {})
 
 
 class _Report(NamedTuple):
@@ -132,7 +110,7 @@ class Examiner:
         self, lanes: Sequence[Lane], functions: Functions, state: RunState, model: Model
     ) -> None:
         self._subjects = _subjects(lanes, functions, model)
-        self._books, self._is_dear = state, model.is_dear
+        self._state, self._is_dear = state, model.is_dear
         self._reports: dict[str, _Report] = {}
         self._openings = set(filter(None, [noted(state, _OPENING)]))
         self._agenda: Agenda | None = None
@@ -157,13 +135,13 @@ class Examiner:
 
     def closing(self) -> list[Recount]:
         """To run after the last sample. Their results are for `conclude`."""
-        if is_noted(self._books, UNREPEATABLE) or not self._reports:
+        if is_noted(self._state, UNREPEATABLE) or not self._reports:
             return []
         return [Recount(self._subjects, self._first().findings, self._is_dear)]
 
     def conclude(self, findings: list[Finding]) -> None:
         if self._differs(findings):
-            note(self._books, CHANGED)
+            note(self._state, CHANGED)
             raise SamplingError(
                 "Your functions give other samples now than when the run began, so it has mixed "
                 "two problems. A file or a program that they use may have been edited. Run the "
@@ -180,7 +158,7 @@ class Examiner:
                 )
         for opening in filter(None, (finding.opening for finding in report.findings)):
             self._openings.add(opening)
-            note(self._books, _OPENING, opening)
+            note(self._state, _OPENING, opening)
         if self._differs(report.findings):
             raise SamplingError(
                 f"Your functions give other samples on the worker {report.worker} than on "
@@ -198,8 +176,8 @@ class Examiner:
 
     def _differs(self, findings: Sequence[Finding]) -> bool:
         if not all(finding.repeats for finding in findings):
-            note(self._books, UNREPEATABLE)
-        if is_noted(self._books, UNREPEATABLE) or not self._reports:
+            note(self._state, UNREPEATABLE)
+        if is_noted(self._state, UNREPEATABLE) or not self._reports:
             return False
         pairs = zip(self._first().findings, findings, strict=False)
         return not all(same_samples(a.tally, b.tally) for a, b in pairs)
