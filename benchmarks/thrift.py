@@ -107,10 +107,13 @@ def run(case, lane, seed):
     return lane.estimator.judge(ledger), spans
 
 
-def row(name, rmse, seeds):
-    case = CASES[name]
+def lane_of(case, **method):
     model = md.Solver(function=case.quantity, inputs=2, **case.keys)
-    (lane,) = md.Job(model=model, method=md.MLMC(rmse=rmse)).study().lanes
+    return md.Job(model=model, method=md.MLMC(**method)).study().lanes[0]
+
+
+def row(name, rmse, seeds):
+    lane = lane_of(case := CASES[name], rmse=rmse)
     least, finest = optimum(case, lane.sampler.cost, rmse)
     estimates, spans = zip(*(run(case, lane, seed) for seed in range(seeds)), strict=True)
     errors = np.array([x.price - case.mean for x in estimates])

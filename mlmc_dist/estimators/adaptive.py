@@ -15,6 +15,7 @@ from mlmc_dist.estimators.levels import outputs_of, read_levels, tagged
 from mlmc_dist.estimators.rationing import Ration
 from mlmc_dist.estimators.rules import Rule
 from mlmc_dist.estimators.scouting import first_stable_level, scouts
+from mlmc_dist.estimators.tails import HEAVY_TAIL, suspicion, too_heavy
 from mlmc_dist.estimators.target import LOST_IN_NOISE, Target
 from mlmc_dist.estimators.vectors import components, largest, leading, vector_sizes
 
@@ -29,6 +30,7 @@ class Adaptive:
     granule: ClassVar[int] = 2
     """The fewest samples of a level."""
     aim: ClassVar[type[Aim]] = Aim
+    cost_name: ClassVar[str] = " steps"
 
     rule: Rule
     target: Target
@@ -128,7 +130,7 @@ class Adaptive:
     def _is_hopeless(self, ledger: Ledger, aims: Mapping[Figure, Aim]) -> bool:
         if self.max_cost is not None:
             return False
-        if any(aim.rmse < aim.rounding for aim in aims.values()):
+        if any(aim.rmse < aim.rounding or aim.heavy_level for aim in aims.values()):
             return True
         is_too_dear = self._need(ledger, aims) > HOPELESS_COST * self.cost_unit
         return is_too_dear or self._is_lost_in_noise(ledger)
@@ -164,7 +166,7 @@ class Adaptive:
         entries = [pair for pair in tagged(ledger, self.tag) if pair[1].samples > 1]
         finest = max((term.fine for term, _ in entries), default=None)
         checks = [pair for pair in tagged(ledger, self.check_tag) if pair[0].coarse == finest]
-        output = leading(entries, output)
+        is_leading, output = not isinstance(output, Component), leading(entries, output)
         read = read_levels([*entries, *checks], self.rule.hierarchy, output)
         levels, check = read[: len(entries)], next(iter(read[len(entries) :]), None)
         if rmse is None:
@@ -174,7 +176,9 @@ class Adaptive:
         if isinstance(output, Component):  # among many, some mean always stands out of its noise
             count = vector_sizes(entries).get(output.output, 1)
             rule = replace(rule, chance_means=min(_MOST_CHANCE, math.sqrt(1 + math.log(count))))
-        return self.aim(rule, levels, check, rmse, *limits, self.known_biases.get(output))
+        return self.aim(
+            rule, levels, check, rmse, *limits, self.known_biases.get(output), is_leading
+        )
 
     def _aims(self, ledger: Ledger) -> dict[Figure, Aim]:
         return dict(self._each_aim(ledger, every=False))
@@ -230,6 +234,15 @@ class Adaptive:
             )
         if math.isnan(std_error):
             return UNRESOLVED, f"Every sample of {name} was the same, so its error is unknown."
+        if level := aim.heavy_level:
+            return HEAVY_TAIL, too_heavy(level, "the quantity" if name == PRICE else str(name))
+        if aim.has_diverged:
+            size = math.hypot(aim.levels[-1].mean, math.sqrt(aim.levels[-1].observed))
+            return "max_level", (
+                f"The corrections do not fall: those of level {aim.finest} are still about "
+                f"{size:.2g}, so the bias may be any size. Check that the levels converge. To try "
+                "finer ones, give or raise method.max_level."
+            )
         if self._is_lost_in_noise(ledger):
             return refused, LOST_IN_NOISE
         if aim.rmse < aim.rounding:
@@ -237,11 +250,11 @@ class Adaptive:
                 f"Reaching {target} would cost about {need:.2g} steps, and rounding in the noise "
                 f"would then exceed it. Raise {key}, for an rmse of over {aim.rounding:.2g}."
             )
+        tail = suspicion(aim.levels, self.rule.hierarchy, aim.rmse)
         if self.is_hopeless(ledger):
-            unit = "" if self.rule.hierarchy.is_dear else " steps"
             return "too_costly", (
-                f"Reaching {target} would cost about {need:.2g}{unit}, so the run was refused "
-                f"after its pilot. Raise {key}, or set method.max_cost to go on."
+                f"Reaching {target} would cost about {need:.2g}{self.cost_name}, so the run was "
+                f"refused after its pilot. Raise {key}, or set method.max_cost to go on.{tail}"
             )
         if not aim.can_refine and std_error <= aim.rmse < math.hypot(std_error, bias):
             return "max_level", (
@@ -250,7 +263,8 @@ class Adaptive:
             )
         if aim.is_unchecked:
             target += ", and before a finer grid could check its bias"
-        return self._out_of_cost(ledger, target)
+        status, warning = self._out_of_cost(ledger, target)
+        return status, warning + tail
 
     def _out_of_cost(self, ledger: Ledger, target: str) -> tuple[str, str]:
         need = self._need(ledger, self._aims(ledger))

@@ -4,16 +4,19 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 from mlmc_dist.core.terms import Term, telescope
 from mlmc_dist.estimators.allocation import difficulty, for_variance
 from mlmc_dist.estimators.estimate import estimate_bias
 from mlmc_dist.estimators.levels import Level, corrections
 from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.tails import heavy_level
 from mlmc_dist.estimators.unseen import tail_error, tail_of
 
-_GROWTH = 64  # of a level's samples in one round, so that a poor first variance wastes little
-_THIN_GROWTH = 8
+GROWTH, THIN_GROWTH = 64, 8
+"""The most that a level's samples grow in one round, so that a poor variance wastes little."""
+
 _BLIND_COST = 2**24  # to spend on a level in search of any variance at all
 _MANY_SAMPLES = 2**20
 _MOST_DOUBLINGS = 200
@@ -27,6 +30,9 @@ class Aim:
     a few samples of one correction, to a much finer grid, must show that the bias is small. If
     they do not, every level up to that grid joins the sum."""
 
+    patience: ClassVar[int] = 2**22
+    """The samples of a level after which a tail may be found too heavy."""
+
     rule: Rule
     levels: Sequence[Level]
     check: Level | None
@@ -37,6 +43,8 @@ class Aim:
     max_level: int
     max_cost: float | None
     known_bias: float | None
+    is_leading: bool = True
+    """False for a vector's components, except as the one that stands for it."""
 
     @property
     def finest(self) -> int:
@@ -51,6 +59,15 @@ class Aim:
         return self.check is None and self.finest < self.rule.check_level and self._extrapolates
 
     @property
+    def has_diverged(self) -> bool:
+        """Whether the run has given up on corrections that do not fall."""
+        return False
+
+    @property
+    def heavy_level(self) -> Level | None:
+        return heavy_level(self.levels, self.rule.hierarchy, self.rmse, self.patience)
+
+    @property
     def rounding(self) -> float:
         """The least rmse that rounding cannot spoil."""
         return self.rule.hierarchy.precision * math.sqrt(self.levels[-1].moments.fine.variance)
@@ -61,7 +78,7 @@ class Aim:
             if self.is_unchecked:  # the finer grid may show what these miss
                 return {}
             blind = (x for x in self.levels if x.samples * x.sample_cost < _BLIND_COST)
-            return {level.term: _THIN_GROWTH * level.samples for level in blind}
+            return {level.term: THIN_GROWTH * level.samples for level in blind}
         if self.can_refine and self._has_failed_check:
             return self.pilots(self._terms_to(min(self.rule.check_level, self.max_level)))
         if self._has_vague_check:
@@ -75,7 +92,7 @@ class Aim:
 
     def wanted_check(self) -> dict[Term, int]:
         if self.check and self._has_vague_check:
-            return {self.check.term: _THIN_GROWTH * self.check.samples}
+            return {self.check.term: THIN_GROWTH * self.check.samples}
         samples = self.granule * math.ceil(self.pilot / _CHECK_SHARE / self.granule)
         return {Term(self.rule.check_level, self.finest): samples} if self.is_unchecked else {}
 
@@ -193,7 +210,7 @@ class Aim:
         if self.max_cost and cost > self.max_cost:  # or the limit on growth would even them out
             optimal = [n * self.max_cost / cost for n in optimal]
         short = [(level, n) for level, n in zip(levels, optimal, strict=True) if n > level.samples]
-        growth = _THIN_GROWTH if any(level.is_thin for level, _ in short) else _GROWTH
+        growth = THIN_GROWTH if any(level.is_thin for level, _ in short) else GROWTH
         return {one.term: math.ceil(min(n, growth * one.samples)) for one, n in short}
 
     def _further_need(self, level: Level) -> float:

@@ -13,7 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_dist.estimators.levels import Level, corrections
+from mlmc_dist.estimators.rates import decay
 from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.estimators.unseen import event_size
 
 _ORDERS = np.geomspace(0.35, 2.5, 24)
 _ORDER_SPREAD = 0.35  # of log α about its guess, before any mean is seen
@@ -60,12 +62,23 @@ class Continuation(Robust):
         return self._implied_bias(levels, sizes, self.order(levels))
 
     def _fit(self, levels: Sequence[Level]) -> _Fit:
-        """A mean is no larger than the root of the mean square, so α is guessed from β/2."""
-        last, half = corrections(levels)[-len(_MISFITS) :], self.rates(levels).beta / 2
+        last = corrections(levels)[-len(_MISFITS) :]
         rows = tuple((x.term.fine, x.term.coarse or 0, x.mean, self.noise(x)) for x in last)
-        guess = min(half, 2.0) if half > 0.5 else 0.5
         given = None if math.isnan(self.given.alpha) else self.given.alpha
-        return _fit(rows, self.hierarchy.refinement, guess, given)
+        return _fit(rows, self.hierarchy.refinement, self._guess(levels), given)
+
+    def _guess(self, levels: Sequence[Level]) -> float:
+        """A mean is no larger than the mean of the absolute values. That falls at β/2 if the
+        corrections shrink, and at β if they become rarer, as those of an indicator do."""
+        rarer = decay(corrections(levels)[-4:], _mean_size, self.hierarchy.refinement)
+        seen = [x for x in (self.rates(levels).beta / 2, rarer) if not math.isnan(x)]
+        return min(max(0.5, max(seen, default=1.0)), 2.0)
+
+
+def _mean_size(level: Level) -> float:
+    """The events that carry the variance: their size times their chance."""
+    moments = level.moments.correction
+    return moments.variance / (event_size(moments) or 1.0)
 
 
 @functools.lru_cache(16)

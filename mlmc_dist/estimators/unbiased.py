@@ -16,11 +16,13 @@ from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.terms import Batch, Series, Term, telescope
+from mlmc_dist.estimators.aim import Aim
 from mlmc_dist.estimators.decay import TAIL_ORDER, slow_order, suits_randomising, too_slow
 from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, Estimate, Total
 from mlmc_dist.estimators.levels import Level, corrections, outputs_of, read_levels, tagged
 from mlmc_dist.estimators.rates import fit
 from mlmc_dist.estimators.survey import ROUGHNESS, SURVEY, Surveyed
+from mlmc_dist.estimators.tails import HEAVY_TAIL, heavy_level, too_heavy
 from mlmc_dist.estimators.target import LOST_IN_NOISE
 from mlmc_dist.estimators.vectors import vector_sizes
 from mlmc_dist.noise.streams import seed_sequence
@@ -57,6 +59,8 @@ class Unbiased(Surveyed):
             return {}
         if self.has_begun(ledger) and self._is_lost_in_noise(ledger):
             return {}
+        if self.main.max_cost is None and self._heavy_level(ledger):
+            return {}
         shares, now = self._shares(ledger), self._scale(ledger)
         scale = max(self._scale_for(ledger, *pair) for pair in self._targets(ledger).items())
         room = (self.main.max_cost or math.inf) - spent(ledger)
@@ -69,7 +73,7 @@ class Unbiased(Surveyed):
         surveyed, cost = self.on_survey.judge(ledger), spent(ledger)
         entries = dict(tagged(ledger, self.main.tag))
         if not entries:
-            if not surveyed.std_error >= 0:
+            if not surveyed.std_error >= 0 or surveyed.status == HEAVY_TAIL:
                 return surveyed
             if self._has_fallen_back(ledger):
                 warning = _OF_VECTORS if surveyed.vectors else _FALLEN_BACK
@@ -88,6 +92,8 @@ class Unbiased(Surveyed):
             outputs=outputs,
             output_biases={name: biases[name] for name in outputs},
         )
+        if level := self._heavy_level(ledger):
+            return estimate.failing(HEAVY_TAIL, too_heavy(level, "the quantity"))
         if self._is_lost_in_noise(ledger):
             return estimate.failing("too_costly", LOST_IN_NOISE)
         for name, rmse in targets.items():
@@ -130,6 +136,14 @@ class Unbiased(Surveyed):
     def _is_lost_in_noise(self, ledger: Ledger) -> bool:
         price = self._sum(ledger, PRICE)[1]
         return self.main.target.is_lost_in_noise(*price, spent(ledger))
+
+    def _heavy_level(self, ledger: Ledger) -> Level | None:
+        entries, hierarchy = tagged(ledger, self.main.tag), self.main.rule.hierarchy
+        found = (
+            heavy_level(read_levels(entries, hierarchy, name), hierarchy, rmse, Aim.patience)
+            for name, rmse in self._targets(ledger).items()
+        )
+        return next(filter(None, found), None)
 
     def _surveyed(self, ledger: Ledger, output: str = PRICE) -> list[Level]:
         return read_levels(tagged(ledger, SURVEY), self.main.rule.hierarchy, output)

@@ -20,6 +20,7 @@ RARITY = 4
 _UNSEEN_EVENTS = 2
 FEWEST_EVENTS = 25  # to tell how large the next one may be
 _FEW_EVENTS = 3  # to tell that a guess from coarser levels was too large
+_MOST_FORETOLD = 2  # times the variance that the coarser levels foretell
 _FIRST_FALL = 0.25  # the fastest that is believed before two corrections have been compared
 
 
@@ -105,6 +106,7 @@ def _dear_errors(
     Events are expected to shrink as they have so far. That guess fades once a term's samples are
     enough to hold several events as rare as its own, or as those of the term before. One unseen
     event is then allowed for, which makes up for stopping when the variance happens to be low.
+    The guess counts for no more than the variance that events so large and so rare would bring.
 
     An outcome whose size the user has given may come on any level, whatever the others show.
     """
@@ -117,7 +119,9 @@ def _dear_errors(
         expected = sizes[-1] * _fall(sizes) if sizes else scale
         sizes.append(max(own, doubt * expected) if expected >= 0 else math.nan)
         events = 1 + doubt if term.coarse is not None else _UNSEEN_EVENTS
-        yield 0.0 if hierarchy.is_certain(term) else max(sizes[-1] * events, declared) / samples
+        foretold = expected * math.sqrt(_MOST_FORETOLD * samples / rarity)
+        size = min(sizes[-1] * events, max(own * events, foretold))
+        yield 0.0 if hierarchy.is_certain(term) else max(size, declared) / samples
         rarity = kurtosis if own else 1.0
 
 

@@ -12,9 +12,7 @@ from tests.support import solve
 
 
 def lane_of(name, **method):
-    case = thrift.CASES[name]
-    model = md.Solver(function=case.quantity, inputs=2, **case.keys)
-    return case, md.Job(model=model, method=md.MLMC(**method)).study().lanes[0]
+    return thrift.CASES[name], thrift.lane_of(thrift.CASES[name], **method)
 
 
 def runs(name, seeds, **method):
@@ -33,6 +31,15 @@ def test_the_cost_is_near_the_optimum_and_the_error_is_true(name, rmse):
     assert max(x.cost for x in estimates) <= 1.5 * thrift.optimum(case, lane.sampler.cost, rmse)[0]
     # The realised rmse of 40 runs has a standard error of 11%.
     assert math.sqrt(np.mean([(x.price - case.mean) ** 2 for x in estimates])) <= 1.4 * rmse
+
+
+@pytest.mark.parametrize(("name", "rmse", "most"), [("exceeding", 0.02, 4), ("skewed", 0.1, 4)])
+def test_rare_or_skewed_corrections_cost_a_few_times_the_optimum(name, rmse, most):
+    case, lane = lane_of(name, rmse=rmse)
+    estimates = [estimate for estimate, _ in runs(name, 16, rmse=rmse)]
+    least = thrift.optimum(case, lane.sampler.cost, rmse)[0]
+    assert np.mean([x.cost for x in estimates]) <= most * least
+    assert all(abs(x.price - case.mean) <= 4 * x.rmse <= 4 * rmse for x in estimates)
 
 
 def test_rounds_keep_many_slots_busy():
@@ -146,7 +153,6 @@ def test_a_scale_guards_against_a_rare_event_on_the_finest_level_alone():
         return z[0] + 0.01 * level * z[1] + 5.0 * (level == 2) * (z[1] > 2.053749)  # 2% of samples
 
     case = thrift.Case(cracking, 0.1, {"costs": [1, 4, 16], "scale": 5}, ())
-    model = md.Solver(function=cracking, inputs=2, **case.keys)
-    (lane,) = md.Job(model=model, method=md.MLMC(rmse=0.03)).study().lanes
+    lane = thrift.lane_of(case, rmse=0.03)
     errors = [thrift.run(case, lane, seed)[0].price - case.mean for seed in range(40)]
     assert math.sqrt(np.mean(np.square(errors))) <= 1.4 * 0.03
