@@ -120,7 +120,7 @@ class Execution:
         found, is_same = self._existing()
         if found is None:
             self._check_runnable()
-        elif found.result is not None and is_same and not found.damage:
+        elif is_same and not found.damage and found.result is not None:
             if self._can_replay():
                 with self._supervisor(found.checkpoint.state, placement, report) as supervisor:
                     supervisor.replay(found.checkpoint.versions, path, self._accept_changes)

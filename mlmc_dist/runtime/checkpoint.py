@@ -6,7 +6,7 @@ import json
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import zarr
@@ -46,8 +46,29 @@ class Checkpoint:
     """The SHA-256 of each file of the result. It is empty until the run has finished."""
 
 
-def encode(checkpoint: Checkpoint) -> bytes:
-    state = checkpoint.state
+class EncodedState(NamedTuple):
+    """The slow part of writing a checkpoint."""
+
+    attributes: Mapping[str, Any]
+    files: Mapping[str, bytes]
+
+
+def encode(checkpoint: Checkpoint, state: EncodedState | None = None) -> bytes:
+    """`state` is the checkpoint's own, if that has been encoded already."""
+    state = state or encode_state(checkpoint.state)
+    attributes = {
+        "format_version": FORMAT_VERSION,
+        "job": checkpoint.job,
+        "versions": checkpoint.versions,
+        "sequence": checkpoint.sequence,
+        "published": checkpoint.published,
+        **state.attributes,
+    }
+    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
+    return _seal({**state.files, METADATA: json.dumps(group).encode()})
+
+
+def encode_state(state: RunState) -> EncodedState:
     codecs = {codec.reduction: name for name, codec in CODECS.items()}
     rows: list[tuple[list[Any], Entry]] = []
     places: list[tuple[int, int]] = []
@@ -81,20 +102,21 @@ def encode(checkpoint: Checkpoint) -> bytes:
         zarr.create_array(
             store, name=name, data=data, chunks=chunks, compressors=None, dimension_names=names
         )
-    attributes = {
-        "format_version": FORMAT_VERSION,
-        "job": checkpoint.job,
-        "versions": checkpoint.versions,
-        "sequence": checkpoint.sequence,
-        "published": checkpoint.published,
-        "rows": [label for label, _ in rows],
-        "fits": fits,
-    }
-    group = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-    return _seal({**as_files(buffers), METADATA: json.dumps(group).encode()})
+    return EncodedState({"rows": [label for label, _ in rows], "fits": fits}, as_files(buffers))
 
 
-def decode(content: bytes) -> Checkpoint:
+class Verified(NamedTuple):
+    """A checkpoint's files, as they were written and in a format that this release reads."""
+
+    attributes: Mapping[str, Any]
+    files: Mapping[str, bytes]
+
+    @property
+    def sequence(self) -> int:
+        return int(self.attributes["sequence"])
+
+
+def verify(content: bytes) -> Verified:
     if hashlib.sha256(content[:-_SEAL]).hexdigest().encode() != content[-_SEAL:]:
         raise Damaged("its checksum does not match")
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -105,6 +127,15 @@ def decode(content: bytes) -> Checkpoint:
             f"The store has format {attributes['format_version']}, and this release of mlmc_dist "
             f"reads formats up to {FORMAT_VERSION}. Upgrade mlmc_dist."
         )
+    return Verified(attributes, files)
+
+
+def decode(content: bytes) -> Checkpoint:
+    return decode_verified(verify(content))
+
+
+def decode_verified(verified: Verified) -> Checkpoint:
+    attributes, files = verified
 
     def array(name: str) -> NDArray[Any]:
         return np.asarray(zarr.open_array(memory_store(files), path=name, mode="r")[...])

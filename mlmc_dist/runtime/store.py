@@ -4,6 +4,7 @@ This is its layout, and how it is read. docs/store.md describes both.
 """
 
 import contextlib
+import functools
 import hashlib
 import json
 import os
@@ -17,7 +18,14 @@ import xarray as xr
 
 from mlmc_dist.core.errors import JobError, StoreError
 from mlmc_dist.runtime import files
-from mlmc_dist.runtime.checkpoint import FORMAT_VERSION, Checkpoint, Damaged, decode
+from mlmc_dist.runtime.checkpoint import (
+    FORMAT_VERSION,
+    Checkpoint,
+    Damaged,
+    Verified,
+    decode_verified,
+    verify,
+)
 from mlmc_dist.runtime.zarr_files import read_dataset
 
 LEDGER = "mlmc_dist_ledger"
@@ -28,9 +36,13 @@ _LIBRARIES = ("mlmc_dist", "numpy", "numba", "dask", "distributed", "xarray", "z
 @dataclass(frozen=True)
 class Contents:
     checkpoint: Checkpoint
-    result: xr.Dataset | None
-    """The finished run's dataset, if all its files are as they were written."""
+    result_files: files.Files | None
+    """Of a finished run, if all are as they were written."""
     damage: tuple[str, ...]
+
+    @functools.cached_property
+    def result(self) -> xr.Dataset | None:
+        return None if self.result_files is None else read_dataset(self.result_files)
 
 
 def stamp(job: Mapping[str, Any], versions: Mapping[str, str]) -> dict[str, Any]:
@@ -63,43 +75,47 @@ def read(path: Path) -> Contents:
 
 def _read_once(path: Path) -> Contents:
     with reporting(path, "read"):
-        if is_vacant(path):
-            raise JobError(f"There is no store at {path}. Check the path, or start a run there.")
-        if not (path / LEDGER).is_dir():
-            raise JobError(
-                f"{path} is not an mlmc_dist store, so it is left alone. Give another path."
-            )
-        found, damage = [], []
-        for slot in SLOTS:
-            try:
-                found.append(decode((path / slot).read_bytes()))
-            except FileNotFoundError:
-                damage.append(f"{slot} is missing")
-            except (Damaged, OSError) as error:
-                if isinstance(error, PermissionError):
-                    raise
-                damage.append(f"{slot} is damaged")
-        if not found:
-            raise StoreError(
-                f"The store {path} is beyond repair: {', and '.join(damage)}. "
-                "Restore it from a copy, or run the job again in another."
-            )
-        checkpoint = max(found, key=lambda one: one.sequence)
-        damage = [f"In the store, {fault}; the other checkpoint was used." for fault in damage]
+        newest, damage = read_newest(path)
+        checkpoint = decode_verified(newest)
         result = _read_result(path, checkpoint.published)
     if checkpoint.published and result is None:
         damage.append("The store's result files are damaged; it was rebuilt from a checkpoint.")
     return Contents(checkpoint, result, tuple(damage))
 
 
-def _read_result(path: Path, published: Mapping[str, str]) -> xr.Dataset | None:
+def read_newest(path: Path) -> tuple[Verified, list[str]]:
+    """The later of the checkpoints that are whole, and a warning if the other is not."""
+    if is_vacant(path):
+        raise JobError(f"There is no store at {path}. Check the path, or start a run there.")
+    if not (path / LEDGER).is_dir():
+        raise JobError(f"{path} is not an mlmc_dist store, so it is left alone. Give another path.")
+    found, faults = [], []
+    for slot in SLOTS:
+        try:
+            found.append(verify((path / slot).read_bytes()))
+        except FileNotFoundError:
+            faults.append(f"{slot} is missing")
+        except PermissionError:
+            raise
+        except (Damaged, OSError):
+            faults.append(f"{slot} is damaged")
+    if not found:
+        raise StoreError(
+            f"The store {path} is beyond repair: {', and '.join(faults)}. "
+            "Restore it from a copy, or run the job again in another."
+        )
+    warnings = [f"In the store, {fault}; the other checkpoint was used." for fault in faults]
+    return max(found, key=lambda one: one.sequence), warnings
+
+
+def _read_result(path: Path, published: Mapping[str, str]) -> files.Files | None:
     if not published or not all(is_inside(name) for name in published):
         return None
     try:
         contents = {name: (path / name).read_bytes() for name in published}
     except (FileNotFoundError, NotADirectoryError, IsADirectoryError):
         return None
-    return read_dataset(contents) if digests(contents) == published else None
+    return contents if digests(contents) == published else None
 
 
 def digests(contents: files.Files) -> dict[str, str]:

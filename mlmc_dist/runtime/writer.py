@@ -14,7 +14,7 @@ import xarray as xr
 
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.runtime import files
-from mlmc_dist.runtime.checkpoint import Checkpoint, encode
+from mlmc_dist.runtime.checkpoint import Checkpoint, EncodedState, encode, encode_state
 from mlmc_dist.runtime.lock import lock_store
 from mlmc_dist.runtime.store import (
     LEDGER,
@@ -25,6 +25,7 @@ from mlmc_dist.runtime.store import (
     is_vacant,
     library_versions,
     read,
+    read_newest,
     reporting,
     stamp,
 )
@@ -40,6 +41,7 @@ class Writer:
     def __init__(self, path: Path, last: Checkpoint) -> None:
         self._path = path
         self._last = last
+        self._encoded: EncodedState | None = None
         self._saving = threading.Lock()  # an interruption may leave a periodic save running
 
     @classmethod
@@ -47,18 +49,17 @@ class Writer:
     def hold(cls, path: Path, job: Mapping[str, Any]) -> Iterator[tuple["Writer", Contents]]:
         """Lock the store, having made it for `job` if there is none, and read it."""
         with reporting(path, "written"):
-            first = _first_files(job)
             if not os.path.lexists(path):
-                _create(path, first)
+                _create(path, _first_files(job))
             elif is_vacant(path):
                 (path / LEDGER).mkdir(exist_ok=True)
             else:
-                read(path)  # refuses a folder that is not ours before anything is put in it
+                read_newest(path)  # refuses a folder that is not ours, before it is given locks
             locks = lock_store(path)
         with locks:
             with reporting(path, "written"):
                 if is_vacant(path):
-                    for name, content in first.items():
+                    for name, content in _first_files(job).items():
                         files.replace(path / name, content, path / _ASIDE)
             contents = read(path)
             yield cls(path, contents.checkpoint), contents
@@ -75,7 +76,7 @@ class Writer:
 
     def save(self, state: RunState) -> None:
         with self._saving, reporting(self._path, "written"):
-            self._last = replace(self._last, state=state.snapshot())
+            self._set_state(state)
             self._write()
 
     def publish(self, dataset: xr.Dataset, state: RunState) -> None:
@@ -88,13 +89,20 @@ class Writer:
             for name in [*sorted(arrays), METADATA]:
                 files.move(self._path / _STAGE / name, self._path / name)
             (self._path / _STAGE).rmdir()
-            self._last = replace(self._last, state=state.snapshot(), published=digests(contents))
+            self._set_state(state)
+            self._last = replace(self._last, published=digests(contents))
             self._write_both()
+
+    def _set_state(self, state: RunState) -> None:
+        if state.differs(self._last.state) or self._last.state.differs(state):
+            self._encoded = None
+            self._last = replace(self._last, state=state.snapshot())
 
     def _write(self) -> None:
         """Over the older checkpoint, so that the newer stays."""
         following = replace(self._last, sequence=self._last.sequence + 1)
-        self._replace(SLOTS[following.sequence % 2], encode(following))
+        self._encoded = self._encoded or encode_state(following.state)
+        self._replace(SLOTS[following.sequence % 2], encode(following, self._encoded))
         self._last = following
 
     def _write_both(self) -> None:
@@ -115,10 +123,10 @@ class Writer:
 
 
 def _first_files(job: Mapping[str, Any]) -> dict[str, bytes]:
-    first = Checkpoint(job, library_versions())
+    first, empty = Checkpoint(job, library_versions()), encode_state(RunState())
     return {
         f"{LEDGER}/{METADATA}": empty_group({}),
-        **{slot: encode(replace(first, sequence=k)) for k, slot in enumerate(SLOTS)},
+        **{slot: encode(replace(first, sequence=k), empty) for k, slot in enumerate(SLOTS)},
         METADATA: _unfinished(job),
     }
 

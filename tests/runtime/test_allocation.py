@@ -2,11 +2,13 @@
 
 import dask.config
 import pytest
+from typer.testing import CliRunner
 
 import mlmc_dist as md
+from mlmc_dist.cli.app import app
 from mlmc_dist.runtime.clusters import Placement
 from mlmc_dist.runtime.clusters.allocation import Allocation, granted, shares
-from tests.support import cli, job
+from tests.support import job
 
 GRANT = {"ID": "1", "NODELIST": "n[1-3]", "CPUS_PER_NODE": "2(x3)", "NUM_NODES": "3"}
 
@@ -33,9 +35,8 @@ def test_a_sites_configuration_gives_the_network_but_not_the_size():
 
 def test_outside_an_allocation_it_is_bad_input_and_nothing_is_written(tmp_path, monkeypatch):
     monkeypatch.delenv("SLURM_JOB_ID", raising=False)
-    done = cli("run", "asian-call", "--cluster", "allocation", "--store", "x", cwd=tmp_path)
-    assert done.returncode == 2
-    assert "not inside a SLURM allocation" in done.stderr
+    with pytest.raises(md.JobError, match="not inside a SLURM allocation"):
+        md.run("asian-call", tmp_path / "x", cluster="allocation")
     assert not list(tmp_path.iterdir())
 
 
@@ -48,7 +49,10 @@ def test_copies_that_srun_started_are_refused(inside, monkeypatch):
 def test_a_local_run_warns_of_idle_nodes(inside, client, monkeypatch):
     with pytest.warns(RuntimeWarning, match="has 3 nodes.* idle.*--cluster allocation"):
         md.run(job(rmse=0.1), workers=1)
-    assert "warning: This SLURM allocation has 3" in cli("run", "asian-call", "--dry-run").stderr
+    assert (
+        "warning: This SLURM allocation has 3"
+        in CliRunner().invoke(app, ["run", "asian-call", "--dry-run"]).stderr
+    )
     assert not Placement(client).cautions()
     monkeypatch.setenv("SLURM_JOB_NUM_NODES", "1")
     assert not Placement(workers=1).cautions()

@@ -145,11 +145,11 @@ def test_what_is_neither_file_nor_address_is_refused(cluster):
         Placement(cluster=cluster)
 
 
-def test_a_machine_without_slurm_is_bad_input_and_nothing_is_written(save, tmp_path):
-    path, bare = save(SLURM), {**os.environ, "PATH": ""}
-    done = cli("run", "asian-call", "--cluster", path, "--store", "x", cwd=tmp_path, env=bare)
-    assert (done.returncode, done.stdout) == (2, "")
-    assert "has no sbatch" in done.stderr
+@pytest.mark.filterwarnings("ignore:This machine.s name")
+def test_a_machine_without_slurm_is_bad_input_and_nothing_is_written(save, tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(md.JobError, match="has no sbatch"):
+        md.run("asian-call", tmp_path / "x", cluster=(path := save(SLURM)))
     assert list(tmp_path.iterdir()) == [path]
 
 

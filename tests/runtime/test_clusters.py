@@ -193,6 +193,7 @@ def test_sigterm_saves_and_prints_a_command_that_keeps_the_placement(tmp_path):
         output, errors = run.communicate()
     assert (run.returncode, strict_json(output)["status"]) == (3, "interrupted")
     assert shlex.join(["mlmc-dist", "resume", "my run", *where]) in errors
+    assert md.open(tmp_path / "my run")["cost"] == strict_json(output)["cost"]
 
 
 @pytest.mark.dashboard

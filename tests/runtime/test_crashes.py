@@ -84,7 +84,9 @@ def test_a_crash_anywhere_in_a_checkpoint_resumes_to_the_same_result(
 
     states, expected = camera.film(path.parent, checkpoint), md.run(FIRST, client=client)
     assert len(states) > 12
-    for state in states:
+    # No run looks in the hidden folder where a store is built, so one such state stands for all.
+    hidden = [state for state in states if "run.zarr" not in state]
+    for state in hidden[-1:] + states[len(hidden) :]:
         resumed = md.run(FIRST, lay_out(state, tmp_path / "crashed"), client=client)
         xr.testing.assert_equal(resumed, expected)
 

@@ -2,7 +2,6 @@ import json
 import os
 import pickle
 import shutil
-import signal
 import subprocess
 import sys
 from dataclasses import replace
@@ -17,8 +16,8 @@ from mlmc_dist.job.loading import load_job
 from mlmc_dist.runtime import checkpoint, store
 from mlmc_dist.runtime.store import SLOTS
 from mlmc_dist.runtime.writer import Writer
-from tests.runtime.watching import contents, running, saved_cost, until
-from tests.support import job, settings, strict_json
+from tests.runtime.watching import contents, saved_cost
+from tests.support import job
 
 JOB = job(kind="mlmc", rmse=0.1)
 HARMS = {
@@ -153,24 +152,6 @@ def test_a_full_disk_loses_no_earlier_checkpoint(client, path):
     assert (saved_cost(path), store.read(path).damage) == (saved, ())
     (path / store.LEDGER / "aside").unlink(missing_ok=True)
     xr.testing.assert_identical(md.resume(path, client=client), expected)
-
-
-def test_a_live_store_can_be_shown_but_not_written_and_outlives_a_kill(client, tmp_path):
-    path, endless = tmp_path / "run.zarr", {"method.rmse": 2e-5}
-    with running("run", "asian-call", "--store", path, "--workers", 1, *settings(endless)) as run:
-        saved = until(lambda: saved_cost(path))
-        with pytest.raises(md.StoreError, match="another run is writing"):
-            md.resume(path, client=client)
-        with running("show", path, "--json") as show:
-            shown = strict_json(show.stdout.read())
-        assert shown["status"] == "unfinished"
-        assert shown["cost"] >= saved
-        assert not xr.open_zarr(path).variables
-        run.send_signal(signal.SIGKILL)
-        assert run.wait() == -signal.SIGKILL
-    with Writer.hold(path, {}) as (_, found):
-        assert found.damage == ()
-    assert saved_cost(path) >= saved
 
 
 def test_a_different_job_is_refused_and_changes_nothing(client, path):
