@@ -138,7 +138,7 @@ def probability_costs():
         rmse: job | {"statistics": {"exceedances": [threshold], "rmse": rmse}}
         for rmse in (8e-4, 4e-4, 2e-4, 1e-4, 7e-5)
     }
-    return jobs, exact, Plain(sampler_of(job).quantity(), read, 6, 3e7)
+    return jobs, exact, Plain(sampler_of(job).quantity().focused(()), read, 6, 3e7)
 
 
 def costs(names):

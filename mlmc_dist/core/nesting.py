@@ -71,7 +71,7 @@ class InnerCounts:
     """Level l takes `first` × `refinement`^(`order` × l) inner samples.
 
     A function that jumps at a threshold needs many samples near it, and few elsewhere. So with
-    `thresholds` a scenario takes those of order 1, and more up to order 2 until other samples show
+    `thresholds` a scenario takes those of order 1, and more up to `order` until other samples show
     which side it is on (after Giles and Haji-Ali 2019, with their r = 3/2).
     """
 
@@ -94,7 +94,7 @@ class InnerCounts:
         return next((k for k in range(30) if self.most(k + 1) > _MOST_SAMPLES), 30)
 
     def most(self, level: int) -> int:
-        return int(self.first * self.refinement ** (level * (2 if self.thresholds else self.order)))
+        return int(self.first * self.refinement ** (level * self.order))
 
     def least(self, level: int) -> int:
         if not self.thresholds:
@@ -105,8 +105,12 @@ class InnerCounts:
         return samples
 
     def near(self, thresholds: tuple[float, ...] = (math.nan,)) -> Self:
-        """By default near thresholds that are not yet known, to forecast with."""
-        return replace(self, thresholds=thresholds)
+        """For statistics. By default near thresholds that are not yet known, to forecast with.
+
+        With none, every scenario takes the most. So a level has the same bias while a quantile is
+        sought as once it is found.
+        """
+        return replace(self, order=2, thresholds=thresholds)
 
     def usual(self, level: int) -> int:
         """A forecast of the mean count, with the samples that decide it."""
@@ -187,12 +191,14 @@ class NestedHierarchy(Hierarchy):
     scenarios have samples enough to show it. So a level with far more of them checks the bias.
     """
 
+    growth: float = 1.0
+    """Of the dearest scenario's cost, from one level to the next. 1 if no check could tell."""
+
     @cached_property
     def check_level(self) -> int:
-        if self.exact_level is not None:
-            return 0
-        enough, levels = _CHECK_COST * self.cost(Term(0)), range(self.last_level)
-        return next((k for k in levels if self.cost(Term(k)) >= enough), self.last_level)
+        if self.exact_level is not None or self.growth == 1:
+            return super().check_level
+        return min(math.ceil(math.log(_CHECK_COST, self.growth) - 1e-9), self.last_level)
 
     def pilot(self, term: Term, usual: int) -> int:
         """Fewer on dear levels, where the usual number would cost more than all the rest."""

@@ -76,13 +76,13 @@ class NestedSampler:
     keeps_values: bool = False
 
     def quantity(self) -> Self:
-        return replace(self, keeps_values=True)
+        return replace(self, counts=self.counts.near(), keeps_values=True)
 
     def focused(self, thresholds: tuple[float, ...]) -> Self:
         return replace(self, counts=self.counts.near(thresholds))
 
     def cost(self, term: Term) -> float:
-        return float(self._forecast.usual(term.fine))
+        return float(self.counts.usual(term.fine))
 
     def batch_size(self, term: Term) -> int:
         return max(1, min(_MOST_SCENARIOS, int(_BATCH_COST / self.cost(term))))
@@ -98,13 +98,14 @@ class NestedSampler:
         return NestedHierarchy(
             self.cost,
             self.counts.refinement,
-            last_level=self._forecast.last_level,
+            last_level=self.counts.last_level,
             exact_level=0 if is_linear else None,
             weak_order=2.0 if self.keeps_values else 1.0,
             scale=self.model.scale,
             jump=self.model.scale or 0.0,
             jump_may_hide=False,
             order_is_known=True,
+            growth=self.counts.refinement**self.counts.order if self.model.function else 1,
         )
 
     def sample(self, batch: Batch) -> Tally:
@@ -115,10 +116,6 @@ class NestedSampler:
         if not batch.start:
             scenarios.check_independence()
         return tally(parts, self._function, parts.samples, keeps_values=self.keeps_values)
-
-    @property
-    def _forecast(self) -> InnerCounts:
-        return self.counts.near() if self.keeps_values else self.counts
 
     def _function(self, x: Doubles) -> Doubles:
         if self.model.function is None:

@@ -13,7 +13,7 @@ from mlmc_dist.core.dates import MOST_YEARS, Time, Times, is_date
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.nesting import InnerCounts, InnerSamples
 from mlmc_dist.core.problem import LevelSampler, Numerics
-from mlmc_dist.core.readers import flag, is_list, number, show, yearly
+from mlmc_dist.core.readers import count, flag, is_list, number, show, yearly
 from mlmc_dist.finance.book.portfolio import Portfolio
 from mlmc_dist.finance.book.trade import Position, Trade
 from mlmc_dist.finance.contracts.base import Contract
@@ -21,6 +21,7 @@ from mlmc_dist.finance.curves import Curve, Level, accrued, read_level
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel, PerAsset, per_asset
 from mlmc_dist.finance.part import Part
+from mlmc_dist.finance.risk.joint_law import JOINT_STEPS, joint_error
 from mlmc_dist.finance.risk.samplers import ExposureSampler, LossSampler
 from mlmc_dist.finance.risk.valuation import Valuation
 from mlmc_dist.finance.risk.valued import ValuedBook
@@ -38,6 +39,18 @@ class Risk(Part):
         default=True, description="false to take inner paths even where a formula is exact"
     )
     inner_samples: InnerSamples = None
+    steps: Annotated[int, PlainValidator(count(JOINT_STEPS, 2**12))] | None = Field(
+        default=None,
+        description="a scenario's time steps, if several trades are monitored continuously, such "
+        f"as 32; by default {JOINT_STEPS}",
+    )
+
+    @property
+    def joint_steps(self) -> int:
+        return self.steps or JOINT_STEPS
+
+    def joint_error(self, book: Portfolio) -> float:
+        return joint_error(book.market, book.netted[0], self.joint_steps)
 
     def book_of(self, book: Portfolio | None, alone: tuple[Market, Contract] | None) -> Portfolio:
         """A contract alone is a book of one trade, which has no id."""
@@ -57,7 +70,8 @@ class Risk(Part):
                 "remove the table [risk] for those of the price."
             )
         counts = InnerCounts.of(self.inner_samples, numerics.refinement)
-        return self.levels(ValuedBook.of(book, numerics, formulas=self.formulas), counts, numerics)
+        held = ValuedBook.of(book, numerics, self.joint_steps, formulas=self.formulas)
+        return self.levels(held, counts, numerics)
 
     @abstractmethod
     def levels(self, book: ValuedBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler: ...
@@ -85,9 +99,9 @@ class Loss(Risk):
     def levels(self, book: ValuedBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler:
         if not self.horizon:
             raise self.refusal("horizon", "so nothing can be lost. Give a later time.")
-        if not book.members:
+        if not book.market.maturity:
             raise self.refusal("horizon", "but nothing is held that pays after today. Add a trade.")
-        time = min(self.horizon, max(one.maturity for one in book.members))
+        time = min(self.horizon, max((x.maturity for x in book.members), default=self.horizon))
         model = self._outer_model(book.market.model)
         valuation = Valuation.of(book, time, model, numerics, is_loss=True)
         return LossSampler(book, (valuation,), replace(counts, order=0))

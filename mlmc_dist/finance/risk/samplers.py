@@ -27,6 +27,7 @@ _MOST_SCENARIOS = 2**15
 _FEWEST_PATHS = 2**14  # in a batch, or recording a large book's steps would outweigh running them
 _MOST_BATCH_NUMBERS = 2**24
 _MOST_NUMBERS = 2**22  # in one path
+_LEAST_WEIGHT = 1e-250  # whose square is 0, so that it adds no error
 
 
 @dataclass(frozen=True)
@@ -42,22 +43,17 @@ class RiskSampler(ABC):
     def sample(self, batch: Batch) -> Tally: ...
 
     @property
-    def forecast(self) -> InnerCounts:
-        """The counts that costs are foreseen by."""
-        return self.counts
-
-    @property
     def is_antithetic(self) -> bool:
         """Whether a scheme may average antithetic paths."""
         return True
 
     def cost(self, term: Term) -> float:
-        samples = self.forecast.usual(term.fine)
+        samples = self.counts.usual(term.fine)
         costs = (one.cost(term, samples, antithetic=self.is_antithetic) for one in self.valuations)
         return max(1.0, float(sum(costs)))
 
     def batch_size(self, term: Term) -> int:
-        fewest = _FEWEST_PATHS / self.forecast.usual(term.fine)
+        fewest = _FEWEST_PATHS / self.counts.usual(term.fine)
         most = min(_MOST_SCENARIOS, _MOST_BATCH_NUMBERS / self._numbers(term.fine))
         return max(1, int(min(most, max(fewest, _BATCH_COST / self.cost(term)))))
 
@@ -67,14 +63,14 @@ class RiskSampler(ABC):
     def greeks(self) -> tuple[Greek, ...]:
         return ()
 
-    def nested_hierarchy(self, inner_order: float) -> Hierarchy:
+    def nested_hierarchy(self, inner_order: float) -> NestedHierarchy:
         """`inner_order` is that of the inner samples' bias, by level.
 
         Beside it the time steps' bias is small at first, and so is taken to fall a little faster
         than it does in the end.
         """
         last, book = 0, self.book
-        while last < self.forecast.last_level and self._numbers(last + 1) <= _MOST_NUMBERS:
+        while last < self.counts.last_level and self._numbers(last + 1) <= _MOST_NUMBERS:
             last += 1
         return NestedHierarchy(
             self.cost,
@@ -96,15 +92,10 @@ class LossSampler(RiskSampler):
     keeps_values: bool = False
 
     def quantity(self) -> Self:
-        order = 1 if self.book.are_exact else 2
-        return replace(self, counts=replace(self.counts, order=order), keeps_values=True)
+        return replace(self, counts=self.counts.near(), keeps_values=True)
 
     def focused(self, thresholds: tuple[float, ...]) -> Self:
         return replace(self, counts=self.counts.near(thresholds))
-
-    @property
-    def forecast(self) -> InnerCounts:
-        return self.counts.near() if self.keeps_values else self.counts
 
     @property
     def is_antithetic(self) -> bool:
@@ -112,7 +103,7 @@ class LossSampler(RiskSampler):
 
     def hierarchy(self) -> Hierarchy:
         book, (valuation,) = self.book, self.valuations
-        hierarchy = self.nested_hierarchy(2.0)
+        hierarchy: Hierarchy = self.nested_hierarchy(2.0)
         if not self.keeps_values:
             hierarchy = Hierarchy(
                 self.cost,
@@ -152,10 +143,13 @@ class ExposureSampler(RiskSampler):
 
     def hierarchy(self) -> Hierarchy:
         nested, alive = self.nested_hierarchy(self.counts.order), self.valuations
+        steps = 1 if self.book.are_exact else nested.refinement
+        nested = replace(nested, growth=steps * nested.refinement**self.counts.order)
         weight = sum(self.weights[: len(alive)])
         exposures = [one.book.sized(nested) for one in alive]
         exposures += [replace(nested, scale=0.0)] * (len(self.weights) - len(alive))
-        whole = self.book.sized(nested, weight) if weight else replace(nested, scale=0.0)
+        # With no chance of default the CVA is certain, but a scale of 0 would sample no exposure.
+        whole = self.book.sized(nested, max(weight, _LEAST_WEIGHT))
 
         def of_component(component: Component) -> Hierarchy:
             return exposures[component.number]

@@ -15,7 +15,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.nesting import Estimates, InnerCounts, Parts
 from mlmc_dist.core.problem import Numerics
-from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
 from mlmc_dist.finance.book.views import until
 from mlmc_dist.finance.market import Simulation
@@ -23,6 +23,7 @@ from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.paths.joint import JointBridges
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.finance.risk.inner_paths import InnerPaths
+from mlmc_dist.finance.risk.joint_law import graded_times
 from mlmc_dist.finance.risk.valued import ValuedBook, ValuedPosition
 from mlmc_dist.noise.arithmetic import sum_rows, weighted_sum
 from mlmc_dist.noise.brownian import Noise
@@ -30,9 +31,10 @@ from mlmc_dist.noise.spliced import Spliced, SplicedAntithetic, SplicedPoisson
 from mlmc_dist.noise.tile import Tile, tile_width
 
 _ROUNDING = 1e-13  # of the trades' sizes
-_JOINT_STEPS = 8
-"""The joint law of several trades' bridges is close, but not exact. Short steps shrink its error,
-which levels cannot show, since both of their sides share it."""
+_PILOT = Batch(0, "formulas", Series(Term(0)), 0, 512)
+_PILOT_PATHS = 8  # in each scenario
+_WORTHWHILE = 2  # times less work without formulas, since the pilot's variances are rough
+_MOST_COST = 64  # times that of a path with formulas; so a book that is mostly those has no pilot
 
 
 @dataclass(frozen=True)
@@ -44,19 +46,21 @@ class Valuation:
     outer_model: PathModel
     """That of the scenarios, which is the market's own after the time."""
     is_loss: bool
-    coarsest: TimeGrid
     refinement: int
     """Of the time step; 1 if no step has a bias."""
+    least_steps: int
 
     @classmethod
     def of(
         cls, book: ValuedBook, time: float, model: PathModel, numerics: Numerics, *, is_loss: bool
     ) -> Self:
-        grid = _grid(book, time)
-        if (numerics.steps or 0) > grid.steps:
-            grid = grid.with_steps(numerics.steps or 0)
         refinement = 1 if book.are_exact else numerics.refinement
-        return cls(book, time, model, is_loss, grid, refinement)
+        return cls(book, time, model, is_loss, refinement, numerics.steps or 0)
+
+    @functools.cached_property
+    def coarsest(self) -> TimeGrid:
+        grid = _grid(self.book, self.time)
+        return grid.with_steps(self.least_steps) if self.least_steps > grid.steps else grid
 
     def numbers(self, level: int) -> int:
         """The variates of a path."""
@@ -67,25 +71,50 @@ class Valuation:
     def cost(self, term: Term, samples: Doubles | int, *, antithetic: bool) -> Doubles | float:
         """Of a scenario with so many inner samples: their fine steps, and one for each further
         trade on them. A loss has two paths for each, and a formula costs one step."""
-        trades, formulas = self._counts
-        jumps = self.book.market.traits.jump_rate * self.coarsest.end
-        path = self._grid(term.fine).steps + jumps + trades - 1
+        (trades, formulas), path = self._counts, self._path_cost(term.fine)
         paths = (1 + self.is_loss) * self._views(term, antithetic=antithetic)
         return samples * paths * path + formulas if trades else path + formulas
 
     def sample(self, batch: Batch, counts: InnerCounts, *, antithetic: bool) -> Parts:
-        term, (trades, formulas) = batch.series.term, self._counts
-        past = self._noise(Tile(batch, batch.samples), term.fine, is_past=True)
-        prices = self._prices(past) if formulas else []
+        term = batch.series.term
         views = self._views(term, antithetic=antithetic)
-        paths = self._record(batch, past, counts, views) if trades else None
+        scenarios = (self._without_formulas or self)._scenarios(batch, counts.least(term.fine), views)
+        if self.book.simulated:
+            return counts.sample(scenarios, batch.samples, term, views)
+        exact = _cleared(scenarios.exact, self._rounding)[None]
+        return Parts(exact, None if term.coarse is None else exact, np.zeros(batch.samples))
+
+    @functools.cached_property
+    def _without_formulas(self) -> "Valuation | None":
+        """The same with every trade on inner paths, if a pilot shows that to be less work.
+
+        A hedge that has a formula no longer cancels the noise of the trades that it hedges. The
+        pilot's seed is fixed, so every worker chooses alike. It may call a user's function, and so
+        must wait for the first batch.
+        """
+        if not all(self._counts):
+            return None
+        both = self, replace(self, book=self.book.without_formulas())
+        costs = [one._path_cost(0) for one in both]
+        if costs[1] > _MOST_COST * costs[0]:
+            return None
+        chosen = np.arange(_PILOT.samples)
+        pilots = (one._scenarios(_PILOT, _PILOT_PATHS, 1) for one in both)
+        work = [x.estimate(chosen, _PILOT_PATHS).variance.sum() for x in pilots] * np.array(costs)
+        return both[1] if _WORTHWHILE * work[1] < work[0] else None
+
+    def _scenarios(self, batch: Batch, samples: int, views: int) -> "_Scenarios":
+        """Each will have at least so many inner samples."""
+        trades, formulas = self._counts
+        past = self._noise(Tile(batch, batch.samples), batch.series.term.fine, is_past=True)
+        prices = self._prices(past) if formulas else []
+        paths = self._record(batch, past, samples, views) if trades else None
         past.tile.run()
-        exact = self._by_formulas(prices, batch.samples)
-        if paths is None:
-            exact = _cleared(exact, self._rounding)
-            coarse = None if term.coarse is None else exact[None]
-            return Parts(exact[None], coarse, np.zeros(batch.samples))
-        return counts.sample(_Scenarios(paths, exact, self._rounding), batch.samples, term, views)
+        return _Scenarios(paths, self._by_formulas(prices, batch.samples), self._rounding)
+
+    def _path_cost(self, level: int) -> float:
+        jumps = self.book.market.traits.jump_rate * self.coarsest.end
+        return self._grid(level).steps + jumps + self._counts[0] - 1
 
     @functools.cached_property
     def _counts(self) -> tuple[int, int]:
@@ -131,13 +160,13 @@ class Valuation:
             total += one.position.quantity * (formula.now - later if self.is_loss else later)
         return total
 
-    def _record(self, batch: Batch, past: Noise, counts: InnerCounts, views: int) -> InnerPaths:
+    def _record(self, batch: Batch, past: Noise, samples: int, views: int) -> InnerPaths:
         """A loss takes V(0) from a second path, with a past of its own and the same future. So its
         error is part of the inner noise, most of which then cancels."""
         term, model = batch.series.term, self.book.market.model
         custom = any(one.position.contract.is_custom for one in self.book.simulated)
-        samples, numbers = batch.samples * counts.least(term.fine), self.numbers(term.fine)
-        width = tile_width(samples, numbers, interpreted=custom or model.is_interpreted())
+        interpreted = custom or model.is_interpreted()
+        width = tile_width(batch.samples * samples, self.numbers(term.fine), interpreted=interpreted)
         tile = Tile(batch._replace(stream=f"{batch.stream}/inner"), width)
         paths, future = InnerPaths(tile), self._noise(tile, term.fine, is_past=False)
         values = self._values(Spliced(past, paths.owners, future), term, views, self.outer_model)
@@ -184,13 +213,14 @@ class Valuation:
 
 @dataclass(frozen=True)
 class _Scenarios:
-    paths: InnerPaths
+    paths: InnerPaths | None
+    """None if every trade has a formula."""
     exact: Doubles
     """What formulas add in each."""
     rounding: float
 
     def estimate(self, chosen: Indices, samples: int) -> Estimates:
-        found = self.paths.estimate(chosen, samples)
+        found = cast(InnerPaths, self.paths).estimate(chosen, samples)
         mean = _cleared(found.mean + self.exact[chosen], self.rounding)
         return Estimates(mean, _cleared(found.variance, self.rounding**2))
 
@@ -227,7 +257,7 @@ def _grid(book: ValuedBook, time: float) -> TimeGrid:
         *(one.times(market, exact=exact) for one in contracts),
     ]
     if book.watches_jointly:
-        times.append(np.linspace(0, time, _JOINT_STEPS + 1))
+        times.append(graded_times(time, book.joint_steps))
     grid = TimeGrid.through(np.concatenate(times))
     if exact:
         return grid

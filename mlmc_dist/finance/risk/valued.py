@@ -1,5 +1,6 @@
 """A book's positions as risk values them: each by a formula, or on inner paths."""
 
+import functools
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -55,9 +56,11 @@ class ValuedBook:
     market: Market
     scheme: Scheme
     members: tuple[ValuedPosition, ...]
+    joint_steps: int
+    """Up to a scenario's time, if it `watches_jointly`."""
 
     @classmethod
-    def of(cls, book: Portfolio, numerics: Numerics, *, formulas: bool) -> Self:
+    def of(cls, book: Portfolio, numerics: Numerics, joint_steps: int, *, formulas: bool) -> Self:
         """A trade that ends now has no later value, and no risk."""
         scheme = _scheme(book.market, numerics.scheme)
         numerics = replace(numerics, scheme=scheme.name, steps=None)
@@ -68,14 +71,17 @@ class ValuedBook:
             except JobError as error:
                 raise (position.trade.refusal(error) if position.trade.id else error) from None
 
-        held = (one for one in book.positions if one.quantity and one.contract.maturity)
-        return cls(book.market, scheme, tuple(map(hold, held)))
+        held = (one for one in book.netted[0] if one.quantity and one.contract.maturity)
+        return cls(book.market, scheme, tuple(map(hold, held)), joint_steps)
 
     def alive_after(self, time: float) -> Self:
         alive = (one for one in self.members if one.maturity > time * (1 + 1e-11))
         return replace(self, members=tuple(alive))
 
-    @property
+    def without_formulas(self) -> Self:
+        return replace(self, members=tuple(replace(one, formula=None) for one in self.members))
+
+    @functools.cached_property
     def simulated(self) -> Sequence[ValuedPosition]:
         return [one for one in self.members if not one.formula]
 
