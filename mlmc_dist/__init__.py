@@ -29,7 +29,7 @@ if TYPE_CHECKING:
     from mlmc_dist.finance.models.merton import Merton
     from mlmc_dist.finance.models.sde import SDE
     from mlmc_dist.finance.risk.measures import CVA, Loss
-    from mlmc_dist.job.book import Book
+    from mlmc_dist.job.book.contract import Book
     from mlmc_dist.job.methods.auto import Auto
     from mlmc_dist.job.methods.convergence import Convergence
     from mlmc_dist.job.methods.mc import MC

@@ -15,8 +15,8 @@ from mlmc_dist.core.readers import choice
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.risk.measures import Risk
-from mlmc_dist.job.book import Book, read_contract
-from mlmc_dist.job.book_exercise import with_exercise
+from mlmc_dist.job.book.contract import Book, read_contract
+from mlmc_dist.job.book.exercise import with_exercise
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
 from mlmc_dist.job.kinds import METHODS, MODELS, RISKS
 from mlmc_dist.job.methods.base import Method

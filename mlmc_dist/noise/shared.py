@@ -1,7 +1,7 @@
 """One correlated Brownian motion, of which each user sees a few factors on a grid of its own.
 
 All the factors are drawn at a few times, the skeleton. Between those, a factor is drawn only where
-somebody looks at it, given all that was drawn before. So a look costs one normal, however many
+somebody needs it, given all that was drawn before. So each value costs one normal, however many
 other grids there are.
 """
 
@@ -29,7 +29,7 @@ Events = Callable[[int, float, float], Poisson]
 """A Poisson process from its number, its intensity and its last time."""
 
 
-class Look(NamedTuple):
+class FactorGrid(NamedTuple):
     factors: tuple[int, ...]
     grid: TimeGrid
 
@@ -46,7 +46,7 @@ class _WithEvents(Increments):
         return self.events(index, intensity, self.grid.end)
 
 
-class View(Noise):
+class SharedNoise(Noise):
     """One user's noise. Its jumps and its random start are those of all the others too."""
 
     def __init__(self, source: Noise, events: Events, start: Callable[[int], Singles]) -> None:
@@ -74,21 +74,24 @@ class View(Noise):
 
 
 def shared_noise(
-    tile: Tile, correlation: Doubles, looks: Sequence[Look], rotation: Rotation | None = None
+    tile: Tile,
+    correlation: Doubles,
+    requests: Sequence[FactorGrid],
+    rotation: Rotation | None = None,
 ) -> list[Noise]:
-    """For each look. If they are all alike, it is a plain `Noise` with that rotation."""
-    distinct = {look.key: look for look in looks}
-    timed = [look for look in distinct.values() if look.grid.end]
+    """For each request. If they are all alike, it is a plain `Noise` with that rotation."""
+    distinct = {request.key: request for request in requests}
+    timed = [request for request in distinct.values() if request.grid.end]
     motion = functools.cache(lambda: _Motion(tile, correlation, timed))
 
-    def noise(look: Look) -> Noise:
-        own = correlation[np.ix_(look.factors, look.factors)]
-        if len(timed) > 1 and look.grid.end:
-            return _Sampled(tile, look.grid, own, lambda: motion().shocks(look))
-        return Noise(tile, look.grid, own, rotation if len(distinct) == 1 else None)
+    def noise(request: FactorGrid) -> Noise:
+        own = correlation[np.ix_(request.factors, request.factors)]
+        if len(timed) > 1 and request.grid.end:
+            return _Sampled(tile, request.grid, own, lambda: motion().shocks(request))
+        return Noise(tile, request.grid, own, rotation if len(distinct) == 1 else None)
 
-    noises = {key: noise(look) for key, look in distinct.items()}
-    return [noises[look.key] for look in looks]
+    noises = {key: noise(request) for key, request in distinct.items()}
+    return [noises[request.key] for request in requests]
 
 
 class _Sampled(Noise):
@@ -106,11 +109,11 @@ class _Sampled(Noise):
 class _Motion:
     """W by row and path, with the whole time as its unit. A row is one factor at one tick."""
 
-    def __init__(self, tile: Tile, correlation: Doubles, looks: Sequence[Look]) -> None:
-        self.tile, self._end = tile, max(look.grid.end for look in looks)
-        self._factors = np.unique(np.concatenate([look.factors for look in looks]))
+    def __init__(self, tile: Tile, correlation: Doubles, requests: Sequence[FactorGrid]) -> None:
+        self.tile, self._end = tile, max(request.grid.end for request in requests)
+        self._factors = np.unique(np.concatenate([request.factors for request in requests]))
         count, own = len(self._factors), correlation[np.ix_(self._factors, self._factors)]
-        wanted = np.concatenate([self._codes(look).ravel() for look in looks])
+        wanted = np.concatenate([self._codes(request).ravel() for request in requests])
         times = np.unique(wanted // count)
         steps = min(len(times) - 1, max(1, _SKELETON_NUMBERS // count))
         skeleton = times[np.arange(steps + 1) * (len(times) - 1) // steps]
@@ -122,17 +125,17 @@ class _Motion:
         if len(between := np.flatnonzero(~np.isin(self._rows, on_skeleton))):
             self._fill(between, skeleton, ends, own)
 
-    def shocks(self, look: Look) -> Singles:
-        codes = self._codes(look)
+    def shocks(self, request: FactorGrid) -> Singles:
+        codes = self._codes(request)
         lengths = np.diff(codes[0] // len(self._factors)).clip(min=1) / _TICKS
         out, rows = self.tile.singles(len(codes), len(lengths)), np.searchsorted(self._rows, codes)
         self.tile.do(_differences, self._values, rows, lengths**-0.5, out)
         return out
 
-    def _codes(self, look: Look) -> Indices:
+    def _codes(self, request: FactorGrid) -> Indices:
         """By factor and time. They sort by time first."""
-        ticks = np.rint(look.grid.times * (_TICKS / self._end)).astype(np.int64)
-        return ticks * len(self._factors) + np.searchsorted(self._factors, look.factors)[:, None]
+        ticks = np.rint(request.grid.times * (_TICKS / self._end)).astype(np.int64)
+        return ticks * len(self._factors) + np.searchsorted(self._factors, request.factors)[:, None]
 
     def _fill(self, rows: Indices, skeleton: Indices, ends: Indices, correlation: Doubles) -> None:
         """From s to e, W is its chord plus (e − t) B(u), for a Brownian motion B at the time

@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -38,11 +39,16 @@ def csv_table(data: xr.Dataset) -> str:
         else:
             rows += point["levels"]
     text = io.StringIO()
-    columns = dict.fromkeys(key for row in rows for key in row)
+    columns = sorted(dict.fromkeys(key for row in rows for key in row), key=_is_recent)
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)
     return text.getvalue()
+
+
+def _is_recent(column: str) -> bool:
+    """Release 0.1.0 lacked it. It comes last, since scripts may read columns by their places."""
+    return bool(re.fullmatch(r"sampled|outputs_.+_(bias|rmse)", column))
 
 
 def _as_text(trade: Row) -> Row:

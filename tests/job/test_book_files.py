@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import mlmc_dist as md
-from mlmc_dist.job.book_files import MOST_TRADES
+from mlmc_dist.job.book.files import MOST_TRADES
 from mlmc_dist.job.loading import load_job
 
 CLEAN = """\

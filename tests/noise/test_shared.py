@@ -5,7 +5,7 @@ import pytest
 
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.core.time_grid import TimeGrid
-from mlmc_dist.noise.shared import Look, shared_noise
+from mlmc_dist.noise.shared import FactorGrid, shared_noise
 from mlmc_dist.noise.tile import Tile
 
 SAMPLES = 2**14
@@ -18,16 +18,16 @@ CORRELATIONS = {
 def increments(correlation):
     """Each normal's factor, start, end and samples. Most times lie off the skeleton."""
     rng = np.random.default_rng(1)
-    looks = [
-        Look(factors, TimeGrid.through(rng.uniform(0, end, 30)).refined(2))
+    requests = [
+        FactorGrid(factors, TimeGrid.through(rng.uniform(0, end, 30)).refined(2))
         for factors, end in (((0,), 2), ((1,), 1), ((2, 0), 1.5), ((1,), 0.2))
     ]
     tile = Tile(Batch(0, "test", Series(Term(0)), 0, SAMPLES), SAMPLES)
-    shocks = [noise.shocks for noise in shared_noise(tile, np.array(correlation, float), looks)]
+    shocks = [noise.shocks for noise in shared_noise(tile, np.array(correlation, float), requests)]
     tile.run()
     places = [
         (factor, *look.grid.times[k : k + 2])
-        for look in looks
+        for look in requests
         for factor in look.factors
         for k in range(look.grid.steps)
     ]

@@ -11,9 +11,9 @@ from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.parts import Parts
 from mlmc_dist.core.problem import Greek, Numerics
-from mlmc_dist.finance.book.groups import Paths, payer, sorted_by, strip_key
-from mlmc_dist.finance.book.members import Member
-from mlmc_dist.finance.book.payers import Strip
+from mlmc_dist.finance.book.groups import Paths, grouped_by, pricer, strip_key
+from mlmc_dist.finance.book.pricers import Strip
+from mlmc_dist.finance.book.schemes import SampledTrade
 from mlmc_dist.finance.greeks.names import greek_name
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.sensitivities import Sensitivities
@@ -22,7 +22,7 @@ Units = dict[str, tuple[Indices, Doubles]]
 
 
 @dataclass(frozen=True)
-class Exposure:
+class GreekGroup:
     """Trades whose Greeks one estimator gives: one alone, or a strip of calls and puts."""
 
     paths: Paths
@@ -31,8 +31,8 @@ class Exposure:
     trades: int = 1
 
     @classmethod
-    def of(cls, members: Sequence[Member], numerics: Numerics) -> Self:
-        first = members[0]
+    def of(cls, trades: Sequence[SampledTrade], numerics: Numerics) -> Self:
+        first = trades[0]
         market, contract = first.levels.market, first.position.contract
         try:
             own = Sensitivities.of(numerics.greeks, market, contract)
@@ -40,19 +40,21 @@ class Exposure:
             raise first.position.trade.refusal(error) from None
         grid = own.fewest_steps if own.are_exact else first.levels.coarsest
         paths = Paths.of(first, grid, numerics, exact=own.are_exact)
-        if len(members) > 1 and isinstance(strip := payer(members, market), Strip):
-            quantities = np.array([one.position.quantity for one in members])
+        if len(trades) > 1 and isinstance(strip := pricer(trades, market), Strip):
+            quantities = np.array([one.position.quantity for one in trades])
             own = replace(own, pay=functools.partial(strip.total, quantities))
-            return cls(paths, own, 1.0, len(members))
+            return cls(paths, own, 1.0, len(trades))
         return cls(paths, own, first.position.quantity)
 
 
-def exposures(members: Sequence[Member], numerics: Numerics) -> tuple[list[Exposure], Units]:
+def greek_groups(
+    trades: Sequence[SampledTrade], numerics: Numerics
+) -> tuple[list[GreekGroup], Units]:
     """With each Greek's rough size by trade, for a payoff of size 1."""
     found, units = [], dict[str, list[tuple[int, float]]]()
-    held = [one for one in members if one.position.quantity] if numerics.greeks else []
-    for alike in sorted_by(held, _key):
-        found.append(Exposure.of(alike, numerics))
+    held = [one for one in trades if one.position.quantity] if numerics.greeks else []
+    for alike in grouped_by(held, _key):
+        found.append(GreekGroup.of(alike, numerics))
         for greek in found[-1].sensitivities.greeks:
             units.setdefault(greek.name, []).extend((one.number, greek.unit) for one in alike)
     arrays = {name: np.array(pairs).T for name, pairs in units.items()}
@@ -60,7 +62,7 @@ def exposures(members: Sequence[Member], numerics: Numerics) -> tuple[list[Expos
 
 
 def book_greeks(
-    kinds: Sequence[str], model: PathModel, found: Sequence[Exposure], parts: Parts
+    kinds: Sequence[str], model: PathModel, found: Sequence[GreekGroup], parts: Parts
 ) -> tuple[Greek, ...]:
     """For every asset of the model. Those of an asset that no trade is written on are 0."""
     named: dict[str, list[Greek]] = {}
@@ -70,8 +72,8 @@ def book_greeks(
     def summed(name: str, kind: str, asset: int) -> Greek:
         own, unit = named.get(name, []), 0.0
         if own and (total := float(parts.sizes.sum())):
-            trades, units = parts.units[name]
-            unit = float((parts.sizes[trades] * units).sum()) / total
+            numbers, units = parts.units[name]
+            unit = float((parts.sizes[numbers] * units).sum()) / total
         exact, certain = all(one.exact for one in own), all(one.certain for one in own)
         return Greek(kind, asset, name, unit, exact, certain)
 
@@ -80,7 +82,7 @@ def book_greeks(
     return tuple(summed(name, *place) for name, place in every.items())
 
 
-def _key(member: Member) -> Hashable:
+def _key(trade: SampledTrade) -> Hashable:
     """Only payoffs that are continuous have estimators that do not depend on the strike."""
-    struck = member.levels.traits.struck
-    return member.number if not struck or struck.cash else (strip_key(member), bool(struck.option))
+    struck = trade.levels.traits.struck
+    return trade.number if not struck or struck.cash else (strip_key(trade), bool(struck.option))

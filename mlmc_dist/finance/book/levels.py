@@ -15,8 +15,8 @@ from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy, Shock, Tail
 from mlmc_dist.core.terms import Term
 from mlmc_dist.finance.book.greeks import Units
-from mlmc_dist.finance.book.groups import sorted_by, strip_key
-from mlmc_dist.finance.book.members import Member
+from mlmc_dist.finance.book.groups import grouped_by, strip_key
+from mlmc_dist.finance.book.schemes import SampledTrade
 
 TRADES = "trades"
 """The output that holds a unit's value of each distinct trade."""
@@ -46,12 +46,12 @@ class TradeLevels:
     sizes: Doubles
 
     @classmethod
-    def of(cls, members: Sequence[Member], book: BookHierarchy) -> Self:
+    def of(cls, trades: Sequence[SampledTrade], book: BookHierarchy) -> Self:
         known: dict[tuple[Any, ...], int] = {}
-        flags = [tuple(getattr(one.hierarchy, key) for key in _FLAGS) for one in members]
+        flags = [tuple(getattr(one.hierarchy, key) for key in _FLAGS) for one in trades]
         kinds = np.array([known.setdefault(own, len(known)) for own in flags])
         patterns = (replace(book, **dict(zip(_FLAGS, own, strict=True))) for own in known)
-        own = (one.hierarchy for one in members)
+        own = (one.hierarchy for one in trades)
         sizes = [(x.scale, x.jump, x.jump_distance, *x.shock, *x.tail) for x in own]
         return cls(tuple(patterns), kinds, np.array(sizes, np.float64))
 
@@ -74,15 +74,15 @@ _FLAGS = (
 
 
 def book_hierarchy(
-    members: Sequence[Member],
+    trades: Sequence[SampledTrade],
     greeks: Sequence[Greek],
     weights: Doubles,
     parts: Parts,
     cost: Callable[[Term], float],
     last_level: int,
 ) -> BookHierarchy:
-    """`members` are in the order of the components. The levels must suit every one of them."""
-    everyone = [one.hierarchy for one in members]
+    """`trades` are in the order of the components. The levels must suit every one of them."""
+    everyone = [one.hierarchy for one in trades]
     biased = [one for one in everyone if one.exact_level is None]
     orders = [one.variance_order for one in biased or everyone]
     if not all(greek.exact for greek in greeks):
@@ -113,7 +113,7 @@ def book_hierarchy(
         jump_distance=min((one.jump_distance for _, one in jumping), default=math.inf),
         jump_may_hide=any(one.jump_may_hide for one in biased),
         jump_is_sharp=any(one.jump_is_sharp and one.exact_level is None for _, one in jumping),
-        components=TradeLevels.of(members, levels),
+        components=TradeLevels.of(trades, levels),
         parts=parts,
     )
 
@@ -135,21 +135,21 @@ def _tail(held: Sequence[tuple[float, Hierarchy]]) -> Tail:
     return Tail(sum(own for own, _ in tails) / weight(deviation), deviation) if most else Tail()
 
 
-def book_parts(members: Sequence[Member], weights: Doubles, units: Units) -> Parts:
-    def row(member: Member) -> tuple[float, ...]:
-        own = member.hierarchy
+def book_parts(trades: Sequence[SampledTrade], weights: Doubles, units: Units) -> Parts:
+    def row(trade: SampledTrade) -> tuple[float, ...]:
+        own = trade.hierarchy
         scale = 0.0 if own.is_certain(Term(0)) else own.scale or 0.0
-        return scale, _chance(member), *own.shock, member.position.quantity
+        return scale, _chance(trade), *own.shock, trade.position.quantity
 
-    scales, chances, shock_chances, reaches, quantities = np.array(list(map(row, members))).T
+    scales, chances, shock_chances, reaches, quantities = np.array(list(map(row, trades))).T
     sizes, rounding = weights * scales, _ROUNDING * float((abs(quantities) * scales).sum())
     return Parts(TRADES, sizes, chances, shock_chances, sizes * reaches, rounding, units)
 
 
-def risk_weights(members: Sequence[Member]) -> Doubles:
+def risk_weights(trades: Sequence[SampledTrade]) -> Doubles:
     """How much of each adds to the total's risk: none of a strip that nets to a sure amount."""
-    weights = np.array([abs(one.position.quantity) for one in members])
-    for strip in sorted_by(members, strip_key):
+    weights = np.array([abs(one.position.quantity) for one in trades])
+    for strip in grouped_by(trades, strip_key):
         kinks, steps = (collections.defaultdict[float, float](float) for _ in range(2))
         slope = 0.0
         for one in strip:
@@ -163,9 +163,9 @@ def risk_weights(members: Sequence[Member]) -> Doubles:
     return weights
 
 
-def _chance(member: Member) -> float:
+def _chance(trade: SampledTrade) -> float:
     """That an option which is deep in the money ends out of it. Its own samples never look thin."""
-    struck, market = member.levels.traits.struck, member.levels.market
+    struck, market = trade.levels.traits.struck, trade.levels.market
     if not (struck and struck.option and market.assets == 1 and market.deviation):
         return 1.0
     if struck.strike <= 0 or (spot := float(market.spots[0])) <= 0:

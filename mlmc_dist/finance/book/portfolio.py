@@ -3,7 +3,7 @@
 import datetime
 import functools
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
@@ -13,7 +13,8 @@ from mlmc_dist.core.arrays import Indices
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.readers import fold, nearest, show
-from mlmc_dist.finance.book.bulk import in_bulk
+from mlmc_dist.finance.book.garbage import gc_paused
+from mlmc_dist.finance.book.groups import grouped_by
 from mlmc_dist.finance.book.sampler import BookSampler
 from mlmc_dist.finance.book.trade import Position, Trade
 from mlmc_dist.finance.contracts.base import Contract
@@ -33,7 +34,7 @@ class Portfolio:
     _samplers: dict[Numerics, BookSampler] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
-    @in_bulk()
+    @gc_paused()
     def of(cls, model: PathModel, trades: Sequence[Trade], as_of: datetime.date | None) -> Self:
         """Raises a JobError that names the first trade that does not fit."""
         model = model.in_years(as_of)
@@ -59,11 +60,9 @@ class Portfolio:
     @functools.cached_property
     def netted(self) -> tuple[tuple[Position, ...], Indices]:
         """Each distinct contract once, with its net quantity; and which of those each trade is."""
-        alike: dict[Hashable, list[int]] = {}
-        for k, one in enumerate(self.positions):
-            alike.setdefault(one.key(), []).append(k)
+        alike = grouped_by(range(len(self.positions)), lambda k: self.positions[k].key())
         netted, places = [], np.empty(len(self.positions), np.int64)
-        for place, own in enumerate(alike.values()):
+        for place, own in enumerate(alike):
             first, places[own] = self.positions[own[0]], place
             quantity = math.fsum(self.positions[k].quantity for k in own)
             net = (
@@ -95,7 +94,7 @@ class Portfolio:
             values.append(one.quantity * price)
         return math.fsum(values)
 
-    @in_bulk()
+    @gc_paused()
     def sampler(self, numerics: Numerics) -> BookSampler:
         """It takes seconds to plan a large book, and a job asks several times."""
         for one in self.exercisable[:1]:

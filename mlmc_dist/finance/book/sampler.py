@@ -15,21 +15,21 @@ from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
-from mlmc_dist.finance.book.greeks import Exposure, book_greeks, exposures
+from mlmc_dist.finance.book.costs import BookCosts
+from mlmc_dist.finance.book.greeks import GreekGroup, book_greeks, greek_groups
 from mlmc_dist.finance.book.groups import Group, Paths, grouped
 from mlmc_dist.finance.book.levels import TRADES, book_hierarchy, book_parts, risk_weights
-from mlmc_dist.finance.book.members import Member, for_payoffs, for_prices
+from mlmc_dist.finance.book.schemes import SampledTrade, for_payoffs, for_prices
 from mlmc_dist.finance.book.scratch import ScratchTile
-from mlmc_dist.finance.book.sheet import Sheet
 from mlmc_dist.finance.book.trade import Position
-from mlmc_dist.finance.book.views import EarlyEvents, until
-from mlmc_dist.finance.book.work import Work
+from mlmc_dist.finance.book.trade_moments import TradeMoments
+from mlmc_dist.finance.book.truncation import EarlyEvents, truncated
 from mlmc_dist.finance.market import Market, Simulation
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Antithetic, Noise
 from mlmc_dist.noise.poisson import Poisson
 from mlmc_dist.noise.rotation import Rotation
-from mlmc_dist.noise.shared import View, shared_noise
+from mlmc_dist.noise.shared import SharedNoise, shared_noise
 from mlmc_dist.noise.tally import Outputs, keep, measure
 from mlmc_dist.noise.tile import Tile
 
@@ -45,9 +45,9 @@ class BookSampler:
     rows: Indices
     """Each position's."""
     rotation: Rotation | None
-    exposures: Sequence[Exposure]
-    named: tuple[Greek, ...]
-    work: Work
+    greek_groups: Sequence[GreekGroup]
+    named_greeks: tuple[Greek, ...]
+    costs: BookCosts
     levels: Hierarchy
     plain: Callable[[], "BookSampler"] | None
     """The same book with nothing smoothed. It holds every position, so it stays on the driver."""
@@ -59,19 +59,23 @@ class BookSampler:
         market: Market,
         positions: Sequence[Position],
         numerics: Numerics,
-        plan: Callable[[Market, Sequence[Position], Numerics], list[Member]] = for_prices,
+        plan: Callable[[Market, Sequence[Position], Numerics], list[SampledTrade]] = for_prices,
     ) -> Self:
-        members = plan(market, positions, numerics)
-        (groups, order), (own, units) = grouped(members, numerics), exposures(members, numerics)
-        work = Work.of(groups, own, market.model, positions)
-        parts = book_parts(members, weights := risk_weights(members), units)
-        named = book_greeks(numerics.greeks, market.model, own, parts)
-        levels = book_hierarchy(members, named, weights, parts, work.cost, work.last_level())
+        trades = plan(market, positions, numerics)
+        (groups, order), (own, units) = grouped(trades, numerics), greek_groups(trades, numerics)
+        costs = BookCosts.of(groups, own, market.model, positions)
+        parts = book_parts(trades, weights := risk_weights(trades), units)
+        named_greeks = book_greeks(numerics.greeks, market.model, own, parts)
+        levels = book_hierarchy(
+            trades, named_greeks, weights, parts, costs.cost, costs.last_level()
+        )
         quantities = np.array([one.position.quantity for one in order])
         rows = np.argsort([one.number for one in order])
-        rotation = members[int(parts.sizes.argmax())].levels.traits.rotation
+        rotation = trades[int(parts.sizes.argmax())].levels.traits.rotation
         plain = functools.partial(cls.of, market, positions, numerics, for_payoffs)
-        return cls(market, groups, quantities, rows, rotation, own, named, work, levels, plain)
+        return cls(
+            market, groups, quantities, rows, rotation, own, named_greeks, costs, levels, plain
+        )
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "plain": None}
@@ -81,10 +85,10 @@ class BookSampler:
         return replace(self.plain() if self.plain else self, plain=None, keeps_values=True)
 
     def cost(self, term: Term) -> float:
-        return self.work.cost(term)
+        return self.costs.cost(term)
 
     def batch_size(self, term: Term) -> int:
-        return self.work.batch_size(term)
+        return self.costs.batch_size(term)
 
     def choices(self) -> dict[str, str]:
         used = zip(*((x.paths.scheme.name, x.treatment) for x in self.groups), strict=True)
@@ -92,29 +96,32 @@ class BookSampler:
         return {"scheme": schemes, "treatment": treatments}
 
     def greeks(self) -> tuple[Greek, ...]:
-        return self.named
+        return self.named_greeks
 
     def hierarchy(self) -> Hierarchy:
         return self.levels
 
     def sample(self, batch: Batch) -> Tally:
         term = batch.series.term
-        tile = ScratchTile(batch, self.work.width(batch.samples, term))
+        tile = ScratchTile(batch, self.costs.width(batch.samples, term))
         views = self._views(tile, term)
-        sheet = Sheet(tile, batch.samples, self.quantities, paired=term.coarse is not None)
+        moments = TradeMoments(tile, batch.samples, self.quantities, paired=term.coarse is not None)
         for group, own in zip(self.groups, views, strict=False):
-            _pay(tile, group, own, term, sheet)
-        totals, greeks = sheet.totals(), self._differentiate(tile, views[len(self.groups) :], term)
+            _pay(tile, group, own, term, moments)
+        totals, greeks = (
+            moments.totals(),
+            self._differentiate(tile, views[len(self.groups) :], term),
+        )
         kept = keep(tile, list(totals), batch.samples) if self.keeps_values else None
         sides = ({PRICE: total, **own} for total, own in zip(totals, greeks, strict=False))
-        tally: Tally = {**measure(tile, *sides), TRADES: sheet.moments(self.rows)}
+        tally: Tally = {**measure(tile, *sides), TRADES: moments.moments(self.rows)}
         return tally if kept is None else {**tally, VALUES: Values.of(*kept)}
 
     def _views(self, tile: Tile, term: Term) -> list[list[Noise]]:
-        """For each group and then each exposure: its noise, and any antithetic one."""
-        users = [one.paths for one in self.groups] + [one.paths for one in self.exposures]
-        looks = [paths.look(term.fine) for paths in users]
-        noises = shared_noise(tile, self.market.correlation, looks, self.rotation)
+        """For each group and then each greek_group: its noise, and any antithetic one."""
+        users = [one.paths for one in self.groups] + [one.paths for one in self.greek_groups]
+        requests = [paths.factor_grid(term.fine) for paths in users]
+        noises = shared_noise(tile, self.market.correlation, requests, self.rotation)
 
         def views(paths: Paths, noise: Noise) -> list[Noise]:
             coarse, own = paths.coarse_grid(term), [noise]
@@ -123,7 +130,7 @@ class BookSampler:
             if paths.scheme.conditional:  # it shares nothing, and needs the noise's own methods
                 return own
             events = functools.partial(self._events, tile, paths.assets)
-            return [View(one, events, noises[0].start) for one in own]
+            return [SharedNoise(one, events, noises[0].start) for one in own]
 
         return list(map(views, users, noises))
 
@@ -138,20 +145,22 @@ class BookSampler:
     def _differentiate(self, tile: Tile, views: list[list[Noise]], term: Term) -> list[Outputs]:
         """On the fine side and on the coarse one."""
         sides: list[dict[str, list[tuple[float, Doubles]]]] = [{}, {}]
-        for exposure, own in zip(self.exposures, views, strict=True):
-            grids = own[0].grid, exposure.paths.coarse_grid(term)
-            found = [[exposure.sensitivities.outputs(v, x) for v in own] for x in grids if x]
+        for greek_group, own in zip(self.greek_groups, views, strict=True):
+            grids = own[0].grid, greek_group.paths.coarse_grid(term)
+            found = [[greek_group.sensitivities.outputs(v, x) for v in own] for x in grids if x]
             for side, outputs in zip(sides, (found[0], found[-1]), strict=True):
                 for name, values in (pair for one in outputs for pair in one.items()):
-                    side.setdefault(name, []).append((exposure.quantity / len(own), values))
+                    side.setdefault(name, []).append((greek_group.quantity / len(own), values))
         nothing = [(0.0, tile.constant(0.0))]
         return [
-            {one.name: weighted_sum(tile, side.get(one.name, nothing)) for one in self.named}
+            {one.name: weighted_sum(tile, side.get(one.name, nothing)) for one in self.named_greeks}
             for side in sides[: 1 if term.coarse is None else 2]
         ]
 
 
-def _pay(tile: ScratchTile, group: Group, views: Sequence[Noise], term: Term, sheet: Sheet) -> None:
+def _pay(
+    tile: ScratchTile, group: Group, views: Sequence[Noise], term: Term, moments: TradeMoments
+) -> None:
     market, scheme = group.paths.market, group.paths.scheme
     simulate = functools.partial(market.model.simulate, scheme=scheme)
     # A scheme may put off its paths until they are read, which must not be within a scratch block.
@@ -162,9 +171,9 @@ def _pay(tile: ScratchTile, group: Group, views: Sequence[Noise], term: Term, sh
         [Simulation(market, own, x, group.treatment) for own, x in zip(side, views, strict=True)]
         for side in sides
     ]
-    for payer in group.payers:
-        with tile.scratch() if payer.is_fleeting else contextlib.nullcontext():
-            seen = [[payer.observe(until(x, payer.market)) for x in side] for side in wholes]
-            for first, rows in sheet.rows(len(payer)):
+    for pricer in group.pricers:
+        with tile.scratch() if pricer.uses_scratch else contextlib.nullcontext():
+            seen = [[pricer.observe(truncated(x, pricer.market)) for x in side] for side in wholes]
+            for first, rows in moments.rows(len(pricer)):
                 for own, out in zip((seen[0], seen[-1]), rows, strict=False):
-                    payer.pay(tile, own, first, out)
+                    pricer.pay(tile, own, first, out)

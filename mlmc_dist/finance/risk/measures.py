@@ -22,9 +22,9 @@ from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel, PerAsset, per_asset
 from mlmc_dist.finance.part import Part
 from mlmc_dist.finance.risk.joint_law import JOINT_STEPS, joint_error
+from mlmc_dist.finance.risk.positions import RiskBook
 from mlmc_dist.finance.risk.samplers import ExposureSampler, LossSampler
 from mlmc_dist.finance.risk.valuation import Valuation
-from mlmc_dist.finance.risk.valued import ValuedBook
 
 MOST_TIMES = 1024
 
@@ -70,11 +70,11 @@ class Risk(Part):
                 "remove the table [risk] for those of the price."
             )
         counts = InnerCounts.of(self.inner_samples, numerics.refinement)
-        held = ValuedBook.of(book, numerics, self.joint_steps, formulas=self.formulas)
+        held = RiskBook.of(book, numerics, self.joint_steps, formulas=self.formulas)
         return self.levels(held, counts, numerics)
 
     @abstractmethod
-    def levels(self, book: ValuedBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler: ...
+    def levels(self, book: RiskBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler: ...
 
     def exposure_times(self) -> tuple[float, ...]:
         return ()
@@ -96,12 +96,12 @@ class Loss(Risk):
         description="the assets' yearly growth rate until then, such as 0.08, or none for r − q",
     )
 
-    def levels(self, book: ValuedBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler:
+    def levels(self, book: RiskBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler:
         if not self.horizon:
             raise self.refusal("horizon", "so nothing can be lost. Give a later time.")
         if not book.market.maturity:
             raise self.refusal("horizon", "but nothing is held that pays after today. Add a trade.")
-        time = min(self.horizon, max((x.maturity for x in book.members), default=self.horizon))
+        time = min(self.horizon, max((x.maturity for x in book.trades), default=self.horizon))
         model = self._outer_model(book.market.model)
         valuation = Valuation.of(book, time, model, numerics, is_loss=True)
         return LossSampler(book, (valuation,), replace(counts, order=0))
@@ -160,14 +160,14 @@ class CVA(Risk):
     def exposure_times(self) -> tuple[float, ...]:
         return self.times
 
-    def levels(self, book: ValuedBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler:
+    def levels(self, book: RiskBook, counts: InnerCounts, numerics: Numerics) -> LevelSampler:
         """Where time steps are refined too, inner samples go twice as fast: theirs is the larger
         bias."""
         model, alive = book.market.model, map(book.alive_after, self.times)
         valuations = tuple(
             Valuation.of(left, time, model, numerics, is_loss=False)
             for left, time in zip(alive, self.times, strict=True)
-            if left.members
+            if left.trades
         )
         book = book.alive_after(self.times[0])
         weights = (1 - self.recovery) * self._defaults(np.array(self.times)).clip(min=0)

@@ -16,15 +16,15 @@ from mlmc_dist.core.problem import Greek, LevelSampler
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy, Tail
 from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.finance.risk.positions import RiskBook
 from mlmc_dist.finance.risk.valuation import Valuation
-from mlmc_dist.finance.risk.valued import ValuedBook
 
 EXPOSURE = "exposure"
 """The name of the vector output of exposures."""
 
 _BATCH_COST = 2**24
 _MOST_SCENARIOS = 2**15
-_FEWEST_PATHS = 2**14  # in a batch, or recording a large book's steps would outweigh running them
+_FEWEST_PATHS = 2**15  # in a batch, or recording a large book's steps would outweigh running them
 _MOST_BATCH_NUMBERS = 2**24
 _MOST_NUMBERS = 2**22  # in one path
 _LEAST_WEIGHT = 1e-250  # whose square is 0, so that it adds no error
@@ -32,7 +32,7 @@ _LEAST_WEIGHT = 1e-250  # whose square is 0, so that it adds no error
 
 @dataclass(frozen=True)
 class RiskSampler(ABC):
-    book: ValuedBook
+    book: RiskBook
     valuations: tuple[Valuation, ...]
     counts: InnerCounts
 
@@ -78,7 +78,7 @@ class RiskSampler(ABC):
             last_level=last,
             exact_level=None if any(one.book.simulated for one in self.valuations) else 0,
             weak_order=min(inner_order, 1.5 * book.weak_order),
-            order_is_known=all(one.alone.order_is_known for one in book.members),
+            order_is_known=all(one.alone.order_is_known for one in book.trades),
         )
 
     def _numbers(self, level: int) -> int:

@@ -17,17 +17,17 @@ from mlmc_dist.core.nesting import Estimates, InnerCounts, Parts
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
-from mlmc_dist.finance.book.views import until
 from mlmc_dist.finance.market import Simulation
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.paths.joint import JointBridges
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.finance.risk.inner_paths import InnerPaths
 from mlmc_dist.finance.risk.joint_law import graded_times
-from mlmc_dist.finance.risk.valued import ValuedBook, ValuedPosition
-from mlmc_dist.noise.arithmetic import sum_rows, weighted_sum
+from mlmc_dist.finance.risk.payments import present_value
+from mlmc_dist.finance.risk.positions import RiskBook
+from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Noise
-from mlmc_dist.noise.spliced import Spliced, SplicedAntithetic, SplicedPoisson
+from mlmc_dist.noise.spliced import Spliced, SplicedAntithetic
 from mlmc_dist.noise.tile import Tile, tile_width
 
 _ROUNDING = 1e-13  # of the trades' sizes
@@ -41,7 +41,7 @@ _MOST_COST = 64  # times that of a path with formulas; so a book that is mostly 
 class Valuation:
     """X = D(t) V(t), of what is paid after t; or with `is_loss`, V(0) less all that is paid."""
 
-    book: ValuedBook
+    book: RiskBook
     time: float
     outer_model: PathModel
     """That of the scenarios, which is the market's own after the time."""
@@ -52,7 +52,7 @@ class Valuation:
 
     @classmethod
     def of(
-        cls, book: ValuedBook, time: float, model: PathModel, numerics: Numerics, *, is_loss: bool
+        cls, book: RiskBook, time: float, model: PathModel, numerics: Numerics, *, is_loss: bool
     ) -> Self:
         refinement = 1 if book.are_exact else numerics.refinement
         return cls(book, time, model, is_loss, refinement, numerics.steps or 0)
@@ -78,7 +78,9 @@ class Valuation:
     def sample(self, batch: Batch, counts: InnerCounts, *, antithetic: bool) -> Parts:
         term = batch.series.term
         views = self._views(term, antithetic=antithetic)
-        scenarios = (self._without_formulas or self)._scenarios(batch, counts.least(term.fine), views)
+        scenarios = (self._without_formulas or self)._scenarios(
+            batch, counts.least(term.fine), views
+        )
         if self.book.simulated:
             return counts.sample(scenarios, batch.samples, term, views)
         exact = _cleared(scenarios.exact, self._rounding)[None]
@@ -120,12 +122,12 @@ class Valuation:
     def _counts(self) -> tuple[int, int]:
         """Of the trades on inner paths, and of those with a formula."""
         simulated = len(self.book.simulated)
-        return simulated, len(self.book.members) - simulated
+        return simulated, len(self.book.trades) - simulated
 
     @functools.cached_property
     def _rounding(self) -> float:
         """What may be left of trades that cancel."""
-        sizes = (abs(one.position.quantity) * (one.alone.scale or 0) for one in self.book.members)
+        sizes = (abs(one.position.quantity) * (one.alone.scale or 0) for one in self.book.trades)
         return _ROUNDING * sum(sizes)
 
     def _views(self, term: Term, *, antithetic: bool) -> int:
@@ -149,12 +151,12 @@ class Valuation:
         def price(asset: int, time: float) -> Doubles:
             return paths[asset].observe([time])[0] if paths else market.spots[asset : asset + 1]
 
-        held = (one for one in self.book.members if one.formula)
+        held = (one for one in self.book.trades if one.formula)
         return [price(one.position.assets[0], min(self.time, one.maturity)) for one in held]
 
     def _by_formulas(self, prices: Sequence[Doubles], samples: int) -> Doubles:
         total = np.zeros(samples)
-        held = ((one, one.formula) for one in self.book.members if one.formula)
+        held = ((one, one.formula) for one in self.book.trades if one.formula)
         for (one, formula), spots in zip(held, prices, strict=True):
             later = formula.discounted(min(self.time, one.maturity), spots)
             total += one.position.quantity * (formula.now - later if self.is_loss else later)
@@ -166,7 +168,9 @@ class Valuation:
         term, model = batch.series.term, self.book.market.model
         custom = any(one.position.contract.is_custom for one in self.book.simulated)
         interpreted = custom or model.is_interpreted()
-        width = tile_width(batch.samples * samples, self.numbers(term.fine), interpreted=interpreted)
+        width = tile_width(
+            batch.samples * samples, self.numbers(term.fine), interpreted=interpreted
+        )
         tile = Tile(batch._replace(stream=f"{batch.stream}/inner"), width)
         paths, future = InnerPaths(tile), self._noise(tile, term.fine, is_past=False)
         values = self._values(Spliced(past, paths.owners, future), term, views, self.outer_model)
@@ -194,21 +198,9 @@ class Valuation:
 
     def _paid(self, bridges: JointBridges | None, noise: Noise, assets: Sequence[Path]) -> Doubles:
         """The present value of the cash flows that count."""
-        market, terms = self.book.market, []
         after = -1.0 if self.is_loss else self.time + 2 * SAME_TIME * self.coarsest.end
-        for one in self.book.simulated:
-            simulation = replace(self._simulation(one, noise, assets), bridges=bridges)
-            flows = one.position.contract.cash_flows(simulation)
-            weights = market.discounts(flows.dates) * (flows.dates > after)
-            terms.append((one.position.quantity, sum_rows(noise.tile, weights, flows.amounts)))
-        return weighted_sum(noise.tile, terms)
-
-    def _simulation(self, one: ValuedPosition, noise: Noise, assets: Sequence[Path]) -> Simulation:
-        whole = Simulation(self.book.market, assets, noise, one.treatment)
-        own = until(whole, one.position.market, one.position.assets)
-        sources = (assets[k] for k in one.position.assets)
-        paths = list(map(_with_shared_jumps, own.assets, sources))
-        return replace(own, assets=paths, known_until=self.time)
+        whole = Simulation(self.book.market, assets, noise, "", self.time, bridges)
+        return present_value(self.book, whole, after)
 
 
 @dataclass(frozen=True)
@@ -230,16 +222,7 @@ def _cleared(values: Doubles, rounding: float) -> Doubles:
     return np.where(np.abs(values) <= rounding, 0.0, values)
 
 
-def _with_shared_jumps(shortened: Path, whole: Path) -> Path:
-    """A shortened path would draw the bridges between its jumps anew, and not share the past's."""
-    if not (shortened.parts and whole.parts):
-        return shortened
-    process = cast(SplicedPoisson, whole.parts.jumps.process).until(shortened.grid.end)
-    jumps = replace(shortened.parts.jumps, process=process)
-    return replace(shortened, parts=shortened.parts._replace(jumps=jumps))
-
-
-def _grid(book: ValuedBook, time: float) -> TimeGrid:
+def _grid(book: RiskBook, time: float) -> TimeGrid:
     """It holds the time, and all that the model and the trades need up to the last of them."""
     market, exact, simulated = book.market, book.are_exact, book.simulated
     contracts = [one.position.contract for one in simulated]
@@ -247,7 +230,7 @@ def _grid(book: ValuedBook, time: float) -> TimeGrid:
     known = np.array(
         [
             *(market.model.knots() if of_model is None or not exact else of_model),
-            *(one.maturity for one in book.members if one.maturity < time),
+            *(one.maturity for one in book.trades if one.maturity < time),
         ]
     )
     end = max([time, *(one.maturity for one in simulated)])

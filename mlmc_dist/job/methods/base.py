@@ -26,7 +26,7 @@ from mlmc_dist.estimators.thrift import FEWEST, Thrifty
 from mlmc_dist.finance.contracts.base import TREATMENTS
 from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.finance.models.traits import SCHEMES
-from mlmc_dist.job.book_report import with_trades
+from mlmc_dist.job.book.report import with_trades
 from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.results.price import greek_variables, price_variables, with_value

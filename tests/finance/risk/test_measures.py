@@ -15,6 +15,7 @@ from mlmc_dist.results.report import record, summary
 from tests.support import assert_price, solve
 
 CALL = {"kind": "european", "right": "call", "strike": 100, "maturity": 1}
+HESTON = md.Heston(spot=100, rate=0, v0=0.04, kappa=2, theta=0.05, xi=0.3, rho=-0.6)
 either_way = pytest.mark.parametrize("formulas", [True, False])
 
 
@@ -24,6 +25,17 @@ def job(risk, contract=BOOK, model=MODEL, **method):
 
 def book(*trades):
     return {"kind": "book", "trades": trades}
+
+
+def tails(contract, rmse, model=MODEL, **keys):
+    statistics = {"quantiles": [0.99], "shortfalls": [0.9], "rmse": rmse}
+    return {"model": model, "contract": contract, "risk": LOSS | keys, "statistics": statistics}
+
+
+def assert_statistics(result, exact, max_error):
+    assert result["status"] == "converged"
+    assert result["statistic_rmse"].max() <= 1.001 * max_error
+    assert (abs(result["statistic_value"] - exact) <= 4 * result["statistic_rmse"]).all()
 
 
 def assert_exposures(result, exact, max_error):
@@ -89,10 +101,9 @@ def test_each_asset_drifts_until_the_horizon_or_its_maturity(horizon, formulas):
 
 
 def test_an_exposure_under_heston_is_a_fourier_price():
-    heston = md.Heston(spot=100, rate=0, v0=0.04, kappa=2, theta=0.05, xi=0.3, rho=-0.6)
-    exact = solve(job(None, CALL | {"maturity": 0.5}, heston))["reference"].item()
+    exact = solve(job(None, CALL | {"maturity": 0.5}, HESTON))["reference"].item()
     forward = {"kind": "forward", "strike": 100, "maturity": 1}
-    result = solve(job(CVA | {"times": [0.5]}, forward, heston, rmse=1, output_rmse=0.1))
+    result = solve(job(CVA | {"times": [0.5]}, forward, HESTON, rmse=1, output_rmse=0.1))
     assert_exposures(result, [exact], 0.1)
 
 
@@ -131,15 +142,66 @@ _PARITY = [CALL | {"right": "put"}, {"kind": "forward", "strike": 100, "maturity
 
 
 @pytest.mark.parametrize(
-    ("hedges", "formulas"), [(_KNOCKS, False), (_PARITY, False), (_PARITY, True)]
+    ("hedges", "model", "formulas"),
+    [
+        (_KNOCKS, MODEL, True),
+        (_KNOCKS, HESTON, True),
+        (_PARITY, MODEL, False),
+        (_PARITY, MODEL, True),
+        ([CALL], MODEL, True),
+    ],
 )
-def test_a_perfect_hedge_has_no_value_at_risk(hedges, formulas):
-    hedged = job(
-        LOSS | {"formulas": formulas}, book(CALL | {"quantity": -1}, *hedges), max_cost=5e7
-    )
-    result = solve(hedged | {"statistics": {"quantiles": [0.99], "shortfalls": [0.9], "rmse": 0.3}})
+def test_a_perfect_hedge_has_no_value_at_risk(hedges, model, formulas):
+    hedged = book(CALL | {"quantity": -1}, *hedges)
+    result = solve(tails(hedged, 1, model, formulas=formulas))
     assert result["status"] == "converged"
     assert result["statistic_value"].values == pytest.approx(0, abs=1e-20)
+
+
+def test_a_nearly_perfect_hedge_has_the_risk_of_what_is_left():
+    result = solve(tails(book(CALL | {"quantity": -0.98}, *_KNOCKS), 0.1))
+    left = solve(tails(CALL, 0.05))["statistic_value"].values
+    assert_statistics(result, 0.02 * left, 0.1)
+
+
+def test_the_value_at_risk_of_a_knock_out_is_its_price():
+    """It is knocked out in half of the scenarios. Inner noise smears that atom of the loss."""
+    price = solve(job(None, _KNOCKS[1]))["reference"].item()
+    assert_statistics(solve(tails(_KNOCKS[1], 1.5)), price, 1.5)
+
+
+@pytest.mark.parametrize("certain", [{"hazard": 0}, {"recovery": 1}])
+def test_exposures_are_sampled_where_nothing_can_be_lost(certain):
+    result = solve(job(CVA | certain, rmse=0.01))
+    assert (result["price"], result["rmse"], result["status"]) == (0, 0, "converged")
+    assert_exposures(result, cases.exposures(), 0.25)
+
+
+def test_strikes_that_share_a_price_have_the_exposure_of_formulas():
+    digital = CALL | {"kind": "digital", "cash": 5, "quantity": -1}
+    trades = book(CALL, CALL | {"strike": 110, "quantity": -2}, digital, *_PARITY)
+    exact, found = (
+        solve(job(CVA | {"times": [0.5], "formulas": x}, trades, output_rmse=rmse))
+        for x, rmse in ((True, 0.005), (False, 0.05))
+    )
+    assert_exposures(found, exact["exposure"].values, 0.05)
+
+
+@pytest.mark.parametrize(
+    ("other", "steps", "status"),
+    [
+        ({"barrier": 1e4, "knock": "up-out"}, None, "complete"),
+        ({"barrier": 1e4, "knock": "up-out"}, 64, "converged"),
+        ({"barrier": 2}, None, "converged"),
+    ],
+)
+def test_an_error_below_that_of_the_joint_law_is_not_called_converged(other, steps, status):
+    """A maximum and a minimum are joined by a copula, and two minima are one."""
+    far = {"kind": "barrier", "cash": 1, "barrier": 1, "knock": "down-out", "maturity": 1}
+    risk = CVA | {"times": [0.5], "steps": steps, "inner_samples": 1}
+    result = solve(job(risk, book(far, far | other), output_rmse=1e-3))
+    assert result["status"] == status
+    assert ("Set risk.steps" in result["warnings"].item()) == (status == "complete")
 
 
 def test_the_exposures_alone_may_have_a_target():

@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy.special import ive
 
 from mlmc_dist.core.moments import Component, moments_of
 from mlmc_dist.core.problem import Numerics
@@ -156,21 +157,34 @@ def pair(rho):
     return {"kind": "gbm", "spot": [100, 100], "rate": 0, "volatility": 0.25, "correlation": matrix}
 
 
-def both_survive(rho, other, **numerics):
-    trades = [NO_TOUCH | {"asset": "1"}, other | {"asset": "2"}, cash(-1) | {"asset": "1"}]
-    return exposure(sampler(pair(rho), trades, AT_THE_END, **numerics), Term(0), 400_000).fine
+def stay_inside(first, second, rho):
+    """The chance that two Brownian motions stay within these distances, each on one side, for a
+    unit of time (Iyengar 1985)."""
+    wedge, across = math.acos(-rho), (first - rho * second) / math.sqrt(1 - rho**2)
+    radius, odd = math.hypot(across, second), np.arange(1, 200, 2)
+    orders = odd * math.pi / wedge
+    bessels = ive((orders + 1) / 2, radius**2 / 4) + ive((orders - 1) / 2, radius**2 / 4)
+    terms = np.sin(orders * math.atan2(second, across)) / odd * bessels
+    return radius * math.sqrt(2 / math.pi) * terms.sum()
 
 
-def test_barriers_on_independent_assets_are_touched_independently():
-    """One draw a step for both would have them touch together more often."""
-    alone = sample(pair(0) | {"spot": 100, "correlation": None}, NO_TOUCH, Term(4), 10**6).fine
-    both = both_survive(0, NO_TOUCH)
-    assert both.mean == pytest.approx(alone.mean**2, abs=0.0018)
-
-
-def test_the_joint_law_of_correlated_barriers_needs_no_finer_steps():
-    above = NO_TOUCH | {"barrier": 111, "knock": "up-out"}
-    assert_same_mean(both_survive(0.6, above), both_survive(0.6, above, steps=64), 0.0005)
+@pytest.mark.parametrize(
+    ("rho", "distances", "side"),
+    [(0, (0.4, 0.4), -1), (0.6, (0.4, 0.4), 1), (0.9, (0.1, 0.05), -1)],
+)
+def test_two_barriers_are_touched_with_their_joint_law(rho, distances, side):
+    """The exposure is the chance that both survive. The rate leaves the logarithms no drift."""
+    first, second = 100 * np.exp(0.25 * np.array(distances) * [-1, side])
+    other = {"barrier": second, "knock": "up-out" if side > 0 else "down-out", "asset": "2"}
+    trades = [
+        NO_TOUCH | {"barrier": first, "asset": "1"},
+        NO_TOUCH | other,
+        cash(-1) | {"asset": 1},
+    ]
+    levels = sampler(pair(rho) | {"dividend": -(0.25**2) / 2}, trades, AT_THE_END)
+    both = exposure(levels, Term(0), 600_000).fine
+    error = math.sqrt(both.variance / both.samples)
+    assert abs(both.mean - stay_inside(*distances, -side * rho)) < 4 * error < 0.0016
 
 
 @pytest.mark.parametrize("name", ["asian", "lookback", "corridor"])

@@ -6,7 +6,7 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.finance.book.holdings import Holdings
 from mlmc_dist.finance.contracts.base import Contract
-from mlmc_dist.job.book_trades import read_trades
+from mlmc_dist.job.book.trades import read_trades
 from mlmc_dist.job.kinds import CONTRACTS, Kinds
 
 

@@ -13,7 +13,7 @@ from mlmc_dist.noise.tile import Tile
 _ROWS = 16
 
 
-class Sheet:
+class TradeMoments:
     """Trades write their values in turn. Whenever its rows are full, it records their sums."""
 
     def __init__(self, tile: Tile, samples: int, quantities: Doubles, *, paired: bool) -> None:

@@ -18,14 +18,14 @@ from mlmc_dist.noise.tile import Tile
 _OWN_NUMBERS = 4  # the arrays that a contract fills, beside one for each of its dates
 
 
-class Payer(Protocol):
+class Pricer(Protocol):
     """Some trades on one market, which have a row each."""
 
     @property
     def market(self) -> Market: ...
 
     @property
-    def is_fleeting(self) -> bool:
+    def uses_scratch(self) -> bool:
         """Whether nothing that it records is needed once it has paid."""
 
     def __len__(self) -> int: ...
@@ -48,7 +48,7 @@ class Single:
     """How many it looks at; None for all times."""
 
     @property
-    def is_fleeting(self) -> bool:
+    def uses_scratch(self) -> bool:
         return False  # it may be the first to ask for what a path keeps, such as its loadings
 
     def __len__(self) -> int:
@@ -79,7 +79,7 @@ class Strip:
         return cls(market, payoffs[0], np.array([one[2:] for one in payoffs]), dates)
 
     @property
-    def is_fleeting(self) -> bool:
+    def uses_scratch(self) -> bool:
         return self.dates is not None
 
     def __len__(self) -> int:

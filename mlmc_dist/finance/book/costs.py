@@ -10,7 +10,7 @@ import numpy as np
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.terms import Term
-from mlmc_dist.finance.book.greeks import Exposure
+from mlmc_dist.finance.book.greeks import GreekGroup
 from mlmc_dist.finance.book.groups import Group
 from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.models.base import PathModel
@@ -20,11 +20,11 @@ _MOST_NUMBERS = 2**22  # in one path
 _TILE_NUMBERS = 2**23
 _CORRECTION_ARRAYS = 3  # times those of one level: the coarse paths, and the antithetic ones
 _CACHED_NUMBERS = 2**16
-_MANY_PAYERS = 2**10  # whose tile fits no cache, so that long rows load faster
+_MANY_PRICERS = 2**10  # whose tile fits no cache, so that long rows load faster
 _WIDTHS = 2 * REPLICATES, 8 * REPLICATES
 _INTERPRETED_WIDTH = 2**12
 _BATCH_COST = 2**24
-_RECORDING_COST = 2**17  # of a batch for each payer, so that recording its kernels is a small part
+_RECORDING_COST = 2**17  # of a batch for each pricer, so that recording its kernels is a small part
 _TALLY_COST = 2**12  # likewise for each trade, whose moments travel
 
 
@@ -42,13 +42,13 @@ class _Count(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Work:
+class BookCosts:
     steps: _Count
     """Those of every group, with the numbers that its trades work out."""
     numbers: _Count
     """In a tile, for one path."""
     refinement: int
-    payers: int
+    pricers: int
     batch_cost: float
     is_interpreted: bool
 
@@ -56,12 +56,12 @@ class Work:
     def of(
         cls,
         groups: Sequence[Group],
-        exposures: Sequence[Exposure],
+        greek_groups: Sequence[GreekGroup],
         model: PathModel,
         positions: Sequence[Position],
     ) -> Self:
         steps, numbers = np.array([_TRADE_COST * len(positions), 0, 0]), np.zeros(3)
-        payers = sum(len(group.payers) + 2 for group in groups)
+        pricers = sum(len(group.pricers) + 2 for group in groups)
         for group in groups:
             paths, (fixed, each) = group.paths, group.numbers
             grown, count = paths.refinement > 1, paths.coarsest.steps
@@ -74,17 +74,17 @@ class Work:
             )
             own = count * (len(paths.factors) + each / 4)
             numbers += fixed / 4 + jumps + own * (not grown), own * grown, 0
-        for exposure in exposures:
-            paths, each = exposure.paths, len(exposure.sensitivities.greeks)
-            own = each * (paths.coarsest.steps * len(paths.factors) + exposure.trades / 4)
+        for greek_group in greek_groups:
+            paths, each = greek_group.paths, len(greek_group.sensitivities.greeks)
+            own = each * (paths.coarsest.steps * len(paths.factors) + greek_group.trades / 4)
             numbers += (0, own, 0) if paths.refinement > 1 else (own, 0, 0)
-            payers += 4 * each
+            pricers += 4 * each
         return cls(
             _Count(*steps.tolist()),
             _Count(*numbers.tolist()),
-            max([x.paths.refinement for x in groups] + [x.paths.refinement for x in exposures]),
-            payers,
-            max(_BATCH_COST, _RECORDING_COST * payers + _TALLY_COST * len(positions)),
+            max([x.paths.refinement for x in groups] + [x.paths.refinement for x in greek_groups]),
+            pricers,
+            max(_BATCH_COST, _RECORDING_COST * pricers + _TALLY_COST * len(positions)),
             model.is_interpreted() or any(one.contract.is_custom for one in positions),
         )
 
@@ -99,7 +99,7 @@ class Work:
         """Paths in a tile: enough to outweigh the calls of many small kernels."""
         numbers = self.numbers.on(term, self.refinement)
         usual = np.clip(_CACHED_NUMBERS / numbers, *_WIDTHS)
-        usual = _WIDTHS[-1] if self.payers > _MANY_PAYERS else usual
+        usual = _WIDTHS[-1] if self.pricers > _MANY_PRICERS else usual
         numbers *= 1 if term.coarse is None else _CORRECTION_ARRAYS
         usual = _INTERPRETED_WIDTH if self.is_interpreted else usual
         if (widest := int(max(1, min(usual, _TILE_NUMBERS / numbers)))) < REPLICATES:

@@ -11,7 +11,7 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.origin import beside_job, is_stored
 from mlmc_dist.core.readers import fold, is_list, nearest, show
 from mlmc_dist.core.text_files import decoded, is_legacy, read_bytes
-from mlmc_dist.job.book_cells import Notation
+from mlmc_dist.job.book.cells import Notation
 
 MOST_TRADES = 100_000
 

@@ -19,7 +19,7 @@ from mlmc_dist.estimators.target import Target
 from mlmc_dist.finance.book.portfolio import Portfolio
 from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.greeks.names import greek_name
-from mlmc_dist.job.book_report import trade_variables
+from mlmc_dist.job.book.report import trade_variables
 from mlmc_dist.job.methods.base import Method
 from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.study import Problem, Study

@@ -15,10 +15,12 @@ from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.poisson import Arrivals, Drawn, Poisson
 
 
-def until(whole: Simulation, market: Market, assets: tuple[int, ...] | None = None) -> Simulation:
+def truncated(
+    whole: Simulation, market: Market, assets: tuple[int, ...] | None = None
+) -> Simulation:
     """Those of the paths, up to the market's maturity, which must be a knot of their grid.
 
-    A shortened path has no `last_drift`, and the noise keeps all its factors. So a contract that
+    A truncated path has no `last_drift`, and the noise keeps all its factors. So a contract that
     conditions on either, as digitals and autocalls do, needs the `plain` treatment.
     """
     paths = whole.assets if assets is None else [whole.assets[k] for k in assets]
@@ -27,19 +29,23 @@ def until(whole: Simulation, market: Market, assets: tuple[int, ...] | None = No
         return Simulation(market, paths, whole.noise, whole.treatment)
     if not knot:
         raise ValueError("a trade that ends now needs a grid of its own")
-    noise = _Shortened(whole.noise, TimeGrid(fine.knots[: knot + 1], fine.split))
+    noise = _TruncatedNoise(whole.noise, TimeGrid(fine.knots[: knot + 1], fine.split))
     grid = TimeGrid(noise.grid.knots, paths[0].grid.split)
-    return Simulation(market, [_shortened(path, grid) for path in paths], noise, whole.treatment)
+    return Simulation(
+        market, [_truncated_path(path, grid) for path in paths], noise, whole.treatment
+    )
 
 
-def _shortened(path: Path, grid: TimeGrid) -> Path:
+def _truncated_path(path: Path, grid: TimeGrid) -> Path:
     def last_drift() -> Doubles:
         raise ValueError('a path that a trade shares has no last drift, so it must be "plain"')
 
     steps, realised, parts = grid.steps, path.find_realised, path.parts
     if parts:
         process = EarlyEvents.of(parts.jumps.process, grid.end / path.grid.end)
-        parts = Jumping(_shortened(parts.diffusion, grid), replace(parts.jumps, process=process))
+        parts = Jumping(
+            _truncated_path(parts.diffusion, grid), replace(parts.jumps, process=process)
+        )
     return Path(
         path.tile,
         grid,
@@ -52,7 +58,7 @@ def _shortened(path: Path, grid: TimeGrid) -> Path:
     )
 
 
-class _Shortened(Noise):
+class _TruncatedNoise(Noise):
     def __init__(self, whole: Noise, grid: TimeGrid) -> None:
         super().__init__(whole.tile, grid, whole.correlation)
         self._whole = whole

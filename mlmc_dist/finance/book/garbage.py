@@ -1,4 +1,4 @@
-"""Building many objects that all stay alive."""
+"""Pausing the garbage collector while many objects are built that all stay alive."""
 
 import contextlib
 import gc
@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 
 @contextlib.contextmanager
-def in_bulk() -> Iterator[None]:
+def gc_paused() -> Iterator[None]:
     """The collector would search them again and again, for a sixth of a large book's time."""
     was_on = gc.isenabled()
     gc.disable()

@@ -2,16 +2,18 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.sampler import Hierarchy, Shock, Tail
+from mlmc_dist.finance.book.groups import grouped_by
 from mlmc_dist.finance.book.portfolio import Portfolio
 from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.contracts.struck import Struck
 from mlmc_dist.finance.hierarchy import Discretisation
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.traits import Scheme
@@ -21,13 +23,14 @@ _UNKNOWN_STEPS = 64  # for a user's functions of time, since levels here refine 
 
 
 @dataclass(frozen=True)
-class ValuedPosition:
+class RiskPosition:
     position: Position
     treatment: str
     formula: Formula | None
     alone: Hierarchy
     """What would be known of its levels if it were priced alone."""
     longest_step: float
+    struck: Struck | None
 
     @classmethod
     def of(cls, position: Position, numerics: Numerics, *, formulas: bool) -> Self:
@@ -40,7 +43,8 @@ class ValuedPosition:
         if not alone.order_is_known:
             longest = min(longest, contract.maturity / _UNKNOWN_STEPS)
         formula = Formula.of(market, contract, treatment) if by_formula else None
-        return cls(position, treatment, formula, alone, math.inf if alone.is_exact(0) else longest)
+        longest = math.inf if alone.is_exact(0) else longest
+        return cls(position, treatment, formula, alone, longest, levels.traits.struck)
 
     @property
     def maturity(self) -> float:
@@ -52,10 +56,10 @@ class ValuedPosition:
 
 
 @dataclass(frozen=True)
-class ValuedBook:
+class RiskBook:
     market: Market
     scheme: Scheme
-    members: tuple[ValuedPosition, ...]
+    trades: tuple[RiskPosition, ...]
     joint_steps: int
     """Up to a scenario's time, if it `watches_jointly`."""
 
@@ -65,9 +69,9 @@ class ValuedBook:
         scheme = _scheme(book.market, numerics.scheme)
         numerics = replace(numerics, scheme=scheme.name, steps=None)
 
-        def hold(position: Position) -> ValuedPosition:
+        def hold(position: Position) -> RiskPosition:
             try:
-                return ValuedPosition.of(position, numerics, formulas=formulas)
+                return RiskPosition.of(position, numerics, formulas=formulas)
             except JobError as error:
                 raise (position.trade.refusal(error) if position.trade.id else error) from None
 
@@ -75,34 +79,44 @@ class ValuedBook:
         return cls(book.market, scheme, tuple(map(hold, held)), joint_steps)
 
     def alive_after(self, time: float) -> Self:
-        alive = (one for one in self.members if one.maturity > time * (1 + 1e-11))
-        return replace(self, members=tuple(alive))
+        alive = (one for one in self.trades if one.maturity > time * (1 + 1e-11))
+        return replace(self, trades=tuple(alive))
 
     def without_formulas(self) -> Self:
-        return replace(self, members=tuple(replace(one, formula=None) for one in self.members))
+        return replace(self, trades=tuple(replace(one, formula=None) for one in self.trades))
 
     @functools.cached_property
-    def simulated(self) -> Sequence[ValuedPosition]:
-        return [one for one in self.members if not one.formula]
+    def simulated(self) -> Sequence[RiskPosition]:
+        return [one for one in self.trades if not one.formula]
+
+    @functools.cached_property
+    def strips(self) -> Sequence[Sequence[RiskPosition]]:
+        """The simulated trades, with those together that differ in their strikes alone."""
+
+        def key(one: RiskPosition) -> Hashable:
+            price = one.struck and (one.position.assets, one.maturity, one.struck.key)
+            return (price, one.treatment) if price else id(one)
+
+        return grouped_by(self.simulated, key)
 
     @property
     def watches_jointly(self) -> bool:
         """Whether several trades look at the paths between their dates."""
-        return sum(one.position.contract.observations() is None for one in self.members) > 1
+        return sum(one.position.contract.observations() is None for one in self.trades) > 1
 
     @property
     def are_exact(self) -> bool:
         """Whether time steps leave no bias."""
-        return all(one.is_exact for one in self.members)
+        return all(one.is_exact for one in self.trades)
 
     @property
     def weak_order(self) -> float:
-        inexact = (one.alone.weak_order or 0.5 for one in self.members if not one.is_exact)
+        inexact = (one.alone.weak_order or 0.5 for one in self.trades if not one.is_exact)
         return min(inexact, default=math.inf)
 
     def sized(self, hierarchy: Hierarchy, weight: float = 1.0) -> Hierarchy:
         """With what the trades declare of their rare outcomes, for so much of the book."""
-        held = [(weight * abs(one.position.quantity), one.alone) for one in self.members]
+        held = [(weight * abs(one.position.quantity), one.alone) for one in self.trades]
         known = all(alone.scale is not None for _, alone in held)
         means = sum(size * alone.tail.mean for size, alone in held)
         deviation = max((alone.tail.deviation for _, alone in held), default=0.0)

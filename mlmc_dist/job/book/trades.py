@@ -8,17 +8,17 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.readers import fold, is_list, listed, number, show
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.core.text_files import text
-from mlmc_dist.finance.book.bulk import in_bulk
+from mlmc_dist.finance.book.garbage import gc_paused
 from mlmc_dist.finance.book.trade import Trade, Trades, refusal
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.models.base import MOST_ASSETS
-from mlmc_dist.job.book_files import check_count, file_rows, frame_rows
+from mlmc_dist.job.book.files import check_count, file_rows, frame_rows
 from mlmc_dist.job.kinds import CONTRACTS
 
 _LONGEST_ID = 128
 
 
-@in_bulk()
+@gc_paused()
 def read_trades(value: Any) -> Trades:
     if isinstance(value, Trades):
         return value

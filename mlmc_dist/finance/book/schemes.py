@@ -23,7 +23,7 @@ _PLAIN = "plain"
 Assets = tuple[int, ...]
 
 
-class Member(NamedTuple):
+class SampledTrade(NamedTuple):
     """A position, with the levels that it would have alone."""
 
     number: int
@@ -79,20 +79,24 @@ class Member(NamedTuple):
         return None if dates is None else len(dates)
 
 
-def for_prices(market: Market, positions: Sequence[Position], numerics: Numerics) -> list[Member]:
+def for_prices(
+    market: Market, positions: Sequence[Position], numerics: Numerics
+) -> list[SampledTrade]:
     """By default under the model's best scheme that lets trades share their paths."""
     if (name := numerics.treatment) and not any(name in x.contract.treatments for x in positions):
         raise JobError(f'method.treatment is "{name}", which no trade has. Remove it.')
     factors = functools.cache(functools.partial(factors_of, market.model))
-    apart = _apart(market, positions, factors)
+    independent = _independent(market, positions, factors)
     chosen = {
-        assets: _choice(market, numerics, own if assets in apart else None)
+        assets: _choice(market, numerics, own if assets in independent else None)
         for assets, own in {one.assets: one.market for one in positions}.items()
     }
-    return _members(positions, factors, lambda one: chosen[one.assets])
+    return _sampled(positions, factors, lambda one: chosen[one.assets])
 
 
-def for_payoffs(market: Market, positions: Sequence[Position], numerics: Numerics) -> list[Member]:
+def for_payoffs(
+    market: Market, positions: Sequence[Position], numerics: Numerics
+) -> list[SampledTrade]:
     """Such that the trades' samples have their joint law, which a level has on either side.
 
     So each is a function of its own grid's prices. Two bridges would not agree on what lay between.
@@ -104,23 +108,23 @@ def for_payoffs(market: Market, positions: Sequence[Position], numerics: Numeric
         shifts = one.contract.observations() is None and "shifted" in one.contract.treatments
         return replace(shared, treatment="shifted" if shifts else _PLAIN)
 
-    return _members(positions, factors, choice)
+    return _sampled(positions, factors, choice)
 
 
-def _members(
+def _sampled(
     positions: Sequence[Position],
     factors: Callable[[Assets], tuple[int, ...]],
     choice: Callable[[Position], Numerics],
-) -> list[Member]:
-    members, strips = [], dict[Hashable, Member]()
+) -> list[SampledTrade]:
+    trades, strips = [], dict[Hashable, SampledTrade]()
     for number, one in enumerate(positions):
         if first := strips.get(key := one.key(apart_from="strike")):
-            members.append(first.restruck(number, one))
+            trades.append(first.restruck(number, one))
             continue
-        members.append(Member.of(number, one, factors(one.assets), choice(one)))
-        if members[-1].levels.traits.struck:
-            strips[key] = members[-1]
-    return members
+        trades.append(SampledTrade.of(number, one, factors(one.assets), choice(one)))
+        if trades[-1].levels.traits.struck:
+            strips[key] = trades[-1]
+    return trades
 
 
 def _is_dated(contract: Contract) -> bool:
@@ -128,7 +132,7 @@ def _is_dated(contract: Contract) -> bool:
     return dated and _PLAIN in contract.treatments
 
 
-def _apart(
+def _independent(
     market: Market, positions: Sequence[Position], factors: Callable[[Assets], tuple[int, ...]]
 ) -> set[Assets]:
     """The sets of assets whose trades can all be pooled, and which move with no other set.
@@ -150,15 +154,20 @@ def _apart(
     return set(alone) - {one.assets for one in unpooled}
 
 
-def _choice(whole: Market, numerics: Numerics, apart: Market | None) -> Numerics:
-    """`apart` is the market of a set of assets that is so."""
+def _choice(whole: Market, numerics: Numerics, independent: Market | None) -> Numerics:
+    """`independent` is the market of the assets, if they are a set that `_independent` finds."""
     name = numerics.scheme
-    if name is None and apart and apart.traits.preference and numerics.treatment in (None, _PLAIN):
-        preferred = apart.traits.preference(on_dates=True, integrable=False)
+    if (
+        name is None
+        and independent
+        and independent.traits.preference
+        and numerics.treatment in (None, _PLAIN)
+    ):
+        preferred = independent.traits.preference(on_dates=True, integrable=False)
         name = preferred.name if preferred else None
     if name is None or not SCHEMES[name].conditional:
         return replace(numerics, scheme=name or whole.traits.best_scheme.name)
-    if not apart:
+    if not independent:
         raise JobError(
             f'method.scheme is "{name}", whose paths these trades cannot share: they look between '
             "their dates, or are on different assets that move together. Remove it."

@@ -1,0 +1,1 @@
+"""Books in a job: reading their trades, and reporting on them."""
