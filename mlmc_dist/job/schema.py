@@ -17,6 +17,7 @@ from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.risk.measures import Risk
 from mlmc_dist.job.book.contract import Book, read_contract
 from mlmc_dist.job.book.exercise import with_exercise
+from mlmc_dist.job.book.joint_law import with_joint_law_check
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
 from mlmc_dist.job.kinds import METHODS, MODELS, RISKS
 from mlmc_dist.job.methods.base import Method
@@ -119,10 +120,10 @@ class Job(Settings):
     def _study(self, prefix: str) -> Study:
         problem = self._problem(prefix)
         if self.statistics:
-            return self.statistics.study(problem, self.method)
+            return with_joint_law_check(self.statistics.study(problem, self.method), problem)
         if (book := problem.priced_book) and book.exercisable:
             return with_exercise(self.method, problem, book)
-        return self.method.study(problem)
+        return with_joint_law_check(self.method.study(problem), problem)
 
     def _problem(self, prefix: str) -> Problem:
         problem = Problem.of(self.model, self.contract, self.seed, self.as_of, prefix)
