@@ -24,6 +24,7 @@ from mlmc_dist.job.schema import Job
 from mlmc_dist.results.report import finish, with_status, with_warnings
 from mlmc_dist.runtime import blas, store
 from mlmc_dist.runtime.agenda import Agenda
+from mlmc_dist.runtime.checkpoint import Checkpoint
 from mlmc_dist.runtime.checks.notes import NOTES
 from mlmc_dist.runtime.clusters import Placement
 from mlmc_dist.runtime.location import store_path
@@ -85,6 +86,7 @@ class Execution:
 
     def complete(self, placement: Placement, report: Reporter | None = None) -> xr.Dataset:
         placement.check_machine()
+        report = report or _ignore
         with blas.single_threaded():
             if self.path is not None:
                 return self._complete_stored(self.path, placement, report)
@@ -114,9 +116,7 @@ class Execution:
             plan = first_round.plan if self.job.model.is_dear else dry_run.plan
             return plan(self._study, found.checkpoint.state.pooled() if found else RunState())
 
-    def _complete_stored(
-        self, path: Path, placement: Placement, report: Reporter | None
-    ) -> xr.Dataset:
+    def _complete_stored(self, path: Path, placement: Placement, report: Reporter) -> xr.Dataset:
         found, is_same = self._existing()
         if found is None:
             self._check_runnable()
@@ -127,24 +127,29 @@ class Execution:
             return found.result
         with Writer.hold(path, self._stored) as (writer, contents):
             self._check_continues(contents)
-            stored = contents.checkpoint
-            self.state = stored.state.snapshot() if _has_work(stored.state) else RunState()
-            agenda = self._agenda()
-            if self._can_replay() and self.has_work:
-                with self._supervisor(self.state, placement, report) as supervisor:
-                    supervisor.replay(stored.versions, path, self._accept_changes)
-                    writer.save(self.state)  # new witnesses, before the release that they hold for
-                    writer.reopen(self._stored)
-                    with _saving(writer.save, self.state):
-                        supervisor.sample(agenda, writer.save)
-            else:
-                if not agenda.is_done:
-                    self._check_runnable()
-                writer.reopen(self._stored)
-                self._sample(agenda, placement, writer.save, report)
+            self._carry_on(contents.checkpoint, writer, placement, report)
             result = self.dataset()
             writer.publish(result, self.state)
         return with_warnings(result, contents.damage)
+
+    def _carry_on(
+        self, stored: Checkpoint, writer: Writer, placement: Placement, report: Reporter
+    ) -> None:
+        """The store's result is withdrawn only once nothing can refuse the job."""
+        self.state = stored.state.snapshot() if _has_work(stored.state) else RunState()
+        agenda = self._agenda()
+        if self._can_replay() and self.has_work:
+            with self._supervisor(self.state, placement, report) as supervisor:
+                supervisor.replay(stored.versions, self.path, self._accept_changes)
+                writer.save(self.state)  # new witnesses, before the release that they hold for
+                writer.reopen(self._stored)
+                with _saving(writer.save, self.state):
+                    supervisor.sample(agenda, writer.save)
+        else:
+            if not agenda.is_done:
+                self._check_runnable()
+            writer.reopen(self._stored)
+            self._sample(agenda, placement, writer.save, report)
 
     def _existing(self) -> tuple[store.Contents | None, bool]:
         """What the store holds, if there is one, and whether that is this very job."""
@@ -181,9 +186,9 @@ class Execution:
 
     @contextlib.contextmanager
     def _supervisor(
-        self, state: RunState, placement: Placement, report: Reporter | None
+        self, state: RunState, placement: Placement, report: Reporter
     ) -> Iterator[Supervisor]:
-        model, report = self.job.model, report or _ignore
+        model = self.job.model
         interpreted = not all(isinstance(one, Outside) for one in self._study.functions)
         with placement.start(interpreted=interpreted, dear=model.is_dear) as cluster:
             yield Supervisor(self._study, model, state, cluster, report, self.invocation)
@@ -193,7 +198,7 @@ class Execution:
         agenda: Agenda,
         placement: Placement,
         save: Callable[[RunState], None],
-        report: Reporter | None,
+        report: Reporter,
     ) -> None:
         if agenda.is_done:
             return
@@ -203,7 +208,7 @@ class Execution:
                 own.sample(agenda, save)
         else:
             with placement.start(dear=self.job.model.is_dear) as cluster, _saving(save, self.state):
-                drive(agenda, cluster, save, report or _ignore)
+                drive(agenda, cluster, save, report)
 
 
 @contextlib.contextmanager

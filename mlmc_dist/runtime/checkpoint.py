@@ -14,13 +14,14 @@ from numpy.typing import NDArray
 from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
+from mlmc_dist.core import array_moments, failures, histogram, quantity  # noqa: F401, for CODECS
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.ledger import Entry, Ledger, RunState
 from mlmc_dist.core.moments import PRICE, MomentsCodec
 from mlmc_dist.core.reductions import CODECS, Reduction, samples_in
 from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.core.tree import Node
-from mlmc_dist.runtime.zarr_files import METADATA, as_files, memory_store
+from mlmc_dist.runtime.zarr_files import METADATA, memory_store
 
 FORMAT_VERSION = 2
 """What is written. Every earlier format is read, since each only adds to the one before."""
@@ -50,7 +51,7 @@ class EncodedState(NamedTuple):
     """The slow part of writing a checkpoint."""
 
     attributes: Mapping[str, Any]
-    files: Mapping[str, bytes]
+    files: Mapping[str, memoryview]
 
 
 def encode(checkpoint: Checkpoint, state: EncodedState | None = None) -> bytes:
@@ -96,13 +97,15 @@ def encode_state(state: RunState) -> EncodedState:
     arrays |= {f"fit_{k}": np.asarray(state.fits[fit][name]) for k, (fit, name) in enumerate(fits)}
     buffers: dict[str, Buffer] = {}
     store = MemoryStore(buffers)
-    for name, data in arrays.items():
+    for name in list(arrays):
+        data = arrays.pop(name)  # so that a long vector's rows are not held once more
         chunks = tuple(max(1, length) for length in data.shape)
         names = dimensions.get(name) or [f"{name}_{axis}" for axis in range(data.ndim)]
         zarr.create_array(
             store, name=name, data=data, chunks=chunks, compressors=None, dimension_names=names
         )
-    return EncodedState({"rows": [label for label, _ in rows], "fits": fits}, as_files(buffers))
+    files = {name: buffers[name].as_numpy_array().data for name in sorted(buffers)}
+    return EncodedState({"rows": [label for label, _ in rows], "fits": fits}, files)
 
 
 class Verified(NamedTuple):
@@ -177,11 +180,12 @@ def _ledgers(
     return dict(ledgers)
 
 
-def _seal(files: Mapping[str, bytes]) -> bytes:
+def _seal(files: Mapping[str, bytes | memoryview]) -> bytes:
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.comment = bytes(_SEAL)
         for name, content in files.items():
             archive.writestr(zipfile.ZipInfo(name), content)
-    body = buffer.getvalue()[:-_SEAL]
-    return body + hashlib.sha256(body).hexdigest().encode()
+    with buffer.getbuffer() as view:
+        view[-_SEAL:] = hashlib.sha256(view[:-_SEAL]).hexdigest().encode()
+    return buffer.getvalue()

@@ -21,10 +21,6 @@ def memory_store(files: Files) -> MemoryStore:
     return MemoryStore(dict[str, Buffer](buffers), read_only=True)
 
 
-def as_files(buffers: Mapping[str, Buffer]) -> dict[str, bytes]:
-    return {name: buffers[name].to_bytes() for name in sorted(buffers)}
-
-
 def empty_group(attributes: Mapping[str, Any]) -> bytes:
     """Its consolidated metadata lists nothing, so a reader sees no array that lies in it."""
     nothing = {"kind": "inline", "must_understand": False, "metadata": {}}
@@ -49,7 +45,7 @@ def dataset_files(dataset: xr.Dataset) -> Files:
             consolidated=True,
             write_empty_chunks=True,
         )
-    return as_files(buffers)
+    return {name: buffers[name].to_bytes() for name in sorted(buffers)}
 
 
 def read_dataset(files: Files) -> xr.Dataset:
