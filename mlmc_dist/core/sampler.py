@@ -97,6 +97,11 @@ class Hierarchy:
         levels = range(self.last_level)
         return next((k for k in levels if self.cost(Term(k)) >= enough), self.last_level)
 
+    @property
+    def listed_level(self) -> int | None:
+        """The finest of dear levels whose costs are listed. It is the one to estimate."""
+        return self.exact_level if self.is_dear else None
+
     def pilot(self, term: Term, usual: int) -> int:
         """The first samples of a term."""
         return usual

@@ -1,8 +1,9 @@
 """Adaptive MLMC: add samples until the variance is small enough, and levels until the bias is."""
 
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import ClassVar
 
 from mlmc_dist.core.lanes import Plan
@@ -10,19 +11,17 @@ from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.moments import PRICE, Component, Figure
 from mlmc_dist.core.terms import Series, Term, telescope
 from mlmc_dist.estimators.aim import Aim
-from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate, Total, summarise, total
-from mlmc_dist.estimators.levels import outputs_of, read_levels, tagged
+from mlmc_dist.estimators.aims import Aims
+from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate, Total, summarise
+from mlmc_dist.estimators.levels import tagged
 from mlmc_dist.estimators.rationing import Ration
 from mlmc_dist.estimators.rules import Rule
 from mlmc_dist.estimators.scouting import first_stable_level, scouts
 from mlmc_dist.estimators.tails import HEAVY_TAIL, suspicion, too_heavy
 from mlmc_dist.estimators.target import LOST_IN_NOISE, Target
-from mlmc_dist.estimators.vectors import components, largest, leading, vector_sizes
 
 HOPELESS_COST = 1e13
 """Without a `max_cost`, a job that would cost more than this is refused."""
-
-_MOST_CHANCE = 2.5  # standard errors: with more, a true bias could pass for noise
 
 
 @dataclass(frozen=True)
@@ -45,6 +44,7 @@ class Adaptive:
     """Of each output on the finest level, if they were measured elsewhere."""
     scouted: bool = False
     """Whether the first levels move up to the first that samples show to be stable."""
+    _last_read: list[Aims] = field(default_factory=list, init=False, repr=False, compare=False)
 
     @property
     def check_tag(self) -> str:
@@ -58,52 +58,40 @@ class Adaptive:
     def plan(self, ledger: Ledger) -> Plan:
         room = max(0.0, (self.max_cost or math.inf) - spent(ledger))
         ration = Ration(room, self.rule.hierarchy.cost, self.granule)
-        if not (aims := self._aims(ledger)):
+        if not (aims := self.aims(ledger)).steering:
             return self._start(ledger, ration)
-        if self._is_hopeless(ledger, aims):
+        if self.is_hopeless(ledger):
             return {}
-        wanted = self._wanted(aims.values())
-        if not wanted and vector_sizes(tagged(ledger, self.tag)):
-            wanted = self._wanted(aim for _, aim in self._each_aim(ledger, every=True))
+        wanted = self._wanted(aims.steering.values())
+        if not wanted and aims.vector_sizes:
+            wanted = self._wanted(aims.every())
         return ration.round(wanted, ledger)
 
     def forecast(self, ledger: Ledger) -> float:
-        return min(self._need(ledger, self._aims(ledger)), self.max_cost or math.inf)
+        return min(self.aims(ledger).need, self.max_cost or math.inf)
 
     def judge(self, ledger: Ledger) -> Estimate:
-        aims, missed = self._aims(ledger), dict[Figure, Aim]()
-        targets = self._targets(ledger, aims[PRICE].rmse) if aims else {}
-
-        def read(figure: Figure) -> tuple[float, float, float]:
-            name = figure.output if isinstance(figure, Component) else figure
-            aim = aims.get(figure) or self._aim(ledger, figure, targets.get(name, math.inf))
-            (value, std_error), bias = self._stated(aim)
-            error = math.hypot(std_error, 0.0 if math.isnan(bias) else bias)
-            is_met = max(error, aim.rounding) <= aim.rmse and not aim.is_unchecked
-            if name in targets and not is_met and (figure == PRICE or not missed):
-                missed[figure] = aim
-            return value, std_error, bias
-
-        estimate = summarise(tagged(ledger, self.tag), self.rule, spent(ledger), read)
+        aims = self.aims(ledger)
+        estimate = summarise(aims.entries, self.rule, spent(ledger), lambda x: aims.outcome(x)[:3])
         if estimate.status == UNRESOLVED:
             return estimate
         if math.isnan(estimate.price):
-            return estimate.failing(*self._out_of_cost(ledger, "its target"))
-        (_, std_error, bias), others = read(PRICE), {x: read(x) for x in estimate.outputs}
+            return estimate.failing("max_cost", self._out_of_cost(aims, "its target"))
+        others = {name: aims.outcome(name) for name in estimate.outputs}
         estimate = replace(
             estimate,
             levels=self.rule.cautious(estimate.levels),
-            std_error=std_error,
-            bias=bias,
-            outputs={name: Total(*figure[:2]) for name, figure in others.items()},
-            output_biases={name: figure[2] for name, figure in others.items()},
+            std_error=aims.outcome(PRICE).std_error,
+            bias=aims.outcome(PRICE).bias,
+            outputs={name: Total(x.value, x.std_error) for name, x in others.items()},
+            output_biases={name: x.bias for name, x in others.items()},
         )
-        if missed:
-            return estimate.failing(*self._shortfall(ledger, *missed.popitem()))
+        if (missed := aims.first_missed()) is not None:
+            return estimate.failing(*self._shortfall(aims, missed))
         if math.isnan(estimate.bias):
             warning = "One level cannot show its own bias, so std_error leaves that out."
             return replace(estimate, warnings=(warning,))
-        price = aims[PRICE]
+        price = aims.steering[PRICE]
         if estimate.bias and (bias := self.rule.overlooked_bias(price.levels)) > 3 * price.rmse:
             return replace(estimate, bias=bias).failing(
                 "biased",
@@ -112,28 +100,37 @@ class Adaptive:
             )
         return replace(estimate, status=CONVERGED)
 
+    def aims(self, ledger: Ledger) -> Aims:
+        """The last are kept, since the ledger that ends a run is both planned on and judged."""
+        for known in self._last_read[:]:
+            if known.reads(ledger):
+                return known
+        limits = {x: getattr(self, x) for x in ("pilot", "granule", "max_level", "max_cost")}
+        entries, checks = tagged(ledger, self.tag), tagged(ledger, self.check_tag)
+        make = partial(self.aim, **limits)
+        aims = Aims(dict(ledger), entries, checks, self.rule, self.target, self.known_biases, make)
+        self._last_read[:] = [aims]
+        return aims
+
     def targets(self, ledger: Ledger) -> dict[str, float]:
         """The rmse to reach for each output that has one."""
-        price = self._aim(ledger, PRICE, None)
-        return self._targets(ledger, price.rmse) if price.levels else {}
+        return dict(self.aims(ledger).targets)
 
     def is_hopeless(self, ledger: Ledger) -> bool:
-        return self._is_hopeless(ledger, self._aims(ledger))
+        if self.max_cost is not None:
+            return False
+        aims = self.aims(ledger)
+        if any(aim.rmse < aim.rounding or aim.heavy_level for aim in aims.steering.values()):
+            return True
+        return aims.need > HOPELESS_COST * self.cost_unit or self._is_lost_in_noise(aims)
 
     def least_cost(self) -> float:
         """Of the smallest pilot that gives a variance."""
         return self.granule * sum(map(self.rule.hierarchy.cost, telescope(self.first_levels)))
 
     def foreseen_level(self, ledger: Ledger) -> int:
-        return max(max(aim.coming(), default=aim.finest) for aim in self._aims(ledger).values())
-
-    def _is_hopeless(self, ledger: Ledger, aims: Mapping[Figure, Aim]) -> bool:
-        if self.max_cost is not None:
-            return False
-        if any(aim.rmse < aim.rounding or aim.heavy_level for aim in aims.values()):
-            return True
-        is_too_dear = self._need(ledger, aims) > HOPELESS_COST * self.cost_unit
-        return is_too_dear or self._is_lost_in_noise(ledger)
+        aims = self.aims(ledger).steering.values()
+        return max(max(aim.coming(), default=aim.finest) for aim in aims)
 
     def _wanted(self, aims: Iterable[Aim]) -> Plan:
         """The most samples of each term that any of them asks for; or else those of a check."""
@@ -152,86 +149,24 @@ class Adaptive:
         if self.scouted and (first := first_stable_level(ledger, hierarchy)) > levels[0]:
             last = min(first + self.rule.first_corrections(), self.max_level)
             levels = tuple(range(first, max(last, levels[-1]) + 1))
-        pilots = self._aim(ledger, PRICE, math.inf).pilots(telescope(levels))
+        pilots = self.aims(ledger).of(PRICE).pilots(telescope(levels))
         return ration.pilot({Series(term, self.tag): n for term, n in pilots.items()})
 
-    def _size(self, ledger: Ledger) -> Total:
-        """The estimate of which `relative_rmse` is a share: a vector's largest component."""
-        entries = tagged(ledger, self.tag)
-        levels = read_levels(entries, self.rule.hierarchy, largest(entries, PRICE))
-        return total(self.rule.weighted(levels))
-
-    def _aim(self, ledger: Ledger, output: Figure, rmse: float | None) -> Aim:
-        """Without an `rmse`, the price's own."""
-        entries = [pair for pair in tagged(ledger, self.tag) if pair[1].samples > 1]
-        finest = max((term.fine for term, _ in entries), default=None)
-        checks = [pair for pair in tagged(ledger, self.check_tag) if pair[0].coarse == finest]
-        is_leading, output = not isinstance(output, Component), leading(entries, output)
-        read = read_levels([*entries, *checks], self.rule.hierarchy, output)
-        levels, check = read[: len(entries)], next(iter(read[len(entries) :]), None)
-        if rmse is None:
-            rmse = self.target.of(*self._size(ledger) if self.target.relative_rmse else (0.0,))
-        limits = self.pilot, self.granule, self.max_level, self.max_cost
-        rule = self.rule
-        if isinstance(output, Component):  # among many, some mean always stands out of its noise
-            count = vector_sizes(entries).get(output.output, 1)
-            rule = replace(rule, chance_means=min(_MOST_CHANCE, math.sqrt(1 + math.log(count))))
-        return self.aim(
-            rule, levels, check, rmse, *limits, self.known_biases.get(output), is_leading
-        )
-
-    def _aims(self, ledger: Ledger) -> dict[Figure, Aim]:
-        return dict(self._each_aim(ledger, every=False))
-
-    def _each_aim(self, ledger: Ledger, *, every: bool) -> Iterator[tuple[Figure, Aim]]:
-        """Of the figures that have a target, the price first; none before the first samples.
-
-        Of a long vector, only the components that are likely to need the most, or `every` one.
-        """
-        if not (price := self._aim(ledger, PRICE, None)).levels:
-            return
-        yield PRICE, price
-        for name, rmse in self._targets(ledger, price.rmse).items():
-            figures = components(tagged(ledger, self.tag), name, every=every)
-            yield from ((x, self._aim(ledger, x, rmse)) for x in figures if x != PRICE)
-
-    def _targets(self, ledger: Ledger, price: float) -> dict[str, float]:
-        if (rmse := self.target.output_rmse) is None:
-            return {PRICE: price}
-        entries = tagged(ledger, self.tag)
-        names = (*outputs_of(entries), *vector_sizes(entries))
-        return {PRICE: price} | {x: rmse for x in names if x not in (PRICE, *self.target.exempt)}
-
-    def _stated(self, aim: Aim) -> tuple[Total, float]:
-        """A figure, and its bias."""
-        found = total(self.rule.cautious(self.rule.weighted(aim.levels)))
-        return found, aim.stated_bias(found.std_error)
-
-    def _need(self, ledger: Ledger, aims: Mapping[Figure, Aim]) -> float:
-        """A hopeful estimate of the whole cost."""
-        if not aims:
-            return math.nan
-        elsewhere = spent(ledger) - sum(x.samples * x.sample_cost for x in aims[PRICE].levels)
-        return max(elsewhere + max(aim.need() for aim in aims.values()), spent(ledger))
-
-    def _is_lost_in_noise(self, ledger: Ledger) -> bool:
+    def _is_lost_in_noise(self, aims: Aims) -> bool:
         if self.target.rmse:
             return False
-        return self.target.is_lost_in_noise(*self._size(ledger), spent(ledger) / self.cost_unit)
+        return self.target.is_lost_in_noise(*aims.size, spent(aims.ledger) / self.cost_unit)
 
-    def _shortfall(self, ledger: Ledger, name: Figure, aim: Aim) -> tuple[str, str]:
+    def _shortfall(self, aims: Aims, name: Figure) -> tuple[str, str]:
         """The status and the warning of a run in which a figure has missed its target."""
-        (_, std_error), bias = self._stated(aim)
-        need, target = self._need(ledger, self._aims(ledger)), f"an rmse of {aim.rmse:.3g}"
+        aim, (_, std_error, bias, _) = aims.of(name), aims.outcome(name)
+        need, target = aims.need, f"an rmse of {aim.rmse:.3g}"
         key = "method.rmse" if aim.rmse == self.target.rmse else "method.relative_rmse"
         refused = "max_cost" if self.max_cost else "too_costly"
         if name != PRICE:
             target = f"{target} for {name}"
-            key = (
-                key
-                if isinstance(name, Component) and name.output == PRICE
-                else "method.output_rmse"
-            )
+            if not (isinstance(name, Component) and name.output == PRICE):
+                key = "method.output_rmse"
         if math.isnan(std_error):
             return UNRESOLVED, f"Every sample of {name} was the same, so its error is unknown."
         if level := aim.heavy_level:
@@ -243,7 +178,7 @@ class Adaptive:
                 f"{size:.2g}, so the bias may be any size. Check that the levels converge. To try "
                 "finer ones, give or raise method.max_level."
             )
-        if self._is_lost_in_noise(ledger):
+        if self._is_lost_in_noise(aims):
             return refused, LOST_IN_NOISE
         if aim.rmse < aim.rounding:
             return refused, (
@@ -251,7 +186,7 @@ class Adaptive:
                 f"would then exceed it. Raise {key}, for an rmse of over {aim.rounding:.2g}."
             )
         tail = suspicion(aim.levels, self.rule.hierarchy, aim.rmse)
-        if self.is_hopeless(ledger):
+        if self.is_hopeless(aims.ledger):
             return "too_costly", (
                 f"Reaching {target} would cost about {need:.2g}{self.cost_name}, so the run was "
                 f"refused after its pilot. Raise {key}, or set method.max_cost to go on.{tail}"
@@ -263,15 +198,11 @@ class Adaptive:
             )
         if aim.is_unchecked:
             target += ", and before a finer grid could check its bias"
-        status, warning = self._out_of_cost(ledger, target)
-        return status, warning + tail
+        return "max_cost", self._out_of_cost(aims, target) + tail
 
-    def _out_of_cost(self, ledger: Ledger, target: str) -> tuple[str, str]:
-        need = self._need(ledger, self._aims(ledger))
-        remedy = f" to about {need:.2g}" if need > (self.max_cost or 0) else ""
-        return "max_cost", (
-            f"The run's cost ran out before it reached {target}. Raise method.max_cost{remedy}."
-        )
+    def _out_of_cost(self, aims: Aims, target: str) -> str:
+        remedy = f" to about {aims.need:.2g}" if aims.need > (self.max_cost or 0) else ""
+        return f"The run's cost ran out before it reached {target}. Raise method.max_cost{remedy}."
 
 
 def _raise(plan: dict[Series, int], wanted: Mapping[Term, int], tag: str) -> None:

@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more
@@ -30,7 +31,7 @@ class Surveyed(ABC):
     @abstractmethod
     def judge(self, ledger: Ledger) -> Estimate: ...
 
-    @property
+    @cached_property
     def on_survey(self) -> Adaptive:
         """The ordinary estimator with the run's own target, on the survey's samples."""
         return replace(self.main, tag=SURVEY)

@@ -83,7 +83,7 @@ class _Approach(Aim):
 
     @property
     def _is_listed(self) -> bool:
-        return self.rule.hierarchy.exact_level is not None
+        return self.rule.hierarchy.listed_level is not None
 
     @cached_property
     def _trend(self) -> Trend:

@@ -389,5 +389,5 @@ def test_a_share_is_of_the_estimate_and_a_certain_zero_meets_it():
 
 def test_points_on_many_levels_are_forecast_to_cost_no_more_than_random_ones():
     book = ledger(*falling(first=1, beta=1, samples=2**10, gain=1.254))
-    quasi, random = (adaptive(0.09, kind=kind)._aims(book)[PRICE] for kind in (Quasi, Adaptive))
+    quasi, random = (adaptive(0.09, kind=kind).aims(book).of(PRICE) for kind in (Quasi, Adaptive))
     assert quasi.need() == random.need()

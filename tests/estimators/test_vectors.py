@@ -9,12 +9,15 @@ import pytest
 
 import mlmc_dist as md
 from mlmc_dist.core.array_moments import ArrayMoments, ArrayMomentsCodec
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.estimators.aims import Aims
 from mlmc_dist.noise.streams import seed_sequence
 from mlmc_dist.results.csv_table import csv_table
 from mlmc_dist.results.report import record, summary
+from mlmc_dist.runtime.agenda import Agenda
 from tests.support import solve
 
 SIZE = 60
@@ -92,6 +95,16 @@ def test_every_component_meets_the_target(kind):
     assert result.value.dims == result.rmse.dims == ("component",)
     assert result.rmse.max() <= 0.01
     assert (abs(result.value - MEANS) <= 4 * result.rmse).all()
+
+
+def test_judging_reads_no_component_again_that_the_last_plan_has_read(monkeypatch):
+    (lane,), state = md.Job(model=Curve(), method=md.MLMC(rmse=0.05)).study().lanes, RunState()
+    agenda = Agenda([lane], state)
+    while pieces := agenda.take(1):
+        for piece in pieces:
+            piece.record(piece.work())
+    monkeypatch.delattr(Aims, "of")
+    assert len(lane.estimator.judge(state.ledger(lane.name)).vectors[PRICE].value) == SIZE
 
 
 def test_a_component_that_runs_out_of_levels_is_named():

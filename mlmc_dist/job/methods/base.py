@@ -1,5 +1,6 @@
 """The keys and checks that methods share."""
 
+import math
 from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
@@ -38,7 +39,6 @@ Accuracy = Annotated[float, PlainValidator(number(1e-50, above=0))]
 
 _DEAR_CORRECTIONS = 3
 
-_ANY_ERROR = 1e50  # for a total whose trades or exposures alone have a target
 _NO_RMSE = "method.rmse is missing. Give the error to reach, such as 0.01."
 
 
@@ -101,10 +101,16 @@ class Method(Settings):
         is_default = value == type(self).model_fields[key].default
         return if_dear if hierarchy.is_dear and is_default else value
 
+    def check_cheap(self, key: str, hierarchy: Hierarchy, reason: str) -> None:
+        """Refuse a key that does not suit dear samples."""
+        if hierarchy.is_dear:
+            raise self.refusal(key, reason)
+
     def check_level(self, key: str, level: int, hierarchy: Hierarchy) -> None:
-        if level > hierarchy.last_level and hierarchy.is_dear:
-            raise self.refusal(key, f"but the model's last level is {hierarchy.last_level}.")
         if level > hierarchy.last_level:
+            self.check_cheap(
+                key, hierarchy, f"but the model's last level is {hierarchy.last_level}."
+            )
             raise self.refusal(
                 key,
                 f"but with a refinement of {self.refinement} one path on level {level} is too long "
@@ -137,7 +143,7 @@ class OverLevels(Method):
             raise self.refusal("finest_level", "which is below method.coarsest_level. Raise it.")
 
     def last_level(self, hierarchy: Hierarchy) -> int:
-        listed = hierarchy.exact_level
+        listed = hierarchy.listed_level
         if_dear = self.coarsest_level + _DEAR_CORRECTIONS if listed is None else listed
         last = self.sized("finest_level", hierarchy, max(if_dear, self.coarsest_level))
         self.check_level("finest_level", last, hierarchy)
@@ -191,9 +197,9 @@ class ToAccuracy(Method):
         if self.half_width is not None:
             rmse = self.half_width / NormalDist().inv_cdf((1 + self.confidence) / 2)
         if rmse is None and self.relative_rmse is None:
-            rmse = self.output_rmse and _ANY_ERROR
-        if rmse is None and self.relative_rmse is None:
-            raise JobError(_NO_RMSE)
+            if self.output_rmse is None:
+                raise JobError(_NO_RMSE)
+            rmse = math.inf  # a total whose trades or exposures alone have a target
         return Target(rmse or 0.0, self.relative_rmse or 0.0, self.output_rmse)
 
     def adaptive(

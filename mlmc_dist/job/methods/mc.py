@@ -34,7 +34,7 @@ class MC(Bounding):
         self.check_unbounded()
         sampler = self.sampler(problem, self.steps)
         rule = Robust(hierarchy := sampler.hierarchy())
-        listed = hierarchy.exact_level if hierarchy.is_dear and self.max_level is None else None
+        listed = hierarchy.listed_level if self.max_level is None else None
         level = listed if self.steps is None else 0
         if self.samples is not None and level is None:
             raise self.refusal("steps", "and method.samples needs it. Give one, such as 256.")

@@ -90,12 +90,13 @@ class MLMC(Bounding):
         sampler = self.sampler(problem)
         rule, choose = self._rule(sampler.hierarchy()), self.levels == BEST
         weighted = choose if self.weighted is None else self.weighted
-        if (choose or weighted) and rule.hierarchy.is_dear and self.budget is None:
-            remedy = "Leave it out, or list the levels."
-            key = "levels" if choose else "weighted"
-            raise self.refusal(key, f"which needs hundreds of dear samples a level. {remedy}")
         if self.budget is not None:
             return one_price(problem, sampler, self._at_budget(rule, self.budget, choose, weighted))
+        if choose or weighted:
+            reason = (
+                "which needs hundreds of dear samples a level. Leave it out, or list the levels."
+            )
+            self.check_cheap("levels" if choose else "weighted", rule.hierarchy, reason)
         if first := self._fixed_levels():
             self.check_level("levels", last := first[-1], rule.hierarchy)
         else:

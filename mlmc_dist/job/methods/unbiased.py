@@ -28,11 +28,8 @@ class Unbiased(ToAccuracy):
     def study(self, problem: Problem) -> Study:
         sampler = self.sampler(problem)
         hierarchy = sampler.hierarchy()
-        if hierarchy.is_dear:
-            remedy = 'Use "auto" or "mlmc".'
-            raise self.refusal(
-                "kind", f"which may draw a level of any cost, however dear. {remedy}"
-            )
+        reason = 'which may draw a level of any cost, however dear. Use "auto" or "mlmc".'
+        self.check_cheap("kind", hierarchy, reason)
         order = hierarchy.variance_order
         if hierarchy.exact_level is None and order is not None and order <= decay.TAIL_ORDER:
             used = " and ".join(f'the {key} "{name}"' for key, name in sampler.choices().items())
