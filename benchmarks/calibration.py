@@ -1,23 +1,24 @@
 """Is the error bar true? Price each case with many seeds, and compare with its exact price.
 
-python -m benchmarks.calibration [--seeds 200] [--trades] [--set method.KEY=VALUE] [CASE ...]
+python -m benchmarks.calibration [--seeds 200] [--kinds mlmc,auto] [--heston | --trades]
+    [--set method.KEY=VALUE] [CASE ...]
 """
 
 import argparse
 import sys
-import warnings
+from typing import NamedTuple
 
 import numpy as np
 
 import mlmc_dist as md
 from benchmarks.cases import CASES, HESTON, TRADES
+from benchmarks.markdown import percent, print_table, rough
 from mlmc_dist.job.loading import parse_changes
+from tests.support import job, solve
 
-_ROW = (
-    "{realised:.2f} | {stated:.2f} | {bias:+.2f} | {worst:.1f} | {covered:.1%} | {converged:.0%} | "
-    "{cost:.1e} |"
-)
 MOST_RMSE, LEAST_COVERAGE = 1.15, 0.92
+
+_FITTED_SEEDS = 20  # for early exercise, where each seed needs a fit
 
 # The rmse to ask for: small enough to need several levels, and large enough for many runs.
 TARGETS = {
@@ -59,64 +60,128 @@ AWKWARD = {
 }
 
 
-def cases():
+class Case(NamedTuple):
+    name: str
+    parts: dict
+    """The model, the contract, and any `as_of` and exact price."""
+    rmse: float
+
+    @property
+    def is_fitted(self):
+        return self.parts["contract"]["kind"] in ("american", "bermudan")
+
+
+class Calibration(NamedTuple):
+    case: Case
+    seeds: int
+    realised: float
+    """The rmse, over the one asked for."""
+    coverage: float
+    converged: float
+    cost: float
+
+    @property
+    def is_within_limits(self):
+        is_true = self.realised <= MOST_RMSE and self.coverage >= LEAST_COVERAGE
+        return is_true and self.converged == 1
+
+
+def textbook():
     for name, rmse in TARGETS.items():
-        yield name, CASES[name]["model"], CASES[name]["contract"], rmse, CASES[name]["price"]
+        yield Case(name, CASES[name], rmse)
     for name, (model, contract, rmse) in AWKWARD.items():
-        yield name, model, contract, rmse, None
-    for name, case in HESTON.items():
-        yield name, case["model"], case["contract"], case["rmse"], case["price"]
+        yield Case(name, {"model": model, "contract": contract}, rmse)
+
+
+def heston():
+    return (Case(name, parts, parts["rmse"]) for name, parts in HESTON.items())
 
 
 def trades():
     """To 0.2% of the price, and an autocallable, which is mostly its notional, to 0.02%."""
-    for name, case in TRADES.items():
-        share = 2e-4 if case["contract"]["kind"] == "autocall" else 2e-3
-        yield name, case["model"], case["contract"], share * case["price"], case["price"]
+    for name, parts in TRADES.items():
+        share = 2e-4 if parts["contract"]["kind"] == "autocall" else 2e-3
+        yield Case(name, parts, share * parts["price"])
 
 
-def calibrate(model, contract, rmse, exact, seeds, changes):
-    job = {"model": model, "contract": contract, "method": {"kind": "mlmc", "rmse": rmse}}
-    with warnings.catch_warnings(action="ignore"):
-        result = md.run({**job, "grid": {"seed": list(range(seeds))}}, set=changes)
-    errors = result["price"].values - (exact or result["reference"].values)
+def calibrate(case, kind, seeds, changes):
+    """None if the method refuses the case."""
+    parts, seeds = case.parts, min(seeds, _FITTED_SEEDS) if case.is_fitted else seeds
+    keys = {"grid": {"seed": list(range(seeds))}, "kind": kind, "rmse": case.rmse}
+    source = job(parts["model"], parts["contract"], **keys) | {"as_of": parts.get("as_of")}
+    try:
+        result = solve(source, changes)
+    except md.JobError:
+        return None
+    errors = result["price"].values - (parts.get("price") or result["reference"].values)
+    return Calibration(
+        case,
+        seeds,
+        realised=np.sqrt(np.mean(errors**2)) / case.rmse,
+        coverage=np.mean(abs(errors) <= 1.96 * result["rmse"].values),
+        converged=np.mean(result["status"].values == "converged"),
+        cost=result["cost"].values.mean(),
+    )
+
+
+def _case_rows(calibrations, found):
+    for one in filter(None, calibrations):
+        found.append(one)
+        yield {
+            "Case": f"`{one.case.name}`",
+            "rmse": f"{one.case.rmse:.3g}",
+            "Realised / asked": f"{one.realised:.2f}",
+            "Coverage": percent(one.coverage),
+            "Steps": rough(one.cost),
+        }
+
+
+def _summary_row(name, found):
+    realised, coverage = [x.realised for x in found], [x.coverage for x in found]
     return {
-        "realised": np.sqrt(np.mean(errors**2)) / rmse,
-        "stated": np.sqrt(np.mean(result["rmse"].values ** 2)) / rmse,
-        "bias": errors.mean() / rmse,
-        "covered": np.mean(abs(errors) <= 1.96 * result["rmse"].values),
-        "worst": abs(errors).max() / rmse,
-        "converged": np.mean(result["status"].values == "converged"),
-        "cost": result["cost"].values.mean(),
+        "Method": name,
+        "Cases": len(found),
+        "Seeds": found[0].seeds,
+        "Realised / asked": f"{min(realised):.2f} to {max(realised):.2f}",
+        "Least coverage": percent(min(coverage)),
+        "Mean coverage": percent(np.mean(coverage)),
     }
 
 
-def main():
+def _options():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--kinds", default="mlmc", help="the methods, with commas between")
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on every rmse")
-    parser.add_argument(
-        "--trades", action="store_true", help="curves, dates and structured products"
-    )
+    for cases in (heston, trades):
+        parser.add_argument(f"--{cases.__name__}", dest="cases", action="store_const", const=cases)
     parser.add_argument("--set", action="append", default=[])
-    options = parser.parse_args()
-    print("| case | rmse | realised | stated | bias | worst | 95% covers | converged | steps |")
-    print("|---|--:|--:|--:|--:|--:|--:|--:|--:|")
-    failed = []
-    for name, model, contract, rmse, exact in trades() if options.trades else cases():
-        if options.names and name not in options.names:
-            continue
-        rmse *= options.scale
-        changes = {"as_of": TRADES.get(name, {}).get("as_of"), **parse_changes(options.set)}
-        try:
-            row = calibrate(model, contract, rmse, exact, options.seeds, changes)
-        except md.JobError:
-            print(f"| {name} | refused |")
-            continue
-        print(f"| {name} | {rmse:g} |", _ROW.format(**row), flush=True)
-        if row["realised"] > MOST_RMSE or row["covered"] < LEAST_COVERAGE:
-            failed.append(name)
+    return parser.parse_args()
+
+
+def main():
+    options = _options()
+    cases = [*(options.cases or textbook)()]
+    if options.names:
+        cases = [x for x in (*textbook(), *heston(), *trades()) if x.name in options.names]
+    cases = [case._replace(rmse=options.scale * case.rmse) for case in cases]
+    changes, found = parse_changes(options.set), {}
+    kinds = changes.pop("method.kind", options.kinds).split(",")
+    groups = {f"`{kind}`": (kind, [x for x in cases if not x.is_fitted]) for kind in kinds}
+    groups["early exercise"] = kinds[0], [x for x in cases if x.is_fitted]
+    for name, (kind, chosen) in groups.items():
+        if chosen:
+            print(f"{name}:\n")
+            calibrations = (calibrate(case, kind, options.seeds, changes) for case in chosen)
+            print_table(_case_rows(calibrations, found.setdefault(name, [])))
+    print_table(_summary_row(name, own) for name, own in found.items() if own)
+    failed = [
+        f"{x.case.name} ({name})"
+        for name, own in found.items()
+        for x in own
+        if not x.is_within_limits
+    ]
     sys.exit(f"Outside the limits: {', '.join(failed)}" if failed else 0)
 
 

@@ -1,11 +1,16 @@
-"""Does `auto` choose well? Its time beside the others, at accuracies that take seconds."""
+"""Does `auto` choose well? Its time beside the others, at accuracies that take seconds.
+
+python -m benchmarks.choice [CASE ...]
+"""
 
 import math
+import sys
 import time
 import warnings
 
 import mlmc_dist as md
 from benchmarks.cases import CASES
+from benchmarks.markdown import print_table
 from benchmarks.probe import seconds
 
 TARGETS = {
@@ -46,16 +51,25 @@ def time_of(case, method, limit):
         return math.inf
 
 
+def best_time(case, method, limit):
+    """Of three runs. One that is stopped is not repeated."""
+    time_of(case, method | {"rmse": 1}, math.inf)  # loads the kernels
+    if not math.isfinite(first := time_of(case, method, limit)):
+        return first
+    return min(first, *(time_of(case, method, first) for _ in range(2)))
+
+
+def row(name):
+    rmse, times = TARGETS[name], {}
+    for label, keys in METHODS.items():
+        limit = PATIENCE * times.get("auto", math.inf)
+        times[label] = best_time(CASES[name], keys | {"rmse": rmse}, limit)
+    cells = {label: f"{x:.1f}" if math.isfinite(x) else "-" for label, x in times.items()}
+    return {"seconds": name, "rmse": f"{rmse:g}", **cells}
+
+
 def main():
-    print(f"| seconds | rmse | {' | '.join(METHODS)} |\n|---|{'--:|' * (len(METHODS) + 1)}")
-    for name, rmse in TARGETS.items():
-        times = []
-        for keys in METHODS.values():
-            time_of(CASES[name], {**keys, "rmse": 1}, math.inf)  # loads the kernels
-            limit = PATIENCE * times[0] if times else math.inf
-            times.append(min(time_of(CASES[name], {**keys, "rmse": rmse}, limit) for _ in range(3)))
-        cells = (f"{one:.1f}" if math.isfinite(one) else "-" for one in times)
-        print(f"| {name} | {rmse:g} | {' | '.join(cells)} |", flush=True)
+    print_table(map(row, sys.argv[1:] or TARGETS))
 
 
 if __name__ == "__main__":

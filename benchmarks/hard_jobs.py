@@ -10,9 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 import mlmc_dist as md
+from benchmarks.markdown import percent, print_table
 from tests.support import CALL, GBM, job, solve
 
 LEAST_WITHIN_THREE = 0.97
+
+_SLOW, _SLOW_SEEDS = "late-barrier", 20
 
 
 class Hard(NamedTuple):
@@ -91,6 +94,19 @@ HARD = {
 }
 
 
+LABELS = {
+    "volatility-step": "an SDE whose volatility doubles for the last tenth",
+    "late-mean": "a `Payoff` on the mean of the last month",
+    "late-barrier": f"a `Payoff` with a barrier in the last month ({_SLOW_SEEDS} seeds)",
+    "two-barriers": "a `Payoff` with two barriers",
+    "vasicek-bond": "a Vasicek bond whose first four levels are unstable",
+    "shifted-barrier": "a `shifted` barrier 3% from the spot",
+    "rare-knock-out": "a knock-out that one path in 1,500 touches",
+    "one-day-greeks": "delta and rho, one day from maturity and far in the money",
+    "far-barrier-vega": "the vega of a barrier four deviations away",
+}
+
+
 def scores(name, kind, seeds, **method):
     """The result, and how many stated errors each figure of each seed is off."""
     model, contract, keys, exact = HARD[name]
@@ -105,27 +121,32 @@ def scores(name, kind, seeds, **method):
     return result, abs(np.array([score(figure) for figure in exact]))
 
 
+def _row(name, kinds, seeds, failed):
+    """The share of seeds within 3 errors. The slow job takes few, and the first method alone."""
+    row = {"Job": LABELS[name]} | {f"`{kind}`": "" for kind in kinds}
+    if name == _SLOW:
+        kinds, seeds = kinds[:1], min(seeds, _SLOW_SEEDS)
+    for kind in kinds:
+        try:
+            result, off = scores(name, kind, range(seeds))
+        except md.JobError:
+            row[f"`{kind}`"] = "refused"
+            continue
+        row[f"`{kind}`"] = percent(within := np.mean(off <= 3, axis=1).min())
+        if within < LEAST_WITHIN_THREE or (result["status"] != "converged").any():
+            failed.append(f"{name} under {kind}")
+    return row
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*")
+    parser.add_argument("names", nargs="*", default=list(HARD))
     parser.add_argument("--seeds", type=int, default=200)
-    parser.add_argument("--kinds", default="auto,mlmc,mlqmc,mc,unbiased")
+    parser.add_argument("--kinds", default="auto,mlmc")
     options, failed = parser.parse_args(), []
-    print(
-        "| Job | Method | Within 3 errors | Worst | Converged | Steps |\n|---|---|--:|--:|--:|--:|"
-    )
-    for name in options.names or HARD:
-        for kind in options.kinds.split(","):
-            try:
-                result, off = scores(name, kind, range(options.seeds))
-            except md.JobError:
-                print(f"| {name} | `{kind}` | refused |")
-                continue
-            within, converged = np.mean(off <= 3, axis=1).min(), result["status"] == "converged"
-            figures = f"{within:.1%} | {off.max():.1f} | {converged.mean().item():.0%}"
-            print(f"| {name} | `{kind}` | {figures} | {result['cost'].mean():.1e} |", flush=True)
-            failed += [f"{name} under {kind}"] * bool(within < LEAST_WITHIN_THREE)
-    sys.exit(f"Outside the limit: {', '.join(failed)}" if failed else 0)
+    kinds = options.kinds.split(",")
+    print_table(_row(name, kinds, options.seeds, failed) for name in options.names)
+    sys.exit(f"Outside the limit, or not converged: {', '.join(failed)}" if failed else 0)
 
 
 if __name__ == "__main__":

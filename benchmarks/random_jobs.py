@@ -6,11 +6,13 @@ python -m benchmarks.random_jobs [--jobs 2000] [--first 0] [--trades] [KIND ...]
 import argparse
 import math
 import sys
+from collections import Counter
 from typing import NamedTuple
 
 import numpy as np
 
 import mlmc_dist as md
+from benchmarks.markdown import percent, print_table
 from benchmarks.random_kinds import KINDS, Draw
 from benchmarks.random_trades import TRADES
 from mlmc_dist.results.report import record
@@ -71,10 +73,29 @@ def summarise(outcomes):
 
 def _row(name, outcomes):
     converged, scores = summarise(outcomes)
-    return (
-        f"| {name} | {len(outcomes):,} | {converged:.1%} | {len(scores):,} | "
-        f"{np.mean(scores <= 1.96):.1%} | {np.sum(scores > 4)} | {scores.max(initial=0):.1f} |"
-    )
+    return {
+        "Kind": name,
+        "Jobs": f"{len(outcomes):,}",
+        "Converged": percent(converged),
+        "Figures": f"{len(scores):,}",
+        "Within 1.96 errors": percent(np.mean(scores <= 1.96)),
+        "Over 4": np.sum(scores > 4),
+        "Worst": f"{scores.max(initial=0):.1f}",
+    }
+
+
+def _limit_rows(outcomes):
+    converged, scores = summarise(outcomes)
+    yield {
+        "": "jobs that converge",
+        "Measured": f"{round(converged * len(outcomes)):,}, or {converged:.2%}",
+        "Limit": f"at least {LEAST_CONVERGED:.0%}",
+    }
+    yield {
+        "": "their figures that are over 4 stated errors off",
+        "Measured": f"{np.sum(scores > 4)} of {len(scores):,}",
+        "Limit": f"at most {MOST_FAR_OFF:.1%}",
+    }
 
 
 def main():
@@ -92,11 +113,12 @@ def main():
             outcomes.append(one := run(number, kinds=kinds))
             if one.status != "converged" or max(one.scores.values()) > 4:
                 print(one, file=sys.stderr, flush=True)
-    print("| Kind | Jobs | Converged | Figures | Within 1.96 errors | Over 4 | Worst |")
-    print("|---|--:|--:|--:|--:|--:|--:|")
-    for name in dict.fromkeys(one.kind for one in outcomes):
-        print(_row(name.replace("_", " "), [one for one in outcomes if one.kind == name]))
-    print(_row("**all**", outcomes))
+    by_kind = {}
+    for one in outcomes:
+        by_kind.setdefault(one.kind.replace("_", " "), []).append(one)
+    print_table(_row(*pair) for pair in (by_kind | {"**all**": outcomes}).items())
+    print_table(_limit_rows(outcomes))
+    print("By status:", dict(Counter(one.status for one in outcomes)))
     converged, scores = summarise(outcomes)
     passed = converged >= LEAST_CONVERGED and np.mean(scores > 4) <= MOST_FAR_OFF
     sys.exit(0 if passed else "Outside the limits")

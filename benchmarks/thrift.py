@@ -1,6 +1,6 @@
 """Is a run of dear samples thrifty, and its error bar true with so few?
 
-python -m benchmarks.thrift [--seeds 200] [CASE ...]
+python -m benchmarks.thrift [--seeds 200] [--busy] [CASE ...]
 
 The estimator is that of `md.Solver` under `mlmc`. Its samples are drawn here, many at a time. The
 optimum is the least cost of any finest level and sample counts, given the true means and variances.
@@ -10,12 +10,14 @@ optimum is the least cost of any finest level and sample counts, given the true 
 import argparse
 import heapq
 import math
+import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 import mlmc_dist as md
+from benchmarks.markdown import percent, print_table
 from mlmc_dist.core.ledger import Entry, asks_for_more
 from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.core.terms import Term
@@ -112,37 +114,34 @@ def lane_of(case, **method):
     return md.Job(model=model, method=md.MLMC(**method)).study().lanes[0]
 
 
-def row(name, rmse, seeds):
+def row(name, rmse, seeds, busy):
     lane = lane_of(case := CASES[name], rmse=rmse)
     least, finest = optimum(case, lane.sampler.cost, rmse)
     estimates, spans = zip(*(run(case, lane, seed) for seed in range(seeds)), strict=True)
+    if stopped := sum(x.status != "converged" for x in estimates):
+        print(f"{stopped} runs of {name} at {rmse:g} did not converge.", file=sys.stderr)
     errors = np.array([x.price - case.mean for x in estimates])
     costs = np.array([x.cost for x in estimates])
     return {
-        "case": name,
+        "Case": f"`{name}`",
         "rmse": f"{rmse:g}",
-        "optimum's finest samples": f"{finest:.0f}",
-        "cost / optimum": f"{costs.mean() / least:.2f}",
-        "its most": f"{costs.max() / least:.2f}",
-        "realised / asked": f"{np.sqrt(np.mean(errors**2)) / rmse:.2f}",
-        "covered": f"{np.mean(abs(errors) <= [1.96 * x.rmse for x in estimates]):.1%}",
-        "converged": f"{np.mean([x.status == 'converged' for x in estimates]):.0%}",
-        "rounds": f"{np.mean(list(map(len, spans))):.1f}",
-        "busy": f"{costs.sum() / SLOTS / sum(map(sum, spans)):.0%}",
-    }
+        "The optimum's finest samples": f"{finest:.0f}",
+        "Cost / optimum": f"{costs.mean() / least:.2f}",
+        "Its most": f"{costs.max() / least:.2f}",
+        "Realised / asked": f"{np.sqrt(np.mean(errors**2)) / rmse:.2f}",
+        "Coverage": percent(np.mean(abs(errors) <= [1.96 * x.rmse for x in estimates])),
+        "Rounds": f"{np.mean(list(map(len, spans))):.1f}",
+    } | ({"Busy": f"{costs.sum() / SLOTS / sum(map(sum, spans)):.0%}"} if busy else {})
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--seeds", type=int, default=200)
+    parser.add_argument("--busy", action="store_true")
     arguments = parser.parse_args()
     jobs = [(name, rmse) for name in arguments.cases for rmse in CASES[name].rmses]
-    for k, (name, rmse) in enumerate(jobs):
-        found = row(name, rmse, arguments.seeds)
-        if not k:
-            print(f"| {' | '.join(found)} |\n{'|---' * len(found)}|")
-        print(f"| {' | '.join(found.values())} |", flush=True)
+    print_table(row(*job, arguments.seeds, arguments.busy) for job in jobs)
 
 
 if __name__ == "__main__":
