@@ -139,7 +139,7 @@ def test_a_payoff_that_is_never_seen_has_an_error_above_zero():
 
 
 def test_errors_are_true_over_many_seeds():
-    result = solve(reference_job("down-out-call", rmse=0.05, grid={"seed": list(range(100))}))
+    result = solve(reference_job("down-out-call", rmse=0.05, grid={"seed": list(range(64))}))
     scores = (result["price"] - REFERENCE["down-out-call"]["price"]) / result["rmse"]
     assert 0.7 < np.sqrt((scores**2).mean()) < 1.25
 

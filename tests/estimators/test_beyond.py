@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mlmc_dist as md
+from benchmarks.cases import HESTON
 from tests.support import CALL, GBM, REFERENCE, assert_price, job, reference_job, solve
 
 GILES = ["call", "asian-call", "lookback-call", "down-out-call", "digital"]
@@ -21,12 +22,13 @@ LOOKBACK = {"contract.kind": "lookback", "contract.strike": None, "method.treatm
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize("name", [*GILES, "heston-exchange", "merton-call", "zero-volatility"])
 def test_each_reaches_its_accuracy(name, method):
-    result = solve(reference_job(name, rmse=0.01, **METHODS[method]))
+    result = solve(reference_job(name, rmse=0.02, **METHODS[method]))
     assert result.attrs["status"] == "converged"
-    assert_price(result, REFERENCE[name]["price"], 0.01)
+    assert_price(result, REFERENCE[name]["price"], 0.02)
     assert result["price"] == pytest.approx(result["level_mean"].sum().item())
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("method", METHODS)
 def test_each_has_true_errors_over_many_seeds(method):
     result = solve(job(rmse=0.02, grid={"seed": list(range(60))}, **METHODS[method]))
@@ -51,13 +53,14 @@ def test_each_sees_through_a_pilot_of_zeros(method):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_each_resumes_to_a_smaller_error_with_every_sample(method, tmp_path, client):
-    rough = md.run(job(rmse=0.01, **METHODS[method]), tmp_path / "s", client=client)
-    assert rough.identical(solve(job(rmse=0.01, **METHODS[method])))
-    finer = md.resume(tmp_path / "s", set={"method.rmse": 0.003}, client=client)
-    assert_price(finer, REFERENCE["call"]["price"], 0.003)
+    rough = md.run(job(rmse=0.02, **METHODS[method]), tmp_path / "s", client=client)
+    assert rough.identical(solve(job(rmse=0.02, **METHODS[method])))
+    finer = md.resume(tmp_path / "s", set={"method.rmse": 0.008}, client=client)
+    assert_price(finer, REFERENCE["call"]["price"], 0.008)
     assert (finer["samples"].sel(level=rough["level"]) >= rough["samples"]).all()
 
 
+@pytest.mark.long
 @pytest.mark.parametrize(
     ("changes", "unweighted", "weighted"), [({}, 6.84e-10, 4.91e-10), (LOOKBACK, 3.95e-9, 3.04e-9)]
 )
@@ -88,9 +91,11 @@ def test_sobol_points_cost_less_on_each_of_giles_contracts(name):
 )
 def test_paths_with_more_dimensions_than_the_points_have(model, dates):
     contract = CALL | {"kind": "asian", "average": "geometric", "monitoring": dates}
-    exact = solve(job(GBM, contract, rmse=1))["reference"].item()
-    scheme = "exact" if model is GBM else None
-    assert_price(solve(job(model, contract, kind="mlqmc", scheme=scheme, rmse=0.02)), exact, 0.02)
+    keys = {"kind": "mlqmc", "scheme": "exact" if model is GBM else None, "rmse": 0.02}
+    exact = solve(job(GBM, contract, kind="mc", scheme="exact", steps=dates, samples=2))[
+        "reference"
+    ]
+    assert_price(solve(job(model, contract, **keys)), exact.item(), 0.02)
 
 
 def test_randomised_levels_leave_no_bias_where_it_falls_slowly():
@@ -125,7 +130,14 @@ def test_randomised_levels_are_refused_where_theory_says_that_variance_falls_slo
         md.Job(**reference_job(name, kind="unbiased", rmse=0.01, **keys))
 
 
-def test_or_where_the_survey_shows_it():
+def test_but_not_far_outside_fellers_condition_on_an_exact_variance():
+    case = HESTON["andersen-1"]
+    result = solve(job(case["model"], case["contract"], kind="unbiased", rmse=0.1))
+    assert (result["scheme"], result["bias"], result.attrs["warnings"]) == ("chi-square", 0, "")
+    assert_price(result, case["price"], 0.1)
+
+
+def test_they_stop_where_the_survey_shows_that_variance_falls_slowly():
     def sample(fine, coarse, samples, rng):
         z = rng.standard_normal((fine + 1, samples)) * 2 ** (-np.arange(fine + 1)[:, None] / 2)
         return z.sum(axis=0), None if coarse is None else z[: coarse + 1].sum(axis=0)

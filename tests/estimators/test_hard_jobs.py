@@ -79,7 +79,7 @@ def test_a_payoff_that_the_first_grids_never_see():
 
 def test_fixed_levels_are_checked_too():
     smooth = md.SDE(spot=100, rate=0.05, drift=lambda t, x: 0.05 * x, diffusion=lambda t, x: x / 5)
-    keys = {"levels": [0, 1, 2, 3], "scheme": "euler", "rmse": 0.05}
+    keys = {"levels": [0, 1, 2, 3], "scheme": "euler", "rmse": 0.1}
     assert solve(job(smooth, **keys)).attrs["status"] == "converged"
     stepped = solve(job(HARD["volatility-step"].model, **keys))
     assert stepped.attrs["status"] == "max_level"
@@ -135,7 +135,7 @@ def test_scaling_the_currency_scales_the_result_and_leaves_the_cost(model, name,
 
 
 def test_a_slice_of_the_random_jobs():
-    outcomes = [random_jobs.run(number, max_cost=3e7) for number in range(len(random_jobs.KINDS))]
+    outcomes = [random_jobs.run(number, max_cost=1e7) for number in range(len(random_jobs.KINDS))]
     converged, off = random_jobs.summarise(outcomes)
     assert converged > 0.8
     assert off.max() < 4

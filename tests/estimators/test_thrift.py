@@ -83,8 +83,9 @@ def test_max_level_states_the_bias_that_it_leaves():
         lambda level, x: x[0] + 0.005 * level,
         lambda level, x: x[0] + 0.2 * (-1) ** level,
         lambda level, x: [x[0], x[1] + 0.1 * level],
+        lambda level, x: [x[0] + 1e-3 * 2**level * x[1], 0.5 * x[1]],
     ],
-    ids=["noisy", "small", "swinging", "vector"],
+    ids=["noisy", "small", "swinging", "vector", "growing vector"],
 )
 def test_corrections_that_do_not_fall_end_the_run_early(function):
     model = md.Solver(function=function, inputs=2, cost_order=2)

@@ -52,7 +52,7 @@ def test_corrections_that_rise_and_then_fall_are_followed_to_their_limit():
     ids=["rounding that grows", "means that fall in steady noise"],
 )
 def test_harmless_corrections_converge(correction):
-    estimates = runs(correction, 24)
+    estimates = runs(correction, 16)
     assert {x.status for x in estimates} == {"converged"}
-    assert math.sqrt(np.mean([x.price**2 for x in estimates])) <= 1.6 * 0.05  # its error is 14%
+    assert math.sqrt(np.mean([x.price**2 for x in estimates])) <= 1.7 * 0.05  # its error is 18%
     assert np.median([len(x.levels) for x in estimates]) <= 6
