@@ -87,3 +87,11 @@ def test_only_a_few_huge_samples_among_very_many_stop_a_run(hierarchy, rmse, cha
     estimator = adaptive(rmse, hierarchy, max_cost=1e18)
     assert (estimator.judge(book).status == "heavy_tail") == is_heavy
     assert estimator.plan(book)
+
+
+@pytest.mark.parametrize(("samples", "is_named"), [(2000, True), (100, False)])
+def test_a_run_that_its_cost_stops_sooner_names_the_suspicion(samples, is_named):
+    book = ledger(Row(variance=400, samples=samples, kurtosis=samples / 2), *falling()[1:])
+    estimate = adaptive(1e-7, OWN).judge(book)
+    assert estimate.status == "too_costly"
+    assert ("may not exist" in estimate.warnings[0]) == is_named

@@ -1,11 +1,17 @@
 """Dear corrections that do not fall, however small and noisy, and those that fall late."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 from benchmarks import thrift
+from mlmc_dist.estimators.continuation import Continuation
+from mlmc_dist.estimators.trend import Trend
+from tests.estimators.ledgers import OWN, Row, levels
+
+DEAR = replace(OWN, is_dear=True, scale=None)
 
 
 def runs(correction, seeds, **method):
@@ -56,3 +62,53 @@ def test_harmless_corrections_converge(correction):
     assert {x.status for x in estimates} == {"converged"}
     assert math.sqrt(np.mean([x.price**2 for x in estimates])) <= 1.7 * 0.05  # its error is 18%
     assert np.median([len(x.levels) for x in estimates]) <= 6
+
+
+def trend(variances, samples, mean=0.0):
+    """Of corrections that each cost twice the last."""
+    rows = (Row(mean, variance, samples) for variance in variances)
+    return Trend(levels(Row(), *rows, hierarchy=DEAR)[1:], rmse=1.0)
+
+
+@pytest.mark.parametrize(
+    ("ratio", "samples", "is_open", "is_growing"),
+    [
+        (0.1, 16, False, False),
+        (0.4, 16, True, False),
+        (2.5, 16, True, False),
+        (10, 16, False, True),
+        (1.3, 128, True, False),
+        (1.3, 256, False, True),
+        (1.1, 256, False, False),
+    ],
+)
+def test_a_change_in_the_mean_square_counts_beyond_its_noise(ratio, samples, is_open, is_growing):
+    found = trend([1e-4, 1e-4 * ratio], samples)
+    assert (found.is_open, found.is_growing) == (is_open, is_growing)
+
+
+def test_an_open_trend_doubles_its_samples_up_to_a_limit():
+    assert [set(trend([1, 1], n).wanted().values()) for n in (16, 200)] == [{32}, {256}]
+
+
+def test_exact_corrections_that_are_steady_and_small_do_not_grow():
+    assert not trend([0, 1e-12], 256, mean=0.01).is_growing
+
+
+@pytest.mark.parametrize(
+    ("variances", "is_stalled"),
+    [([1] * 6 + [8], True), ([1] * 6 + [3], False), ([1] * 5 + [8], False)],
+)
+def test_a_run_is_given_up_only_for_growth_that_is_long_and_certain(variances, is_stalled):
+    found = trend(variances, 32)
+    assert (found.is_growing, found.is_stalled) == (True, is_stalled)
+
+
+def test_a_rare_event_on_a_coarser_level_counts_only_by_its_variance():
+    rare = Row(0, 0.01, 10_000, kurtosis=1000)
+    assert 0.01 < levels(Row(), rare, Row(0, 1e-4, 8), hierarchy=DEAR)[-1].variance < 0.025
+
+
+def test_corrections_that_become_rarer_have_the_order_of_their_variance():
+    rows = (Row(0, 0.1 / 2**k, 200, kurtosis=10 * 2**k) for k in range(3))
+    assert Continuation(DEAR).order(levels(Row(), *rows, hierarchy=DEAR)) > 0.9
