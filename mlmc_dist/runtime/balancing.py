@@ -26,8 +26,9 @@ class Held:
     seconds: float
     """Expected of each unit."""
     left: int
+    losses: int
+    """Those of the piece, until some of it is finished."""
     reported: list[range] = field(default_factory=list)
-    has_results: bool = False
 
     @property
     def short_seconds(self) -> float:
@@ -52,10 +53,13 @@ class WorkerState:
     polls: int = 0
     """In flight."""
     limit: Limit = field(default_factory=Limit)
-    unpaused_at: float = field(default_factory=time.monotonic)
+    is_taken: bool = False
+    """Other programs' tasks have all its threads. It gets no work until it answers a poll."""
+    able_at: float = field(default_factory=time.monotonic)
+    """When it was last seen neither paused nor with its polls held up."""
 
     def hold(self, number: int, piece: Piece, seconds: float) -> None:
-        self.held[number] = Held(piece, seconds, len(piece.units))
+        self.held[number] = Held(piece, seconds, len(piece.units), piece.losses)
         self.units += len(piece.units)
         self.seconds += self.held[number].short_seconds * len(piece.units)
 
@@ -74,7 +78,7 @@ class WorkerState:
 
     def can_be_polled(self) -> bool:
         """A second poll brings work to idle threads while the first waits for a slow unit."""
-        return self.polls < (2 if self.units < self.threads else 1)
+        return self.polls < (2 if self.units < self.threads and not self.is_taken else 1)
 
 
 def share_out(

@@ -1,10 +1,11 @@
-"""Keeping every worker supplied: send it polls, record their reports, and make good its loss."""
+"""Keeping every worker supplied: poll it, record its reports, and queue again what it loses."""
 
 import contextlib
 import itertools
 import math
 import time
 import uuid
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from queue import Empty
 from typing import Any
@@ -23,10 +24,11 @@ from mlmc_dist.runtime.work_queue import Report, Timing
 
 _MOST_AT_ONCE = 32  # reports to record before their workers are given more
 _MOST_HELD_BYTES = 2**29  # of results that wait for their siblings, as behind a frozen worker
-_MOST_LOSSES = 8  # of workers that held one piece, and had finished none of it
+_MOST_LOSSES = 8  # of workers in a row that held one piece
 _MOST_GENERATIONS = 4  # of workers that are lost with their work while no unit ends
 _QUIET_SECONDS = 60
 _PAUSE_SECONDS = 30  # for which a paused worker may keep short units
+_TAKEN_SECONDS = 1.0  # likewise, for one whose threads are all taken
 _LEAST_GRACE = 1.0  # seconds for the running units to end, once one has failed
 
 
@@ -57,6 +59,7 @@ class Dispatcher:
         self._began = self._heard = time.monotonic()
         self._fruitless: set[str] = set()
         self._most_workers = 1
+        self._times_taken = Counter[str]()
 
     @property
     def note(self) -> str:
@@ -68,18 +71,21 @@ class Dispatcher:
     def watch(self, capacity: Capacity) -> None:
         """Follow the workers. Raise a ClusterError if they keep leaving before any task ends."""
         self._capacity = capacity
+        reached = {one for poll, one in self._flying.items() if not self._transport.is_queued(poll)}
         for worker in list(self._workers.values()):
             if worker.address not in capacity.threads:
                 self._lose(worker, "the worker left")
-            elif self._is_stuck(worker):
-                self._lose(worker, "the worker paused for want of memory")
+            elif worker.units and worker.polls and worker not in reached:
+                self._check_taken(worker)
+            elif worker.units and worker.limit == PAUSED:
+                self._check_paused(worker)
+            else:
+                worker.able_at = time.monotonic()
         for address in capacity.threads:
-            if address not in self._workers:
-                self._open(address)
-            self._workers[address].limit = capacity.limits.get(address, Limit())
+            worker = self._workers.get(address) or self._open(address)
+            worker.limit = PAUSED if worker.is_taken else capacity.limits.get(address, Limit())
         self._most_workers = max(self._most_workers, len(capacity.threads))
-        gone = len(self._fruitless)
-        if gone > _MOST_GENERATIONS * self._most_workers:
+        if (gone := len(self._fruitless)) > _MOST_GENERATIONS * self._most_workers:
             raise ClusterError(
                 f"{gone} workers in a row left without finishing a task. "
                 "Give them more wall time or memory; their logs say why they stopped."
@@ -94,7 +100,7 @@ class Dispatcher:
         shares, timing = share_out(self._backlog, workers, self._report_bytes, is_paused=is_paused)
         remote = []
         for worker, share in shares.items():
-            if share or (worker.units and not worker.polls):
+            if share or ((worker.units or worker.is_taken) and not worker.polls):
                 poll = self._poll(worker, share, timing)
                 if worker.address == self._capacity.here:
                     answer = self._transport.send_here(poll, copied=self._has_functions)
@@ -123,9 +129,10 @@ class Dispatcher:
     def close(self) -> None:
         self._transport.close()
 
-    def _open(self, address: str) -> None:
+    def _open(self, address: str) -> WorkerState:
         threads = self._capacity.threads[address]
         self._workers[address] = WorkerState(address, threads, queue=next(self._numbers))
+        return self._workers[address]
 
     def _poll(self, worker: WorkerState, share: Sequence[pieces.Piece], timing: Timing) -> Poll:
         numbered = {next(self._numbers): piece for piece in share}
@@ -154,7 +161,7 @@ class Dispatcher:
             return self._lose(worker, "the worker started again")
         for step, result in zip(self._opening, opened[1:], strict=False):
             step.record(result)
-        worker.identity = report.identity
+        worker.identity, worker.is_taken = report.identity, False
         if nodes := sum(len(outcome.nodes) for outcome in report.outcomes.values()):
             self._result_bytes = (self._result_bytes + size / nodes) / 2
             self._report_bytes = (self._report_bytes + size) / 2
@@ -165,11 +172,11 @@ class Dispatcher:
     def _record(self, worker: WorkerState, report: Report) -> None:
         for number, (nodes, seconds, handed_back, failed) in report.outcomes.items():
             piece = (held := worker.held[number]).piece
-            held.has_results |= bool(nodes)
             worker.release(number, [handed_back, *failed, *(node.covered for node in nodes)])
             if handed_back:
                 self._backlog.add(piece._replace(units=handed_back))
             if nodes:
+                held.losses = 0
                 self._backlog.pace.learn(piece, sum(node.leaves for node in nodes), seconds)
                 piece.record(nodes)
         if report.failure and not self.failure:
@@ -183,26 +190,38 @@ class Dispatcher:
             worker.expected(pace, age) for worker in self._workers.values()
         )
 
-    def _is_stuck(self, worker: WorkerState) -> bool:
+    def _check_paused(self, worker: WorkerState) -> None:
         """A large unit may pause its worker until it ends, so it is given time to."""
-        if worker.limit != PAUSED or not worker.units:
-            worker.unpaused_at = time.monotonic()
-            return False
         patience = _PAUSE_SECONDS + 3 * worker.expected(self._backlog.pace, math.inf)
-        return time.monotonic() - worker.unpaused_at > patience
+        if time.monotonic() - worker.able_at > patience:
+            self._lose(worker, "the worker paused for want of memory")
+
+    def _check_taken(self, worker: WorkerState) -> None:
+        """Its work moves once another worker is idle. Units that it has begun get time to end."""
+        begun = worker.expected(self._backlog.pace, _QUIET_SECONDS) if worker.identity else 0
+        # It doubles, or work might pass for ever between two busy workers.
+        patience = _TAKEN_SECONDS * 2 ** self._times_taken[worker.address] + 3 * begun
+        is_overdue = time.monotonic() - worker.able_at > patience
+        if is_overdue and any(x.limit != PAUSED and not x.units for x in self._workers.values()):
+            self._times_taken[worker.address] += 1
+            self._take_back(worker, is_lost=False)
+            self._open(worker.address).is_taken = True
 
     def _lose(self, worker: WorkerState, cause: str) -> None:
+        if worker.held:
+            self._fruitless.add(worker.address)
+        if any(held.losses + 1 >= _MOST_LOSSES for held in worker.held.values()):
+            raise self.failure or ClusterError(
+                f"A task was lost {_MOST_LOSSES} times. It may crash its worker, or need more "
+                f"memory or wall time than one has. The last time, {cause}."
+            )
+        self._take_back(worker, is_lost=True)
+
+    def _take_back(self, worker: WorkerState, *, is_lost: bool) -> None:
         for answer in [answer for answer, one in self._flying.items() if one is worker]:
             del self._flying[answer]
             self._transport.forget(answer)
         del self._workers[worker.address]
         for held in worker.held.values():
-            self._fruitless.add(worker.address)
-            losses = 1 + (0 if held.has_results else held.piece.losses)
-            if losses >= _MOST_LOSSES:
-                raise self.failure or ClusterError(
-                    f"A task was lost {_MOST_LOSSES} times. It may crash its worker, or need more "
-                    f"memory or wall time than one has. The last time, {cause}."
-                )
             for units in held.unreported():
-                self._backlog.add(held.piece._replace(units=units, losses=losses))
+                self._backlog.add(held.piece._replace(units=units, losses=held.losses + is_lost))

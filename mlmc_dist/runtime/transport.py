@@ -25,6 +25,7 @@ from mlmc_dist.runtime.polls import KEY_PREFIX, Poll, end_run
 from mlmc_dist.runtime.tasks import guarded, release, run_pieces
 from mlmc_dist.runtime.work_queue import Report
 
+_STARTING_SECONDS = 6.0  # after which Dask is asked if a poll has begun. Most have ended by then.
 _CLOSING_SECONDS = 0.5  # for the workers to hear that the run has ended
 
 Answer = concurrent.futures.Future[tuple[tuple[list[Any], Report], int]]
@@ -43,6 +44,7 @@ class Transport:
         self._cluster, self._run = cluster, run
         self._keys = (f"{KEY_PREFIX}-{run}-{k}" for k in itertools.count())
         self._futures: dict[Answer, Future[Any]] = {}
+        self._queued: set[Future[Any]] = set()
         self._has_sent = False
         self._packer = Packer()
         self._carried: dict[Answer, Poll] = {}
@@ -84,6 +86,10 @@ class Transport:
         threading.Thread(target=run, name="mlmc-poll", daemon=True).start()
         return answer
 
+    def is_queued(self, answer: Answer) -> bool:
+        """Whether its poll has long been waiting for one of the worker's threads."""
+        return self._futures.get(answer) in self._queued
+
     def forget(self, answer: Answer) -> None:
         """Either its payloads have arrived, or its queue is lost and will not be polled again."""
         if (poll := self._carried.pop(answer, None)) and isinstance(poll.pieces, Packed):
@@ -113,13 +119,26 @@ class Transport:
         return answer
 
     async def _fetch(self, future: "Future[Any]") -> Any:
+        watching = asyncio.create_task(self._watch(future))
         try:
             content = await self._cluster.client.gather(future, asynchronous=True)
         except (Exception, asyncio.CancelledError) as error:
             if future.status == "error" and not isinstance(error, KilledWorker):
                 raise
             raise Lost(str(error) or "it was cancelled") from error
+        finally:
+            watching.cancel()
+            self._queued.discard(future)
         return _unpickled(content)
+
+    async def _watch(self, future: "Future[Any]") -> None:
+        scheduler: Any = self._cluster.client.scheduler
+        with contextlib.suppress(Exception):
+            await asyncio.sleep(_STARTING_SECONDS)
+            while not future.done() and not await scheduler.call_stack(keys=[future.key]):
+                self._queued.add(future)
+                await asyncio.sleep(_STARTING_SECONDS)
+        self._queued.discard(future)
 
     async def _end_run(self) -> None:
         await self._cluster.client.run(end_run, self._run, on_error="ignore")

@@ -45,7 +45,7 @@ class Outcome(NamedTuple):
 
 class Report(NamedTuple):
     identity: str
-    """Of the queue. Another than before means that its work was lost."""
+    """Of the queue. If it changes, the worker has lost the work that it held."""
     outcomes: dict[int, Outcome]
     failure: Failure | None
     """Of the first unit that failed."""

@@ -6,9 +6,10 @@ import time
 
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, Event, LocalCluster
 
 import mlmc_dist as md
+from mlmc_dist.runtime import dispatcher, loop, transport
 from mlmc_dist.runtime.clusters import local
 from mlmc_dist.runtime.clusters.worker import Worker
 from tests.runtime.test_clusters import LOOPBACK, SMALL
@@ -26,7 +27,10 @@ def dask_cluster(workers, **scheduler):
 
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize("minimum", [0, 1])
-def test_an_adaptive_cluster_starts_and_grows(minimum):
+def test_an_adaptive_cluster_starts_and_grows(minimum, monkeypatch):
+    monkeypatch.setattr(loop, "_STARTING_SECONDS", 0.5)
+    monkeypatch.setattr(loop, "_TEND_SECONDS", 0.2)
+
     def sample(fine, coarse, samples, rng):
         time.sleep(0.1)
         return rng.normal(size=samples), None
@@ -42,6 +46,18 @@ def test_an_adaptive_cluster_starts_and_grows(minimum):
         deadline = time.monotonic() + 180
         with pytest.raises(KeyboardInterrupt):
             md.run(long, client=client, progress=stop_once_grown)
+
+
+def test_a_worker_that_another_program_keeps_holds_up_nothing(monkeypatch):
+    monkeypatch.setattr(transport, "_STARTING_SECONDS", 0.1)
+    monkeypatch.setattr(dispatcher, "_TAKEN_SECONDS", 0)
+    with dask_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+        held, release = Event("held", client), Event("release", client)
+        other = client.submit(lambda: (held.set(), release.wait(120)), workers=[0])
+        assert held.wait(60)
+        xr.testing.assert_identical(md.run(SMALL, client=client), solve(SMALL))
+        assert not other.done()
+        release.set()
 
 
 def test_a_scheduler_file_of_dasks_is_a_cluster(tmp_path):
