@@ -14,7 +14,7 @@ from mlmc_dist.core.compiled import check_compiler
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.functions import Absent, Outside
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.job import dry_run, first_round
+from mlmc_dist.job import dry_run
 from mlmc_dist.job.cautions import with_cautions
 from mlmc_dist.job.continuation import check_continues
 from mlmc_dist.job.invocation import Invocation
@@ -113,7 +113,7 @@ class Execution:
         check_compiler()
         found, _ = self._existing()
         with kernel_cache.read_only():
-            plan = first_round.plan if self.job.model.is_dear else dry_run.plan
+            plan = dry_run.plan_without_samples if self.job.model.is_dear else dry_run.plan
             return plan(self._study, found.checkpoint.state.pooled() if found else RunState())
 
     def _complete_stored(self, path: Path, placement: Placement, report: Reporter) -> xr.Dataset:

@@ -1,5 +1,8 @@
-"""A dry run's part for statistics. Moments cannot stand in for a distribution, so it takes their
-first rounds in earnest, and leaves the rest to the estimator's forecast."""
+"""A dry run's pilot for statistics.
+
+Moments cannot stand in for a distribution. So the first rounds are really sampled, and the
+estimator's forecast covers the rest.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -13,7 +16,9 @@ _ALLOWANCE = 2**23  # steps over all the lanes, beside their pilots
 
 
 @dataclass(frozen=True)
-class _Opening:
+class _Limited:
+    """Stops asking once a round would exceed the allowance, if it can forecast by then."""
+
     estimator: Statistical
     allowance: float
 
@@ -27,12 +32,12 @@ class _Opening:
         return self.estimator.forecast(ledger)
 
 
-def opened(lanes: Sequence[Lane], state: RunState) -> dict[str, Ledger]:
+def pilot_statistics(lanes: Sequence[Lane], state: RunState) -> dict[str, Ledger]:
     """The ledgers of the lanes of statistics, after those rounds."""
     own = [(lane, x) for lane in lanes if isinstance(x := lane.estimator, Statistical)]
     # What a store has asked for, and not yet sampled, may be the whole run.
     trial = RunState({lane.name: _as_sampled(state.ledger(lane.name)) for lane, _ in own})
-    limited = [replace(lane, estimator=_Opening(x, _ALLOWANCE / len(own))) for lane, x in own]
+    limited = [replace(lane, estimator=_Limited(x, _ALLOWANCE / len(own))) for lane, x in own]
     agenda = Agenda(limited, trial)
     while pieces := agenda.take(1):
         for piece in pieces:
