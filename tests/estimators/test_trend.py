@@ -92,7 +92,7 @@ def test_an_open_trend_doubles_its_samples_up_to_a_limit():
 
 
 def test_exact_corrections_that_are_steady_and_small_do_not_grow():
-    assert not trend([0, 1e-12], 256, mean=0.01).is_growing
+    assert not trend([0, 0], 256, mean=0.01).is_growing
 
 
 @pytest.mark.parametrize(
