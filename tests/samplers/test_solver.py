@@ -1,12 +1,13 @@
 import math
 import time
-import tracemalloc
+import weakref
 
 import numpy as np
 import pytest
 from scipy import stats
 
 import mlmc_dist as md
+from mlmc_dist.core.array_moments import ArrayMoments
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series, Term
@@ -32,6 +33,10 @@ SCRATCH = {}
 def counted(level, z):
     CALLS.append(level)
     return decaying(level, z)
+
+
+def restore(unpickled, state):
+    vars(unpickled).update(state)
 
 
 def through_scratch(level, z):
@@ -135,21 +140,22 @@ def test_a_vector_is_estimated_stored_and_replayed(client, tmp_path):
         md.run(finer, tmp_path / "s", client=client)
 
 
-def test_memory_does_not_grow_with_the_samples_of_ten_thousand_values(client):
-    x, samples, peaks = np.arange(10_000), 500, []
+def test_memory_does_not_grow_with_the_samples_of_ten_thousand_values(client, monkeypatch):
+    x, samples, held, counts = np.arange(10_000), 400, weakref.WeakValueDictionary(), []
 
-    def trace(progress):
-        """Over the sampling alone, since tracing is slow."""
-        if progress.levels and not peaks:
-            tracemalloc.start()
-            if progress.cost == samples:
-                peaks.append(tracemalloc.get_traced_memory()[1])
-                tracemalloc.stop()
+    def noting(original):
+        def noted(moments, *arguments):
+            held[id(moments)] = moments
+            counts.append(len(held))
+            return original(moments, *arguments)
 
-    job = solver_job(few(samples), function=lambda level, z: x + z[0])
-    result = md.run(job, client=client, progress=trace)
+        return noted
+
+    monkeypatch.setattr(ArrayMoments, "__init__", noting(ArrayMoments.__init__))
+    monkeypatch.setattr(ArrayMoments, "__setstate__", noting(restore), raising=False)
+    result = md.run(solver_job(few(samples), function=lambda level, z: x + z[0]), client=client)
     assert (abs(result["value"] - x) < 4 / math.sqrt(samples)).all()
-    assert 8 * x.size < peaks[0] < 0.2 * samples * 4 * 8 * x.size  # of their moments, unmerged
+    assert len(counts) > samples > 5 * max(counts)
 
 
 def test_the_checks_take_a_few_evaluations_of_the_cheapest_level(client, tmp_path):
