@@ -29,6 +29,7 @@ def meshes(levels):
 CASES = {
     "rod": ({"model": ROD}, rod_law, ROD_ASKED, (0.002, 0.0007, 0.008, 0.02)),
     "rod-dear": ({"model": meshes(7)}, rod_law, ROD_ASKED, (0.008, 0.003, 0.03, 0.06)),
+    "rod-loose": ({"model": meshes(7)}, rod_law, [("quantile", 0.95)], (0.1,)),
     "call": ({"model": GBM, "contract": CALL}, call_law, CALL_ASKED, (2, 0.002, 0.2, 0.3)),
     "call-euler": (
         {"model": GBM, "contract": CALL, "method": {"scheme": "euler"}},
@@ -72,8 +73,12 @@ def run(job, name, at, rmse, seed=0):
 
 
 def calibrate(names, seeds):
-    print("| Case | Statistic | Asked | Realised | Stated | Bias | Worst | Converged | Cost |")
-    print("|---|---|---|---|---|---|---|---|---|")
+    print(
+        "| Case | Statistic | Asked | Realised | Stated | Bias | Worst | Converged | Cost |",
+        end=" ",
+    )
+    print("Dearest / cheapest |")
+    print("|---" * 10 + "|")
     worst = 0.0
     for case in names:
         job, law, asked, targets = CASES[case]
@@ -85,7 +90,8 @@ def calibrate(names, seeds):
             print(
                 f"| {case} | {name} {'' if at is None else at} | {rmse:g} | {realised:.2f} | "
                 f"{np.sqrt(np.mean(stated**2)) / rmse:.2f} | {errors.mean():+.2f} | "
-                f"{abs(errors).max():.1f} | {converged.mean():.0%} | {costs.mean():.1e} |",
+                f"{abs(errors).max():.1f} | {converged.mean():.0%} | {costs.mean():.1e} | "
+                f"{costs.max() / costs.min():.2g} |",
                 flush=True,
             )
     return worst <= MOST_RMSE
@@ -104,19 +110,38 @@ def single_level_variance(law, name, at):
     return (law.beyond(q, lambda x: 2 * (x - q)) - law.beyond(q) ** 2) / (1 - at) ** 2
 
 
-def savings(levels=10):
-    """Against sampling the finest mesh alone, with just as many samples as theory asks."""
-    print("| Statistic | Asked | Error | Cost | Single level | Saving |\n|---|---|---|---|---|---|")
-    model = meshes(levels)
-    for (name, at), rmse in zip(ROD_ASKED, TIGHT, strict=True):
-        value, _, cost, _ = run({"model": model}, name, at, rmse)
-        single = single_level_variance(rod_law(), name, at) / rmse**2 * model["costs"][-1]
-        error = value - getattr(rod_law(), name)(at)
-        print(
-            f"| {name} {at or ''} | {rmse:g} | {error:+.1e} | {cost:.1e} | {single:.1e} | "
-            f"{single / cost:.0f} |",
-            flush=True,
-        )
+def single_level_cost(name, at, rmse, cells=None):
+    """With just as many samples as theory asks: on so many cells, or else on the cheapest mesh
+    that can reach the rmse. Its bias falls like h², and comes from the laws of two meshes."""
+    variance = single_level_variance(rod_law(), name, at)
+    if cells:
+        return cells * variance / rmse**2
+    gap = getattr(rod_law(8), name)(at) - getattr(rod_law(16), name)(at)
+    biases = {2**k: gap * 4 / 3 * (8 / 2**k) ** 2 for k in range(1, 12)}
+    return min(n * variance / (rmse**2 - b**2) for n, b in biases.items() if abs(b) < rmse)
+
+
+def savings():
+    """In cells. Without `costs` the run counts half of a fine mesh's, and none of a coarse one's,
+    so both are counted here."""
+    print("| Statistic | rmse | Meshes | Error | Cost | Single level | Saving |")
+    print("|---|---|---|---|---|---|---|")
+    for label, model, cells in ("ten listed", meshes(10), 1024), ("unlisted", ROD, None):
+        for (name, at), rmse in zip(ROD_ASKED, TIGHT, strict=True):
+            spent = []
+
+            def counting(fine, coarse, samples, rng, spent=spent):
+                spent.append(samples * sum(2 ** (k + 1) for k in (fine, coarse) if k is not None))
+                return rod(fine, coarse, samples, rng)
+
+            value = run({"model": model | {"sample": counting}}, name, at, rmse)[0]
+            single = single_level_cost(name, at, rmse, cells)
+            error = value - getattr(rod_law(), name)(at)
+            print(
+                f"| {name} {at or ''} | {rmse:g} | {label} | {error:+.1e} | {sum(spent):.1e} | "
+                f"{single:.1e} | {single / sum(spent):.2g} |",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

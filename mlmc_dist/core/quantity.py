@@ -16,8 +16,7 @@ from mlmc_dist.core.sampler import Sampler
 VALUES = "values of the quantity"
 """The name of `Values` in a tally. No output of a user's can have it."""
 
-LARGEST = 1e74
-"""Of a sample's value, since moments sum fourth powers."""
+_LARGEST = 1e74  # as for moments, which sum fourth powers
 
 
 @runtime_checkable
@@ -84,7 +83,7 @@ class Values:
         return Values(_joined(self.fine, other.fine), _joined(self.coarse, other.coarse))
 
     def is_finite(self) -> bool:
-        return bool(abs(self.parts).max(initial=0.0) < LARGEST)
+        return bool(abs(self.parts).max(initial=0.0) < _LARGEST)
 
 
 NO_VALUES = Values(np.empty((1, 0)), np.empty((0, 0)))

@@ -1,4 +1,7 @@
-"""One evaluation of a solver: how it is asked for, how it may fail, and what it returns."""
+"""One evaluation of a solver: how it is asked for, how it may fail, and what it returns.
+
+Each process that a function gets to itself imports this, so it must not load Numba.
+"""
 
 import traceback
 from collections.abc import Callable, Mapping
@@ -8,10 +11,11 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import SamplingError
-from mlmc_dist.core.quantity import LARGEST
 from mlmc_dist.core.readers import show
 
 VALUE = "value"
+LARGEST = 1e74
+"""Of a sample's value, since moments sum fourth powers."""
 
 _MOST_COMPONENTS = 10**6
 _MOST_EXTRAS = 256

@@ -11,11 +11,12 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.custom import Function, OutputNames, Scale, named_outputs
 from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.core.problem import Numerics
-from mlmc_dist.core.quantity import LARGEST, VALUES, Values
+from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.readers import count
 from mlmc_dist.core.reductions import Reduction, Tally
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.noise.streams import seed_sequence
+from mlmc_dist.samplers.evaluation import LARGEST
 from mlmc_dist.samplers.ladder import Ladder, Laddered, LadderSampler
 
 _BATCH_COST = 2**22

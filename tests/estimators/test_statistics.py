@@ -200,12 +200,44 @@ def test_a_few_samples_between_moving_atoms_do_not_pass_for_a_density(seed):
     assert_found(run(job, quantiles=[0.47], rmse=0.02), 0.3 / 16, 0.02)
 
 
-@pytest.mark.parametrize(("sigma", "rmse"), [(1, 0.2), (1.5, 15)])
-def test_a_lognormal_has_its_variance_at_about_the_cost_of_its_first_level(sigma, rmse):
-    job = levels(lambda k, a, b: np.exp(sigma * a) * (1 + 0.1 * (4.0**-k - 1 / 16) * b), **DEAR)
+@pytest.mark.parametrize("rmse", [0.3, 1])
+def test_a_lognormal_has_its_variance_from_neither_a_handful_nor_millions(rmse):
+    job = levels(lambda k, a, b: np.exp(a) * (1 + 0.1 * (4.0**-k - 1 / 16) * b), **DEAR)
     result = run(job, variance=True, rmse=rmse)
-    assert_found(result, math.exp(sigma**2) * math.expm1(sigma**2), rmse)
-    assert 0.02 < result["cost"] / (math.exp(8 * sigma**2) / rmse**2) < 8
+    assert_found(result, math.e * (math.e - 1), rmse)
+    assert 2000 < result["cost"] < 1e6
+
+
+@pytest.mark.parametrize(
+    ("function", "asked", "status", "words"),
+    [
+        (lambda k, a, b: np.exp(3 * a), {"variance": True}, "too_costly", "Raise statistics"),
+        (lambda k, a, b: a / abs(b) ** 0.4, {"variance": True}, "heavy_tail", "may not exist"),
+        (lambda k, a, b: a / abs(b) ** 0.8, {"shortfalls": [0.9]}, "heavy_tail", "may not exist"),
+    ],
+    ids=["lognormal", "no fourth moment", "no variance"],
+)
+def test_a_statistic_that_a_long_tail_puts_out_of_reach_ends(function, asked, status, words):
+    result = run(levels(function, **DEAR), **asked, rmse=0.02)
+    assert result.attrs["status"] == status
+    assert words in result.attrs["warnings"]
+    assert result["cost"] < 1e6
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_variance_that_lies_mostly_beyond_the_samples_is_not_called_converged(seed):
+    """It is 2,926, and a hundred thousand samples usually show about half of that."""
+    job = levels(lambda k, a, b: np.exp(2 * a), costs=[1], batch=2**16) | {"seed": seed}
+    assert run(job, variance=True, rmse=300).attrs["status"] == "heavy_tail"
+
+
+def test_the_others_go_on_when_a_statistic_is_given_up():
+    job = levels(lambda k, a, b: np.sign(a) + a, costs=[1], batch=2**16)
+    result = run(job, quantiles=[0.5], exceedances=[2], rmse={"quantile": 0.01, "exceedance": 5e-4})
+    assert result.attrs["status"] == "unresolved"
+    assert "exceedance" not in result.attrs["warnings"]
+    found = result.sel(statistic="exceedance 2")
+    assert abs(found["statistic_value"] - norm.sf(1)) <= 4 * found["statistic_rmse"] <= 2e-3
 
 
 def test_a_spike_just_beyond_a_threshold_counts_in_full():

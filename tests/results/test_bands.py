@@ -41,7 +41,9 @@ def test_the_curve_lies_in_its_band(draw, job, names):
     np.testing.assert_allclose(band, y[k] + 1.96 * error[k] * np.array([-1, 1]))
 
 
-def test_the_command_draws_them(tmp_path):
+def test_the_command_draws_them(tmp_path, monkeypatch):
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *_, **__: None)  # it is slow
+
     def drawn(data):
         return [path.stem for path in save(data, tmp_path)]
 

@@ -27,7 +27,6 @@ from tests.samplers.solvers import (
 from tests.support import assert_price, solve
 
 CALLS = []
-SCRATCH = {}
 
 
 def counted(level, z):
@@ -37,12 +36,6 @@ def counted(level, z):
 
 def restore(unpickled, state):
     vars(unpickled).update(state)
-
-
-def through_scratch(level, z):
-    SCRATCH["z"] = z
-    time.sleep(0.1)
-    return decaying(level, SCRATCH["z"])
 
 
 @pytest.mark.parametrize("kind", ["auto", "mlmc"])
@@ -171,6 +164,13 @@ def test_the_checks_take_a_few_evaluations_of_the_cheapest_level(client, tmp_pat
 
 
 def test_a_function_that_is_not_thread_safe_gets_processes(client):
+    scratch = {}
+
+    def through_scratch(level, z):
+        scratch["z"] = z
+        time.sleep(0.1)
+        return scratch["z"][0] + 0.3 * (1 + scratch["z"][1])
+
     result = md.run(solver_job(few(6), function=through_scratch), client=client)
     assert float(result["value"]) == float(solve(solver_job(few(6), function=decaying))["value"])
 

@@ -29,6 +29,7 @@ from mlmc_dist.estimators.statistics.proxy import Proxy, Statistic
 from mlmc_dist.estimators.statistics.stages import Stages, has_focus, is_sought
 from mlmc_dist.estimators.statistics.task import Task
 from mlmc_dist.estimators.statistics.verdict import UNGUARDED, Finding, Findings, verdict
+from mlmc_dist.estimators.tails import HEAVY_TAIL
 from mlmc_dist.estimators.target import Target
 
 KEPT = 4096
@@ -73,10 +74,11 @@ class _Round:
             return _capped(self._mean.estimator.plan(self._means))
         if self._stall:
             return {}
-        tasks = self._tasks + [self._mean] * self.whole.serves_mean
+        if not (tasks := list(self._open_tasks)):
+            return {}
         if later := self._later_start(tasks):
             return self._placed(later, self._bins) if self._bins else later
-        if any(task.is_hopeless() for task in tasks) or any(map(self._is_stuck, self._proxies)):
+        if any(task.is_too_costly for task in tasks):
             return {}
         if before := [self._task(x) for x in self._before_new_bins()]:
             tasks = before
@@ -94,12 +96,11 @@ class _Round:
     def need(self) -> float:
         if not self._has_begun:
             return math.nan
-        tasks = self._tasks + [self._mean] * self.whole.serves_mean
-        needs = (task.need() + spent(self.ledger) - spent(task.ledger) for task in tasks)
+        needs = (x.need() + spent(self.ledger) - spent(x.ledger) for x in self._open_tasks)
         return max(spent(self.ledger), *(need for need in needs if need >= 0), 0.0)
 
     def findings(self) -> Findings:
-        mean = replace(self._mean.estimator.judge(self._means), cost=spent(self.ledger))
+        mean = replace(self._mean.estimate, cost=spent(self.ledger))
         if not self._has_begun:
             unknown = [Finding(x, math.nan, math.nan, "max_cost") for x in self.whole.stages.asked]
             return Findings(verdict(mean, unknown, math.nan), unknown, None)
@@ -107,7 +108,7 @@ class _Round:
         found, need = [self._finding(*row) for row in rows], self.need()
         if not self.whole.serves_mean:
             mean = replace(mean, status=CONVERGED, warnings=())
-        if (guard := self._guard) and guard.estimator.judge(guard.ledger).status == "max_cost":
+        if (guard := self._guard) and guard.estimate.status == "max_cost":
             mean = mean.failing("max_cost", UNGUARDED) if self.whole.mean.max_cost else mean
         mean = verdict(mean, found, need)
         if stall := self._stall:
@@ -160,6 +161,11 @@ class _Round:
         return list(map(self._task, self._proxies))
 
     @cached_property
+    def _open_tasks(self) -> Sequence[Task]:
+        tasks = self._tasks + [self._mean] * self.whole.serves_mean
+        return [task for task in tasks if not task.is_given_up]
+
+    @cached_property
     def _mean(self) -> Task:
         return self._limited(self.whole.mean, self._means)
 
@@ -177,8 +183,7 @@ class _Round:
         if not (guard and mean.rule.hierarchy.is_dear):
             return None
         is_open = guard.levels[-1].term.fine < mean.max_level
-        found = guard.estimator.judge(guard.ledger)
-        return found if is_open and found.status == "max_level" else None
+        return guard.estimate if is_open and guard.estimate.status == "max_level" else None
 
     def _task(self, proxy: Proxy) -> Task:
         ledger = {}
@@ -188,8 +193,9 @@ class _Round:
             ledger[Series(term)] = entry._replace(tally={PRICE: moments, **costs})
         rule = self._rule(proxy.hierarchy, ledger, proxy.is_local)
         target = Target(min(max(proxy.rmse, 1e-100), 1e100))
-        return self._limited(
-            replace(self.whole.mean, rule=rule, target=target), ledger, proxy.least
+        task = self._limited(replace(self.whole.mean, rule=rule, target=target), ledger)
+        return replace(
+            task, least=proxy.least, is_undecided=proxy.is_undecided, unseen=proxy.unseen
         )
 
     def _rule(self, hierarchy: Hierarchy, ledger: Ledger, is_local: bool) -> Rule:
@@ -208,19 +214,16 @@ class _Round:
             return replace(rule, given=Rates(max(rule.order(steps), least)))
         return rule
 
-    def _limited(self, estimator: Adaptive, ledger: Ledger, least: int = 0) -> Task:
+    def _limited(self, estimator: Adaptive, ledger: Ledger) -> Task:
         """What was spent outside its ledger is not its to spend."""
         limit = estimator.max_cost and self._room + spent(ledger)
-        return Task(replace(estimator, max_cost=limit), ledger, least)
+        return Task(replace(estimator, max_cost=limit), ledger)
 
     def _later_start(self, tasks: Sequence[Task]) -> Plan:
         if not self.whole.may_start_later:
             return {}
         better = FirstLevel(tasks, self.whole.mean, self._room).better()
         return _capped({Series(term): samples for term, samples in better.items()})
-
-    def _is_stuck(self, proxy: Proxy) -> bool:
-        return proxy.is_undecided and self.whole.mean.max_cost is None
 
     def _before_new_bins(self) -> Iterator[Proxy]:
         if not self._bins or self._bins.stage >= _MOST_STAGES or not self._affords_new_bins:
@@ -266,13 +269,13 @@ class _Round:
         return plan
 
     def _finding(self, asked: Statistic, proxy: Proxy, task: Task) -> Finding:
-        estimate: Estimate = task.estimator.judge(task.ledger)
+        estimate = task.estimate
         error = estimate.std_error if math.isnan(estimate.bias) else estimate.rmse
         rmse = math.nan if task.is_early or math.isnan(error) else proxy.error(error)
         status = estimate.status
-        if self._is_stuck(proxy):
-            status = UNRESOLVED
-        elif any(x.is_hopeless() for x in self._tasks):
+        if task.is_given_up:
+            status = UNRESOLVED if task.is_undecided else HEAVY_TAIL
+        elif any(x.is_too_costly for x in self._open_tasks):
             status = "too_costly"
         elif task.is_early:
             status = "max_cost"

@@ -12,7 +12,9 @@ from mlmc_dist.core.moments import TermMoments
 from mlmc_dist.core.sampler import Tail
 from mlmc_dist.estimators.statistics.distribution import Distribution, centred, with_means
 from mlmc_dist.estimators.statistics.inversion import Inversion
+from mlmc_dist.estimators.statistics.long_tail import samples_for_spread, unseen_variance
 from mlmc_dist.estimators.statistics.proxy import (
+    MOST_BIAS,
     Proxy,
     Statistic,
     bounded,
@@ -21,14 +23,13 @@ from mlmc_dist.estimators.statistics.proxy import (
     sized,
 )
 from mlmc_dist.estimators.statistics.smoothing import Smoother
-from mlmc_dist.estimators.unseen import FEWEST_EVENTS, event_size
+from mlmc_dist.estimators.unseen import event_size
 
 _MOST_SHARE = 2  # between the tails beyond a quantile and beyond its focus
 _TAIL_MOVE = 2  # how much further apart the sides may lie in a tail than the usual samples show
 _ROUGH = 8
 _NEWTON_STEPS = 3
 _NARROWEST = 3  # times a quantile's rmse: the slope of a narrower step is mostly noise
-_MOST_FOR_SPREAD = 2**14  # samples, since a very long tail never has enough
 _MOST_EXPONENT = 200
 
 
@@ -55,21 +56,17 @@ def variance(found: Distribution, asked: Statistic, focus: int) -> Proxy:
     )
     first = centred(1, *sums[0, 0, 1:])
     moves = _square_moves(terms, found.moves / unit, event_size(first))
+    rmse, unseen = asked.rmse / unit**2, unseen_variance(found, mean) * (known.scale is None)
     return Proxy(
         terms,
         bounded(hierarchy, found, moves / found.samples),
-        asked.rmse / unit**2,
+        _left(rmse, unseen),
         value * unit**2,
-        lambda e: e * unit**2,
-        _least_for_spread(first.kurtosis) if known.is_dear else 0,
+        lambda e: math.hypot(e, unseen) * unit**2,
+        samples_for_spread(first.kurtosis) if known.is_dear else 0,
+        unseen=unseen / rmse,
         is_local=False,
     )
-
-
-def _least_for_spread(kurtosis: float) -> int:
-    """A handful of samples from a long tail put its variance, and that one's error, far too low."""
-    enough = 2 ** math.ceil(math.log2(FEWEST_EVENTS * kurtosis)) if kurtosis > 0 else 0
-    return min(enough, _MOST_FOR_SPREAD)
 
 
 def _square_moves(terms: Sequence[TermMoments], moves: Doubles, reach: float) -> Doubles:
@@ -220,7 +217,7 @@ def _with_bias(bias: float, density: float, error: float) -> float:
 
 def _left(rmse: float, bias: float) -> float:
     """Beside a bias. A large one is the noise of few samples, and will shrink."""
-    return rmse * math.sqrt(1 - min(bias / rmse, 0.7) ** 2) if rmse < math.inf else rmse
+    return rmse * math.sqrt(1 - min(bias / rmse, MOST_BIAS) ** 2) if rmse < math.inf else rmse
 
 
 def _is_near(a: float, b: float) -> bool:

@@ -10,6 +10,9 @@ from mlmc_dist.core.moments import TermMoments
 from mlmc_dist.core.sampler import Hierarchy, Shock, Tail
 from mlmc_dist.estimators.statistics.distribution import Distribution
 
+MOST_BIAS = 0.7
+"""Of a statistic's rmse: what smoothing, bins or an unseen tail may take of it."""
+
 _TAIL_SAMPLES = 20  # beyond a quantile, before its error is near to normal
 
 
@@ -41,6 +44,8 @@ class Proxy:
     """If the bins no longer suit the statistic: what to learn before new ones are fixed."""
     is_undecided: bool = False
     """The CDF is flat at the quantile's probability, so more samples may not help."""
+    unseen: float = 0.0
+    """What lies beyond the samples of a long tail, as a share of the statistic's target."""
     remark: str = ""
     is_local: bool = True
     """Only values at its threshold move it. A smooth step or a variance sees others too."""

@@ -8,11 +8,16 @@ from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Series
 from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
-from mlmc_dist.estimators.estimate import total
+from mlmc_dist.estimators.estimate import Estimate, total
 from mlmc_dist.estimators.levels import Level, read_levels, tagged
+from mlmc_dist.estimators.statistics.proxy import MOST_BIAS
+from mlmc_dist.estimators.tails import HEAVY_TAIL
 
 _APPROACH = ((4, 2.5), (1.8, 1.25))
 """From a standard error of so many times the target, the next round aims at so many times it."""
+
+_FAR = 3  # times the target, of an unseen tail
+_PATIENCE = 4, 32  # times the estimator's own, with an unseen tail that is far, and that is not
 
 
 @dataclass(frozen=True)
@@ -21,6 +26,10 @@ class Task:
     ledger: Ledger
     least: int = 0
     """The samples that the first term needs, before its error means anything."""
+    is_undecided: bool = False
+    """It stands for a quantile that more samples may never place."""
+    unseen: float = 0.0
+    """As for a `Proxy`. Only more samples of the first term lower it."""
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -35,9 +44,16 @@ class Task:
         return self.levels[0].samples < self.least
 
     def plan(self) -> Plan:
-        """From afar it first aims short, since a density or a rare event's variance is rough."""
+        first = self.levels[0]
         if self.is_early:
-            return {Series(self.levels[0].term): self.least}
+            return {Series(first.term): self.least}
+        plan = dict(self._approach())
+        if self.unseen > MOST_BIAS:
+            plan[Series(first.term)] = max(2 * first.samples, plan.get(Series(first.term), 0))
+        return plan
+
+    def _approach(self) -> Plan:
+        """From afar it first aims short, since a density or a rare event's variance is rough."""
         distance = total(self.levels).std_error / self.rmse
         for factor in (factor for far, factor in _APPROACH if distance > far):
             target = self.estimator.target.loosened(factor)
@@ -51,7 +67,31 @@ class Task:
             return spent(self.ledger) + self.least * self.levels[0].sample_cost
         return replace(self.estimator, max_cost=None).forecast(self.ledger)
 
-    def is_hopeless(self) -> bool:
+    @cached_property
+    def estimate(self) -> Estimate:
+        return self.estimator.judge(self.ledger)
+
+    @cached_property
+    def is_given_up(self) -> bool:
+        """It takes no more samples, but the other tasks go on. A `max_cost` overrules that."""
+        if self.estimator.max_cost is not None:
+            return False
+        return self.is_undecided or self.has_heavy_tail
+
+    @cached_property
+    def has_heavy_tail(self) -> bool:
+        patience = self.estimator.aim.patience * _PATIENCE[self.unseen < _FAR]
+        if self.unseen > MOST_BIAS and self.levels[0].samples >= patience:
+            return True
+        return self._is_hopeless and self.estimate.status == HEAVY_TAIL
+
+    @property
+    def is_too_costly(self) -> bool:
+        """Then the whole run is refused."""
+        return self._is_hopeless and not self.is_given_up
+
+    @cached_property
+    def _is_hopeless(self) -> bool:
         if self.is_early and self.estimator.max_cost is None:
             return self.need() > HOPELESS_COST * self.estimator.cost_unit
         return self.estimator.is_hopeless(self.ledger)

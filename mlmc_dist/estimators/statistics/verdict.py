@@ -8,6 +8,7 @@ from typing import NamedTuple
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, UNRESOLVED, Estimate
 from mlmc_dist.estimators.statistics.proxy import Statistic
+from mlmc_dist.estimators.tails import HEAVY_TAIL
 
 Curve = tuple[Doubles, Doubles, Doubles]
 """Values of the quantity, the CDF at each, and its rmse."""
@@ -55,6 +56,11 @@ def verdict(mean: Estimate, found: Sequence[Finding], need: float) -> Estimate:
 
 _REASONS = {
     UNRESOLVED: "The error of the {name} is unknown, or does not fall: {cause}",
+    HEAVY_TAIL: (
+        "The tail is too long to reach {target}, which may not exist: a few huge samples carry it, "
+        "so its error is unknown. Ask for a quantile or an exceedance instead, raise "
+        "statistics.rmse, or set method.max_cost to go on."
+    ),
     "too_costly": (
         "Reaching {target} would cost about {need:.2g}, so the run was refused after its first "
         "samples. Raise statistics.rmse, or set method.max_cost to go on."
