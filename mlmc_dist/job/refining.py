@@ -185,7 +185,7 @@ class Refining:
                 fits = pilot <= self._left(ledger, finer)
             else:
                 sampling = self._joint(ledger, term, 1.0).forecast(on_rung(ledger, term))
-                dearest = _DEAREST_RUNG / fit.design.layout.effort(fit.stopping)
+                dearest = _DEAREST_RUNG / fit.design.layout.effort
                 fits = fit.cost() + pilot <= max(dearest, sampling)
             if fits:
                 yield finer

@@ -23,7 +23,9 @@ from mlmc_dist.noise.brownian import Increments
 Shocks = NDArray[Any]
 """Independent standard normals by factor and path, in either precision."""
 
-_HEAD_START = 0.2  # of the maturity: the first dates too need states on both sides of the spot
+HEAD_START = 0.2
+"""Of the maturity. The first dates too need states on both sides of the spot."""
+
 _VARIANCE_REACH = 4
 _INFLATION = 1.25
 _LEAST_DEVIATION = 1e-4
@@ -115,7 +117,7 @@ class Chain:
         """
         times, assets = self.grid.times, self.market.assets
         centre = self.markov.envelope(times)[0]
-        deviation = self.markov.envelope(times + _HEAD_START * times[-1])[1]
+        deviation = self.markov.envelope(times + HEAD_START * times[-1])[1]
         table = np.stack([centre, _INFLATION * deviation + _LEAST_DEVIATION], axis=1)
         state = tile.doubles(len(shocks))
         mixed = _mixed(tile, self.market.correlation[:assets, :assets], shocks[:assets])

@@ -11,6 +11,9 @@ from mlmc_dist.finance.exercise.layout import Layout
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
 
+TASK_STATES = 2**17
+"""The fewest in a task, over all dates. Where dates are few, each can afford more."""
+
 _SURVEYED = 2.5  # deviations from the middle of a range to its end, roughly
 _DENSE = 1.2  # deviations, within which states are plentiful
 

@@ -2,15 +2,17 @@
 
 With several assets, each has an influence between 0 and about 1: for a maximum or a minimum it is
 the asset's closeness to the leader, and for a basket its share. The features are a constant, powers
-of each influence, and powers of the volatility where that is random.
+of each influence, powers of the volatility where that is random, and products of two of those.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import exp, log
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
@@ -22,31 +24,63 @@ _LEADER_DEGREE = 4
 _BASKET_DEGREE = 2
 _CROWD_DEGREE = 3
 _VOLATILITY_DEGREE = 7
+_MOST_PRODUCTS = 9  # of each sort: the regression's work grows like the square of the features
+_PRODUCTS_PER_DETAIL = 20
+
+_Pair = tuple[int, int]
 
 
 class Features(NamedTuple):
-    """How many features there are of each sort."""
+    """How many features there are of each sort, in their order after the constant."""
 
     assets: int
     own: int
+    """Powers of each asset's influence."""
     summed: int
+    """Higher powers, summed over the assets."""
     crowd: int
     volatility: int
+    products: tuple[_Pair, ...] = ()
+    """The two earlier features that each one multiplies."""
 
     @classmethod
     def of(cls, stopping: Stopping, detail: int = 0) -> "Features":
-        """Each unit of `detail` adds half as many powers of the influences again."""
+        """Each unit of `detail` adds half as many powers of the influences, and more products."""
         assets, basket = stopping.market.assets, stopping.contract.weights is not None
         degree = 0 if assets == 1 else _BASKET_DEGREE if basket else _LEADER_DEGREE
         degree += degree * detail // 2
         own = min(degree, _MOST_OWN_POWERS * (2 + detail) // 2 // assets)
         crowd = _CROWD_DEGREE if assets > 2 and not basket else 0
         volatility = _VOLATILITY_DEGREE if stopping.chain.has_variances else 0
-        return cls(assets, own, degree - own, crowd, volatility)
+        powers, products = cls(assets, own, degree - own, crowd, volatility), list[_Pair]()
+        most = _MOST_PRODUCTS + _PRODUCTS_PER_DETAIL * detail
+        for sort, highest in (powers._of_two_assets, 2), (powers._with_volatility, 3):
+            by_degree = (tuple(sort(k)) for k in range(2, highest + detail // 2 + 1))
+            up_to_degree = itertools.accumulate(by_degree, initial=())
+            products += [pairs for pairs in up_to_degree if len(pairs) <= most][-1]
+        return powers._replace(products=tuple(products))
+
+    @property
+    def ends(self) -> Indices:
+        """Of each sort."""
+        sizes = self.assets * self.own, self.summed, self.crowd, self.volatility
+        return np.cumsum([1, *sizes, len(self.products)])
 
     @property
     def size(self) -> int:
-        return 1 + self.assets * self.own + self.summed + self.crowd + self.volatility
+        return int(self.ends[-1])
+
+    def _of_two_assets(self, degree: int) -> Iterator[_Pair]:
+        """With only two, one influence is 1 or follows from the other, and products add nothing."""
+        pairs = itertools.combinations(range(self.assets), 2) if self.assets > 2 else ()
+        for (i, j), power in itertools.product(pairs, range(1, degree)):
+            if max(power, degree - power) <= self.own:
+                yield i * self.own + power, j * self.own + degree - power
+
+    def _with_volatility(self, degree: int) -> Iterator[_Pair]:
+        powers = range(1, min(degree, self.own + 1)) if self.volatility else ()
+        for asset, power in itertools.product(range(self.assets), powers):
+            yield asset * self.own + power, int(self.ends[3]) + degree - power - 1
 
 
 def describe(
@@ -60,8 +94,7 @@ def describe(
     """Record the underlying's price, and the features."""
     price, influences = _underlying(tile, stopping, state[: counts.assets], date, offset)
     features = tile.constant(1.0, counts.size)
-    ends = np.cumsum([1, counts.assets * counts.own, counts.summed, counts.crowd])
-    _, own, summed, crowd, volatility = np.split(features, ends)
+    _, own, summed, crowd, volatility, products = np.split(features, counts.ends[:-1])
     if counts.assets > 1:
         tile.do(_influence_powers, influences, tile.doubles(), own, tile.reset(summed))
     if counts.crowd:
@@ -71,6 +104,8 @@ def describe(
         variances, limits = state[counts.assets :], stopping.chain.polynomial_range
         tile.do(_volatility, influences, variances, *limits, tile.doubles(), volatility[0])
         tile.do(_powers, volatility)
+    if counts.products:
+        tile.do(_products, np.array(counts.products), features, products)
     return price, features
 
 
@@ -200,3 +235,11 @@ def _powers(rows: Doubles) -> None:
         first, previous, out = rows[0], rows[p - 1], rows[p]
         for i in range(out.size):
             out[i] = first[i] * previous[i]
+
+
+@kernel
+def _products(pairs: Indices, features: Doubles, products: Doubles) -> None:
+    for k in range(len(pairs)):
+        left, right, out = features[pairs[k, 0]], features[pairs[k, 1]], products[k]
+        for i in range(out.size):
+            out[i] = left[i] * right[i]

@@ -64,7 +64,7 @@ class Ladder:
             doublings, detail = Rung.of(term)
             stopping = Stopping.of(*self.trade, self.steps, doublings)
             nesting = Nesting(stopping, self.inner_samples, self.greeks, detail)
-            design: Design = Scatter(stopping, detail)
+            design: Design = Scatter(stopping, detail, term == RELEASED)
             if stopping.contract.is_one_asset(stopping.market) and term != RELEASED:
                 design = Lattice(stopping, detail, self.fit_samples)
             self._fits[term] = ValueFit(nesting, design, self.seed, self.fit_samples)

@@ -15,8 +15,10 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import exp, log, positive_part
+from mlmc_dist.finance.exercise.chain import HEAD_START
 from mlmc_dist.finance.exercise.dated import kept_dates
-from mlmc_dist.finance.exercise.design import place_knots, step_cells
+from mlmc_dist.finance.exercise.design import TASK_STATES, place_knots, step_cells
+from mlmc_dist.finance.exercise.features import Features
 from mlmc_dist.finance.exercise.layout import Layout
 from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
@@ -25,10 +27,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 _FEWEST_CELLS = 48
 _MOST_SURFACE_CELLS = 192
 _VARIANCE_CELLS = 20
-_SMALLEST = Layout(8, 3)
+_SMALLEST = 8, 3  # cells of the price and of the variance
 _STATES_PER_UNKNOWN = 4
-_TASK_STATES = 2**17  # over all dates: where dates are few, each can afford more
-_HEAD_START = 0.2  # of the maturity: the first dates too need states on both sides of the spot
 _REACH = 4.5  # deviations
 _LONG_TAILED_REACH = 6
 _BEND = 1 / 9
@@ -55,14 +55,15 @@ class Lattice:
         # A dividend's own step is too short for anything to be gained in it.
         usual = step_cells(float(np.median(stopping.grid.shares).clip(min=0.25 / stopping.steps)))
         room = WIDTH * math.ceil(self.samples / WIDTH) if self.samples else math.inf
-        unknowns = room / _STATES_PER_UNKNOWN
+        unknowns, features = room / _STATES_PER_UNKNOWN, Features.of(stopping)
         if not stopping.chain.has_variances:
-            return Layout(round(min(max(usual, _FEWEST_CELLS) * finer, unknowns - 2)))
+            return Layout(round(min(max(usual, _FEWEST_CELLS) * finer, unknowns - 2)), features)
         cells = max(min(usual, _MOST_SURFACE_CELLS), _FEWEST_CELLS * finer)
         across = _VARIANCE_CELLS * finer
         share = min(1.0, math.sqrt(unknowns / ((cells + 2) * (across + 2))))
         wanted = round(share * (cells + 2) - 2), round(share * (across + 2) - 2)
-        return Layout(*map(max, wanted, _SMALLEST))
+        of_price, of_variance = map(max, wanted, _SMALLEST)
+        return Layout(of_price, features, of_variance)
 
     @functools.cached_property
     def kept(self) -> Indices:
@@ -70,8 +71,8 @@ class Lattice:
 
     @property
     def task_states(self) -> int:
-        unknowns = math.prod(self.layout.shape(self.stopping))
-        states = max(_STATES_PER_UNKNOWN * unknowns, _TASK_STATES / self.stopping.steps)
+        unknowns = math.prod(self.layout.shape)
+        states = max(_STATES_PER_UNKNOWN * unknowns, TASK_STATES / self.stopping.steps)
         return WIDTH * math.ceil(states / WIDTH)
 
     @property
@@ -83,7 +84,7 @@ class Lattice:
         chain, end = self.stopping.chain, self.stopping.grid.end
         times = self.stopping.times[self.kept]
         centre = chain.markov.envelope(times)[0][:, :1]
-        deviation = chain.markov.envelope(times + _HEAD_START * end)[1][:, :1]
+        deviation = chain.markov.envelope(times + HEAD_START * end)[1][:, :1]
         reach = _REACH if self.stopping.is_lognormal else _LONG_TAILED_REACH
         half, bend, widest = reach * deviation + 1e-4, _BEND, float(deviation[-1, 0])
         if chain.has_variances:

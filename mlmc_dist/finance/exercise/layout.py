@@ -15,21 +15,20 @@ class Layout(NamedTuple):
     """Splines in the underlying's price, times its features or splines in its variance."""
 
     cells: int
+    features: Features
     variance_cells: int = 0
-    detail: int = 0
-    """Of the features."""
+    """If there are any, their splines take the place of the features."""
 
-    def shape(self, stopping: Stopping) -> tuple[int, int]:
+    @property
+    def shape(self) -> tuple[int, int]:
         """Of one date's coefficients."""
-        across = self.variance_cells + 2 if self.variance_cells else self.features(stopping).size
+        across = self.variance_cells + 2 if self.variance_cells else self.features.size
         return self.cells + 2, across
 
-    def features(self, stopping: Stopping) -> Features:
-        return Features.of(stopping, self.detail)
-
-    def effort(self, stopping: Stopping) -> int:
+    @property
+    def effort(self) -> int:
         """How many functions multiply each of the price's splines at one state."""
-        return 3 if self.variance_cells else self.features(stopping).size
+        return 3 if self.variance_cells else self.features.size
 
     def basis(
         self,
@@ -42,7 +41,7 @@ class Layout(NamedTuple):
     ) -> tuple[Doubles, Functions]:
         """Record the underlying's price, and the basis."""
         if not self.variance_cells:
-            price, features = describe(tile, stopping, self.features(stopping), state, date, offset)
+            price, features = describe(tile, stopping, self.features, state, date, offset)
             return price, Basis.at(tile, knots, price, features)
         price, limits = exponential(tile, state[0]), stopping.chain.spline_range
         in_price = Basis.at(tile, knots, price, tile.constant(1.0, 1))

@@ -10,8 +10,8 @@ from typing import ClassVar
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Indices
-from mlmc_dist.finance.exercise.design import place_knots, step_cells
-from mlmc_dist.finance.exercise.features import describe
+from mlmc_dist.finance.exercise.design import TASK_STATES, place_knots, step_cells
+from mlmc_dist.finance.exercise.features import Features, describe
 from mlmc_dist.finance.exercise.layout import Layout
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
@@ -19,25 +19,27 @@ from mlmc_dist.finance.exercise.stopping import Stopping
 _CELLS = 24
 _ONE_ASSET_CELLS = 128
 _STATES_PER_UNKNOWN = 16
-_TASK_STATES = 2**17  # over all dates: where dates are few, each can afford more
 _TASKS = 4
 _OUTLIERS = 3  # of the survey, on each side
 
 
 @dataclass(frozen=True)
 class Scatter:
-    """Without any `detail`, this is how release 0.1.0 fitted one asset too."""
-
     stiffness: ClassVar[float] = 0.03  # it matters only in cells that have next to no states
 
     stopping: Stopping
     detail: int = 0
+    is_legacy: bool = False
+    """The design of release 0.1.0, which served one asset too, and had no products."""
 
     @functools.cached_property
     def layout(self) -> Layout:
         most = _CELLS if self.stopping.market.assets > 1 else _ONE_ASSET_CELLS
         cells = min(max(round(step_cells(self.stopping.grid.shares.min())), _CELLS), most)
-        return Layout(round(cells * 2 ** (self.detail / 4)), detail=self.detail)
+        features = Features.of(self.stopping, self.detail)
+        if self.is_legacy:
+            features = features._replace(products=())
+        return Layout(round(cells * 2 ** (self.detail / 4)), features)
 
     @property
     def kept(self) -> Indices:
@@ -45,15 +47,15 @@ class Scatter:
 
     @property
     def task_states(self) -> int:
-        unknowns = math.prod(self.layout.shape(self.stopping))
-        return max(_STATES_PER_UNKNOWN * unknowns, _TASK_STATES // self.stopping.steps)
+        unknowns = math.prod(self.layout.shape)
+        return max(_STATES_PER_UNKNOWN * unknowns, TASK_STATES // self.stopping.steps)
 
     @property
     def states(self) -> int:
-        return _TASKS * max(self.task_states, _TASK_STATES // self.stopping.steps << self.detail)
+        return _TASKS * max(self.task_states, TASK_STATES // self.stopping.steps << self.detail)
 
     def knots(self, tile: LoopTile) -> Doubles:
-        stopping, features = self.stopping, self.layout.features(self.stopping)
+        stopping, features = self.stopping, self.layout.features
         shocks, prices = tile.normals(stopping.factors), tile.doubles(stopping.steps + 1)
         with tile.over(range(stopping.steps + 1)) as date:
             state = stopping.chain.scatter(tile, shocks, date)

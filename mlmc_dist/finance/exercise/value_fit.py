@@ -103,7 +103,7 @@ class ValueFit:
 
     def _induct(self, knots: Doubles, batch: Batch) -> Arrays:
         stopping, design, tile = self.stopping, self.design, LoopTile(one_pass(batch), WIDTH)
-        shape, places = design.layout.shape(stopping), self._places()
+        shape, places = design.layout.shape, self._places()
         found = Dated(np.zeros((len(knots), *shape)), places)
         latest = Dated(np.zeros((1, *shape)), np.zeros_like(places))
         function = ValueFunction(stopping, design.layout, Dated(knots, places), latest)
