@@ -48,6 +48,10 @@ class Bracket(NamedTuple):
     lower: Total
     upper: Total
 
+    @property
+    def width(self) -> float:
+        return abs(self.upper.value - self.lower.value)
+
     def widened(self, below: float, above: float) -> "Bracket":
         """With room for errors that both bounds share."""
         (low, low_error), (high, high_error) = self
@@ -75,4 +79,4 @@ class Bracket(NamedTuple):
 
     def bias(self, share: float) -> float:
         """The furthest that the price can lie from that point, if it lies between the bounds."""
-        return max(share, 1 - share) * abs(self.upper.value - self.lower.value)
+        return max(share, 1 - share) * self.width

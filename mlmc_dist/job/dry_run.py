@@ -8,7 +8,7 @@ from typing import Any
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.terms import Series
-from mlmc_dist.job.sketch import Sketcher
+from mlmc_dist.job.exercise.stand_ins import Sketcher
 from mlmc_dist.job.statistics_pilot import pilot_statistics
 from mlmc_dist.job.study import Study
 from mlmc_dist.results.variables import as_array, lines

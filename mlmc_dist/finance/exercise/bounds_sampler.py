@@ -47,6 +47,10 @@ class Nesting:
         rules: int = math.ceil(points / rule_size(self.stopping.factors))
         return rules if self.inner_samples else rules << self.doublings
 
+    def points(self) -> int:
+        """The inner samples in use."""
+        return self.rules() * rule_size(self.stopping.factors)
+
     def cost(self, term: Term) -> float:
         """The path's own steps and every inner step, with those that measure a scheme's bias."""
         steps = self.stopping.steps * (1 if self.stopping.is_exact else 1.5)

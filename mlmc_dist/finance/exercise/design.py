@@ -7,7 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Indices
-from mlmc_dist.finance.exercise.layout import Layout
+from mlmc_dist.finance.exercise.basis.layout import Layout
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
 

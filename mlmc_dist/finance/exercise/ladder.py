@@ -19,7 +19,7 @@ from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.finance.exercise.value_fit import ValueFit
 from mlmc_dist.finance.market import Market
 
-RELEASED = Term(0)
+LEGACY = Term(0)
 """The one fit of release 0.1.0, which its stores carry on with, so as to keep their samples."""
 
 _DETAILS = 4
@@ -39,7 +39,7 @@ class Rung(NamedTuple):
     @classmethod
     def of(cls, term: Term) -> "Rung":
         doublings, detail = divmod(term.fine - 1, _DETAILS)
-        return cls() if term == RELEASED else cls(doublings - _HALVINGS, detail)
+        return cls() if term == LEGACY else cls(doublings - _HALVINGS, detail)
 
     @property
     def term(self) -> Term:
@@ -64,8 +64,8 @@ class Ladder:
             doublings, detail = Rung.of(term)
             stopping = Stopping.of(*self.trade, self.steps, doublings)
             nesting = Nesting(stopping, self.inner_samples, self.greeks, detail)
-            design: Design = Scatter(stopping, detail, term == RELEASED)
-            if stopping.contract.is_one_asset(stopping.market) and term != RELEASED:
+            design: Design = Scatter(stopping, detail, term == LEGACY)
+            if stopping.contract.is_one_asset(stopping.market) and term != LEGACY:
                 design = Lattice(stopping, detail, self.fit_samples)
             self._fits[term] = ValueFit(nesting, design, self.seed, self.fit_samples)
         return self._fits[term]
@@ -76,7 +76,7 @@ class Ladder:
 
     def room(self, term: Term) -> Rung:
         """The most doublings and detail that the next rung may add."""
-        if term == RELEASED:
+        if term == LEGACY:
             return Rung(0, 0)
         stopping = self.fit(term).stopping
         most = _MOST_ONE_FACTOR_STEPS if stopping.factors == 1 else _MOST_STEPS

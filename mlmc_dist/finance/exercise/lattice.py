@@ -15,11 +15,11 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import exp, log, positive_part
+from mlmc_dist.finance.exercise.basis.features import Features
+from mlmc_dist.finance.exercise.basis.layout import Layout
 from mlmc_dist.finance.exercise.chain import HEAD_START
 from mlmc_dist.finance.exercise.dated import kept_dates
 from mlmc_dist.finance.exercise.design import TASK_STATES, place_knots, step_cells
-from mlmc_dist.finance.exercise.features import Features
-from mlmc_dist.finance.exercise.layout import Layout
 from mlmc_dist.finance.exercise.loops import WIDTH, Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
 

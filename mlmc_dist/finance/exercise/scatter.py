@@ -10,9 +10,9 @@ from typing import ClassVar
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Indices
+from mlmc_dist.finance.exercise.basis.features import Features, describe
+from mlmc_dist.finance.exercise.basis.layout import Layout
 from mlmc_dist.finance.exercise.design import TASK_STATES, place_knots, step_cells
-from mlmc_dist.finance.exercise.features import Features, describe
-from mlmc_dist.finance.exercise.layout import Layout
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
 

@@ -23,6 +23,7 @@ HALVING = "halving"
 """An output: what the price loses when every other exercise date is taken away."""
 COARSENING = "coarsening"
 """An output: how the price moves when an inexact scheme takes steps twice as long."""
+MOST_GIVEN_STEPS = 2 * MOST_DATES
 
 _ONE_FACTOR_STEPS = 1024
 _STEPS = 256
@@ -166,11 +167,11 @@ def _grid(market: Market, contract: Contract, steps: int | None, doublings: int)
         multiple = unit if even else 2
         wanted = _default_steps(market, american) * 2.0 ** min(doublings, 0)
         steps = max(unit, multiple * math.ceil(wanted / multiple)) * 2 ** max(doublings, 0)
-    elif steps % (unit if even else 1 + halved) or not unit <= steps <= 2 * MOST_DATES:
+    elif steps % (unit if even else 1 + halved) or not unit <= steps <= MOST_GIVEN_STEPS:
         remedy = f"a multiple of {unit}" if even else f"an even number from {unit}"
         raise JobError(
             f"method.steps is {steps}, but the grid must hold the contract's dates, also when it "
-            f"is halved to measure its bias. Give {remedy} up to {2 * MOST_DATES}."
+            f"is halved to measure its bias. Give {remedy} up to {MOST_GIVEN_STEPS}."
         )
     # Exact steps gain nothing from stops between the dates.
     return dates.with_steps(steps // 2).refined(2) if halved else dates

@@ -14,10 +14,10 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import positive_part
 from mlmc_dist.core.time_grid import TimeGrid
+from mlmc_dist.finance.exercise.basis.layout import Layout
 from mlmc_dist.finance.exercise.dated import Dated
 from mlmc_dist.finance.exercise.european import european, european_terms
 from mlmc_dist.finance.exercise.expectation import expectation
-from mlmc_dist.finance.exercise.layout import Layout
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.noise.arithmetic import weighted_sum

@@ -15,13 +15,13 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Arrays, Doubles
 from mlmc_dist.core.terms import Batch
+from mlmc_dist.finance.exercise.basis.splines import Regression
 from mlmc_dist.finance.exercise.boundary import BOUNDARY, find_boundary
 from mlmc_dist.finance.exercise.bounds_sampler import BoundsSampler, Nesting
 from mlmc_dist.finance.exercise.dated import Dated, places_among
 from mlmc_dist.finance.exercise.design import Design
 from mlmc_dist.finance.exercise.fit_batches import add_up, fit_batches, one_pass
 from mlmc_dist.finance.exercise.loops import WIDTH, LoopTile
-from mlmc_dist.finance.exercise.splines import Regression
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.finance.exercise.value import ValueFunction
 
@@ -74,10 +74,13 @@ class ValueFit:
         knots, coefficients = (Dated(fitted[x], self._places()) for x in (_KNOTS, _COEFFICIENTS))
         return ValueFunction(self.stopping, self.design.layout, knots, coefficients)
 
+    def states(self) -> int:
+        """At each date, over all tasks."""
+        return self.task_count() * WIDTH * math.ceil(self._batches[0].samples / WIDTH)
+
     def cost(self) -> float:
-        states = self.task_count() * WIDTH * math.ceil(self._batches[0].samples / WIDTH)
         points = self.stopping.inner_points(self._rules())
-        return float(states * points * (self.stopping.steps - 1))
+        return float(self.states() * points * (self.stopping.steps - 1))
 
     def task_count(self) -> int:
         """In the second round."""

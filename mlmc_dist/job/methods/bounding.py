@@ -13,17 +13,17 @@ from mlmc_dist.estimators.fixed import Fixed
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.exercise.bounds_sampler import Nesting
-from mlmc_dist.finance.exercise.date_levels import DateLevels
+from mlmc_dist.finance.exercise.jain.date_levels import DateLevels
+from mlmc_dist.finance.exercise.jain.longstaff_schwartz import PolicyFit
+from mlmc_dist.finance.exercise.jain.rogers import WeightFit
 from mlmc_dist.finance.exercise.ladder import Ladder
-from mlmc_dist.finance.exercise.longstaff_schwartz import PolicyFit
-from mlmc_dist.finance.exercise.rogers import WeightFit
 from mlmc_dist.finance.exercise.sensitivities import early_greeks
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.finance.market import Market
-from mlmc_dist.job.bounds import BoundsReport, output_of
-from mlmc_dist.job.courses import FITTED, Course, Fit, FittedOnce, Refined
+from mlmc_dist.job.exercise.lanes import FITTED, BoundLane, Fit, FittedOnce, Refined
+from mlmc_dist.job.exercise.refining import Refining, Sampling
+from mlmc_dist.job.exercise.report import BoundsReport, output_of
 from mlmc_dist.job.methods.base import Judge, ToAccuracy
-from mlmc_dist.job.refining import Refining, Sampling
 from mlmc_dist.job.study import Problem, Study
 
 _OWN_KEYS = ("bound", "policy", "martingale", "fit_samples", "inner_samples")
@@ -95,17 +95,17 @@ class Bounding(ToAccuracy):
         if self.max_cost is None:
             self.check_cost("fit_samples", fitting)
         budget = self.max_cost and (self.max_cost - fitting) / len(recipes)
-        courses: dict[str, Course] = {}
+        lanes: dict[str, BoundLane] = {}
         for name, (fit, hierarchy, levels) in recipes.items():
             self._check_budget(Fixed(Robust(hierarchy), levels, self.pilot), samples, budget)
             if name == FITTED:
                 limit = budget and budget + fit.cost()
-                courses[name] = Refined(problem, replace(refining, max_cost=limit))
+                lanes[name] = Refined(problem, replace(refining, max_cost=limit))
             else:
                 estimator = self._sampling(samples, levels)(hierarchy, budget, 1.0)
-                courses[name] = FittedOnce(problem, name, stopping, fit, estimator)
-        report = BoundsReport(names, courses, target, greeks, self.max_cost)
-        return Study([course.lane() for course in courses.values()], report)
+                lanes[name] = FittedOnce(problem, name, stopping, fit, estimator)
+        report = BoundsReport(names, lanes, target, greeks, self.max_cost)
+        return Study([one.lane() for one in lanes.values()], report)
 
     def levels_of_dates(self, date_levels: DateLevels) -> tuple[int, ...]:
         """The levels of dates for Jain's methods."""

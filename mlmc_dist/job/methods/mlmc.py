@@ -12,7 +12,7 @@ from mlmc_dist.estimators.chosen import AtBudget, Chosen
 from mlmc_dist.estimators.rates import Rates
 from mlmc_dist.estimators.rules import Giles2008, Giles2015, Richardson, Robust, Rule
 from mlmc_dist.estimators.thrift import FEWEST
-from mlmc_dist.finance.exercise.date_levels import DateLevels
+from mlmc_dist.finance.exercise.jain.date_levels import DateLevels
 from mlmc_dist.job.methods.base import LevelNumber, one_price
 from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.study import Problem, Study

@@ -6,10 +6,10 @@ from scipy.interpolate import BSpline
 
 from benchmarks.exact import formula
 from mlmc_dist.core.terms import Batch, Series, Term
-from mlmc_dist.finance.exercise.banded import solve
+from mlmc_dist.finance.exercise.basis.banded import solve
+from mlmc_dist.finance.exercise.basis.splines import Basis, Regression
 from mlmc_dist.finance.exercise.expectation import expectation
 from mlmc_dist.finance.exercise.loops import LoopTile
-from mlmc_dist.finance.exercise.splines import Basis, Regression
 from mlmc_dist.finance.formulas.black_scholes import Lognormal
 from mlmc_dist.finance.formulas.finite_difference import early_exercise_price
 from mlmc_dist.noise.arithmetic import exponential, product, weighted_sum

@@ -8,7 +8,7 @@ import xarray as xr
 
 import mlmc_dist as md
 from mlmc_dist.finance.exercise.dated import kept_dates, places_among
-from mlmc_dist.finance.exercise.ladder import RELEASED, Ladder, Rung
+from mlmc_dist.finance.exercise.ladder import LEGACY, Ladder, Rung
 from mlmc_dist.finance.exercise.value_fit import ValueFit
 from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.loading import load_job
@@ -89,7 +89,7 @@ def test_a_resume_refines_for_a_tighter_rmse_and_keeps_its_fit_for_a_looser(tmp_
 
 def test_a_store_of_the_first_release_keeps_its_fit_and_its_samples(tmp_path, monkeypatch):
     with monkeypatch.context() as patch:
-        patch.setattr(Ladder, "start", lambda ladder, gap: RELEASED)
+        patch.setattr(Ladder, "start", lambda ladder, gap: LEGACY)
         first = md.run(job(GBM, PUT, rmse=0.01, fit_samples=2000), tmp_path / "s")
     second = md.resume(tmp_path / "s", set={"method.rmse": 3e-4})
     assert "In a new store the run refines it" in second.attrs["warnings"]

@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
@@ -18,7 +17,7 @@ from mlmc_dist.estimators.target import Target
 from mlmc_dist.estimators.unseen import is_thin
 from mlmc_dist.finance.exercise.ladder import Ladder, Rung
 from mlmc_dist.finance.exercise.stopping import UPPER
-from mlmc_dist.job.gap import LARGEST_BIAS_SHARE, GridBias
+from mlmc_dist.job.exercise.gap import LARGEST_BIAS_SHARE, Gap, GridBias
 from mlmc_dist.job.methods.base import Judge
 
 _BIAS_SHARE = 0.5  # of the rmse, so that two bounds are at most the rmse apart
@@ -32,25 +31,6 @@ _DEAREST_RUNG = 2**33  # steps on the smallest basis, without a max_cost: a few 
 
 Sampling = Callable[[Hierarchy, float | None, float], Judge]
 """Gives the estimator of one bound, for a limit on its cost and a share of the target."""
-
-
-class _Gap(NamedTuple):
-    """What one rung's samples say."""
-
-    sampled: Bracket
-    grid: GridBias
-    rmse: float
-    """The target."""
-    bias: float
-    sure_bias: float
-
-    @property
-    def of_fit(self) -> float:
-        return abs(self.sampled.upper.value - self.sampled.lower.value)
-
-    @property
-    def std_error(self) -> float:
-        return max(bound.std_error for bound in self.sampled)
 
 
 @dataclass(frozen=True)
@@ -106,10 +86,12 @@ class Refining:
         budget = self.max_cost and self._left(ledger, term) + spent(on_rung(ledger, term))
         return self.sampling(self.ladder.fit(term).nesting.hierarchy(), budget, share)
 
-    def has_finer(self, ledger: Ledger) -> bool:
-        """Whether a finer rung would narrow the gap, whatever it costs."""
+    def finer_cost(self, ledger: Ledger) -> float:
+        """Of the run up to the pilot of a fit that should narrow the gap; 0 if there is none."""
         gap = self._gap(ledger, term := self.reached(ledger))
-        return gap is not None and any(self._finer(ledger, term, gap))
+        if gap is None or (finer := next(self._finer(ledger, term, gap), None)) is None:
+            return 0.0
+        return self._committed(ledger, finer) + self.pilot * self.ladder.cost(finer)
 
     @property
     def _hopeless(self) -> float:
@@ -136,12 +118,16 @@ class Refining:
         is_cheap = needed <= _MOST_PILOTS * self.pilot and cost <= self._left(ledger, term)
         return {Series(term): math.ceil(needed)} if is_cheap else {}
 
-    def _left(self, ledger: Ledger, term: Term) -> float:
-        """Of `max_cost`, after the samples so far and the fits up to this one; never 0."""
-        fits = sum(self.ladder.fit(x).cost() for x in {term, *(series.term for series in ledger)})
-        return max(1e-9, (self.max_cost or math.inf) - spent(ledger) - fits)
+    def _committed(self, ledger: Ledger, term: Term) -> float:
+        """The cost of the samples so far, and of the fits up to this one."""
+        terms = {term, *(series.term for series in ledger)}
+        return spent(ledger) + sum(self.ladder.fit(x).cost() for x in terms)
 
-    def _gap(self, ledger: Ledger, term: Term) -> _Gap | None:
+    def _left(self, ledger: Ledger, term: Term) -> float:
+        """Of `max_cost`, after that; never 0."""
+        return max(1e-9, (self.max_cost or math.inf) - self._committed(ledger, term))
+
+    def _gap(self, ledger: Ledger, term: Term) -> Gap | None:
         if self.target is None or not (own := on_rung(ledger, term)) or not spent(own):
             return None
         judge, stopping = self.judge_of(ledger, term), self.ladder.fit(term).stopping
@@ -151,33 +137,36 @@ class Refining:
         stated, sure = (x.around(sampled, stopping.payoff_now()) for x in (grid, grid.surely()))
         place = self.outputs.count(UPPER) / len(self.outputs)
         rmse = self.target.of(*stated.point(place, same_paths=True))
-        gap = _Gap(sampled, grid, rmse, stated.bias(place), sure.bias(place))
+        gap = Gap(sampled, grid, rmse, stated.bias(place), sure.bias(place))
         return None if math.isnan(gap.bias + gap.std_error) else gap
 
-    def _finer(self, ledger: Ledger, term: Term, gap: _Gap) -> Iterator[Term]:
+    def _finer(self, ledger: Ledger, term: Term, gap: Gap) -> Iterator[Term]:
         """The rung that should close the gap, and then shorter leaps."""
         if any(series.term.fine > term.fine for series in ledger):  # which was no closer
             return
         (doublings, detail), room = Rung.of(term), self.ladder.room(term)
-        of_grid = gap.grid.dates + 2 * gap.grid.scheme
+        may_detail = room.detail > 0 and not self._has_stalled(ledger, term, gap)
+        # While the samples are few, noise passes for a bias of the grid.
+        is_noisy = gap.std_error > _RESOLVED * gap.rmse and gap.sure_bias > _BIAS_SHARE * gap.rmse
+        of_grid = (gap.grid.surely() if is_noisy else gap.grid).width
         whole, excess = of_grid + gap.of_fit, gap.bias / (_BIAS_SHARE * gap.rmse)
         leap = 0
-        if of_grid > _LEAST_PART * whole:
+        if of_grid > _LEAST_PART * whole or (not may_detail and gap.hinges_on(of_grid)):
             needed = math.ceil(math.log2(max(excess, 1)) / gap.grid.order)
             leap = min(max(needed, 1), room.doublings)
         matters = gap.of_fit > _LEAST_PART * whole and gap.of_fit * excess > whole / 2
-        more = int(matters and room.detail > 0 and not self._has_stalled(ledger, term, gap))
+        more = int(may_detail and (matters or (not leap and gap.hinges_on(gap.of_fit))))
         for k, extra in itertools.product(range(leap, -1, -1), range(more, -1, -1)):
             if k or extra:
                 yield Rung(doublings + k, detail + extra).term
 
-    def _has_stalled(self, ledger: Ledger, term: Term, gap: _Gap) -> bool:
+    def _has_stalled(self, ledger: Ledger, term: Term, gap: Gap) -> bool:
         """Whether the last detail that was added did next to nothing."""
         doublings, detail = Rung.of(term)
         before = self._gap(ledger, Rung(doublings, detail - 1).term) if detail else None
         return before is not None and gap.of_fit > _STALLED * before.of_fit
 
-    def _affordable(self, ledger: Ledger, term: Term, gap: _Gap) -> Iterator[Term]:
+    def _affordable(self, ledger: Ledger, term: Term, gap: Gap) -> Iterator[Term]:
         """Without `max_cost`, a rung may cost a few minutes, or as much as the sampling will."""
         for finer in self._finer(ledger, term, gap):
             fit, pilot = self.ladder.fit(finer), self.pilot * self.ladder.cost(finer)
@@ -196,7 +185,7 @@ def on_rung(ledger: Ledger, term: Term) -> Ledger:
     return {Series(Term(0)): ledger[Series(term)]} if Series(term) in ledger else {}
 
 
-def _sampling_share(gap: _Gap, bias_share: float) -> float:
+def _sampling_share(gap: Gap, bias_share: float) -> float:
     """Of the rmse, for the standard error. If noise may be what makes the bias too large, it is
     less than the standard error is."""
     noise = gap.std_error / gap.rmse

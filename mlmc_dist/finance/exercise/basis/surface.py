@@ -11,9 +11,9 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import log
+from mlmc_dist.finance.exercise.basis.splines import Basis, Cells
 from mlmc_dist.finance.exercise.chain import VarianceRange
 from mlmc_dist.finance.exercise.loops import LoopTile
-from mlmc_dist.finance.exercise.splines import Basis, Cells
 
 
 class Surface(NamedTuple):

@@ -74,17 +74,19 @@ class DateLevels:
 
     @contextlib.contextmanager
     def simulate(self, tile: LoopTile, grid: Grid, *, backward: bool = False) -> Iterator[Pairs]:
-        """Repeat the block at each date. Backward paths come from a Brownian bridge."""
+        """Repeat the block at each date. Backward paths come from a Brownian bridge.
+
+        The model declares the law of its logarithm: a Brownian motion on the clock of its variance.
+        """
         stopping, contract = self.stopping, self.stopping.contract
-        times, sigma = stopping.times[grid], stopping.market.volatility
-        memory, variance = np.ones(len(grid)), np.diff(times, prepend=0)
+        centre, deviation = (x[:, 0] for x in stopping.chain.markov.envelope(stopping.times[grid]))
+        clock = deviation**2
+        memory, variance = np.ones(len(grid)), np.diff(clock, prepend=0)
         if backward:
-            fractions = stopping.grid.fractions[grid]
-            memory = np.append(fractions[:-1] / fractions[1:], 0)
-            variance = times * (1 - memory)
-        centre = stopping.chain.markov.envelope(times)[0][:, 0]
+            memory = np.append(clock[:-1] / clock[1:].clip(min=1e-300), 0)
+            variance = clock * (1 - memory)
         factor = contract.sign * stopping.discounts()[grid]
-        table = np.column_stack([memory, sigma * np.sqrt(variance), centre, factor])
+        table = np.column_stack([memory, np.sqrt(variance), centre, factor])
         motion, dates = tile.reset(tile.doubles()), range(1, len(grid))
         with tile.over(dates[::-1] if backward else dates) as date:
             pairs = Pairs(date, *tile.doubles(3, 2).reshape(3, -1))

@@ -12,7 +12,8 @@ from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, Stopping, c
 LARGEST_BIAS_SHARE = 0.95
 """Of the rmse. Sampling alone makes up for so much, with ten times the samples."""
 
-_SURE = 3  # standard errors
+SURE = 3
+"""Standard errors."""
 
 
 class GridBias(NamedTuple):
@@ -47,13 +48,43 @@ class GridBias(NamedTuple):
         move, noise = self.move
         return 2 * math.sqrt(max(0.0, move**2 - (2 * noise) ** 2))
 
+    @property
+    def width(self) -> float:
+        """What it adds to the distance between the bounds."""
+        return self.dates + 2 * self.scheme
+
     def surely(self) -> Self:
         """The part that more samples will not take away."""
         loss, move = (
-            Total(max(0.0, abs(x) - _SURE * noise), 0.0) for x, noise in (self.loss, self.move)
+            Total(max(0.0, abs(x) - SURE * noise), 0.0) for x, noise in (self.loss, self.move)
         )
         return self._replace(loss=loss, move=move)
 
     def around(self, sampled: Bracket, payoff_now: float) -> Bracket:
         """The bounds on the price, from those on the grid."""
         return sampled.widened(self.scheme, self.scheme + self.dates).at_least(payoff_now)
+
+
+class Gap(NamedTuple):
+    """What the samples of one fit say."""
+
+    sampled: Bracket
+    grid: GridBias
+    rmse: float
+    """The target."""
+    bias: float
+    sure_bias: float
+    """The part that more samples will not take away."""
+
+    @property
+    def of_fit(self) -> float:
+        return self.sampled.width
+
+    @property
+    def std_error(self) -> float:
+        return max(bound.std_error for bound in self.sampled)
+
+    def hinges_on(self, part: float) -> bool:
+        """Whether the target is out of reach with this part of the gap, and not without it."""
+        whole, most = self.of_fit + self.grid.width, LARGEST_BIAS_SHARE * self.rmse
+        return self.bias > most and self.bias * (whole - part) < most * whole

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.finance.exercise.features import Features, describe
+from mlmc_dist.finance.exercise.basis.features import Features, describe
+from mlmc_dist.finance.exercise.basis.splines import Basis, Functions
+from mlmc_dist.finance.exercise.basis.surface import Surface
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
-from mlmc_dist.finance.exercise.splines import Basis, Functions
 from mlmc_dist.finance.exercise.stopping import Stopping
-from mlmc_dist.finance.exercise.surface import Surface
 from mlmc_dist.noise.arithmetic import exponential
 
 

@@ -1,6 +1,5 @@
 """The lane of each method of early exercise, and what it has found so far."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -12,10 +11,11 @@ from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bracket import as_price
 from mlmc_dist.estimators.estimate import Estimate
-from mlmc_dist.finance.exercise.ladder import RELEASED
+from mlmc_dist.finance.exercise.ladder import LEGACY
 from mlmc_dist.finance.exercise.stopping import Stopping
+from mlmc_dist.job.exercise.refining import Refining, on_rung
+from mlmc_dist.job.exercise.remedy import Reached
 from mlmc_dist.job.methods.base import Judge
-from mlmc_dist.job.refining import Refining, on_rung
 from mlmc_dist.job.study import Problem
 
 FITTED = "fitted"
@@ -23,9 +23,6 @@ FITTED = "fitted"
 
 
 class Fit(Fitting, Protocol):
-    def costs(self, fitted: Arrays) -> Sequence[float]:
-        """Of each task of the next round."""
-
     def sampler(self, fitted: Arrays) -> Sampler: ...
 
 
@@ -39,16 +36,14 @@ class Source(NamedTuple):
     fitted: Arrays
     cost: float
     """Of all the lane's fits and samples."""
-    has_finer: bool = False
-    """Whether a finer fit would narrow the gap."""
-    is_released: bool = False
-    """Whether it is the fit of a store of 0.1.0."""
+    reached: Reached | None = None
+    """Of the fitted method."""
 
     def judge(self, output: str = PRICE) -> Estimate:
         return self.estimator.judge(as_price(self.ledger, output))
 
 
-class Course(Protocol):
+class BoundLane(Protocol):
     def lane(self) -> Lane: ...
 
     def read(self, state: RunState) -> Source: ...
@@ -97,10 +92,9 @@ class Refined:
             on_rung(ledger, term),
             state.fits.get(self._fitted(term).name, {}),
             spent(ledger) + sum(fits),
-            refining.has_finer(ledger),
-            term == RELEASED,
+            Reached(refining.ladder, term, refining.finer_cost(ledger)),
         )
 
     def _fitted(self, term: Term) -> Fitted:
         fit, name = self.refining.ladder.fit(term), self.problem.prefix + FITTED
-        return Fitted(name if term == RELEASED else f"{name} {term.fine}", fit, fit.sampler)
+        return Fitted(name if term == LEGACY else f"{name} {term.fine}", fit, fit.sampler)

@@ -14,8 +14,9 @@ from mlmc_dist.estimators.target import Target
 from mlmc_dist.finance.exercise.boundary import BOUNDARY
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, check_of
 from mlmc_dist.finance.reference import exact_price
-from mlmc_dist.job.courses import FITTED, Course, Source
-from mlmc_dist.job.gap import LARGEST_BIAS_SHARE, GridBias
+from mlmc_dist.job.exercise.gap import LARGEST_BIAS_SHARE, GridBias
+from mlmc_dist.job.exercise.lanes import FITTED, BoundLane, Source
+from mlmc_dist.job.exercise.remedy import Reached
 from mlmc_dist.job.greeks import split_greeks
 from mlmc_dist.results.bounds import (
     WIDE_GAP,
@@ -27,6 +28,7 @@ from mlmc_dist.results.price import greek_variables
 from mlmc_dist.results.variables import DONE, Described, Variables, context
 
 _OWN_OUTPUTS = (UPPER, HALVING, COARSENING)
+_USE_THE_DEFAULTS = "The default policy and martingale narrow it: leave those two keys out."
 _GAP_SLOPE = 2  # the policy's loss moves with the spot at most this much faster than a payoff
 
 
@@ -38,14 +40,14 @@ def output_of(method: str, side: str) -> str:
 class BoundsReport:
     methods: Mapping[str, str]
     """Of "lower", of "upper", or of both in that order."""
-    courses: Mapping[str, Course]
+    lanes: Mapping[str, BoundLane]
     """By method."""
     target: Target | None
     greeks: tuple[Greek, ...] = ()
     max_cost: float | None = None
 
     def __call__(self, state: RunState) -> Variables:
-        sources = {method: course.read(state) for method, course in self.courses.items()}
+        sources = {method: lane.read(state) for method, lane in self.lanes.items()}
         # The one that is nearest the price: a fitted one, or else a policy.
         best = sources.get(FITTED) or next(iter(sources.values()))
         judged = {side: sources[x].judge(output_of(x, side)) for side, x in self.methods.items()}
@@ -53,6 +55,7 @@ class BoundsReport:
         sampled = Bracket(*(_bound(judged, best, side) for side in Bracket._fields))
         bracket = grid.around(sampled, best.stopping.payoff_now())
         estimate = self._estimate(best, list(judged.values()), bracket)
+        estimate = self._with_gap_noted(estimate, best, grid, sampled)
         estimate = replace(estimate, cost=sum(source.cost for source in sources.values()))
         shown = Bracket(
             *(x if side in judged else UNKNOWN for side, x in bracket._asdict().items())
@@ -90,10 +93,10 @@ class BoundsReport:
         first = judged[0]
         near = [side == "upper" for side, method in self.methods.items() if method == best.method]
         share = sum(near) / len(near)
-        price, std_error = bracket.point(share, same_paths=len(self.courses) == 1)
+        price, std_error = bracket.point(share, same_paths=len(self.lanes) == 1)
         own = {*_OWN_OUTPUTS, *(greek.name for greek in self.greeks)}
         own |= {check_of(one.name, check) for one in self.greeks for check in (HALVING, COARSENING)}
-        estimate = replace(
+        return replace(
             first,
             status=max((one.status for one in judged), key=lambda status: status not in DONE),
             price=price,
@@ -104,41 +107,32 @@ class BoundsReport:
             outputs={name: x for name, x in first.outputs.items() if name not in own},
             warnings=tuple(warning for one in judged for warning in one.warnings),
         )
-        return self._with_gap_noted(estimate, best)
 
-    def _with_gap_noted(self, estimate: Estimate, best: Source) -> Estimate:
+    def _with_gap_noted(
+        self, estimate: Estimate, best: Source, grid: GridBias, sampled: Bracket
+    ) -> Estimate:
         target = self.target.of(estimate.price) if self.target else math.inf
+        reached = best.reached if len(self.lanes) == 1 else None
         if math.isnan(estimate.bias) and not math.isnan(estimate.price):
             note = 'One bound cannot show how far the price is from it. Give method.bound = "both".'
         elif not (estimate.rmse > target and estimate.bias > 0):
             return estimate
-        elif self._lacks_cost(estimate, best, target):
+        elif reached and self._lacks_cost(estimate, reached, target):
+            more = f" to {2 * reached.finer_cost:.1g} or more" if reached.finer_cost else ""
             return estimate.failing(
                 "max_cost",
                 "The run's cost ran out before the bounds were close enough for an rmse of "
-                f"{target:.3g}. Raise method.max_cost.",
+                f"{target:.3g}. Raise method.max_cost{more}.",
             )
         else:
-            left = f"which leaves the price an rmse of {estimate.rmse:.2g}"
-            note = f"{WIDE_GAP}, {left}. {self._remedy(best)}"
+            remedy = reached.remedy(grid.width, sampled.width) if reached else _USE_THE_DEFAULTS
+            note = f"{WIDE_GAP}, which leaves the price an rmse of {estimate.rmse:.2g}. {remedy}"
         return replace(estimate, warnings=(*estimate.warnings, note))
 
-    def _lacks_cost(self, estimate: Estimate, best: Source, target: float) -> bool:
+    def _lacks_cost(self, estimate: Estimate, reached: Reached, target: float) -> bool:
         """Whether only `max_cost` kept it from a finer fit, or from the samples that would do."""
-        would_do = set(self.courses) == {FITTED} and estimate.bias <= LARGEST_BIAS_SHARE * target
-        return bool(self.max_cost) and estimate.status == CONVERGED and (best.has_finer or would_do)
-
-    def _remedy(self, best: Source) -> str:
-        if set(self.courses) != {FITTED}:
-            return "The default policy and martingale narrow it."
-        if best.is_released:
-            return "A store of release 0.1.0 keeps its fit. In a new store the run refines it."
-        if best.has_finer:
-            return (
-                "A finer fit would narrow it, at a far higher cost. Set method.max_cost to go on."
-            )
-        steps = f", or method.steps from {best.stopping.steps}" * best.stopping.has_grid_bias
-        return f"To narrow it, raise method.inner_samples and method.fit_samples{steps}."
+        would_do = reached.finer_cost > 0 or estimate.bias <= LARGEST_BIAS_SHARE * target
+        return bool(self.max_cost) and estimate.status == CONVERGED and would_do
 
     def _context(self, best: Source) -> Variables:
         stopping, keys = best.stopping, {"lower": "policy", "upper": "martingale"}

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
-from mlmc_dist.finance.exercise.banded import solve
+from mlmc_dist.finance.exercise.basis.banded import solve
 from mlmc_dist.finance.exercise.loops import LoopTile
 
 Cells = NDArray[np.uint32]

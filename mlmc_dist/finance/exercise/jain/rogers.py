@@ -10,9 +10,15 @@ import numpy as np
 from mlmc_dist.core.arrays import Arrays, Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.terms import Batch
-from mlmc_dist.finance.exercise.date_levels import PAIRS, DateLevels, DateLevelSampler, Grid, Side
 from mlmc_dist.finance.exercise.european import european, european_now, european_terms
 from mlmc_dist.finance.exercise.fit_batches import add_up, fit_batches
+from mlmc_dist.finance.exercise.jain.date_levels import (
+    PAIRS,
+    DateLevels,
+    DateLevelSampler,
+    Grid,
+    Side,
+)
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 
 _SAMPLES = 10_000

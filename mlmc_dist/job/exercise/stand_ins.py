@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import cast
 
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
@@ -13,12 +12,11 @@ from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.finance.exercise.ladder import Ladder, Rung
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER
-from mlmc_dist.job.courses import Fit
-from mlmc_dist.job.refining import Refining
+from mlmc_dist.job.exercise.gap import SURE
+from mlmc_dist.job.exercise.refining import Refining
 
 _ALLOWANCE = 2**28  # steps over all the lanes: some ten seconds
 _GLANCE = 512
-_SURE = 3  # standard errors
 
 
 class Sketcher:
@@ -57,7 +55,7 @@ class Sketcher:
                 return None
             self._left -= cost
         while tasks := fitted.fitting.tasks(arrays):
-            alike = len(set(cast(Fit, fitted.fitting).costs(arrays))) == 1
+            alike = len(set(fitted.fitting.costs(arrays))) == 1
             arrays = fitted.fitting.absorb(arrays, [x() for x in (tasks[:1] if alike else tasks)])
         return fitted.sampler(arrays)
 
@@ -88,7 +86,7 @@ class _Foreseen:
         means[UPPER] = means[PRICE] + of_fit * (means[UPPER] - means[PRICE])
         if move := seen.get(COARSENING):  # its noise would pass for bias, once stretched
             noise = math.sqrt(move.variance / move.samples)
-            means[COARSENING] = of_grid * max(0.0, abs(move.mean) - _SURE * noise)
+            means[COARSENING] = of_grid * max(0.0, abs(move.mean) - SURE * noise)
         if HALVING in means:
             means[HALVING] *= of_grid
         found = {name: x.scaled(of_fit)._replace(mean=means[name]) for name, x in seen.items()}

@@ -14,10 +14,16 @@ from mlmc_dist.core.arrays import Arrays, Doubles
 from mlmc_dist.core.compiled import inline, kernel, summing
 from mlmc_dist.core.elementary import exp
 from mlmc_dist.core.terms import Batch
-from mlmc_dist.finance.exercise.banded import solve
+from mlmc_dist.finance.exercise.basis.banded import solve
 from mlmc_dist.finance.exercise.boundary import BOUNDARY, find_boundary
-from mlmc_dist.finance.exercise.date_levels import DateLevels, DateLevelSampler, Grid, Pairs, Side
 from mlmc_dist.finance.exercise.fit_batches import add_up, fit_batches, one_pass
+from mlmc_dist.finance.exercise.jain.date_levels import (
+    DateLevels,
+    DateLevelSampler,
+    Grid,
+    Pairs,
+    Side,
+)
 from mlmc_dist.finance.exercise.loops import LoopTile
 
 _TERMS = 5
