@@ -8,7 +8,7 @@ import math
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmc_dist.core.arrays import Singles
+from mlmc_dist.core.arrays import Singles, aligned
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import minus_log, polynomial, reinterpret
 
@@ -34,7 +34,7 @@ _COSINE = tuple(_F32((-1) ** k / math.factorial(2 * k)) for k in range(5))
 
 def new_state(seed: np.random.SeedSequence) -> Words:
     """Word k of lane i is at k · LANES + i. A block of scratch space follows the four words."""
-    state = np.empty(4 * LANES + _WORDS, _U64)
+    state = aligned(4 * LANES + _WORDS, _U64)
     state[: 4 * LANES] = seed.generate_state(4 * LANES, _U64)
     return state
 
@@ -66,9 +66,12 @@ def exponential(bits: _U32) -> _F32:
 
 
 @inline
-def normal_pair(radial: _U32, angular: _U32) -> tuple[_F32, _F32]:
-    """Box-Muller. The angle lies within ±45° of an axis, which its two lowest bits choose."""
-    radius = np.sqrt(_F32(2) * exponential(radial))
+def normal_pair(radial: _F32, angular: _U32) -> tuple[_F32, _F32]:
+    """Box-Muller, from a standard exponential and random bits.
+
+    The angle lies within ±45° of an axis, which the two lowest bits choose.
+    """
+    radius = np.sqrt(_F32(2) * radial)
     angle = _F32(_I32(angular | _U32(3))) * _F32(math.pi / 2**33)
     along = radius * polynomial(angle * angle, _COSINE)
     across = radius * angle * polynomial(angle * angle, _SINE)
@@ -83,8 +86,10 @@ def fill_normals(state: Words, out: Singles) -> None:
     for start in range(0, out.size, BLOCK):
         draw_words(state)
         block = out[start : start + BLOCK]
+        for i in range(_WORDS):  # apart, since two short chains of operations overlap better
+            block[i] = exponential(bits[i])
         for i in range(_WORDS):
-            block[i], block[_WORDS + i] = normal_pair(bits[i], bits[_WORDS + i])
+            block[i], block[_WORDS + i] = normal_pair(block[i], bits[_WORDS + i])
 
 
 @kernel

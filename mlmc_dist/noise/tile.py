@@ -13,7 +13,7 @@ from typing import Any, ParamSpec
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmc_dist.core.arrays import Doubles, Singles
+from mlmc_dist.core.arrays import Doubles, Singles, aligned
 from mlmc_dist.core.compiled import Call, Kernel, kernel, repeat
 from mlmc_dist.core.moments import Moments, accumulate
 from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
@@ -26,7 +26,6 @@ from mlmc_dist.noise.streams import seed_sequence
 
 Arguments = ParamSpec("Arguments")
 
-_ALIGNMENT = 64
 _COMPILED_NUMBERS = 2**10  # so that short paths stay in the first-level cache
 _INTERPRETED_NUMBERS = 2**17  # enough to outweigh calls from Python
 _MOST_NUMBERS = 2**21
@@ -79,7 +78,7 @@ class Tile:
 
     def pseudo_random(self, fill: Kernel[Any], size: int) -> Singles:
         """At least `size` variates that belong to no one path, and are never quasi-random."""
-        pool = _aligned(BLOCK * math.ceil(size / BLOCK), np.float32)
+        pool = aligned(BLOCK * math.ceil(size / BLOCK), np.float32)
         self.do(fill, self._state, pool)
         return pool
 
@@ -138,14 +137,14 @@ class Tile:
         return self._batch.samples // REPLICATES
 
     def _array(self, shape: tuple[int, ...], dtype: type[np.generic]) -> NDArray[Any]:
-        return _aligned(math.prod(shape) * self.width, dtype).reshape(*shape, self.width)
+        return aligned(math.prod(shape) * self.width, dtype).reshape(*shape, self.width)
 
     def _variates(self, fill: Kernel[Any], convert: Kernel[Any], shape: tuple[int, ...]) -> Singles:
         rows = math.prod(shape)
         left = sobol.DIMENSIONS - self._dimensions if self.is_quasi_random else 0
         even = min(rows, _ROWS_OF_POINTS, left)
         split, blocks = even * self.width, math.ceil((rows - even) * self.width / BLOCK)
-        padded = _aligned(split + BLOCK * blocks, np.float32)
+        padded = aligned(split + BLOCK * blocks, np.float32)
         if even:
             self.do(convert, self._coordinates(even).reshape(-1), padded[:split])
         if blocks:
@@ -175,10 +174,3 @@ def _add_lanes(values: Doubles, wanted: int, seen: NDArray[np.int64], sums: Doub
         for i in range(sums.size):
             sums[i] += row[i]
     seen[0] += len(values)
-
-
-def _aligned(size: int, dtype: type[np.generic]) -> NDArray[Any]:
-    length = size * np.dtype(dtype).itemsize
-    raw = np.empty(length + _ALIGNMENT, np.uint8)
-    start = -raw.__array_interface__["data"][0] % _ALIGNMENT
-    return raw[start : start + length].view(dtype)

@@ -6,7 +6,7 @@ from scipy import stats
 from mlmc_dist.core.compiled import Kernel
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.noise import generator
-from mlmc_dist.noise.generator import BLOCK, LANES, draw_words, new_state, normal_pair
+from mlmc_dist.noise.generator import BLOCK, LANES, draw_words, exponential, new_state, normal_pair
 from mlmc_dist.noise.streams import seed_sequence
 
 BATCH = Batch(1, "price", Series(Term(3, 2)), 0, 1000)
@@ -55,7 +55,7 @@ def test_every_lane_follows_an_independent_implementation():
 def test_box_muller_matches_double_precision_and_reaches_past_six_and_a_half_sigma():
     def pairs(radial, angular, out):
         for i in range(radial.size):
-            out[0, i], out[1, i] = normal_pair(radial[i], angular[i])
+            out[0, i], out[1, i] = normal_pair(exponential(radial[i]), angular[i])
 
     radial, angular = np.random.default_rng(2).integers(2**32, size=(2, 100_000), dtype=np.uint32)
     radial[:3], out = (0, 1, 2**32 - 1), np.empty((2, 100_000))
