@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger
-from mlmc_dist.core.terms import Term
+from mlmc_dist.core.terms import Series, Term
 
 
 @dataclass(frozen=True)
@@ -26,7 +26,7 @@ class Ration:
     def round(self, wanted: Plan, ledger: Ledger) -> Plan:
         """New levels come first, whole, while they leave half the room. The others share that."""
         have = {series: ledger[series].samples if series in ledger else 0 for series in wanted}
-        costs = {s: (n - have[s]) * self.cost(s.term) for s, n in wanted.items()}
+        costs = {s: (n - have[s]) * self._sample_cost(s, ledger) for s, n in wanted.items()}
         if sum(costs.values()) <= self.room:
             return wanted
         plan, left = {}, self.room
@@ -37,6 +37,12 @@ class Ration:
         known = [series for series in wanted if have[series]]
         share = min(1.0, left / (sum(costs[series] for series in known) or 1))
         return plan | {s: have[s] + self._whole(share * (wanted[s] - have[s])) for s in known}
+
+    def _sample_cost(self, series: Series, ledger: Ledger) -> float:
+        """Samples that count their own cost may pass the forecast, and more so on a new level."""
+        known = [ledger[series]] if series in ledger else ledger.values()
+        excess = max((x.mean_cost / x.sample_cost for x in known if x.sample_cost), default=1.0)
+        return self.cost(series.term) * max(1.0, excess) ** (1 if series in ledger else 2)
 
     def _whole(self, samples: float) -> int:
         return int(samples // self.granule) * self.granule
