@@ -1,6 +1,6 @@
-"""Do dear evaluations keep 32 slots busy, and what does kill -9 lose?
+"""Do dear evaluations keep 32 slots busy, what does kill -9 lose, and does a vector fill memory?
 
-python -m benchmarks.slots [--rmse 0.015] [busy | command | kill ...]
+python -m benchmarks.slots [--rmse 0.015] [function | command | kill | memory ...]
 
 An evaluation sleeps 0.05 s × 4^level, on four levels. Each case is a whole `mlmc-dist run` with a
 store. "Busy" is the time asleep over 32 times that of the whole command, start-up included.
@@ -8,6 +8,7 @@ store. "Busy" is the time asleep over 32 times that of the whole command, start-
 
 import argparse
 import json
+import os
 import signal
 import subprocess
 import sys
@@ -32,6 +33,13 @@ def solve(level, z):
         log.write(f"{{level}}\\n")
     return z[0] + 0.3 * 4.0**-level * (1 + z[1])
 """
+FIELD = """
+import numpy as np
+
+def solve(level, z, x=np.linspace(0, 1, 10_000)):
+    return z[0] * x + 4.0**-level * z[1]
+"""
+VECTOR_SAMPLES = 500, 8000, 32_000
 PROGRAM = f"""
 ($level, $a, $b) = <STDIN> =~ /(-?\\d[\\d.e+-]*)/g;
 select(undef, undef, undef, {UNIT} * 4**$level);
@@ -49,9 +57,12 @@ def start(folder: Path, rmse: float, is_command: bool = False) -> subprocess.Pop
         f'[method]\nkind = "mlmc"\nrmse = {rmse}'
     )
     (folder / "slots.yaml").write_text(f"jobqueue: {{local: {{cores: {SLOTS}, processes: 1}}}}")
-    words = ["run", "job.toml", "--store", "run.zarr", "--cluster", "slots.yaml"]
-    quiet = {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    return subprocess.Popen([sys.executable, "-m", "mlmc_dist", *words], cwd=folder, **quiet)
+    return launch(folder, "--store", "run.zarr", "--cluster", "slots.yaml")
+
+
+def launch(folder: Path, *options: str) -> subprocess.Popen:
+    words = [sys.executable, "-m", "mlmc_dist", "run", "job.toml", *options]
+    return subprocess.Popen(words, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
 
 
 def busy(folder: Path, rmse: float, is_command: bool = False) -> str:
@@ -80,13 +91,33 @@ def kill(folder: Path, rmse: float) -> str:
     )
 
 
-CASES = {"busy": busy, "command": lambda *given: busy(*given, is_command=True), "kill": kill}
+def memory(folder: Path, rmse: float) -> str:
+    (folder / "field.py").write_text(FIELD)
+    peaks = []
+    for samples in VECTOR_SAMPLES:
+        (folder / "job.toml").write_text(
+            'model = {kind = "solver", function = "field.py:solve", inputs = 2, costs = [1, 4]}\n'
+            f'method = {{kind = "convergence", finest_level = 1, samples = {samples // 2}}}'
+        )
+        _, status, usage = os.wait4(launch(folder, "--store", f"{samples}.zarr").pid, 0)
+        assert status == 0
+        peaks.append(f"{usage.ru_maxrss // 1024} MB at {samples:,} samples")
+    return f"10,000 values: the largest process peaks at {', '.join(peaks)}"
+
+
+CASES = {
+    "function": busy,
+    "command": lambda *given: busy(*given, is_command=True),
+    "kill": kill,
+    "memory": memory,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rmse", type=float, default=0.015)
     parser.add_argument("cases", nargs="*", default=list(CASES))
     options = parser.parse_args()
+    print("| Case | Result |\n|---|---|")
     for name in options.cases:
         with tempfile.TemporaryDirectory() as scratch:
-            print(f"{name}: {CASES[name](Path(scratch), options.rmse)}", flush=True)
+            print(f"| {name} | {CASES[name](Path(scratch), options.rmse)} |", flush=True)
