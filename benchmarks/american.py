@@ -1,13 +1,12 @@
 """Early exercise at full size: are the bounds true, tight and fast?
 
-python -m benchmarks.american [PART ...]
+python -m benchmarks.american [bounds] [checks] [speed] [differences]
 
-The parts are jain, differences, heston, seeds, default, multilevel, quantlib, workers and memory.
-The last five are measurements of time or memory, and want an idle machine.
+The first three print the tables of docs/early-exercise.md, and are the default. `bounds` and
+`speed` want an idle machine. `differences` works out the true prices of the two Heston puts again.
 """
 
 import argparse
-import resource
 import subprocess
 import sys
 import time
@@ -20,6 +19,7 @@ from benchmarks.cases import CASES
 
 PUT = {key: CASES["bermudan-put-20"][key] for key in ("model", "contract")}
 MAX_CALL = {key: CASES["bermudan-max-call"][key] for key in ("model", "contract")}
+THREE = {"model.spot": [100, 90, 110], "model.volatility": [0.2, 0.3, 0.25], "model.dividend": 0.1}
 FIVE = {"model.spot": [100] * 5, "model.volatility": 0.2, "model.dividend": 0.1}
 HESTON = {"kind": "heston", "spot": 100, "rate": 0.05, "v0": 0.04, "theta": 0.04, "rho": -0.7}
 AMERICAN = {"kind": "american", "right": "put", "strike": 100, "maturity": 1}
@@ -47,24 +47,16 @@ def bound(result, side):
     return f"{result[side].item():.6f} ± {result[f'{side}_std_error'].item():.6f}"
 
 
-def holds(result, side, exact):
+def holds(result, side, exact, slack=1e-6):
     beyond = (result[side] - exact) * (1 if side == "lower" else -1)
-    return beyond <= 4 * result[f"{side}_std_error"] + 1e-6 * exact
+    return bool(beyond <= 4 * result[f"{side}_std_error"] + slack * exact)
 
 
-def jain():
-    """Table 4.1, from the shipped examples."""
-    print("| example | S0 = 15 | 20 | 25 |\n|---|--:|--:|--:|")
-    exact, true = np.array([CASES[f"bermudan-put-{s}"]["price"] for s in (15, 20, 25)]), []
-    for name in ("jain-lsm", "jain-ml-lsm", "jain-dual", "jain-ml-dual"):
-        result, side = md.run(name), "upper" if "dual" in name else "lower"
-        cells = (bound(result.isel({"model.spot": k}), side) for k in range(3))
-        print(f"| `{name}` |", " | ".join(cells), "|", flush=True)
-        true.append(holds(result, side, exact).all())
-    return all(true)
+def row(*cells):
+    print("|", " | ".join(map(str, cells)), "|", flush=True)
 
 
-def default():
+def bounds():
     """The default bounds on one core."""
     print("| case | `rmse` asked | lower | upper | gap | true | steps | seconds |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|")
@@ -74,6 +66,7 @@ def default():
         "American put": (PUT, american, 0.001, 1.218074, 0.001),
         "the same, to 2e-5 of its price": (PUT, american, 2.43e-5, 1.218074, 2.43e-5),
         "max-call, 2 assets": (MAX_CALL, {}, 0.005, 13.902, 0.005),
+        "max-call, 3 unlike assets": (MAX_CALL, THREE, 0.005, None, 0.005),
         "max-call, 5 assets": (MAX_CALL, FIVE, 0.005, None, 0.005),
         **{name: (job, {}, 0.01, true, 0.003 * true) for name, (job, true) in HESTON_PUTS.items()},
     }
@@ -84,7 +77,7 @@ def default():
         gap = (result["upper"] - result["lower"]).item()
         cells = name, rmse, bound(result, "lower"), bound(result, "upper"), f"{gap:.2g}"
         cells += true or "-", result["steps"].item(), f"{seconds:.1f}"
-        print("|", " | ".join(map(str, cells)), "|", flush=True)
+        row(*cells)
         is_true = true is None or all(holds(result, side, true) for side in ("lower", "upper"))
         passed.append(is_true and gap <= widest and result["rmse"] <= rmse and seconds <= 30)
     return all(passed)
@@ -121,60 +114,67 @@ def finite_differences(model, contract, size=1):
     return finer + (finer - coarse) / 3 + 2 * (shorter - coarse)
 
 
-def heston(count=8, rmse=0.01):
-    """Random Heston puts and calls against finite differences, most without Feller's condition."""
-    rng, scores, reached = np.random.default_rng(0), [], []
-    for seed in range(count):
-        ranges = {"rate": (0, 0.08), "dividend": (0, 0.08), "v0": (0.02, 0.1), "theta": (0.02, 0.1)}
-        ranges |= {"kappa": (0.5, 4), "xi": (0.2, 1), "rho": (-0.9, 0.2)}
-        model = HESTON | {key: rng.uniform(*ends) for key, ends in ranges.items()}
-        terms = {"strike": rng.uniform(85, 115), "maturity": rng.integers(60, 730).item() / 365}
-        contract = AMERICAN | terms | {"right": ("put", "call")[seed % 2]}
-        result, _ = timed({"seed": seed, "model": model, "contract": contract}, rmse=rmse)
-        exact = finite_differences(model, contract)
-        scores.append(abs(result["price"].item() - exact) / (result["rmse"].item() + 1e-4 * exact))
-        reached.append(result["rmse"].item() <= rmse)
-        print(f"{bound(result, 'lower')}  {bound(result, 'upper')}  {exact:.4f}", flush=True)
-    print(f"{sum(reached)} of {count} reached {rmse}; the worst is {max(scores):.1f} rmse off")
-    return all(reached) and max(scores) < 3
+def checks():
+    """Random jobs against finite differences, each with its own seed."""
+    print("| Random jobs | `rmse` asked | Reached it | Bracketed | Worst miss, in stated `rmse` |")
+    print("|---|--:|--:|--:|--:|")
+    of_gbm = check("30 under `gbm`", random_gbm, 30, 0.002, slack=1e-6)
+    return check("8 under `heston`", random_heston, 8, 0.01, slack=1e-4) and of_gbm
 
 
-def seeds(count=30):
-    """Random one-asset cases against finite differences, each with its own seed."""
-    rng, scores, true = np.random.default_rng(0), [], []
+def check(name, draw, count, rmse, slack):
+    """`slack` is the relative error of the finite differences."""
+    rng, reached, bracketed, misses = np.random.default_rng(0), 0, 0, []
     for seed in range(count):
-        rate, dividend = rng.uniform(-0.02, 0.1, 2)
-        model = md.GBM(
-            spot=rng.uniform(70, 130),
-            rate=rate,
-            dividend=dividend,
-            volatility=rng.uniform(0.05, 0.8),
-        )
-        terms = {"right": ("put", "call")[seed % 2], "strike": 100, "maturity": rng.uniform(0.1, 5)}
-        dates = round(2 ** rng.uniform(1, 8))
-        contract = md.Bermudan(**terms, dates=dates) if seed % 5 else md.American(**terms)
-        result, _ = timed(
-            {"seed": seed, "model": model, "contract": contract}, workers=None, rmse=0.002
-        )
+        job = draw(rng, seed)
+        result, _ = timed({"seed": seed, **job}, rmse=rmse)
         exact = result["reference"].item()
-        is_true = all(holds(result, side, exact) for side in ("lower", "upper"))
-        true.append(is_true and result["rmse"].item() <= 0.002)
-        scores.append(abs(result["price"].item() - exact) / (result["rmse"].item() + 1e-6 * exact))
-    covered = np.mean(np.array(scores) <= 1.96)
-    print(
-        f"{sum(true)} of {count} bracketed, and as close as asked;",
-        f"{covered:.0%} within 1.96 rmse; worst {max(scores):.1f}",
-    )
-    return all(true)
+        exact = finite_differences(**job) if np.isnan(exact) else exact
+        reached += result["rmse"].item() <= rmse
+        bracketed += all(holds(result, side, exact, slack) for side in ("lower", "upper"))
+        misses.append(abs(result["price"].item() - exact) / (result["rmse"].item() + slack * exact))
+    row(name, rmse, reached, bracketed, f"{max(misses):.1f}")
+    return reached == bracketed == count and max(misses) < 3
+
+
+def random_gbm(rng, k):
+    rate, dividend = rng.uniform(-0.02, 0.1, 2)
+    spot, volatility = rng.uniform(70, 130), rng.uniform(0.05, 0.8)
+    model = md.GBM(spot=spot, rate=rate, dividend=dividend, volatility=volatility)
+    terms = {"right": ("put", "call")[k % 2], "strike": 100, "maturity": rng.uniform(0.1, 5)}
+    dates = round(2 ** rng.uniform(1, 8))
+    contract = md.Bermudan(**terms, dates=dates) if k % 5 else md.American(**terms)
+    return {"model": model, "contract": contract}
+
+
+def random_heston(rng, k):
+    """Most break Feller's condition."""
+    ranges = {"rate": (0, 0.08), "dividend": (0, 0.08), "v0": (0.02, 0.1), "theta": (0.02, 0.1)}
+    ranges |= {"kappa": (0.5, 4), "xi": (0.2, 1), "rho": (-0.9, 0.2)}
+    model = HESTON | {key: rng.uniform(*ends) for key, ends in ranges.items()}
+    terms = {"strike": rng.uniform(85, 115), "maturity": rng.integers(60, 730).item() / 365}
+    return {"model": model, "contract": AMERICAN | terms | {"right": ("put", "call")[k % 2]}}
+
+
+def speed():
+    print("| The 1024-date put | lower | seconds |\n|---|--:|--:|")
+    passed = [quantlib(), multilevel(), workers(), memory()]
+    return all(passed)
 
 
 def multilevel(rmse=0.0005):
-    timed(PUT, {"contract.dates": 4}, kind="mlmc", rmse=0.1, **LSM)
-    runs = {kind: timed(PUT, kind=kind, rmse=rmse, **LSM) for kind in ("mc", "mlmc")}
-    runs["mlmc on all six levels"] = timed(PUT, kind="mlmc", levels=[*range(6)], rmse=rmse, **LSM)
-    for kind, (result, seconds) in runs.items():
-        print(f"{kind}: {bound(result, 'lower')} in {seconds:.1f} s")
-    return runs["mlmc"][1] < runs["mc"][1]
+    timed(PUT, {"contract.dates": 4}, kind="mlmc", rmse=0.1, **LSM)  # loads the kernels
+    methods = {
+        f"Longstaff-Schwartz to {rmse}, crude": {"kind": "mc"},
+        "the same, on the default levels (4, 64 and 1024 dates)": {"kind": "mlmc"},
+        "the same, on Jain's six levels": {"kind": "mlmc", "levels": [*range(6)]},
+    }
+    seconds = []
+    for name, method in methods.items():
+        result, taken = timed(PUT, rmse=rmse, **method, **LSM)
+        row(name, bound(result, "lower"), f"{taken:.1f}")
+        seconds.append(taken)
+    return seconds[1] < seconds[0]
 
 
 def quantlib():
@@ -196,38 +196,47 @@ def quantlib():
     price, error = option.NPV(), option.errorEstimate()
     theirs = time.perf_counter() - start
     result, ours = timed(PUT, repeats=2, bound="lower", rmse=error)
-    print(f"QuantLib {ql.__version__}: {price:.6f} ± {error:.6f} in {theirs:.2f} s")
-    print(f"mlmc_dist: {bound(result, 'lower')} in {ours:.2f} s")
+    name = f"QuantLib {ql.__version__}'s `MCAmericanEngine`, 50,000 antithetic samples"
+    row(name, f"{price:.6f} ± {error:.6f}", f"{theirs:.1f}")
+    row("our default, asked for the same error", bound(result, "lower"), f"{ours:.1f}")
     return result["lower_std_error"] < error and ours <= theirs / 10
 
 
-def workers(samples=100_000):
-    runs = (timed(PUT, workers=n, kind="mc", samples=samples) for n in (1, 2))
-    (one, slow), (two, fast) = runs
-    print(f"1 worker {slow:.2f} s, 2 workers {fast:.2f} s: {slow / fast:.2f} times as fast")
+def workers(samples=50_000):
+    (one, slow), (two, fast) = (timed(PUT, workers=n, kind="mc", samples=samples) for n in (1, 2))
+    row(f"our default on {samples:,} paths", bound(one, "lower"), f"{slow:.1f}")
+    row("the same, on two cores", bound(two, "lower"), f"{fast:.1f}")
     return slow >= 1.7 * fast and one.identical(two)
 
 
 def memory():
-    five = [word for key, value in FIVE.items() for word in ("--set", f"{key}={value}")]
-    for job in (["american-put"], ["bermudan-max-call", *five], ["jain-lsm"]):
-        command = [sys.executable, "-m", "mlmc_dist", "run", *job, "--workers", "2"]
-        subprocess.run(command, check=True, capture_output=True)
-    peak = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss * 1024
-    print(f"peak memory {peak / 1e6:.0f} MB")
+    """In a new process, whose own peak is read: `ru_maxrss` would count this one's too."""
+    program = f"""
+import mlmc_dist as md
+md.run("american-put", workers=2)
+md.run("bermudan-max-call", set={FIVE}, workers=2)
+md.run("jain-lsm", workers=2)
+print(open("/proc/self/status").read().split("VmHWM:")[1].split()[0])
+"""
+    ran = subprocess.run([sys.executable, "-c", program], check=True, capture_output=True)
+    peak = int(ran.stdout) * 1024
+    print("\n| Jobs, in one process on two cores | Peak memory |\n|---|--:|")
+    row("`american-put`, the max-call on 5 assets, and `jain-lsm`", f"{peak / 1e6:.0f} MB")
     return peak < 2e9
 
 
 def main():
-    checks, timings = (jain, differences, heston, seeds), (default, multilevel, quantlib, workers)
-    parts = {f.__name__: f for f in (*checks, *timings, memory)}
+    parts = {part.__name__: part for part in (bounds, checks, speed, differences)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", metavar="PART")
-    names = parser.parse_args().parts or parts
+    names = parser.parse_args().parts or ["bounds", "checks", "speed"]
     if unknown := set(names) - set(parts):
         parser.error(f"no such part: {', '.join(sorted(unknown))}")
+    failed = []
     with warnings.catch_warnings(action="ignore"):
-        failed = [name for name in names if not parts[name]()]
+        for name in names:
+            failed += [] if parts[name]() else [name]
+            print()
     sys.exit(f"Outside the limits: {', '.join(failed)}" if failed else 0)
 
 

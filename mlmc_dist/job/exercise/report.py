@@ -90,7 +90,7 @@ class BoundsReport:
         return found
 
     def _estimate(self, best: Source, judged: list[Estimate], bracket: Bracket) -> Estimate:
-        first = judged[0]
+        first, worst = judged[0], max(judged, key=lambda one: one.status not in DONE)
         near = [side == "upper" for side, method in self.methods.items() if method == best.method]
         share = sum(near) / len(near)
         price, std_error = bracket.point(share, same_paths=len(self.lanes) == 1)
@@ -98,14 +98,14 @@ class BoundsReport:
         own |= {check_of(one.name, check) for one in self.greeks for check in (HALVING, COARSENING)}
         return replace(
             first,
-            status=max((one.status for one in judged), key=lambda status: status not in DONE),
+            status=worst.status,
             price=price,
             std_error=std_error,
             bias=bracket.bias(share),
             standard_cost=math.nan,
             is_sampled=not first.levels or any(level.allowance for level in first.levels),
             outputs={name: x for name, x in first.outputs.items() if name not in own},
-            warnings=tuple(warning for one in judged for warning in one.warnings),
+            warnings=worst.warnings,
         )
 
     def _with_gap_noted(
@@ -115,7 +115,7 @@ class BoundsReport:
         reached = best.reached if len(self.lanes) == 1 else None
         if math.isnan(estimate.bias) and not math.isnan(estimate.price):
             note = 'One bound cannot show how far the price is from it. Give method.bound = "both".'
-        elif not (estimate.rmse > target and estimate.bias > 0):
+        elif estimate.status != CONVERGED or not (estimate.rmse > target and estimate.bias > 0):
             return estimate
         elif reached and self._lacks_cost(estimate, reached, target):
             more = f" to {2 * reached.finer_cost:.1g} or more" if reached.finer_cost else ""
@@ -132,7 +132,7 @@ class BoundsReport:
     def _lacks_cost(self, estimate: Estimate, reached: Reached, target: float) -> bool:
         """Whether only `max_cost` kept it from a finer fit, or from the samples that would do."""
         would_do = reached.finer_cost > 0 or estimate.bias <= LARGEST_BIAS_SHARE * target
-        return bool(self.max_cost) and estimate.status == CONVERGED and would_do
+        return bool(self.max_cost) and would_do
 
     def _context(self, best: Source) -> Variables:
         stopping, keys = best.stopping, {"lower": "policy", "upper": "martingale"}

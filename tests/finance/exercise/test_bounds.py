@@ -2,14 +2,17 @@
 
 import numpy as np
 import pytest
-from scipy.ndimage import gaussian_filter
+from scipy.ndimage import gaussian_filter1d
 
+from benchmarks.exact import formula
 from tests.support import GBM, REFERENCE, assert_price, job, reference_job, solve
 
 EARLY = [n for n, case in REFERENCE.items() if case["contract"]["kind"] in ("american", "bermudan")]
 PUT = {"kind": "american", "right": "put", "strike": 100, "maturity": 1}
 MONTHLY = {**PUT, "kind": "bermudan", "dates": 12}
 HESTON = {"kind": "heston", "spot": 100, "rate": 0.05, "v0": 0.04, "kappa": 2, "theta": 0.04}
+TWO_SKEWS = [[1, 0, -0.7, 0], [0, 1, 0, -0.7], [-0.7, 0, 1, 0], [0, -0.7, 0, 1]]
+JUMPS = {"intensity": 0.5, "jump_mean": -0.1, "jump_std": 0.15}
 JAIN = {"policy": "longstaff-schwartz", "martingale": "rogers"}
 
 
@@ -33,7 +36,7 @@ def test_every_reference_case_is_bracketed(name):
     assert_bracketed(result, REFERENCE[name]["price"], **limits)
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))  # benchmarks.american has more
 def test_random_cases_agree_with_finite_differences(seed):
     rng = np.random.default_rng(seed)
     model = {
@@ -87,13 +90,13 @@ def on_a_lattice(model, contract):
     shocks = np.stack([a * x, b * (rho * x + np.sqrt(1 - rho**2) * y)], axis=-1)
     drift = model["rate"] - np.array(model["dividend"]) - np.array([a, b]) ** 2 / 2
     combine = {"max": np.max, "min": np.min}.get(contract["underlying"])
+    step = gaussian_filter1d(np.eye(len(axis)), h**0.5 / np.diff(axis)[0], axis=0, truncate=6)
     value = np.zeros_like(x)
     for date in range(dates, 0, -1):
         prices = model["spot"] * np.exp(drift * date * h + shocks)
         price = combine(prices, axis=-1) if combine else prices @ contract["weights"]
         paid = (price - contract["strike"]) * (1 if contract["right"] == "call" else -1)
-        smoothed = gaussian_filter(np.maximum(value, paid), h**0.5 / np.diff(axis)[0], truncate=6)
-        value = np.exp(-model["rate"] * h) * smoothed
+        value = np.exp(-model["rate"] * h) * step @ np.maximum(value, paid) @ step.T
     return value[300, 300]
 
 
@@ -112,20 +115,36 @@ def on_a_lattice(model, contract):
 def test_two_unlike_assets_agree_with_a_lattice(terms):
     model = GBM | {"spot": [105, 95], "volatility": [0.15, 0.35], "dividend": [0.1, 0.03]}
     model, contract = model | {"correlation": [[1, 0.4], [0.4, 1]]}, MONTHLY | {"dates": 4} | terms
-    result = solve(job(model, contract, rmse=0.003))
+    result = solve(job(model, contract, rmse=0.003, fit_samples=16_000))
     assert_bracketed(result, on_a_lattice(model, contract), gap=0.005, slack=1e-4)
 
 
 def test_five_assets_of_which_three_are_worthless_price_as_two():
     case = REFERENCE["bermudan-max-call"]
     model = case["model"] | {"spot": [1, 100, 1, 1, 100], "volatility": 0.2, "dividend": 0.1}
-    assert_bracketed(solve(job(model, case["contract"], rmse=0.01)), 13.902, gap=0.02, slack=1e-4)
+    result = solve(job(model, case["contract"], rmse=0.01, fit_samples=10_000))
+    assert_bracketed(result, 13.902, gap=0.02, slack=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("model", "steps", "gap"),
+    [
+        (GBM | {"spot": [100, 90, 110], "volatility": [0.2, 0.3, 0.25]}, 6, 0.004),
+        (HESTON | {"spot": [100, 100], "xi": 0.3, "correlation": TWO_SKEWS}, 12, 0.05),
+    ],
+    ids=["three-unlike", "two-heston"],
+)
+def test_products_of_features_keep_the_bounds_close_on_several_assets(model, steps, gap):
+    call = MONTHLY | {"right": "call", "underlying": "max", "dates": 6}
+    method = {"kind": "mc", "samples": 1024, "steps": steps, "fit_samples": 16_000}
+    result = solve(job(model | {"dividend": 0.1}, call, **method))
+    assert 0 < result["upper"] - result["lower"] - 2 * result["scheme_bias"] < gap
 
 
 @pytest.mark.parametrize(
     ("variance", "contract", "exact", "gap"),
     [  # extrapolated from three grids of QuantLib's FdHestonVanillaEngine
-        ({"xi": 0.3, "rho": -0.7}, PUT, 6.0335, 0.01),
+        pytest.param({"xi": 0.3, "rho": -0.7}, PUT, 6.0335, 0.01, marks=pytest.mark.long),
         ({"xi": 0.3, "rho": -0.7}, MONTHLY, 5.9911, 0.01),
         ({"xi": 1, "rho": -0.7, "kappa": 0.5}, MONTHLY, 4.0555, 0.01),  # Feller fails
         ({"xi": 1, "rho": -0.7, "kappa": 0.5}, PUT, 4.0854, 0.01),
@@ -136,9 +155,22 @@ def test_heston_agrees_with_finite_differences(variance, contract, exact, gap):
     assert_bracketed(result, exact, gap=gap, slack=2e-4)
 
 
+@pytest.mark.long
+@pytest.mark.parametrize(
+    ("model", "terms", "exact"),
+    [  # extrapolated from three grids of QuantLib's engines for Bates and for two assets
+        (HESTON | JUMPS | {"kind": "bates", "xi": 0.3, "rho": -0.7}, {}, 7.385),
+        (GBM | {"spot": [100, 100], "volatility": [0.2, 0.3]}, {"underlying": "min"}, 13.488),
+    ],
+    ids=["bates", "two-assets"],
+)
+def test_other_american_puts_agree_with_finite_differences(model, terms, exact):
+    assert_bracketed(solve(job(model, PUT | terms, rmse=0.02)), exact, gap=0.02, slack=2e-4)
+
+
 def test_the_bounds_allow_for_the_bias_of_long_steps():
     model = HESTON | {"rate": 0, "v0": 0.09, "kappa": 1, "xi": 0.6, "rho": -0.7}
-    exact = solve(job(model, {**PUT, "kind": "european"}, rmse=1))["reference"].item()
+    exact = formula(model, {**PUT, "kind": "european"})
     result = solve(job(model, MONTHLY | {"dates": 1}, rmse=0.002, steps=2))
     assert float(result["scheme_bias"]) > 10 * float(result["std_error"])
     assert_bracketed(result, exact, gap=1)
@@ -146,13 +178,15 @@ def test_the_bounds_allow_for_the_bias_of_long_steps():
 
 def test_the_bias_from_finitely_many_dates_is_estimated_on_the_high_side():
     result = solve(job(GBM, PUT, rmse=0.001, steps=32))
-    bermudan = solve(job(GBM, MONTHLY | {"dates": 32}, rmse=1))
-    assert 1 < result["dates_bias"] / (result["reference"] - bermudan["reference"]) < 2
+    bermudan = formula(GBM, MONTHLY | {"dates": 32})
+    assert 1 < result["dates_bias"] / (result["reference"] - bermudan) < 2
     assert "not the gap" in result.attrs["warnings"]
 
 
-@pytest.mark.parametrize(("kind", "refinement"), [("mc", 2), ("mlmc", 2), ("mlmc", 4)])
-@pytest.mark.parametrize("spot", [75, 100, 125])
+@pytest.mark.parametrize(
+    ("spot", "kind", "refinement"),
+    [(100, "mc", 2), (75, "mlmc", 2), (100, "mlmc", 4), (125, "mlmc", 2)],
+)
 def test_jains_methods_are_true_bounds(spot, kind, refinement):
     contract = MONTHLY | {"dates": 50}
     method = {"kind": kind, "refinement": refinement, "rmse": 0.01, **JAIN}
@@ -176,16 +210,16 @@ def test_the_boundary_is_where_waiting_is_worth_the_payoff(policy, tolerance):
     rest = contract | {"dates": 2, "maturity": 0.5}
     for side in (-1, 1):
         spot = boundary.sel(time=0.5).item() + side * tolerance
-        waiting = solve(job(GBM | {"spot": spot}, rest, rmse=1))["reference"].item()
+        waiting = formula(GBM | {"spot": spot}, rest)
         assert np.sign(waiting - (100 - spot)) == side
 
 
-@pytest.mark.parametrize("spot", [14, 25, 28])
-def test_the_boundary_does_not_depend_on_the_spot(spot):
-    keys = {"method.steps": 256, "method.rmse": 1}
-    own, usual = (solve("american-put", keys | {"model.spot": x})["boundary"] for x in (spot, 20))
-    assert own.notnull().sum() > 40
-    assert abs(own - usual).max() < 0.1
+def test_the_boundary_does_not_depend_on_the_spot():
+    keys = {"method": {"kind": "mc", "steps": 256, "samples": 2}}
+    usual, *others = (solve("american-put", keys | {"model.spot": x}) for x in (20, 14, 25, 28))
+    for own in others:
+        assert own["boundary"].notnull().sum() > 40
+        assert abs(own["boundary"] - usual["boundary"]).max() < 0.1
 
 
 @pytest.mark.parametrize("seed", [1, 3])

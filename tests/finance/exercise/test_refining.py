@@ -1,6 +1,7 @@
 """The accuracy chooses the dates and the basis, and the stated error includes the gap."""
 
 import functools
+import re
 
 import numpy as np
 import pytest
@@ -11,11 +12,13 @@ from mlmc_dist.finance.exercise.dated import kept_dates, places_among
 from mlmc_dist.finance.exercise.ladder import LEGACY, Ladder, Rung
 from mlmc_dist.finance.exercise.value_fit import ValueFit
 from mlmc_dist.job.execution import Execution
+from mlmc_dist.job.exercise import refining
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.runtime.agenda import Agenda
 from tests.support import GBM, assert_price, job, solve
 
 PUT = {"kind": "american", "right": "put", "strike": 100, "maturity": 1}
+MONTHLY = PUT | {"kind": "bermudan", "dates": 12}
 DAILY = PUT | {"kind": "bermudan", "dates": 256}
 HESTON = {"kind": "heston", "spot": 100, "rate": 0.05, "v0": 0.04, "theta": 0.04, "rho": -0.7}
 HARD = HESTON | {"kappa": 0.5, "xi": 1}
@@ -30,8 +33,20 @@ def assert_reached(result, rmse):
 
 
 @functools.cache
+def watched_put(rmse):
+    """The result, and the cost spent and foreseen at the start and after each piece."""
+    execution = Execution(load_job(job(GBM, PUT, rmse=rmse)))
+    agenda = Agenda(execution.job.study().lanes, execution.state)
+    forecasts = [(agenda.spent, agenda.forecast())]
+    while pieces := agenda.take(0):
+        for piece in pieces:
+            piece.record(piece.work())
+        forecasts.append((agenda.spent, agenda.forecast()))
+    return execution.dataset(), forecasts
+
+
 def put_to(rmse):
-    return solve(job(GBM, PUT, rmse=rmse))
+    return watched_put(rmse)[0]
 
 
 def default_fit(model, contract=PUT, **method):
@@ -61,11 +76,30 @@ def test_one_bound_alone_allows_for_the_whole_gap():
     assert_price(result, result["reference"].item(), 0.003)
 
 
-def test_given_steps_that_leave_a_gap_are_kept_with_a_warning():
-    result = solve(job(GBM, PUT, rmse=0.001, steps=16))
-    assert (result.attrs["status"], result["steps"]) == ("converged", 16)
+@pytest.mark.parametrize(
+    ("contract", "keys", "remedy"),
+    [
+        (PUT, {"steps": 16}, "Raise method.steps from 16"),
+        (MONTHLY, {"fit_samples": 16, "inner_samples": 2}, "method.inner_samples from 2"),
+        (MONTHLY, {"martingale": "rogers"}, "The default policy and martingale"),
+    ],
+)
+def test_a_given_key_that_holds_the_gap_open_is_kept_and_named(contract, keys, remedy):
+    result = solve(job(GBM, contract, rmse=0.001, **keys))
+    assert result.attrs["status"] == "converged"
     assert result["lower_std_error"] <= 0.001 < result["rmse"]
-    assert "method.steps from 16" in result.attrs["warnings"]
+    assert result["rmse"] >= (result["upper"] - result["lower"]) / 2
+    assert remedy in result.attrs["warnings"]
+
+
+@pytest.mark.long
+def test_a_fit_that_is_too_slow_is_named_with_a_cost_that_allows_it(monkeypatch):
+    monkeypatch.setattr(refining, "_DEAREST_RUNG", 1)
+    model = GBM | {"rate": 0.1, "volatility": 0.1}
+    first = solve(job(model, PUT, rmse=5e-4))
+    assert (first.attrs["status"], first["steps"]) == ("converged", 1024)
+    cost = float(re.search(r"method.max_cost to (\S+)", first.attrs["warnings"])[1])
+    assert_reached(solve(job(model, PUT, rmse=5e-4, max_cost=cost)), 5e-4)
 
 
 def test_a_cost_that_buys_no_finer_fit_says_so_and_a_resume_goes_on(tmp_path):
@@ -113,6 +147,7 @@ def test_a_finer_fit_that_is_no_closer_is_given_up(monkeypatch):
 def test_a_hopeless_accuracy_is_refused_without_a_finer_fit():
     result = solve(job(GBM, PUT, rmse=1e-12))
     assert (result.attrs["status"], result["steps"]) == ("too_costly", 1024)
+    assert len(result.attrs["warnings"].splitlines()) == 1
 
 
 @pytest.mark.parametrize(
@@ -169,11 +204,14 @@ def test_a_dry_run_does_not_try_a_long_fit():
     assert "may cost more" in planned["warnings"][0]
 
 
-def test_progress_counts_the_fit():
-    execution = Execution(load_job(job(GBM, PUT, rmse=0.05)))
-    agenda = Agenda(execution.job.study().lanes, execution.state)
-    expected = agenda.forecast()
-    while pieces := agenda.take(1):
-        for piece in pieces:
-            piece.record(piece.work())
-    assert agenda.spent == expected == execution.dataset()["cost"]
+@pytest.mark.parametrize("rmse", [0.05, 6e-4], ids=["one-fit", "two-fits"])
+def test_progress_counts_each_fit_before_it_begins(rmse):
+    result, forecasts = watched_put(rmse)
+    assert all(spent <= forecast for spent, forecast in forecasts)
+    spent, forecast = forecasts[-1]
+    assert spent == forecast == result["cost"]
+    if rmse == 0.05:
+        assert forecasts[0][1] == forecast
+    else:
+        first, second = sorted({forecast for _, forecast in forecasts})[:2]
+        assert second - first > default_fit(GBM, steps=int(result["steps"])).cost()

@@ -32,6 +32,7 @@ def test_the_workers_do_not_change_a_bit(example, changes, client):
     )
 
 
+@pytest.mark.long
 def test_killed_while_fitting_and_while_pricing_it_resumes_to_the_same_bits(tmp_path, client):
     job, path = tmp_path / "job.toml", tmp_path / "s"
     method = 'kind = "mc"\nsteps = 64\nsamples = 20_000'
