@@ -4,12 +4,14 @@ If each run restored what it had found, the last to end would leave another's se
 """
 
 import contextlib
+import logging
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
 from typing import Any
 
 import dask.config
+from distributed.utils import silence_logging_cmgr
 
 _Layers = tuple[Mapping[str, Any], ...]
 
@@ -40,6 +42,16 @@ class Shared:
             self._holders -= 1
             if not self._holders:
                 self._stack.close()
+
+
+@contextlib.contextmanager
+def _silence() -> Iterator[None]:
+    with silence_logging_cmgr(logging.CRITICAL), silence_logging_cmgr(logging.CRITICAL, "bokeh"):
+        yield
+
+
+SILENCE = Shared(_silence)
+"""Of Dask's logs."""
 
 
 @contextlib.contextmanager

@@ -1,20 +1,20 @@
 """Clusters that someone else started, with Dask's own files, settings and scaling."""
 
 import json
-import sys
+import threading
 import time
 
 import pytest
 import xarray as xr
-from distributed import Client, Event, LocalCluster
+from distributed import Client, LocalCluster
 
 import mlmc_dist as md
 from mlmc_dist.runtime import dispatcher, loop, transport
-from mlmc_dist.runtime.clusters import local
 from mlmc_dist.runtime.clusters.worker import Worker
 from tests.runtime.test_clusters import LOOPBACK, SMALL
-from tests.runtime.watching import until
 from tests.support import solve
+
+HELD, RELEASE = threading.Event(), threading.Event()  # the workers are threads of this process
 
 
 def dask_cluster(workers, **scheduler):
@@ -48,16 +48,20 @@ def test_an_adaptive_cluster_starts_and_grows(minimum, monkeypatch):
             md.run(long, client=client, progress=stop_once_grown)
 
 
+def hold_the_thread():
+    HELD.set()
+    RELEASE.wait(120)
+
+
 def test_a_worker_that_another_program_keeps_holds_up_nothing(monkeypatch):
     monkeypatch.setattr(transport, "_STARTING_SECONDS", 0.1)
     monkeypatch.setattr(dispatcher, "_TAKEN_SECONDS", 0)
     with dask_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
-        held, release = Event("held", client), Event("release", client)
-        other = client.submit(lambda: (held.set(), release.wait(120)), workers=[0])
-        assert held.wait(60)
+        other = client.submit(hold_the_thread, workers=[0])
+        assert HELD.wait(60)
         xr.testing.assert_identical(md.run(SMALL, client=client), solve(SMALL))
         assert not other.done()
-        release.set()
+        RELEASE.set()
 
 
 def test_a_scheduler_file_of_dasks_is_a_cluster(tmp_path):
@@ -72,20 +76,3 @@ def test_a_run_takes_dasks_settings_that_are_text(tmp_path):
     path = tmp_path / "cluster.yaml"
     path.write_text(json.dumps({"jobqueue": {"local": {"cores": 1}}, "distributed": settings}))
     xr.testing.assert_identical(md.run(SMALL, cluster=path), solve(SMALL))
-
-
-def test_a_worker_with_another_python_is_refused_by_name():
-    def pose_as_later(dask_worker):
-        from types import SimpleNamespace
-
-        from mlmc_dist.runtime import tasks
-
-        if dask_worker.name != "driver":
-            tasks.sys = SimpleNamespace(version_info=(3, 99))
-
-    message = rf"worker job0 on .* Python 3\.99, and this run has .* 3\.{sys.version_info[1]}\."
-    with local.start(2, 2, {}) as cluster:
-        until(lambda: cluster.tend().slots == 2)
-        cluster.client.run(pose_as_later)
-        with pytest.raises(md.ClusterError, match=message):
-            md.run(SMALL, client=cluster.client)

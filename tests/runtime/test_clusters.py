@@ -10,6 +10,7 @@ import subprocess
 import sys
 import time
 import urllib.request
+from types import SimpleNamespace
 
 import dask.config
 import psutil
@@ -28,11 +29,18 @@ SMALL = job(kind="mlmc", rmse=0.05)
 LOOPBACK = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
 
 UNGUARDED = """
-import os, pathlib, time
+import os, pathlib, sys, time
 import mlmc_dist as md
+from mlmc_dist.runtime.clusters import Placement
 from tests.runtime.watching import listeners
 
-print("started")
+mask = os.sched_getaffinity(0)
+os.sched_setaffinity(0, [min(mask)])
+with Placement().start() as cluster:
+    slots = cluster.tend().slots
+os.sched_setaffinity(0, mask)
+print("slots", slots, *{"bokeh", "cryptography", "dask_jobqueue"} & set(sys.modules))
+
 driver, mark = os.getpid(), pathlib.Path("elsewhere")
 
 def sample(fine, coarse, samples, rng):
@@ -62,24 +70,23 @@ def own_scheduler(**options):
         yield cluster
 
 
-def test_processes_need_no_main_guard_and_listen_on_loopback_alone(tmp_path):
-    (tmp_path / "script.py").write_text(UNGUARDED)
-    assert python(["script.py"], cwd=tmp_path).split() == [
-        *("started", "complete", "1"),
-        *("6", "127.0.0.1"),  # a port and an HTTP port each, for the scheduler and two workers
-    ]
+@pytest.fixture(scope="module")
+def two_processes():
+    with local.start(3, 2, {}) as cluster:
+        until(lambda: cluster.tend().slots == 3)
+        yield cluster
+        others = set(cluster.client.run(os.getpid).values()) - {os.getpid()}
+    assert not any(map(psutil.pid_exists, others))
 
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs an affinity mask")
-def test_a_plain_start_heeds_the_affinity_mask_and_imports_no_extras():
-    script = """
-import os, sys
-os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
-from mlmc_dist.api import Placement
-with Placement().start() as cluster:
-    print(cluster.tend().slots, *{"bokeh", "cryptography", "dask_jobqueue"} & set(sys.modules))
-"""
-    assert python(["-c", script]).split() == ["1"]
+def test_a_plain_script_heeds_its_mask_needs_no_main_guard_and_listens_on_loopback(tmp_path):
+    (tmp_path / "script.py").write_text(UNGUARDED)
+    assert python(["script.py"], cwd=tmp_path).split() == [
+        *("slots", "1"),  # once, and with no extras imported
+        *("complete", "1"),
+        *("6", "127.0.0.1"),  # a port and an HTTP port each, for the scheduler and two workers
+    ]
 
 
 def test_many_cores_and_users_functions_get_several_processes():
@@ -87,28 +94,42 @@ def test_many_cores_and_users_functions_get_several_processes():
     assert local.process_count(8, True) == 8
 
 
-def test_a_killed_process_is_replaced_and_changes_no_bit():
-    with local.start(3, 2, {}) as cluster:
+def test_a_killed_process_is_replaced_and_changes_no_bit(two_processes):
+    client = two_processes.client
 
-        def other_process():
-            cluster.tend()
-            return set(cluster.client.run(os.getpid, on_error="ignore").values()) - {os.getpid()}
+    def other_process():
+        two_processes.tend()
+        return set(client.run(os.getpid, on_error="ignore").values()) - {os.getpid()}
 
-        (first,) = until(other_process)
-        assert cluster.tend().slots == 3
-        victim = psutil.Process(first)
+    (first,) = other_process()
+    victim = psutil.Process(first)
 
-        def kill(progress):
-            with contextlib.suppress(psutil.NoSuchProcess):  # stopped first, to die holding tasks
-                victim.send_signal(signal.SIGKILL if progress.cost else signal.SIGSTOP)
+    def kill(progress):
+        with contextlib.suppress(psutil.NoSuchProcess):  # stopped first, to die holding tasks
+            victim.send_signal(signal.SIGKILL if progress.cost else signal.SIGSTOP)
 
-        result = md.run("inui-put", set=SMALL_SWEEP, client=cluster.client, progress=kill)
-        (second,) = until(lambda: other_process() - {first})
+    result = md.run("inui-put", set=SMALL_SWEEP, client=client, progress=kill)
+    until(lambda: other_process() - {first})
     xr.testing.assert_identical(result, solve("inui-put", SMALL_SWEEP))
-    assert not psutil.pid_exists(second)
 
 
-def test_a_function_edited_since_its_import_is_refused(tmp_path, monkeypatch):
+def test_a_worker_with_another_python_is_refused_by_name(two_processes):
+    def pose(dask_worker, version):
+        from mlmc_dist.runtime import tasks
+
+        if dask_worker.name != "driver":
+            tasks.sys = SimpleNamespace(version_info=version)
+
+    message = rf"worker job\d on .* Python 3\.99, and this run has .* 3\.{sys.version_info[1]}\."
+    two_processes.client.run(pose, version=(3, 99))
+    try:
+        with pytest.raises(md.ClusterError, match=message):
+            md.run(SMALL, client=two_processes.client)
+    finally:
+        two_processes.client.run(pose, version=sys.version_info[:2])
+
+
+def test_a_function_edited_since_its_import_is_refused(two_processes, tmp_path, monkeypatch):
     source = (
         "MEAN = {}\ndef sample(fine, coarse, samples, rng): return rng.normal(MEAN, 1, samples)"
     )
@@ -120,11 +141,11 @@ def test_a_function_edited_since_its_import_is_refused(tmp_path, monkeypatch):
         for module in map(importlib.import_module, ("kept", "edited"))
     )
     (tmp_path / "edited.py").write_text(source.format(100))
-    with local.start(2, 2, {}) as cluster:
-        until(lambda: cluster.tend().slots == 2)
-        xr.testing.assert_identical(md.run(kept, client=cluster.client), solve(kept))
-        with pytest.raises(md.SamplingError, match=r"edited\.sample, or a value that it uses"):
-            md.run(edited, client=cluster.client)
+    client = two_processes.client
+    client.run(lambda: sys.path.append(str(tmp_path)))
+    xr.testing.assert_identical(md.run(kept, client=client), solve(kept))
+    with pytest.raises(md.SamplingError, match=r"edited\.sample, or a value that it uses"):
+        md.run(edited, client=client)
 
 
 def test_cancelled_tasks_are_sent_again(client, tmp_path):
@@ -152,7 +173,25 @@ def test_a_worker_of_another_version_is_refused_by_name(monkeypatch, client):
         md.run(SMALL, client=client)
 
 
-def test_a_lost_scheduler_ends_the_run_with_its_work_saved(tmp_path):
+def test_a_connection_that_breaks_in_mid_question_is_made_again():
+    with own_scheduler() as cluster:
+        server, others = cluster.scheduler, set(cluster.scheduler.client_comms)
+        ncores, broken = server.handlers["ncores"], []
+
+        def break_once(comm):
+            if not broken:
+                broken.extend(x.comm for k, x in server.client_comms.items() if k not in others)
+                for one in comm, *broken:
+                    one.abort()
+            return ncores()
+
+        server.handlers["ncores"] = break_once
+        xr.testing.assert_identical(md.run(SMALL, cluster=server.address), solve(SMALL))
+        assert broken
+
+
+def test_a_lost_scheduler_ends_the_run_with_its_work_saved(tmp_path, monkeypatch):
+    monkeypatch.setenv("DASK_DISTRIBUTED__COMM__TIMEOUTS__CONNECT", "4s")
     arguments = "run", "asian-call", "--set", "method.rmse=2e-5", "--store", tmp_path / "run.zarr"
     with contextlib.ExitStack() as stack:
         with own_scheduler() as cluster:

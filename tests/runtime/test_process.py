@@ -19,7 +19,7 @@ from mlmc_dist.job import execution
 from mlmc_dist.runtime import threads
 from mlmc_dist.runtime.clusters import local, scheduler
 from mlmc_dist.runtime.clusters.base import event_loop
-from mlmc_dist.runtime.process_wide import Shared
+from mlmc_dist.runtime.process_wide import Shared, _silence
 from tests.runtime.watching import until
 from tests.support import ROOT, job, solve
 
@@ -100,7 +100,7 @@ def test_a_run_may_start_its_cluster_inside_an_event_loop(tmp_path):
 def test_a_cluster_is_silent_until_its_event_loop_has_ended(monkeypatch, capsys):
     logger = logging.getLogger("distributed")
     monkeypatch.setattr(logger, "handlers", [logging.StreamHandler()])
-    monkeypatch.setattr(scheduler, "_SILENCE", Shared(scheduler._silence))  # `client` holds it
+    monkeypatch.setattr(scheduler, "SILENCE", Shared(_silence))  # `client` holds it
     said = []
 
     async def stream():

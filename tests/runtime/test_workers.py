@@ -129,11 +129,11 @@ class Heavy(Hooked):
 def test_a_large_sampler_travels_to_a_worker_once_and_is_dropped_at_the_end(wide):
     HOOKS.update(before=id, loaded=0)
     sampler, before = Heavy(range(10, 101, 10), 1), tasks_run(wide)
-    sampler.mesh = np.zeros(10**5)
+    sampler.mesh, others = np.zeros(10**5), set(polls._QUEUES)
     drive(sampler.agenda(RunState()), wide, id, id)
     assert tasks_run(wide) - before >= 10
     assert HOOKS["loaded"] == 1
-    assert not polls._QUEUES
+    assert set(polls._QUEUES) == others
 
 
 def test_a_worker_keeps_only_the_large_samplers_that_were_used_last(monkeypatch):
@@ -206,7 +206,7 @@ def test_a_poll_that_was_still_opening_when_its_run_ended_begins_nothing():
     begun, opening = [], [lambda: polls.end_run("ended")]
     pieces = {7: Work(begun, list.append, max, range(10))}
     _, report = polls.Poll("ended", 1, 1, "one", 1, opening, pieces, Timing(0, 60, 60))()
-    assert (report, begun, polls._QUEUES) == (LOST, [], {})
+    assert (report, begun, ("ended", 1) in polls._QUEUES) == (LOST, [], False)
 
 
 def test_threads_that_another_programs_tasks_hold_are_left_to_them(wide):

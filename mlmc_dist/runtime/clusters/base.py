@@ -4,17 +4,21 @@ import asyncio
 import concurrent.futures
 import contextlib
 import math
+import time
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
+import dask.config
 from distributed import Client
 
 from mlmc_dist.core.errors import ClusterError
-from mlmc_dist.runtime.process_wide import configured
+from mlmc_dist.runtime.process_wide import SILENCE, configured
 
 _ANSWER_SECONDS = 60
+_NOTICE_SECONDS = 0.5  # for a client to notice that its connection has broken
+_CONNECT_TIMEOUT = "distributed.comm.timeouts.connect"
 
 
 class OutOfTime(ClusterError):
@@ -65,7 +69,7 @@ class Attached:
     client: Client
     may_grow: bool = False
 
-    def tend(self) -> Capacity:
+    def tend(self, *, retries: bool = True) -> Capacity:
         if self.client.status == "connecting":
             return Capacity({}, "reconnecting to the scheduler")
         if self.client.status != "running":
@@ -73,11 +77,14 @@ class Attached:
         try:
             asking = asyncio.run_coroutine_threadsafe(self._threads(), event_loop(self.client))
             # A second at a time, so that a pause of this whole process counts as only one.
-            any(concurrent.futures.wait([asking], 1).done for _ in range(_ANSWER_SECONDS))
-            threads, running = asking.result(0)
+            if not any(concurrent.futures.wait([asking], 1).done for _ in range(_ANSWER_SECONDS)):
+                raise RuntimeError(f"it gave no answer for {_ANSWER_SECONDS} s")
+            threads, running = asking.result()
         except Exception as error:
-            cause = str(error) or f"it gave no answer for {_ANSWER_SECONDS} s"
-            raise ClusterError(f"The Dask scheduler was lost: {cause}.") from error
+            if retries and isinstance(error, OSError):  # the client may yet reconnect
+                time.sleep(_NOTICE_SECONDS)
+                return self.tend(retries=False)
+            raise ClusterError(f"The Dask scheduler was lost: {error}.") from error
         note = "" if threads else "waiting for a worker to join the scheduler"
         note = note or ("" if running else "every worker has paused for want of memory")
         limits = dict.fromkeys(threads.keys() - running.keys(), PAUSED)
@@ -103,13 +110,18 @@ def event_loop(client: Client) -> asyncio.AbstractEventLoop:
 @contextlib.contextmanager
 def connect(address: str, settings: Mapping[str, Any]) -> Iterator[Cluster]:
     with configured(settings):
+        # Dask's default of 30 s is long to wait for word of a mistyped address.
+        timeout = "10s" if (given := dask.config.get(_CONNECT_TIMEOUT)) == "30s" else given
         try:
-            client = Client(address, set_as_default=False, timeout="10s")
+            client = Client(address, set_as_default=False, timeout=timeout)
         except (OSError, RuntimeError, TypeError, ValueError) as error:
             cause = f" ({error.__cause__})" if error.__cause__ else ""
             raise ClusterError(
                 f"No Dask scheduler accepts this client at {address}: {error}{cause}. "
                 "Check the address, and the certificates if it uses TLS."
             ) from error
-        with client:
+        try:
             yield Attached(client, may_grow=True)
+        finally:
+            with SILENCE:  # one that is still reconnecting would log a traceback
+                client.close()

@@ -3,19 +3,18 @@
 import asyncio
 import contextlib
 import importlib.util
-import logging
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from distributed import Client, Scheduler, SpecCluster
-from distributed.utils import format_dashboard_link, silence_logging_cmgr
+from distributed.utils import format_dashboard_link
 
 from mlmc_dist.core.errors import ClusterError
 from mlmc_dist.runtime.clusters.base import Attached, Capacity, event_loop
 from mlmc_dist.runtime.clusters.fleet import Fleet
-from mlmc_dist.runtime.process_wide import Shared, configured
+from mlmc_dist.runtime.process_wide import SILENCE, configured
 
 LOOPBACK = "127.0.0.1"
 
@@ -30,18 +29,6 @@ _SETTINGS = {
         },
     }
 }
-
-
-@contextlib.contextmanager
-def _silence() -> Iterator[None]:
-    with silence_logging_cmgr(logging.CRITICAL), silence_logging_cmgr(logging.CRITICAL, "bokeh"):
-        yield
-
-
-_SILENCE = Shared(_silence)
-"""Dask's own `silence_logs` ends before the cluster's event loop does, while streams to workers
-that have left are still sending, and log a traceback each. This is held until the loop has ended.
-"""
 
 
 class Hosted:
@@ -90,7 +77,9 @@ def host(
     """`options` are the scheduler's. They name every address, or Dask would listen on them all."""
     security = options.get("security")
     scheduler = {"cls": Scheduler, "options": {"port": 0, **options, "dashboard": False}}
-    with _SILENCE, configured(_SETTINGS, *settings):
+    # Dask's own `silence_logs` ends before the event loop does, while streams to workers that have
+    # left are still sending, and log a traceback each.
+    with SILENCE, configured(_SETTINGS, *settings):
         try:
             cluster: Any = SpecCluster(dict(workers or {}), scheduler, security=security)
         except (OSError, RuntimeError) as error:
