@@ -6,11 +6,6 @@ import numpy as np
 
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.market import Market
-from mlmc_dist.finance.models.base import PathModel
-
-
-def reference_price(model: PathModel, contract: Contract) -> float | None:
-    return exact_price(Market.of(model, contract.maturity), contract)
 
 
 def exact_price(market: Market, contract: Contract) -> float | None:

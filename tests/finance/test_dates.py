@@ -53,12 +53,17 @@ def bermudan(times, model=GBM):
     return roll_back(model, times, np.zeros_like, exercise)
 
 
+@pytest.fixture(scope="module")
+def uneven_prices():
+    return on_sobol_points(GBM, [*DATES, 1], lambda x: call(x[:, :-1].mean(axis=1))), knock_out()
+
+
 @pytest.mark.parametrize("kind", ["auto", "mlmc"])
 @pytest.mark.parametrize("model", MODELS.values(), ids=MODELS)
-def test_an_asian_and_a_barrier_on_uneven_dates(model, kind):
-    exact = on_sobol_points(GBM, [*DATES, 1], lambda x: call(x[:, :-1].mean(axis=1)))
-    assert_price(solve(job(model, ASIAN, kind=kind, rmse=0.01)), exact, 0.01)
-    assert_price(solve(job(model, BARRIER, kind=kind, rmse=0.02)), knock_out(), 0.02)
+def test_an_asian_and_a_barrier_on_uneven_dates(model, kind, uneven_prices):
+    asian, barrier = uneven_prices
+    assert_price(solve(job(model, ASIAN, kind=kind, rmse=0.01)), asian, 0.01)
+    assert_price(solve(job(model, BARRIER, kind=kind, rmse=0.02)), barrier, 0.02)
 
 
 def test_a_barrier_below_the_strike_is_worth_something_if_maturity_is_not_watched():

@@ -156,6 +156,7 @@ TRADES = {
 }
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", TRADES)
 def test_an_exact_variance_agrees_with_qe(name):
     assert_agree(*(auto(*TRADES[name], 0.05, scheme=x) for x in ("chi-square", "qe")))

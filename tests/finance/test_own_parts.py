@@ -56,11 +56,14 @@ def test_only_functions_that_numba_cannot_take_are_interpreted():
     assert (COMPILED.is_interpreted(), IN_NUMPY.is_interpreted()) == (False, True)
 
 
-@pytest.mark.parametrize("model", [COMPILED, IN_NUMPY], ids=["compiled", "numpy"])
 @pytest.mark.parametrize("name", ["call", "digital", "asian-call", "lookback-call", "up-in-call"])
-def test_an_own_gbm_prices_the_built_in_contracts(model, name):
-    result = solve(job(model, REFERENCE[name]["contract"], rmse=0.03))
-    assert_price(result, REFERENCE[name]["price"], 0.03)
+def test_an_own_gbm_prices_the_built_in_contracts(name):
+    contract = REFERENCE[name]["contract"]
+    assert_price(solve(job(COMPILED, contract, rmse=0.03)), REFERENCE[name]["price"], 0.03)
+    # A batch of one tile has the same noise, whether it is compiled or in NumPy.
+    compiled, in_numpy = (sample(x, contract, Term(4, 2), 64) for x in (COMPILED, IN_NUMPY))
+    assert in_numpy.fine.mean == pytest.approx(compiled.fine.mean, rel=1e-6)
+    assert in_numpy.coarse.mean == pytest.approx(compiled.coarse.mean, rel=1e-6)
 
 
 @pytest.mark.parametrize("model", [COMPILED, IN_NUMPY], ids=["compiled", "numpy"])

@@ -91,6 +91,7 @@ def test_the_memory_of_a_watched_max_is_linear_in_the_assets():
     assert peak(32) < 4.5 * peak(8)
 
 
+@pytest.mark.long
 def test_a_far_knock_in_whose_first_level_is_smooth_and_small():
     """Level 0 has no large samples, and each correction has very rare ones."""
     contract = REFERENCE["down-out-call"]["contract"] | {"barrier": 70, "knock": "down-in"}

@@ -67,3 +67,8 @@ PAIRS = {
     for name, contract in _variants(one)
     if (name == one.kind or model not in (RISING, JUMPING)) and (suited := _suited(model, contract))
 }
+
+
+_REGISTERED = [f"{model}-{contract}" for model in MODELS.classes for contract in CONTRACTS.classes]
+EXAMPLES = {*_REGISTERED, "gbm-gap", "rising-asian", "jumping-european"}
+"""The whole register, and each trial part once. The other pairs are variants of these."""

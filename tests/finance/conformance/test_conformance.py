@@ -1,6 +1,7 @@
 """Every model with every contract, under every method: refused with a reason, or right.
 
-A part joins by its entry in job/kinds.py and the example in its docstring.
+A part joins by its entry in job/kinds.py and the example in its docstring. Variants of the
+register's pairs, such as on uneven dates, meet some methods and models in the long tests alone.
 """
 
 import math
@@ -13,31 +14,39 @@ import mlmc_dist as md
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series, Term
+from mlmc_dist.estimators.fixed import Fixed
 from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.job.kinds import METHODS
 from mlmc_dist.job.study import Problem
 from tests.finance.conformance import plain
-from tests.finance.conformance.parts import PAIRS, changed
+from tests.finance.conformance.parts import EXAMPLES, PAIRS, changed
 from tests.support import assert_same_mean, solve
 
 HELD = [name for name, (_, contract) in PAIRS.items() if not contract.early_exercise]
 EXERCISED = [name for name in PAIRS if name not in HELD]
 BUMPING = 0.03  # of a Greek: what the bumps' own length may change
+REPEATING = ("merton", "sde")  # they meet a variant's dates as bates and local do
+EVERYDAY = [name for name in HELD if name in EXAMPLES or PAIRS[name][0].kind not in REPEATING]
+CASES = [name if name in EVERYDAY else pytest.param(name, marks=pytest.mark.long) for name in HELD]
+
+
+def accepted(model, contract, **method):
+    """The job, or None after a refusal that names a key and gives a reason."""
+    try:
+        return md.Job(model=model, contract=contract, method=method)
+    except md.JobError as error:
+        refusal = str(error)
+    assert re.match(r"(model|contract|method)\.\w+ is .*[.:] [A-Z].*\.$", refusal)
+    return None
 
 
 def attempt(model, contract, **method):
-    """The result, or None after a refusal that names a key and gives a reason."""
-    try:
-        result = solve({"model": model, "contract": contract, "method": method})
-    except md.JobError as error:
-        refusal = str(error)
-    else:
-        if result.attrs["status"] in ("converged", "complete"):
-            return result
-        assert result.attrs["status"] == "slow_decay", result.attrs["warnings"]
+    """The result, or None if the job is refused, at once or after a survey of its levels."""
+    if (job := accepted(model, contract, **method)) is None:
         return None
-    assert re.match(r"(model|contract|method)\.\w+ is .*[.:] [A-Z].*\.$", refusal)
-    return None
+    result = solve(job)
+    assert result.attrs["status"] in ("converged", "complete", "slow_decay")
+    return None if result.attrs["status"] == "slow_decay" else result
 
 
 def assert_agrees(value, error, expected, most_error, slack=0.0):
@@ -59,53 +68,75 @@ def size_keys(method, rmse, dates=None):
     first = max(0, 3 - int(math.log2(1 if dates is None else len(dates))))
     if "samples" in fields:
         return {"coarsest_level": first, "finest_level": first + 2, "samples": 2**14}
-    return {"coarsest_level": first, "finest_level": first + 1, "budget": 2**21, "pilot": 2**12}
+    return {"coarsest_level": first, "finest_level": first + 1, "budget": 2**24, "pilot": 2**12}
 
 
-@pytest.mark.parametrize("name", HELD)
-def test_each_method_agrees_with_plain_paths(name):
-    expected, priced = plain.price(*PAIRS[name]), {}
+@pytest.fixture
+def short_standard_run(monkeypatch):
+    """A sweep's standard Monte Carlo would spend the budget again, on what `mc` has shown."""
+    monkeypatch.setattr(
+        "mlmc_dist.job.methods.sweep.Fixed",
+        lambda rule, levels, samples: Fixed(rule, levels, samples // 64),
+    )
+
+
+def assert_methods_agree(name, kinds):
+    """Returns those that gave a price."""
+    (model, contract), expected, priced = PAIRS[name], plain.price(*PAIRS[name]), {}
     size = max(abs(expected[0]), 5.0)
-    for kind, method in METHODS.classes.items():
+    for kind in kinds:
         if kind == "mlqmc" and (auto := priced.get("auto")) and is_plain_mlqmc(auto):
             continue
-        result = attempt(
-            *PAIRS[name],
-            kind=kind,
-            **size_keys(method, 0.015 * size, PAIRS[name][1].observations()),
-        )
-        if result is not None:
+        keys = size_keys(METHODS.classes[kind], 0.015 * size, contract.observations())
+        if (result := attempt(model, contract, kind=kind, **keys)) is not None:
             value, noise = (result[key].values.flat[0] for key in ("price", "std_error"))
             assert_agrees(value, math.hypot(noise, result["bias"]), expected, 0.15 * size)
             if np.isfinite(result["reference"]):
                 assert_agrees(float(result["reference"]), 0, expected, 0.15 * size)
             priced[kind] = result
-    assert {"auto", "mlmc", "mc"} <= set(priced)
+    return set(priced)
 
 
-@pytest.mark.parametrize("name", HELD)
+@pytest.mark.usefixtures("short_standard_run")
+@pytest.mark.parametrize(
+    "name", [x if x in EXAMPLES else pytest.param(x, marks=pytest.mark.long) for x in HELD]
+)
+def test_each_method_agrees_with_plain_paths(name):
+    assert assert_methods_agree(name, METHODS.classes) >= {"auto", "mlmc", "mc", "sweep"}
+
+
+@pytest.mark.parametrize("name", [name for name in EVERYDAY if name not in EXAMPLES])
+def test_a_variant_agrees_with_plain_paths(name):
+    assert assert_methods_agree(name, ["auto", "mlmc"]) == {"auto", "mlmc"}
+
+
+@pytest.mark.parametrize("name", CASES)
 def test_greeks_agree_with_bumped_prices(name):
+    """One run has them all. Gamma and theta get a longer one if their error would hide a fault."""
     model, contract = PAIRS[name]
     size = max(abs(plain.price(model, contract)[0]), 5.0)
-    units = {
-        "delta": size / 10,
-        "gamma": size / 200,
-        "vega": 5 * size,
-        "rho": 5 * size,
-        "theta": size,
-    }
-    for kind in GREEKS:
-        result = attempt(
-            model,
-            contract,
-            rmse=0.01 * size,
-            pilot=2**16 if kind in ("gamma", "theta") else 2**13,
-            greeks=[kind],
+    units = dict(zip(GREEKS, size * np.array([0.1, 0.005, 5, 5, 1]), strict=True))
+
+    def estimates(kinds, pilot):
+        if not kinds:
+            return {}
+        result = attempt(model, contract, rmse=0.01 * size, pilot=pilot, greeks=kinds)
+        rows = zip(
+            *(result[x].values for x in ("greek", "greek_value", "greek_std_error")), strict=True
         )
-        if result is not None:
-            value, error = (float(result[key][0]) for key in ("greek_value", "greek_std_error"))
-            expected = plain.greek(model, contract, kind)
-            assert_agrees(value, error, expected, 0.25 * units[kind], BUMPING * abs(value))
+        return {greek.removesuffix("_1"): (value, error) for greek, value, error in rows}
+
+    def is_rough(kind):
+        (value, error), (_, noise, bias) = found[kind], expected[kind]
+        return 4 * error > 4 * noise + bias + BUMPING * abs(value)
+
+    kinds = [kind for kind in GREEKS if accepted(model, contract, rmse=1, greeks=[kind])]
+    expected = {kind: plain.greek(model, contract, kind) for kind in kinds}
+    found = estimates(kinds, 2**13)
+    found |= estimates([x for x in kinds if x in ("gamma", "theta") and is_rough(x)], 2**16)
+    for kind in kinds:
+        value, error = found[kind]
+        assert_agrees(value, error, expected[kind], 0.25 * units[kind], BUMPING * abs(value))
 
 
 @pytest.mark.parametrize("name", EXERCISED)
@@ -118,18 +149,19 @@ def test_without_a_reason_to_exercise_early_it_is_european(name):
         model = changed(model, rate=0)
     expected = plain.price(model, contract)
     for kind, method in METHODS.classes.items():
-        keys = size_keys(method, 0.05) | (
-            {"steps": 16, "pilot": 1024} if "steps" in method.model_fields else {}
-        )
-        for greeks in ([], ["delta"], ["vega"])[: 3 if kind == "auto" else 1]:
-            if (result := attempt(model, contract, kind=kind, greeks=greeks, **keys)) is None:
-                continue
-            assert_agrees(float(result["price"]), float(result["rmse"]), expected, 0.3)
-            if greeks:
-                value, error = (float(result[key][0]) for key in ("greek_value", "greek_std_error"))
-                unit = 1 if greeks == ["delta"] else 40
-                bumped = plain.greek(model, contract, *greeks)
-                assert_agrees(value, error, bumped, 0.1 * unit, 0.01 * unit)
+        keys = {"kind": kind, **size_keys(method, 0.05)}
+        keys |= {"steps": 16, "pilot": 1024} if "steps" in method.model_fields else {}
+        asked = ["delta", "vega"] if kind == "auto" else []
+        greeks = [x for x in asked if accepted(model, contract, greeks=[x], **keys)]
+        if (result := attempt(model, contract, greeks=greeks, **keys)) is None:
+            continue
+        assert_agrees(float(result["price"]), float(result["rmse"]), expected, 0.3)
+        for greek in greeks:
+            found, unit = result.sel(greek=greek), 1 if greek == "delta" else 40
+            value, error = float(found["greek_value"]), float(found["greek_std_error"])
+            assert_agrees(
+                value, error, plain.greek(model, contract, greek), 0.1 * unit, 0.01 * unit
+            )
 
 
 def samplers(name):
@@ -154,14 +186,14 @@ def correction(sampler, level):
     return found
 
 
-@pytest.mark.parametrize("name", HELD)
+@pytest.mark.parametrize("name", CASES)
 def test_levels_telescope(name):
     for sampler in samplers(name):
         as_coarse, alone = moments(sampler, 3, 1, 20_000), moments(sampler, 1, None, 100_000)
         assert_same_mean(alone.fine, as_coarse.coarse, 0.5)
 
 
-@pytest.mark.parametrize("name", HELD)
+@pytest.mark.parametrize("name", CASES)
 def test_declared_orders_hold(name):
     """Over three levels, each must fall by at least 0.7 of its order, noise allowed for.
 

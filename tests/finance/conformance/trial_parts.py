@@ -5,11 +5,20 @@ from typing import Literal
 import numpy as np
 
 import mlmc_dist as md
+from mlmc_dist.core.compiled import Kernel
 from mlmc_dist.finance.paths.jumps import Jumps
 from mlmc_dist.finance.paths.path import Path
-from mlmc_dist.noise.arithmetic import weighted_sum
+from mlmc_dist.noise.arithmetic import elementwise, weighted_sum
 
 JUMPS = {"intensity": 0.5, "jump_mean": -0.1, "jump_std": 0.15}
+
+
+def pay_gap(prices, strike, trigger, out):
+    for i in range(out.size):
+        out[i] = (prices[i] - strike) * (prices[i] > trigger)
+
+
+PAY_GAP = Kernel(pay_gap, cache=False)
 
 
 class Gap(md.European):
@@ -19,14 +28,19 @@ class Gap(md.European):
     trigger: float
 
     def cash_flows(self, simulation):
-        final = self.written_on().observe(simulation.assets)
-        paid = simulation.tile.doubles()
-
-        def pay():
-            paid[:] = (final[0] - self.strike) * (final[0] > self.trigger)
-
-        simulation.tile.interpret(pay)
+        final = self.final_price(simulation)
+        paid = elementwise(simulation.tile, PAY_GAP, final, self.strike, self.trigger)
         return simulation.at_maturity(paid)
+
+
+def walk(shocks, means, deviations, logs):
+    for k in range(len(shocks)):
+        z, before, after, mean, deviation = shocks[k], logs[k], logs[k + 1], means[k], deviations[k]
+        for i in range(z.size):
+            after[i] = before[i] + mean + deviation * z[i]
+
+
+WALK = Kernel(walk, cache=False)
 
 
 class RisingVolatility(md.GBM):
@@ -43,18 +57,11 @@ class RisingVolatility(md.GBM):
 
     def evolve(self, state, noise, scheme):
         tile, grid, logs = noise.tile, noise.grid, state[0]
-        sigma = self.volatility * (0.5 + grid.times[:-1, None] ** 2) * np.ones(tile.width)
+        sigma = self.volatility * (0.5 + grid.times[:-1] ** 2)
         drift = self.rate - self.dividend - sigma**2 / 2
-
-        def step():
-            moves = drift * grid.lengths[:, None] + sigma * noise.unit[:, None] * noise.shocks[0]
-            logs[1:] = logs[0] + moves.cumsum(axis=0)
-
-        tile.interpret(step)
-        return [Path(tile, grid, logs, True, lambda: {0: sigma}, lambda: drift[-1])]
-
-    def is_interpreted(self):
-        return True
+        tile.do(WALK, noise.shocks[0], drift * grid.lengths, sigma * noise.unit, logs)
+        loadings, last_drift = {0: tile.constant(sigma, grid.steps)}, tile.constant(drift[-1])
+        return [Path(tile, grid, logs, True, lambda: loadings, lambda: last_drift)]
 
 
 class JumpingHeston(md.Heston):

@@ -57,12 +57,12 @@ def test_the_reference_call_and_digital():
     assert_greeks(found, {"delta": 1.87620}, leeway=0.01)
 
 
-@pytest.mark.parametrize(("kind", "rmse"), [("mlmc", 0.03), ("auto", 0.003)])
 @pytest.mark.parametrize("name", GBM_CONTRACTS)
-def test_every_gbm_contract(name, kind, rmse):
+def test_every_gbm_contract(name):
     contract = GBM_CONTRACTS[name]
     exact = exact_greeks(GBM, contract, ALL, step=2e-5 if "strike" in name else 2e-4)
-    assert_greeks(greeks_of(GBM, contract, kind=kind, rmse=rmse), exact)
+    assert_greeks(greeks_of(GBM, contract, kind="mlmc", rmse=0.03), exact)
+    assert_greeks(greeks_of(GBM, contract, kind="auto", rmse=0.003), exact)
 
 
 def test_a_barrier_just_below_the_spot():
@@ -90,6 +90,7 @@ def test_also_for_other_markets(volatility, maturity, rate, right, name, moneyne
     assert_greeks(found, exact, leeway=2 / min(spread, 0.2))
 
 
+@pytest.mark.long
 @pytest.mark.parametrize("name", ["asian-call", "down-out-call"])
 def test_the_errors_are_those_of_repeated_runs(name):
     exact = exact_greeks(GBM, CONTRACT[name], ALL)
@@ -178,12 +179,14 @@ def test_a_greek_that_no_sample_shows_still_has_an_error():
     assert_greeks(found, exact_greeks(GBM, contract, ALL))
 
 
+@pytest.mark.long
 def test_the_errors_of_a_rare_payoff_hold_on_every_seed():
     exact = exact_greeks(GBM, CONTRACT["far-strike"], ALL)
     for seed in range(60):
         assert_greeks(greeks_of(GBM, CONTRACT["far-strike"], seed=seed, rmse=0.05), exact, 2)
 
 
+@pytest.mark.long
 def test_the_error_of_a_step_holds_on_every_scrambling():
     put = GBM_CONTRACTS["put"]
     exact = exact_greeks(GBM, put, ["delta"])

@@ -2,10 +2,12 @@
 
 import math
 
+import numpy as np
 import pytest
 from scipy.stats import norm
 
 import mlmc_dist as md
+from tests.finance.oracles import roll_back
 from tests.support import CALL, GBM, MARKET, REFERENCE, job, solve
 
 CURVES, LOCAL = MARKET["curves-call"]["model"], MARKET["local-put"]["model"]
@@ -53,17 +55,17 @@ def later(model, contract, by):
 def bumped(model, contract, kind, samples):
     """On the same Sobol points, with the scatter of four seeds for its error."""
 
-    def price(by, seed):
+    def prices(by):
         key = {"delta": "spot", "vega": "volatility", "rho": "rate"}.get(kind)
         parts = (
             (model | {key: moved(model[key], by)}, contract) if key else later(model, contract, by)
         )
-        return float(solve(job(*parts, seed, kind="auto", rmse=1, pilot=samples))["price"])
+        source = job(*parts, grid={"seed": [1, 2, 3, 4]}, kind="auto", rmse=1, pilot=samples)
+        return solve(source)["price"].values
 
     step = STEPS[kind] * (1 if model["kind"] == "gbm" else 4)
-    slopes = [(price(step, seed) - price(-step, seed)) / (2 * step) for seed in (1, 2, 3, 4)]
-    mean = sum(slopes) / 4
-    return mean, math.dist(slopes, [mean] * 4) / math.sqrt(12)
+    slopes = (prices(step) - prices(-step)) / (2 * step)
+    return slopes.mean(), slopes.std(ddof=1) / 2
 
 
 def assert_agree(model, contract, kinds, samples=2**17):
@@ -91,17 +93,27 @@ def test_vega_and_rho_with_dividends():
     assert_agree(PAYING, CONTRACTS["autocall"], ["vega", "rho"])
 
 
+def bermudan_put(model):
+    """On six dates, none of which is a dividend's."""
+    dates, paid = np.arange(1, 7) / 6, model.get("cash_dividends", {"times": [], "values": []})
+    drops = dict(zip(paid["times"], paid["values"], strict=True))
+
+    def on_date(t, prices, values):
+        if t in drops:
+            return np.interp(prices - drops[t], prices, values)
+        return np.maximum(values, 100 - prices)
+
+    return roll_back(model, sorted([*dates, *drops]), np.zeros_like, on_date)
+
+
 @pytest.mark.parametrize("model", [GBM, CURVES, PAYING], ids=["flat", "curves", "dividends"])
 def test_vega_and_rho_of_early_exercise(model):
     put = CALL | {"kind": "bermudan", "right": "put", "dates": 6}
     result = solve(job(model, put, kind="mc", samples=40_000, greeks=["vega", "rho"]))
     for kind, key in (("vega", "volatility"), ("rho", "rate")):
-        up, down = (
-            solve(job(model | {key: moved(model[key], by)}, put, kind="mc", samples=2000))["price"]
-            for by in (0.01, -0.01)
-        )
+        up, down = (bermudan_put(model | {key: moved(model[key], by)}) for by in (1e-3, -1e-3))
         found = result.sel(greek=kind)
-        assert abs(found["greek_value"] - (up - down) / 0.02) < 4 * found["greek_std_error"] < 2
+        assert abs(found["greek_value"] - (up - down) / 2e-3) < 4 * found["greek_std_error"] < 2
 
 
 @pytest.mark.parametrize("average", ["arithmetic", "geometric"])
