@@ -40,7 +40,8 @@ Cluster = Annotated[
     str | None,
     typer.Option(
         metavar="FILE|ADDRESS",
-        help="A cluster file, a running Dask scheduler, or `allocation` for SLURM's granted nodes.",
+        help="A cluster file, a Dask scheduler's address or scheduler file, or `allocation` for "
+        "every node of the SLURM job that this runs in.",
     ),
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object, not a table.")]
@@ -142,8 +143,8 @@ def show(
 ) -> None:
     """Print a stored result, or how far its run has come.
 
-    It is safe while the run is still writing. The CSV has a row for each estimator of a sweep,
-    each point of a grid, or each level of one price.
+    It is safe while the run is still writing. The CSV has a row for each trade of a book,
+    estimator of a sweep, statistic, exposure, component or point of a grid; or else each level.
 
     \b
       mlmc-dist show job.zarr
@@ -164,7 +165,8 @@ def plot(
     """Draw a stored result as PNG files, and print their paths.
 
     A price gets its convergence and cost, a sweep its ranking, early exercise its bounds and
-    boundary, and a grid its curves and surface. In Python, see mlmc_dist.plot.
+    boundary, statistics their CDF, a CVA its exposures, and a grid its curves and surface. In
+    Python, see mlmc_dist.plot.
 
     \b
       mlmc-dist plot job.zarr --out pictures
@@ -215,6 +217,7 @@ def examples(
       mlmc-dist examples american-put > put.toml
       mlmc-dist examples trades.csv > trades.csv
     """
+    name = name and name.removesuffix(".toml")
     _print_shipped(shipped() | (example_files() if name else {}), name, "example")
 
 

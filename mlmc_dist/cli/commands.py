@@ -144,6 +144,9 @@ def _print_plan(
         return
     body = [[str(x["fine"]), f"{x['samples']:,}", f"{x['cost']:.3g}"] for x in plan["levels"]]
     fit = [["fit", "-", f"{plan['fit_cost']:.3g}"]] if "fit_cost" in plan else []
+    rest = plan["cost"] - plan.get("fit_cost", 0) - sum(x["cost"] for x in plan["levels"])
+    if rest > 0.01 * plan["cost"]:  # forecast, but not shared among the levels
+        body.append(["later", "-", f"{rest:.3g}"])
     print(text.table(["level", "samples", "cost"], [*fit, *body]), end="\n\n")
     print(f"Planned cost: about {plan['cost']:.3g}{unit}.")
     if submission:

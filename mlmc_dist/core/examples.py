@@ -7,7 +7,7 @@ _FOLDER = Path(__file__).parent.parent / "studies" / "examples"
 
 def examples() -> dict[str, Path]:
     """Each example's file, by name. A file's first line is a comment that says what it is."""
-    return {path.stem: path for path in sorted(_FOLDER.glob("*.toml"))}
+    return {path.stem: path for path in sorted(_FOLDER.glob("*.toml"), key=lambda x: x.stem)}
 
 
 def example_files() -> dict[str, Path]:

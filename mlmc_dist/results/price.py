@@ -1,7 +1,7 @@
 """The result of one estimator: a price, its errors, and the levels behind it."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -93,7 +93,10 @@ def price_variables(estimate: Estimate, context: Variables) -> Variables:
 
 def with_value(variables: Variables) -> Variables:
     """For a quantity that is no price."""
-    return variables | {"value": variables["price"]._replace(long_name="estimated mean")}
+    return variables | {
+        "value": variables["price"]._replace(long_name="estimated mean"),
+        "cost": variables["cost"]._replace(long_name="cost of all samples, pilots included"),
+    }
 
 
 def _output_errors(estimate: Estimate) -> Variables:
@@ -136,40 +139,59 @@ def record(data: Values) -> dict[str, Any]:
     return found
 
 
+def quantity(result: Mapping[str, Any]) -> str:
+    """What the estimate is of."""
+    return result.get("risk") or ("value" if "value" in result else "price")
+
+
 def summary(result: Mapping[str, Any]) -> str:
-    header = ["level", "coarse", "samples", "mean", "variance", "kurtosis", "consistency"]
-    header += ["weight"] * any(level["weight"] != 1 for level in result["levels"])
-    body = [
-        [str(level["fine"]), text.figure(level["coarse"]), f"{level['samples']:,}"]
-        + [text.figure(level[key]) for key in header[3:]]
-        for level in result["levels"]
-    ]
     facts = components.facts(result) if components.is_vector(result) else _estimate(result)
     facts += [
         (name, text.with_error(output["value"], text.whole_error(output)))
         for name, output in (result.get("greeks", {}) | result.get("outputs", {})).items()
     ]
-    facts += risk.facts(result)
-    used = (result.get(key) for key in ("scheme", "treatment", "sequence"))
-    facts.append(("using", ", ".join(filter(None, used))))
-    if len(body) > 2:
-        rates = (f"{name} {text.figure(result[name])}" for name in ("alpha", "beta", "gamma"))
-        facts.append(("rates", ", ".join(rates)))
-    if len(body) > 1 and result["standard_mc_cost"]:
-        saving = result["standard_mc_cost"] / result["cost"]
-        facts.append(("saving", f"standard Monte Carlo would cost {saving:,.1f} times as much"))
-    tables = [text.table(header, body)] if body or "trades" not in result else []
-    return "\n\n".join([*tables, *trades.summary(result), text.facts(facts)])
+    facts += risk.facts(result) + _method(result)
+    levels = [_level_table(result["levels"])] if result["levels"] else []
+    return "\n\n".join([*levels, *trades.summary(result), text.facts(facts)])
+
+
+def _level_table(levels: Sequence[Mapping[str, Any]]) -> str:
+    keys = ["mean", "variance", "kurtosis", "consistency"]
+    keys += ["weight"] * any(level["weight"] != 1 for level in levels)
+    return text.sparse_table(
+        [
+            {"level": str(x["fine"]), "coarse": text.figure(x["coarse"])}
+            | {"samples": f"{x['samples']:,}"}
+            | {key: text.figure(x[key]) for key in keys}
+            for x in levels
+        ]
+    )
 
 
 def _estimate(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     error = text.whole_error(result)
     kind = "standard error" if result["rmse"] is None else "rmse"
-    name = result.get("risk") or ("value" if "value" in result else "price")
-    facts = [(name, f"{text.with_error(result['price'], error)} ({kind})")]
+    facts = [(quantity(result), f"{text.with_error(result['price'], error)} ({kind})")]
     if result["reference"] is not None:
         facts.append(("exact", text.to_error(result["reference"], error)))
-    if result["bias"] is not None:
+    if (bias := result["bias"]) is not None:
         sampling = text.figure(result["std_error"], 2)
-        facts.append(("error", f"{sampling} standard error, and {result['bias']:.2g} bias"))
+        facts.append(
+            ("error", f"{sampling} standard error, and {f'{bias:.2g}' if bias else 'no'} bias")
+        )
+    return facts
+
+
+def _method(result: Mapping[str, Any]) -> list[tuple[str, str]]:
+    used = [f"{result[key]} {key}" for key in ("scheme", "treatment") if key in result]
+    used.append("Sobol points" if result.get("sequence") == "sobol" else "pseudo-random numbers")
+    facts, count = [("using", ", ".join(used))], len(result["levels"])
+    if count > 2 and (result["alpha"] or result["beta"]):
+        rates = (f"{rate} {text.figure(result[rate])}" for rate in ("alpha", "beta", "gamma"))
+        facts.append(("rates", ", ".join(rates)))
+    if count > 1 and result["standard_mc_cost"]:
+        ratio = result["standard_mc_cost"] / result["cost"]
+        saving = f"standard Monte Carlo would cost {ratio:,.1f} times as much"
+        none = f"none: standard Monte Carlo would cost {ratio:.0%} of this"
+        facts.append(("saving", saving if ratio >= 1 else none))
     return facts

@@ -1,5 +1,6 @@
 """Any result as strict JSON, or as text for a person."""
 
+import itertools
 import json
 from collections.abc import Iterable, Mapping
 from typing import Any, Protocol
@@ -9,6 +10,7 @@ import xarray as xr
 
 from mlmc_dist.core.readers import show
 from mlmc_dist.results import bounds, components, price, statistics, sweep, text
+from mlmc_dist.results.grid import named
 from mlmc_dist.results.variables import DONE, Values, Variables, as_array, dataset, lines, plain
 
 
@@ -71,15 +73,28 @@ def record(data: xr.Dataset) -> dict[str, Any]:
     return {**overall, "results": results}
 
 
+def named_points(data: xr.Dataset) -> list[dict[str, Any]]:
+    """For tables: the JSON of each point of a grid, with functions and books by name. With no grid,
+    that of the whole result."""
+    if "results" not in (result := record(data)):
+        return [result]
+    grid = json.loads(data.attrs["job"])["grid"]
+    places = itertools.product(*map(named, grid.values()))
+    return [
+        point | {"at": dict(zip(grid, at, strict=True))}
+        for point, at in zip(result["results"], places, strict=True)
+    ]
+
+
 def summary(data: xr.Dataset) -> str:
-    result = record(data)
-    if "results" in result:
-        body = _grid_summary(result["results"])
+    first, *_ = points = named_points(data)
+    if "at" in first:
+        body = text.sparse_table(list(map(_cells, points)), last=("cost", "status"))
     else:
-        body = _VIEWS[data.variables["view"].values.item()].summary(result)
-        body += statistics.summary(result)
+        body = _VIEWS[data.variables["view"].values.item()].summary(first)
+        body += statistics.summary(first)
     unit = "" if "value" in data else " steps"
-    return f"{body}\n\n{result['status']}, at a cost of {result['cost']:.3g}{unit}"
+    return f"{body}\n\n{data.attrs['status']}, at a cost of {data['cost'].values.sum():.3g}{unit}"
 
 
 def _outcome(status: str, cost: float, warnings: str) -> dict[str, Any]:
@@ -87,16 +102,8 @@ def _outcome(status: str, cost: float, warnings: str) -> dict[str, Any]:
     return {"status": status, "cost": whole, "warnings": lines(warnings)}
 
 
-def _grid_summary(results: list[dict[str, Any]]) -> str:
-    """A column that no point has a value for is left out."""
-    cells = list(map(_cells, results))
-    names = dict.fromkeys(name for row in cells for name, cell in row.items() if cell != "-")
-    header = sorted(names, key=lambda name: name in ("cost", "status"))
-    return text.table(header, [[row.get(name, "-") for name in header] for row in cells])
-
-
 def _cells(point: Mapping[str, Any]) -> dict[str, str]:
-    bounds = {name: point[name] for name in ("lower", "upper") if point.get(name)}
+    sides = {name: point[name] for name in ("lower", "upper") if point.get(name)}
     others = point.get("greeks", {}) | point.get("outputs", {})
     if components.is_vector(point):
         error, estimate = None, components.brief(point)
@@ -104,9 +111,9 @@ def _cells(point: Mapping[str, Any]) -> dict[str, str]:
         estimate = text.with_error(point["price"], error := text.whole_error(point))
     return {
         **{key: x if isinstance(x, str) else show(x) for key, x in point["at"].items()},
-        "value" if "value" in point else "price": estimate,
+        price.quantity(point): estimate,
         "exact": text.to_error(point.get("reference"), error),
-        **{name: text.to_error(x["price"], x["std_error"]) for name, x in bounds.items()},
+        **{name: text.to_error(x["price"], x["std_error"]) for name, x in sides.items()},
         # The space keeps a user's output apart from a column of the same name.
         **{
             f" {name}": text.with_error(x["value"], text.whole_error(x))

@@ -107,7 +107,7 @@ def summary(result: Mapping[str, Any]) -> str:
         facts.append(
             ("ranking", f"{ranked.index(full)} of {len(ranked)} estimators beat plain MLMC")
         )
-    if result["bias"] is not None:
+    if bias:
         facts.append(("bias", f"about {bias:.2g} on level {last}, which the errors above include"))
     if result["reference"] is not None:
         facts.append(("exact", text.to_error(result["reference"], text.whole_error(result))))

@@ -40,6 +40,14 @@ def table(header: Sequence[str], body: Sequence[Sequence[str]], left: Sequence[i
     return "\n".join(map(line, [header, *body]))
 
 
+def sparse_table(rows: Sequence[Mapping[str, str]], last: Sequence[str] = ()) -> str:
+    """From cells by column. A column that has only "-" is left out, and those in `last` end it."""
+    filled = {name for row in rows for name, cell in row.items() if cell != "-"}
+    names = dict.fromkeys(name for row in rows for name in row if name in filled)
+    header = sorted(names, key=lambda name: name in last)
+    return table(header, [[row.get(name, "-") for name in header] for row in rows])
+
+
 def facts(pairs: Sequence[tuple[str, str]]) -> str:
     width = max(len(name) for name, _ in pairs)
     return "\n".join(f"{name.ljust(width)}  {value}" for name, value in pairs)

@@ -37,8 +37,18 @@ def panels(axes: Panels | None, rows: int, columns: int, **options: Any) -> list
 
 
 def require(data: xr.Dataset, name: str, needed: str) -> None:
+    if not isinstance(data, xr.Dataset):
+        raise TypeError(
+            f"A plot needs a result, not {type(data).__name__}. For a store, use md.open."
+        )
     if name not in data.variables:
         raise ValueError(f"This plot needs {needed}, and the dataset has no {name}.")
+
+
+def quantity(data: xr.Dataset) -> str:
+    """What the estimate is of."""
+    risks = set(data["risk_kind"].values.flat) if "risk_kind" in data else set()
+    return "value" if "value" in data else risks.pop() if len(risks) == 1 else "price"
 
 
 def grid_keys(data: xr.Dataset) -> list[Hashable]:

@@ -16,6 +16,7 @@ def curves(data: xr.Dataset, ax: Axes | None = None, *, x: str | None = None) ->
 
     By default `x` is the key with the most values. Crosses mark exact prices.
     """
+    canvas.require(data, "price", "prices")
     keys = canvas.grid_keys(data)
     if not keys or x not in (None, *keys):
         has = ", ".join(map(str, keys)) or "none"
@@ -32,7 +33,7 @@ def curves(data: xr.Dataset, ax: Axes | None = None, *, x: str | None = None) ->
     exact, places = xr.broadcast(prices["reference"], prices[key].copy(data=at))
     if exact.notnull().any():
         ax.plot(places.values.ravel(), exact.values.ravel(), "kx", markersize=6, label="exact")
-    ax.set_ylabel("price, with 95% band")
+    ax.set_ylabel(f"{canvas.quantity(data)}, with 95% band")
     return canvas.finish(ax)
 
 
@@ -41,6 +42,7 @@ def surface(data: xr.Dataset, ax: Axes | None = None) -> Axes:
 
     `ax` must have been made with projection="3d".
     """
+    canvas.require(data, "price", "prices")
     if len(keys := canvas.grid_keys(data)) != 2:
         raise ValueError(
             f"This plot needs a grid over two keys, and the dataset has {len(keys)}. "
@@ -56,7 +58,7 @@ def surface(data: xr.Dataset, ax: Axes | None = None) -> Axes:
     space.plot_surface(x, y, price, cmap="viridis", alpha=0.75)
     for edge in (price - band, price + band):
         space.plot_wireframe(x, y, edge, color="0.25", linewidth=0.5)
-    space.set_zlabel("price, with 95% band")
+    space.set_zlabel(f"{canvas.quantity(data)}, with 95% band")
     space.locator_params(nbins=5)
     space.set_box_aspect(None, zoom=0.9)
     drawn: Axes = space
