@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 from distributed import Client
 
-from mlmc_dist.core.errors import ClusterError, SamplingError
+from mlmc_dist.core.errors import ClusterError, JobError, SamplingError
 from mlmc_dist.core.origin import reading_store
 from mlmc_dist.job.cautions import is_caution
 from mlmc_dist.job.execution import (
@@ -46,7 +46,7 @@ def run(
         job: a Job, a dict, the path of a TOML file, or the name of an example.
         store: a folder for checkpoints and the result, as a path or a file:// URL. One that holds
             this job is resumed.
-        client: a Dask client. The default is Dask's current one, or else an embedded cluster.
+        client: a Dask client. The default is Dask's current one, or else this machine's cores.
         cluster: in place of `client`, a cluster file, a running scheduler's address or scheduler
             file, or "allocation" for every node of the SLURM allocation that this process is in.
         workers: how many cores to use; by default, all that this process may, or one SLURM job.
@@ -87,6 +87,8 @@ def open(store: StorePath) -> xr.Dataset:
 
 def _complete(execution: Execution, placement: Placement, progress: Reporter | None) -> xr.Dataset:
     """A run with no store is given one if it is stopped in a notebook, by a wall time, or late."""
+    if progress and not callable(progress):
+        raise JobError(f"progress is {progress!r}. Give a function, such as print, or none.")
     for caution in placement.cautions():
         warnings.warn(caution, RuntimeWarning, stacklevel=3)
     is_shown = in_notebook() and not progress

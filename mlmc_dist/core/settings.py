@@ -11,6 +11,14 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.readers import Ambiguous, fold, nearest, show
 
 
+class UnknownKey(JobError):
+    """A table has no such key. A caller that knows the other tables may have a better remedy."""
+
+    section: str
+    key: str
+    complaint: str
+
+
 class Settings(BaseModel):
     """A field's description completes the remedy "Give …", and stands in the docstring."""
 
@@ -26,8 +34,9 @@ class Settings(BaseModel):
 
     @classmethod
     def _described_keys(cls) -> Iterator[str]:
-        """Those that must be given come first."""
-        for name, field in sorted(cls.model_fields.items(), key=lambda x: not x[1].is_required()):
+        """Those that must be given come first, and `kind`, which need not be, last."""
+        fields = cls.model_fields.items()
+        for name, field in sorted(fields, key=lambda x: (not x[1].is_required(), x[0] == "kind")):
             need = "optional" if field.default is None else f"default {show(field.default)}"
             meaning = "its name in a job file" if name == "kind" else field.description
             line = f"{name} ({'required' if field.is_required() else need}): {meaning}."
@@ -49,6 +58,15 @@ class Settings(BaseModel):
         kept = state["__dict__"]
         values = {name: kept.get(name, x.default) for name, x in type(self).model_fields.items()}
         super().__setstate__({**state, "__dict__": kept | values})
+
+    def __repr_args__(self) -> Iterator[tuple[str, Any]]:
+        """As one would write it: without the keys that are at their defaults."""
+        for name, field in type(self).model_fields.items():
+            if (value := getattr(self, name)) is not None and value != field.default:
+                yield name, value
+
+    def __str__(self) -> str:
+        return repr(self)
 
     def check(self) -> None:
         """Raise a JobError if keys that are each fine do not fit together."""
@@ -81,10 +99,12 @@ class Settings(BaseModel):
     @classmethod
     def _unknown(cls, name: str, value: Any) -> JobError:
         kind = cls.model_fields.get("kind")
-        owner = f"the {kind.default} {cls.section}" if kind else "a job"
+        owner = f"the {kind.default} {cls.section}" if kind else cls.section or "a job"
         shown = "a table" if isinstance(value, Mapping) else show(value)
-        remedy = nearest(name, cls.model_fields)
-        return JobError(f"{cls._key(name)} is {shown}, but {owner} has no such key. {remedy}")
+        complaint = f"{cls._key(name)} is {shown}, but {owner} has no such key."
+        error = UnknownKey(f"{complaint} {nearest(name, cls.model_fields)}")
+        error.section, error.key, error.complaint = cls.section, name, complaint
+        return error
 
     @classmethod
     def _explain(cls, problem: Mapping[str, Any]) -> JobError:

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import operator
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -57,4 +56,7 @@ def as_read(grid: Grid, points: Sequence[Settings]) -> Grid:
 
 
 def _value_at(job: Settings, key: str) -> Any:
-    return operator.attrgetter(key)(job)
+    value: Any = job
+    for name in key.split("."):
+        value = value.get(name) if isinstance(value, Mapping) else getattr(value, name, None)
+    return value

@@ -55,6 +55,10 @@ class Kinds(Generic[Table]):
         section = self._base.section
         if isinstance(value, self._base):
             return value
+        if isinstance(value, type | Settings):
+            first = next(iter(self.classes.values())).__name__
+            found = f"the class {value.__name__}" if isinstance(value, type) else show(value)
+            raise JobError(f"{section} is {found}, but must be a {section}, such as md.{first}(…).")
         if not isinstance(value, Mapping):
             raise JobError(
                 f"{section} is {show(value)}, but must be a table. Start it with [{section}]."

@@ -1,5 +1,6 @@
 """Finding a job wherever the user has it: an object, a dict, a file, or an example's name."""
 
+import contextlib
 import os
 import re
 import tomllib
@@ -23,13 +24,15 @@ JobSource = Job | Mapping[str, Any] | str | os.PathLike[str]
 def load_job(source: JobSource, changes: Mapping[str, Any] | None = None) -> Job:
     """`changes` sets dotted keys, such as "method.rmse"."""
     read_afresh()
+    if not isinstance(changes, Mapping | None):
+        raise JobError(f'set is {show(changes)}. Give a dict, such as {{"method.rmse": 0.01}}.')
     if isinstance(source, Job):
         return _build(source.table(defaults=False), changes) if changes else source
     if isinstance(source, Mapping):
         return _build(source, changes)
     if not isinstance(source, str | os.PathLike):
         remedy = "Give a Job, a dict, a file's path or an example's name."
-        raise JobError(f"The job is {show(source)}, which is none. {remedy}")
+        raise JobError(f"{show(source)} is not a job. {remedy}")
     path = _find(os.fspath(source))
     try:
         with reading_file(path):
@@ -52,12 +55,17 @@ def parse_changes(settings: Iterable[str]) -> dict[str, Any]:
         if not (key and equals):
             remedy = "Write KEY=VALUE, such as method.rmse=0.01."
             raise JobError(f"--set is {show(setting)}, which sets nothing. {remedy}")
-        try:
-            (value,) = tomllib.loads(f"value = {text}").values()
-        except (ValueError, RecursionError):
-            value = None if fold(text) == "none" else text
-        changes[key.replace('"', "")] = value
+        changes[key.replace('"', "")] = _value(text)
     return changes
+
+
+def _value(text: str) -> Any:
+    with contextlib.suppress(ValueError, RecursionError):
+        (value,) = tomllib.loads(f"value = {text}").values()
+        return value
+    if re.fullmatch(r"\[[^][{}\"']*\]", text):  # a list, whose quotes the shell may have taken
+        return [_value(entry.strip()) for entry in text[1:-1].split(",")]
+    return None if fold(text) == "none" else text
 
 
 def _build(table: Mapping[str, Any], changes: Mapping[str, Any] | None) -> Job:

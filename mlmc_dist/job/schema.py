@@ -1,25 +1,26 @@
 """A whole job: a model, a contract and a method, perhaps over a grid."""
 
+import contextlib
 import datetime
-import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
-from pydantic import Field, PlainValidator
+from pydantic import Field, PlainValidator, field_serializer
 
 from mlmc_dist.core.dates import read_date
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.origin import is_stored
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.readers import choice
-from mlmc_dist.core.settings import Settings, tidy
+from mlmc_dist.core.settings import Settings, UnknownKey, tidy
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.risk.measures import Risk
 from mlmc_dist.job.book.contract import Book, read_contract
 from mlmc_dist.job.book.exercise import with_exercise
 from mlmc_dist.job.book.joint_law import with_joint_law_check
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
-from mlmc_dist.job.kinds import METHODS, MODELS, RISKS
+from mlmc_dist.job.kinds import CONTRACTS, METHODS, MODELS, RISKS
 from mlmc_dist.job.methods.base import Method
 from mlmc_dist.job.statistics import Statistics, read_statistics
 from mlmc_dist.job.study import Problem, Study
@@ -33,6 +34,8 @@ _MOST_LANES = 100_000
 
 class Job(Settings):
     """Everything that fixes a result. Each table may be a typed object or a dict.
+
+    With `statistics`, `method` may be left out.
 
     Example:
         >>> job = md.Job(
@@ -71,38 +74,30 @@ class Job(Settings):
         default=None, description='"0.1.0" for the default schemes of that release'
     )
 
+    __slots__ = ("_checked",)  # unlike a field, left out of copies, pickles and comparisons
+
     def __init__(self, /, **values: Any) -> None:
         """A key that the grid sets may be left out of its table, so the first point fills it in."""
         values = tidy(values, "")
         values = assign(values, {key: values.pop(key) for key in list(values) if "." in key})
+        points = [self]
         if grid := read_grid(values.pop("grid", None)):
-            points = [Job(**assign(values, at)) for at in places(grid)]
-            grid = as_read(grid, points)
-            values = {**points[0].table(defaults=False), "grid": grid}
-        if "statistics" in values:
-            values.setdefault("method", {})
-        super().__init__(**values)
-
-    def check(self) -> None:
-        lanes = len(self._study("").lanes)
-        if (points := math.prod(map(len, (self.grid or {}).values()))) * lanes > _MOST_LANES:
-            raise JobError(
-                f"grid is {points:,} points of {lanes:,} estimators each, and a job may have "
-                f"{_MOST_LANES:,} in all. Split it into several jobs."
-            )
+            points = _points(values, grid)
+            values = {**points[0].table(defaults=False), "grid": as_read(grid, points)}
+        self._read(values)
+        # Building the study checks that the tables fit together. A store's job has passed that.
+        if not is_stored():
+            study = self._joined(points)
+            # What a user's function refers to may change before the run, so that builds its own.
+            object.__setattr__(self, "_checked", [] if study.functions else [study])
 
     def study(self) -> Study:
-        if not self.grid:
-            return replace(self._study(""), functions=self._functions())
-        base, grid = self.table() | {"grid": None}, storable(self.grid)
-        points = [Job(**assign(base, at)) for at in places(self.grid)]
-        studies = [job._study(f"{k}/") for k, job in enumerate(points)]
-        functions = {id(function): function for job in points for function in job._functions()}
-        return Study(
-            [lane for study in studies for lane in study.lanes],
-            lambda state: stack(with_few_curves([one.report(state) for one in studies]), grid),
-            functions.values(),
-        )
+        """A new one at each call. The first is the one that checked the job, to save time."""
+        with contextlib.suppress(AttributeError, IndexError):
+            checked: list[Study] = object.__getattribute__(self, "_checked")
+            return checked.pop()
+        base = self.table() | {"grid": None}
+        return self._joined(_points(base, self.grid) if self.grid else [self])
 
     def stored(self) -> Table:
         """As a store keeps it: with defaults spelled out, unless the grid varies their kind."""
@@ -111,6 +106,38 @@ class Job(Settings):
             if f"{section}.kind" in (self.grid or {}):
                 table[section] = table[section].table(defaults=False)
         return dict(storable(table))
+
+    @field_serializer("model", "contract", "risk", "method", "statistics", "grid")
+    def _dumped(self, table: Any) -> Any:
+        """Pydantic's `model_dump` would keep only the keys that every kind has."""
+        return storable(table)
+
+    def _read(self, values: Table) -> None:
+        """Set the fields, and check each table by itself."""
+        if (values := tidy(values, "")).get("statistics") is not None:
+            values.setdefault("method", {})
+        try:
+            super().__init__(**values)
+        except UnknownKey as error:
+            raise _pointing_home(error) from None
+
+    def _joined(self, points: Sequence["Job"]) -> Study:
+        """The studies of the grid's points as one."""
+        functions = {id(one): one for job in points for one in job._functions()}.values()
+        if not self.grid:
+            return replace(self._study(""), functions=list(functions))
+        studies, grid = [points[0]._study("0/")], storable(self.grid)
+        if len(points) * (lanes := len(studies[0].lanes)) > _MOST_LANES:
+            raise JobError(
+                f"grid is {len(points):,} points of {lanes:,} estimators each, and a job may have "
+                f"{_MOST_LANES:,} in all. Split it into several jobs."
+            )
+        studies += [job._study(f"{k}/") for k, job in enumerate(points) if k]
+        return Study(
+            [lane for study in studies for lane in study.lanes],
+            lambda state: stack(with_few_curves([one.report(state) for one in studies]), grid),
+            functions,
+        )
 
     def _functions(self) -> list[Callable[..., Any]]:
         parts = filter(None, (self.model, self.contract))
@@ -129,3 +156,30 @@ class Job(Settings):
         problem = Problem.of(self.model, self.contract, self.seed, self.as_of, prefix)
         problem = problem.with_first_defaults() if self.defaults else problem
         return problem.at_risk(self.risk.in_years(self.as_of)) if self.risk else problem
+
+
+def _points(values: Table, grid: Grid) -> list[Job]:
+    """The job at each point of the grid, with no study built yet."""
+    points = []
+    for at in places(grid):
+        points.append(point := Job.__new__(Job))
+        point._read(assign(values, at))
+    return points
+
+
+def _pointing_home(error: UnknownKey) -> JobError:
+    """A key that only another table has was most likely meant for that one."""
+    kinds: dict[str, Iterable[type[Settings]]] = {
+        "": [Job],
+        "model": MODELS.classes.values(),
+        "contract": [*CONTRACTS.classes.values(), Book],
+        "method": METHODS.classes.values(),
+        "statistics": [Statistics],
+        "risk": RISKS.classes.values(),
+    }
+    homes = [x for x, classes in kinds.items() if any(error.key in c.model_fields for c in classes)]
+    if not homes or error.section in homes:
+        return JobError(str(error))
+    if homes[0]:
+        return JobError(f"{error.complaint} Did you mean {homes[0]}.{error.key}?")
+    return JobError(f"{error.complaint} Put {error.key} at the top of the job, before any table.")

@@ -34,14 +34,16 @@ def assign(job: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
                 f"{key} is {show(value)}, but a job has no table {section}. "
                 f"Start the key with one of: {', '.join(_SECTIONS)}."
             )
-        table = dict(flatten(table)) if section == "grid" else table
-        table = tidy(table, section)
-        outer, _, inner = name.partition(".")
-        if inner and section != "grid" and isinstance(old := table.get(outer), Mapping | Timed):
-            name, value = (
-                outer,
-                tidy(old if isinstance(old, Mapping) else old.table(), "") | {inner: value},
-            )
+        table = tidy(dict(flatten(table)) if section == "grid" else table, section)
+        if "." in name and section != "grid":
+            name, _, inner = name.partition(".")
+            old = table.get(name, {})
+            if not isinstance(old, Mapping | Timed):
+                raise JobError(
+                    f"{key} is {show(value)}, but {section}.{name} is {show(old)}, which is no "
+                    f"table. Give {section}.{name} as a whole."
+                )
+            value = tidy(old if isinstance(old, Mapping) else old.table(), "") | {inner: value}
         changed[section] = {**table, name: value}
     return changed
 

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mlmc_dist as md
+from mlmc_dist.job.loading import load_job
 from mlmc_dist.results.report import record, summary
 from tests.support import CALL, GBM, REFERENCE, SMALL_SWEEP, job, solve
 
@@ -80,3 +81,43 @@ def test_the_table_has_a_column_for_whatever_some_point_has():
     ]
     assert (call.count("±"), call.count(" - ")) == (2, 2)
     assert (bermudan.count("±"), bermudan.count(" - ")) == (2, 0)
+
+
+def test_a_key_inside_a_table_may_be_a_dimension():
+    asked = {"statistics": {"variance": True}, "grid.statistics.rmse.variance": [10, 4]}
+    result = solve(job(rmse=1), asked)
+    assert (result["statistic_rmse"].squeeze() <= result["statistics.rmse.variance"]).all()
+
+
+def one(level, inputs):
+    return inputs[0]
+
+
+def both(level, inputs):
+    return inputs
+
+
+def test_beside_a_vector_a_number_is_a_vector_of_one():
+    solver = {"kind": "solver", "inputs": 2, "costs": [1, 2]}
+    result = solve(job(solver, None, grid={"model.function": [one, both]}, rmse=0.2))
+    alone = solve(job(solver | {"function": one}, None, rmse=0.2))
+    assert record(result)["results"][0]["value"] == [alone["value"], None]
+    assert [line.split()[0] for line in summary(result).splitlines()[1:3]] == ["one", "both"]
+
+
+def test_books_are_labelled_by_their_places():
+    books = [[CALL], [CALL, CALL | {"strike": 90}]]
+    result = solve(job(contract={"kind": "book"}, grid={"contract.trades": books}, rmse=1))
+    assert result["contract.trades"].values.tolist() == ["book 1", "book 2"]
+    assert "book 2" in summary(result)
+
+
+@pytest.mark.parametrize("grid", [None, {"contract.strike": [90, 100, 110]}])
+def test_each_point_is_studied_once_and_no_two_runs_share_a_study(grid, monkeypatch):
+    calls, study = [], md.MLMC.study
+    monkeypatch.setattr(md.MLMC, "study", lambda *given: calls.append(1) or study(*given))
+    loaded = load_job(job(grid=grid, rmse=0.5))
+    first = md.run(loaded)
+    assert len(calls) == first["price"].size
+    assert md.run(loaded).identical(first)
+    assert len(calls) == 2 * first["price"].size

@@ -45,6 +45,7 @@ def test_settings_from_the_command_line():
     typed = [" Model.Rate = 3% ", "contract.right=PUT", "method.pilot=1e5", "model.spot=[1]"]
     assert load_job("inui-put", parse_changes(typed)).stored() == CLEAN
     assert load_job("inui-put", parse_changes(["method.scheme=none"])).method.scheme is None
+    assert parse_changes(["x=[delta, 5%, 1]"]) == {"x": ["delta", "5%", 1]}
     with pytest.raises(md.JobError, match="KEY=VALUE"):
         parse_changes(["method.rmse"])
 
@@ -74,3 +75,9 @@ def test_a_pickle_from_before_a_key_was_added_gets_its_default():
     older = contract.model_copy()
     del vars(older)["pays"]
     assert pickle.loads(pickle.dumps(older)) == contract
+
+
+def test_a_job_prints_and_dumps_as_one_would_write_it():
+    job = load_job("strike-grid", {"model.rate": {"times": [1], "values": [0.05]}})
+    assert md.Job(**job.model_dump()).stored() == job.stored()
+    assert str(job.contract) == "European(maturity=1.0, right='call', strike=90.0)"
