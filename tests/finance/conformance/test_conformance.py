@@ -150,7 +150,8 @@ def test_without_a_reason_to_exercise_early_it_is_european(name):
     expected = plain.price(model, contract)
     for kind, method in METHODS.classes.items():
         keys = {"kind": kind, **size_keys(method, 0.05)}
-        keys |= {"steps": 16, "pilot": 1024} if "steps" in method.model_fields else {}
+        if "fit_samples" in method.model_fields:  # a rough fit, whose gap the rmse includes
+            keys |= {"steps": 8, "pilot": 1024, "fit_samples": 2048}
         asked = ["delta", "vega"] if kind == "auto" else []
         greeks = [x for x in asked if accepted(model, contract, greeks=[x], **keys)]
         if (result := attempt(model, contract, greeks=greeks, **keys)) is None:
