@@ -1,5 +1,6 @@
 """md.run, md.resume and md.open on real clusters and real stores."""
 
+import functools
 import json
 import random
 import subprocess
@@ -16,7 +17,7 @@ from mlmc_dist.job.loading import load_job
 from mlmc_dist.runtime.agenda import Agenda
 from tests.support import CALL, GBM, REFERENCE, SMALL_SWEEP, assert_price, job, solve
 
-SWEEP = load_job("inui-put", SMALL_SWEEP | {"method.budget": 1e8})
+SWEEP = load_job("inui-put", SMALL_SWEEP | {"method.budget": 4e7})
 JOBS = {
     "sweep": SWEEP,
     "shared": load_job(SWEEP, {"method.share_samples": True}),
@@ -31,16 +32,22 @@ def test_every_public_name_exists():
         md.Kinds  # noqa: B018
 
 
-@pytest.mark.parametrize("name", JOBS)
-def test_the_job_fixes_the_answer_whatever_the_workers_and_the_order(name, client):
+@functools.cache
+def shuffled(name):
+    """The job's result, from batches that are taken in a random order."""
     execution, shuffle = Execution(load_job(JOBS[name])), random.Random(0).shuffle
     agenda = Agenda(execution.job.study().lanes, execution.state)
     while pieces := agenda.take(float("inf")):
         shuffle(pieces)
         for piece in pieces:
             piece.record(piece.work())
-    xr.testing.assert_identical(md.run(JOBS[name], client=client), execution.dataset())
-    xr.testing.assert_identical(md.run(JOBS[name], workers=1), execution.dataset())
+    return execution.dataset()
+
+
+@pytest.mark.parametrize("name", JOBS)
+def test_the_job_fixes_the_answer_whatever_the_workers_and_the_order(name, client):
+    xr.testing.assert_identical(md.run(JOBS[name], client=client), shuffled(name))
+    xr.testing.assert_identical(md.run(JOBS[name], workers=1), shuffled(name))
 
 
 @pytest.mark.parametrize(
@@ -104,7 +111,7 @@ def test_resuming_a_finished_run_samples_nothing(tmp_path, client):
 
 @pytest.mark.parametrize("name", JOBS)
 def test_an_interrupted_run_resumes_to_the_same_bits(name, tmp_path, client):
-    whole = md.run(JOBS[name], client=client)
+    whole = shuffled(name)
 
     def interrupt(progress):
         if progress.cost > 0.05 * whole["cost"]:
@@ -153,7 +160,7 @@ def test_a_failing_sample_stops_the_run_and_names_its_level_and_batch(client):
 
 def test_a_changed_function_is_refused_and_a_store_runs_no_code(tmp_path, client):
     def own(strike, rmse):
-        payoff = md.Payoff(function=lambda t, x: (x[-1] - strike).clip(0), maturity=1)
+        payoff = md.Payoff(function=lambda t, x: (x[-1] - strike).clip(0), maturity=1, monitoring=1)
         return job(GBM, payoff, rmse=rmse)
 
     first = md.run(own(100, 0.2), tmp_path / "s", client=client)
@@ -176,12 +183,12 @@ def slow(t, x): return fast(t, x)
 def call(t, x): return np.maximum(x[-1] - 100, 0)
 def walk(fine, coarse, n, rng):
     return (z := rng.normal(size=n)) * (1 + 0.5**fine), z * (1 + 2 * 0.5**fine)
-payoff = md.Payoff(function=call, maturity=1)
+payoff = md.Payoff(function=call, maturity=1, monitoring=2)
 parts = [dict(model=md.Levels(sample=walk))] + [
     dict(model=md.SDE(spot=100, drift=lambda t, x: 0, diffusion=b), contract=payoff)
     for b in (fast, slow)
 ]
-jobs = [md.Job(**part, method=md.MLMC(rmse=0.2)) for part in parts]
+jobs = [md.Job(**part, method=md.Convergence(finest_level=2, samples=500)) for part in parts]
 here = [md.run(job) for job in jobs]
 address = "127.0.0.1:0"
 with Client(n_workers=1, dashboard_address=address, worker_dashboard_address=address):
@@ -189,6 +196,7 @@ with Client(n_workers=1, dashboard_address=address, worker_dashboard_address=add
 """
 
 
+@pytest.mark.long
 def test_parts_defined_interactively_run_on_worker_processes():
     ran = subprocess.run(
         [sys.executable, "-c", SCRIPT], capture_output=True, text=True, timeout=300

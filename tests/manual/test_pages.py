@@ -12,12 +12,14 @@ A comment on the line above a block changes that:
     <!-- file: job.toml -->            also saves the block, for the blocks that follow
     <!-- first: import xarray -->      runs a line of Python that the block takes for granted
 
-`make test` runs the README, and `make test-wheel` every page.
+`make test-wheel` runs every page. `make test` runs the README, with its commands called in the
+page's own process, to spare their imports.
 To try one page, run this file in an empty folder, with the page's path as its argument.
 """
 
 import os
 import re
+import shlex
 import subprocess
 import sys
 import textwrap
@@ -40,7 +42,17 @@ method = { kind = "mlmc", rmse = 0.001, max_cost = 1e5 }
 """
 
 
-def run_examples(page):
+def in_shell(command):
+    subprocess.run(["bash", "-o", "pipefail", "-c", command], check=True)
+
+
+def in_process(command):
+    from mlmc_dist.cli.app import app
+
+    assert not app(shlex.split(command, comments=True)[1:], standalone_mode=False), command
+
+
+def run_examples(page, call):
     text, namespace = page.read_text(encoding="utf-8"), {"__name__": "__main__"}
     for block in BLOCK.finditer(text):
         code = textwrap.dedent(block["code"])
@@ -55,7 +67,7 @@ def run_examples(page):
             exec(compile(above + code, str(page), "exec"), namespace)
         elif block["language"] in ("sh", "bash"):
             for command in re.findall(r"^mlmc-dist\b.*", code.replace("\\\n", ""), re.MULTILINE):
-                subprocess.run(["bash", "-o", "pipefail", "-c", command], check=True)
+                call(command)
         elif block["language"] == "toml" and {"model", "method"} <= set(job := tomllib.loads(code)):
             import mlmc_dist
 
@@ -73,11 +85,11 @@ def anchors(page):
     return [re.sub(r"[^\w -]", "", heading).lower().replace(" ", "-") for heading in headings]
 
 
-def complaints(page, folder):
+def complaints(page, folder, *flags):
     """What went wrong on a page, or nothing."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     ended = subprocess.run(
-        [sys.executable, __file__, page],
+        [sys.executable, __file__, page, *flags],
         cwd=folder,
         env={**os.environ, "PATH": path, "MPLBACKEND": "agg"},
         capture_output=True,
@@ -88,11 +100,12 @@ def complaints(page, folder):
     return ended.stderr if failed else ""
 
 
-@pytest.mark.parametrize(
-    "page",
-    [PAGES[0], *(pytest.param(page, marks=pytest.mark.wheel) for page in PAGES[1:])],
-    ids=lambda page: page.name,
-)
+def test_the_readme_runs(tmp_path):
+    assert not (found := complaints(PAGES[0], tmp_path, "--in-process")), found
+
+
+@pytest.mark.wheel
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_examples_run(page, tmp_path):
     assert not (found := complaints(page, tmp_path)), found
 
@@ -125,4 +138,4 @@ def test_a_faulty_example_is_caught(tmp_path, text, words):
 
 
 if __name__ == "__main__":
-    run_examples(Path(sys.argv[1]))
+    run_examples(Path(sys.argv[1]), in_process if "--in-process" in sys.argv else in_shell)
