@@ -46,7 +46,7 @@ def market_job(name, **method):
 def solve(source, changes=None):
     """What md.run returns, without a cluster: for tests of the mathematics."""
     execution = Execution(load_job(source, changes))
-    agenda = Agenda(execution.job.study().lanes, execution.state)
+    agenda = Agenda(execution._study.lanes, execution.state)
     while pieces := agenda.take(1):
         for piece in pieces:
             piece.record(piece.work())

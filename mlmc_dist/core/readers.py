@@ -29,7 +29,10 @@ def fold(name: str) -> str:
 def nearest(name: str, known: Iterable[str]) -> str:
     """A sentence that leads from a wrong name to a right one."""
     known = list(known)
-    close = difflib.get_close_matches(name, known, n=1)
+    # A loose match must start alike, or "var" would lead to "cva", and "call" to "autocall".
+    alike = [one for one in known if fold(one[:1]) == fold(name[:1])]
+    close = difflib.get_close_matches(name, known, n=1, cutoff=0.7)
+    close = close or difflib.get_close_matches(name, alike, n=1)
     close = close or [one for one in known if len(name) > 2 and one.startswith(name)][:1]
     return f"Did you mean {close[0]}?" if close else f"Use one of: {', '.join(known)}."
 

@@ -9,7 +9,7 @@ from typing import Any
 import xarray as xr
 
 from mlmc_dist.results import components, statistics
-from mlmc_dist.results.report import record
+from mlmc_dist.results.report import named_points
 from mlmc_dist.results.sweep import label
 
 Row = dict[str, Any]
@@ -21,8 +21,8 @@ def csv_table(data: xr.Dataset) -> str:
 
     Early exercise has one row, with its bounds. What is not known is left empty.
     """
-    result, rows = record(data), list[Row]()
-    for point in result.get("results", [result]):
+    rows = list[Row]()
+    for point in named_points(data):
         if "estimators" in point:
             rows += [{**point.get("at", {}), **row} for row in _estimators(point)]
         elif "exposures" in point and "at" not in point:
