@@ -203,7 +203,11 @@ def timed(function):
 
 
 def american(seconds):
-    """A quarter of the work is the fit, or as much as its most tasks allow."""
+    return [american_put(seconds, fit_share) for fit_share in (None, 1 / 4)]
+
+
+def american_put(seconds, fit_share):
+    """The default fit; or that share of the work, if its most tasks allow so much."""
     work, keys = 1000 * seconds, {"kind": "mc", "steps": 4096}
 
     def prepared(samples, fit_samples):
@@ -218,8 +222,8 @@ def american(seconds):
     real = fitted.sampler(trial.fitted)
     batch = Batch(0, "timing", series, 0, real.batch_size(series.term))
     sample_seconds = timed(lambda: real.sample(batch))[0] / batch.samples
-    states = min(2**26, round(TRIAL_STATES * work / 4 / trial.seconds()))
-    fit_seconds = trial.seconds() * states / TRIAL_STATES
+    states = fit_share and min(2**26, round(TRIAL_STATES * work * fit_share / trial.seconds()))
+    fit_seconds = trial.seconds() * (states or 0) / TRIAL_STATES
     job, lane, _, fitted, fit = prepared(round((work - fit_seconds) / sample_seconds), states)
     step_seconds = sample_seconds / real.cost(series.term)
     stand_in = Fitted(
@@ -227,8 +231,8 @@ def american(seconds):
     )
     lane = replace(lane, sampler=replace(lane.sampler, fitted=lambda _: stand_in))
     with simulated.cluster(32, 32) as cluster:
-        name = f"an American put, {fit.seconds() / work:.0%} of it the fit"
-        return [on_simulated_cluster(name, job, [lane], cluster)]
+        size = f"{fit.seconds() / work:.0%} of it the fit" if states else "with the default fit"
+        return on_simulated_cluster(f"an American put, {size}", job, [lane], cluster)
 
 
 ROWS = {row.__name__: row for row in (sampler, solver, sweep, short, american)}
