@@ -127,16 +127,16 @@ def test_five_assets_of_which_three_are_worthless_price_as_two():
 
 
 @pytest.mark.parametrize(
-    ("model", "steps", "gap"),
+    ("model", "maturity", "gap"),
     [
-        (GBM | {"spot": [100, 90, 110], "volatility": [0.2, 0.3, 0.25]}, 6, 0.004),
-        (HESTON | {"spot": [100, 100], "xi": 0.3, "correlation": TWO_SKEWS}, 12, 0.05),
+        (GBM | {"spot": [100, 90, 110], "volatility": [0.2, 0.3, 0.25]}, 3, 0.004),
+        (HESTON | {"spot": [100, 100], "xi": 0.3, "correlation": TWO_SKEWS}, 1, 0.05),
     ],
     ids=["three-unlike", "two-heston"],
 )
-def test_products_of_features_keep_the_bounds_close_on_several_assets(model, steps, gap):
-    call = MONTHLY | {"right": "call", "underlying": "max", "dates": 6}
-    method = {"kind": "mc", "samples": 1024, "steps": steps, "fit_samples": 16_000}
+def test_products_of_features_keep_the_bounds_close_on_several_assets(model, maturity, gap):
+    call = MONTHLY | {"right": "call", "underlying": "max", "dates": 6, "maturity": maturity}
+    method = {"kind": "mc", "samples": 1024, "steps": 12, "fit_samples": 16_000}
     result = solve(job(model | {"dividend": 0.1}, call, **method))
     assert 0 < result["upper"] - result["lower"] - 2 * result["scheme_bias"] < gap
 
