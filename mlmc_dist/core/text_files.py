@@ -3,6 +3,7 @@
 import codecs
 import numbers
 import re
+import unicodedata
 from pathlib import Path
 from typing import Any
 
@@ -60,10 +61,13 @@ def is_legacy(raw: bytes) -> bool:
 
 
 def text(value: Any) -> str:
-    """A reader of names. One that is all digits may have come as a number."""
+    """A reader of names. One that is all digits may have come as a number.
+
+    Names that look alike are made alike, whatever their spaces and their form of accents.
+    """
     whole = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if whole and abs(value) < 2**63 and value == int(value):
         return str(int(value))
     if not isinstance(value, str):
         raise ValueError("but must be text")
-    return str(value).strip()
+    return unicodedata.normalize("NFC", value).replace("\xa0", " ").strip()

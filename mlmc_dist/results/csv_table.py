@@ -39,7 +39,8 @@ def csv_table(data: xr.Dataset) -> str:
         else:
             rows += point["levels"]
     text = io.StringIO()
-    columns = sorted(dict.fromkeys(key for row in rows for key in row), key=_is_recent)
+    keys = dict.fromkeys(key for row in rows for key in row)
+    columns = sorted(keys, key=lambda key: _is_recent(key) or (key == "value" and "price" in keys))
     writer = csv.DictWriter(text, columns, lineterminator="\n")
     writer.writeheader()
     writer.writerows(rows)

@@ -51,6 +51,7 @@ def test_encodings_and_delimiters(read, text, encoding):
         f"sep=;\n{GERMAN}",
         CLEAN.replace("\n", ",,\n"),
         CLEAN.replace("|", " "),
+        CLEAN.replace("é", "e\u0301").replace(" A", "\xa0A"),
         CLEAN.replace("1500", "1 500").replace("1050", "1\xa0050").replace("-2.25", "(2.25)"),
         CLEAN.replace("1040", '"1,040.00"').replace("06-18", "06-18 00:00:00"),
         CLEAN.replace("2027-06-18", "6/18/2027"),

@@ -91,7 +91,9 @@ def _key(table: dict[str, Any], key: str, read: Any) -> Any:
 def _read_id(value: Any) -> str:
     if not (name := text(value)):
         raise ValueError("but must not be empty. Give the trade an id")
-    if len(name) > _LONGEST_ID or "\0" in name:
+    if "\0" in name:
+        raise ValueError("which has a NUL character in it. Remove that")
+    if len(name) > _LONGEST_ID:
         raise ValueError(f"but must be text of at most {_LONGEST_ID} characters")
     return name
 
