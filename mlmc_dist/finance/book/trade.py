@@ -45,7 +45,7 @@ class Trades(tuple[Trade, ...]):
     """They have been read, so a job that is built again need not read them again."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Without what `Holdings` has noted on them."""
+        """Without what `BookSettings` has noted on them."""
         return type(self), (tuple(self),)
 
 

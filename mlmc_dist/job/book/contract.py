@@ -4,13 +4,13 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, PlainValidator
 
-from mlmc_dist.finance.book.holdings import Holdings
+from mlmc_dist.finance.book.settings import BookSettings
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.job.book.trades import read_trades
 from mlmc_dist.job.kinds import CONTRACTS, Kinds
 
 
-class Book(Holdings):
+class Book(BookSettings):
     """Many trades, priced on the same paths. Its price is the sum of theirs, by quantity.
 
     A trade has an `id`, a `quantity`, an `asset` and its contract's keys. A contract alone is a
