@@ -59,6 +59,8 @@ class Hierarchy:
     """In theory the bias falls like h to this power, at best."""
     variance_order: float | None = None
     """In theory a correction's variance falls like h to this power, at best."""
+    nominal_order: float | None = None
+    """The same before allowing for a jump that smoothing does not help under this scheme."""
     scale: float | None = None
     """The size of a payoff that no sample has shown yet; 0 if the payoff is not random."""
     precision: float = 0.0

@@ -31,6 +31,8 @@ def slow_order(levels: Sequence[Level], hierarchy: Hierarchy) -> float | None:
 
 def suits_randomising(levels: Sequence[Level], hierarchy: Hierarchy) -> bool:
     """Whether the corrections fall fast, and steadily enough to foretell the finer ones."""
+    if hierarchy.exact_level is None and (hierarchy.variance_order or math.inf) <= TAIL_ORDER:
+        return False
     squares = [_square(level) + _rounding(level) for level in corrections(levels)[2:]]
     rises = any(later > _RISE * earlier for earlier, later in pairwise(squares))
     return slow_order(levels, hierarchy) is None and (hierarchy.order_is_known or not rises)

@@ -23,7 +23,8 @@ def heavy_level(
     levels: Sequence[Level], hierarchy: Hierarchy, rmse: float, patience: int
 ) -> Level | None:
     """One that has `patience` samples and is still far from the target, by a few of them alone."""
-    if hierarchy.order_is_known and hierarchy.jump is not None:  # the parts declare their tails
+    is_sized = hierarchy.jump is not None or hierarchy.scale is not None
+    if hierarchy.order_is_known and is_sized:  # the parts declare their tails
         return None
     for level in levels:
         moments = level.moments.correction

@@ -85,7 +85,9 @@ class Discretisation:
         frozen = market.maturity == 0 and market.has_spots
         exact = market.maturity == 0 or traits.worthless or (self.scheme.exact and traits.exact)
         formula = self.is_formula() and all(greek.certain for greek in greeks)
-        order = self._variance_order()
+        order, nominal = self._variance_orders()
+        if not all(greek.exact for greek in greeks):
+            order = nominal = min(order or 1.0, 1.0)
         return Hierarchy(
             self.cost,
             self.refinement,
@@ -93,7 +95,8 @@ class Discretisation:
             last_level=last,
             exact_level=0 if exact else None,
             weak_order=self._weak_order(),
-            variance_order=order if all(x.exact for x in greeks) else min(order or 1.0, 1.0),
+            variance_order=order,
+            nominal_order=nominal,
             scale=0.0 if frozen or market.volatility == 0 else self._scale(),
             precision=PRECISION,
             shock=self._shock(),
@@ -127,19 +130,19 @@ class Discretisation:
             return 2.0
         return min(self.traits.weak_order, self.market.traits.weak_order)
 
-    def _variance_order(self) -> float | None:
-        """The best β that can be hoped for."""
+    def _variance_orders(self) -> tuple[float | None, float | None]:
+        """The best β that can be hoped for, and the nominal one."""
         order = 2.0 if self.scheme.leaps else self.scheme.variance_order
         share = self.traits.variance_share
         if order is None or share is None or self.market.volatility == 0:
-            return None
-        most, model = self.traits.most_variance_order, self.market.traits
-        if share < 1 and not model.integrated:
-            # An antithetic path cancels the Lévy areas from a smooth payoff alone. And a jump that
-            # is smoothed over one step has a slope of 1/√h, on a share √h of the paths.
-            of_paths = 1.0 if self.scheme.antithetic and not model.commutes else order
-            most = min(most, max(of_paths - 0.5, 0.5))
-        return min(order * share, most)
+            return None, None
+        nominal, model = min(order * share, self.traits.most_variance_order), self.market.traits
+        if share >= 1 or model.integrated:
+            return nominal, nominal
+        # An antithetic path cancels the Lévy areas from a smooth payoff alone. And a jump that
+        # is smoothed over one step has a slope of 1/√h, on a share √h of the paths.
+        of_paths = 1.0 if self.scheme.antithetic and not model.commutes else order
+        return min(nominal, max(of_paths - 0.5, 0.5)), nominal
 
     def _scale(self) -> float | None:
         """With what a negative rate adds to it."""

@@ -50,6 +50,15 @@ def test_so_does_a_run_on_randomised_levels_whose_survey_saw_no_harm(monkeypatch
     _ends_heavy(solve(job(md.Levels(sample=later), None, kind="unbiased", rmse=0.001)))
 
 
+def test_a_built_in_contract_has_its_moments_however_wild_the_market(monkeypatch):
+    monkeypatch.setattr(Aim, "patience", 2**14)
+    wild = GBM | {"volatility": 1.5}
+    barrier = md.Barrier(right="call", strike=100, maturity=30, barrier=10, knock="down-out")
+    result = solve(job(wild, barrier, kind="auto", rmse=0.01, max_cost=2e7))
+    assert result.attrs["status"] == "max_cost"
+    assert "may not exist" not in result.attrs["warnings"]
+
+
 def _solver_runs(quantity, rmse, seeds):
     case = thrift.Case(quantity, math.nan, {"costs": [1, 4]}, ())
     lane = thrift.lane_of(case, rmse=rmse)

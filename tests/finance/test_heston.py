@@ -204,3 +204,10 @@ def test_theta_on_an_exact_variance(treatment):
     theta = record(result)["greeks"]["theta"]
     assert result["scheme"] == "chi-square"
     assert abs(theta["value"] - (sooner - later) / 0.002) <= 4 * theta["std_error"] <= 0.15
+
+
+def test_randomised_levels_go_on_as_mlmc_for_a_digital_on_antithetic_steps():
+    result = solve(job(MILD, DIGITAL, kind="unbiased", scheme="qe", rmse=0.03))
+    assert result.attrs["status"] == "converged"
+    assert 'went on as method.kind "mlmc"' in result.attrs["warnings"]
+    assert abs(result["price"] - result["reference"]) <= 4 * result["rmse"] <= 0.12

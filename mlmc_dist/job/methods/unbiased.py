@@ -30,7 +30,8 @@ class Unbiased(ToAccuracy):
         hierarchy = sampler.hierarchy()
         reason = 'which may draw a level of any cost, however dear. Use "auto" or "mlmc".'
         self.check_cheap("kind", hierarchy, reason)
-        order = hierarchy.variance_order
+        # One that is too slow only under this scheme goes on as mlmc, with a warning.
+        order = hierarchy.nominal_order or hierarchy.variance_order
         if hierarchy.exact_level is None and order is not None and order <= decay.TAIL_ORDER:
             used = " and ".join(f'the {key} "{name}"' for key, name in sampler.choices().items())
             used += ", and method.greeks" * bool(self.greeks)
