@@ -11,8 +11,8 @@ from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import LevelSampler, Model, Numerics
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.estimators.estimate import Estimate
-from mlmc_dist.finance.book.holdings import Holdings
 from mlmc_dist.finance.book.portfolio import Portfolio
+from mlmc_dist.finance.book.settings import BookSettings
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel
@@ -51,7 +51,7 @@ class Problem:
     def of(
         cls,
         model: Model,
-        contract: Contract | Holdings | None,
+        contract: Contract | BookSettings | None,
         seed: int = 0,
         as_of: datetime.date | None = None,
         prefix: str = "",
@@ -62,7 +62,7 @@ class Problem:
         if not model.takes_contract:
             remedy = "Remove the contract."
             raise contract.refusal("kind", f"but a level sampler is its own payoff. {remedy}")
-        if isinstance(contract, Holdings):
+        if isinstance(contract, BookSettings):
             book = contract.portfolio(cast(PathModel, model), as_of)
             return cls(book.market.model, None, seed, prefix, book)
         contract = contract.in_years(as_of)
