@@ -99,4 +99,6 @@ def _parse(text: str) -> dict[str, Any]:
         remedy = "Write key = value, with text and percentages in straight quotes."
         if re.search(r"=\s*[-+]?\d+,\d", line):
             remedy = "Write numbers with a decimal point, and no comma."
+        elif line.startswith("```"):
+            remedy = "Remove the lines with ```, which belong to Markdown."
         raise JobError(f"{show(line)} is not valid TOML: {error}. {remedy}") from None

@@ -103,6 +103,7 @@ def test_typed_objects_are_refused_in_the_same_words():
     [
         (b"[model]\nrate = 0,05\n", ["rate = 0,05", "line 2", "decimal point"]),
         (b"[model]\nkind = gbm\n", ["kind = gbm", "quotes"]),
+        (b"```toml\nseed = 1\n```\n", ["line 1", "Markdown"]),
         (b"", ["model is missing"]),
         (b"x = " + b"[" * 5000, ["nested"]),
         (bytes(range(256)), ["not valid TOML"]),
