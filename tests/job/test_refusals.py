@@ -109,7 +109,7 @@ def test_typed_objects_are_refused_in_the_same_words():
         (bytes(range(256)), ["not valid TOML"]),
         (b"#" * 2**23, ["larger than"]),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_a_file_that_is_no_job(tmp_path, content, words):
     (path := tmp_path / "job.toml").write_bytes(content)
