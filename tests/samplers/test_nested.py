@@ -122,3 +122,15 @@ def test_functions_that_a_job_file_names_are_examined_and_run(tmp_path):
     assert_price(md.run(job_file, workers=1), KINK_MEAN, 0.01)
     with pytest.raises((md.JobError, md.SamplingError), match="same"):
         md.run(job_file, set={"model.outer": "own.py:reseeded"}, workers=1)
+
+
+def noise_alone(y, samples, rng):
+    return 5 * rng.standard_normal((len(y), samples))
+
+
+def test_max_cost_holds_where_every_scenario_is_near_the_threshold():
+    statistics = {"quantiles": [0.99], "shortfalls": [0.9], "rmse": 0.05}
+    result = solve(job(cases.nested(noise_alone), None, max_cost=2e6) | {"statistics": statistics})
+    assert result["status"] == "max_cost"
+    assert result["cost"] < 1.02 * 2e6
+    assert (abs(result["statistic_value"]) < 4 * result["statistic_rmse"]).all()

@@ -79,7 +79,10 @@ def _add_up(rows: Doubles, quantities: Doubles, adds: bool, totals: Doubles) -> 
 
 @summing
 def _add_powers(rows: Doubles, wanted: int, seen: Indices, powers: Doubles) -> None:
-    """Of the distances from the first sample, so that values which are all alike leave nothing."""
+    """Of the distances from the first sample, so that values which are all alike leave nothing.
+
+    `accumulate` would centre and merge them on every pass, which is dear for a book's short rows.
+    """
     samples = min(rows.shape[2], wanted - seen[0])
     for k in range(len(powers)):
         for side in range(len(rows)):
