@@ -87,8 +87,9 @@ def scaling(_):
     seconds(book(model, list(random_trades(50, [CALL, ASIAN, OUT])), output_rmse=1))
     print("| trades | 1,000 | 10,000 | ratio | peak memory so far |\n|---|--:|--:|--:|--:|")
     for name, kinds in mixes.items():
-        jobs = (book(model, list(random_trades(n, kinds)), output_rmse=0.1) for n in (1000, 10_000))
-        few, many = map(seconds, jobs)
+        jobs = [book(model, list(random_trades(n, kinds)), output_rmse=0.1) for n in (1000, 10_000)]
+        rounds = [[seconds(job) for job in jobs] for _ in range(2)]
+        few, many = map(min, zip(*rounds, strict=True))
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
         print(f"| {name} | {few:.1f} s | {many:.1f} s | {many / few:.1f} | {peak:.2f} GB |")
 

@@ -219,14 +219,17 @@ def _quadratic_exponential(
         standard, growth, decay = table[k, 0], table[k, 1], table[k, 2]
         span, c, rest = table[k, 3], table[k, 4], table[k, 5]
         m0, s0, s1 = theta * kappa * span, theta * kappa * span * span / 2, decay * span
+        for i in range(x.size):  # the next row is borrowed, to keep each loop short
+            m, s = m0 + decay * v[i], s0 + s1 * v[i]
+            next_v[i] = root(m * m - xi * xi * s / 2)
         for i in range(x.size):  # v′ = (√q + ξ √g Z)²
             z, m, s = standard * zs[i], m0 + decay * v[i], s0 + s1 * v[i]
-            q = root(m * m - xi * xi * s / 2)
+            q = np.float32(next_v[i])
             g = np.float32(s) / np.float32(2 * (m + q) + 1e-30)
             surprise[i] = 2 * np.sqrt(q * g) * z + xi * g * (z * z - 1)
         if xi * xi > 3 * kappa * theta:  # otherwise ψ = ξ² s / m² never passes 1.5
             per_xi = 1 / xi
-            for i in range(x.size):  # borrows the next row, to keep each loop short
+            for i in range(x.size):
                 next_v[i] = normal_cdf(-standard * zs[i])
             for i in range(x.size):  # v′ is 0 or exponential, by the quantile of Z
                 m, s = m0 + decay * v[i], xi * xi * (s0 + s1 * v[i])
@@ -235,9 +238,9 @@ def _quadratic_exponential(
                 jump = (height / chance - 1) * m * per_xi
                 surprise[i] = jump if s > 1.5 * m * m else surprise[i]
         for i in range(x.size):
-            after = positive_part(m0 + decay * v[i] + xi * surprise[i])
-            integral = c * (v[i] + after) + rest
+            next_v[i] = positive_part(m0 + decay * v[i] + xi * surprise[i])
+        for i in range(x.size):
+            integral = c * (v[i] + next_v[i]) + rest
             along = rho * (1 + kappa * c) * surprise[i]
             across = root(integral) * standard * (np.float64(ws[i]) - rho * zs[i])
             next_x[i] = x[i] + growth - integral / 2 + along + across
-            next_v[i] = after
