@@ -39,7 +39,7 @@ import numpy as np
 def solve(level, z, x=np.linspace(0, 1, 10_000)):
     return z[0] * x + 4.0**-level * z[1]
 """
-VECTOR_SAMPLES = 500, 8000, 32_000
+VECTOR_SAMPLES = 500, 8000, 32_000, 128_000
 PROGRAM = f"""
 ($level, $a, $b) = <STDIN> =~ /(-?\\d[\\d.e+-]*)/g;
 select(undef, undef, undef, {UNIT} * 4**$level);
