@@ -62,11 +62,11 @@ class Backlog:
         self._units_by_kind = Counter[tuple[Hashable, float, float]]()
 
     def add(self, piece: Piece) -> None:
-        seconds, request = self.pace.seconds(piece, unknown=0), piece.request
-        dearness = seconds if seconds >= _DEAR else 0
-        rank = -dearness, request.round, -(piece.weight * request.cost or math.inf)
-        heapq.heappush(self._heap, (rank, next(self._arrivals), piece))
-        self._count(piece, len(piece.units))
+        self._push(piece, next(self._arrivals))
+
+    def put_back(self, piece: Piece) -> None:
+        """Before its equals, since the results on both sides of it are held until it is done."""
+        self._push(piece, -next(self._arrivals))
 
     def seconds(self) -> float:
         return sum(
@@ -101,6 +101,13 @@ class Backlog:
         piece = self._cut(1)
         heapq.heapify(self._heap)
         return piece
+
+    def _push(self, piece: Piece, place: int) -> None:
+        seconds, request = self.pace.seconds(piece, unknown=0), piece.request
+        dearness = seconds if seconds >= _DEAR else 0
+        rank = -dearness, request.round, -(piece.weight * request.cost or math.inf)
+        heapq.heappush(self._heap, (rank, place, piece))
+        self._count(piece, len(piece.units))
 
     def _cut(self, units: int) -> Piece:
         rank, arrival, head = self._heap[0]

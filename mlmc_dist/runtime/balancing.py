@@ -114,4 +114,4 @@ def share_out(
         room = reserve * worker.threads - sum(n * min(seconds, reserve) for n, seconds in loads)
         share += backlog.take_seconds(room, min(reserve, worker.limit.longest))
     wait = min(max(reserve / 2, shortest), longest)
-    return shares, Timing(shortest, wait, 2 * reserve + longest / 2)
+    return shares, Timing(shortest, wait, 2 * reserve + longest / 2, renews=bool(backlog.units))

@@ -174,7 +174,7 @@ class Dispatcher:
             piece = (held := worker.held[number]).piece
             worker.release(number, [handed_back, *failed, *(node.covered for node in nodes)])
             if handed_back:
-                self._backlog.add(piece._replace(units=handed_back))
+                self._backlog.put_back(piece._replace(units=handed_back))
             if nodes:
                 held.losses = 0
                 self._backlog.pace.learn(piece, sum(node.leaves for node in nodes), seconds)
@@ -224,4 +224,5 @@ class Dispatcher:
         del self._workers[worker.address]
         for held in worker.held.values():
             for units in held.unreported():
-                self._backlog.add(held.piece._replace(units=units, losses=held.losses + is_lost))
+                piece = held.piece._replace(units=units, losses=held.losses + is_lost)
+                self._backlog.put_back(piece)

@@ -31,6 +31,9 @@ class Timing(NamedTuple):
     """or else this long."""
     patience: float
     """Units that have not begun after this long are handed back, for a worker that is free."""
+    renews: bool = False
+    """The wait of earlier pieces starts again, since free workers have other work to take. Each
+    piece that is handed back leaves a gap, on both sides of which results must be held."""
 
 
 class Outcome(NamedTuple):
@@ -101,6 +104,8 @@ class WorkQueue:
             self._latest, self.polled_at, start = poll, math.inf, time.monotonic()
             self._changed.notify_all()
             self._threads = threads
+            for one in self._waiting if timing.renews else ():
+                one.expiry = start + timing.patience
             self._accept(pieces, start + timing.patience)
             while self._latest == poll and (left := self._due(start, timing)) > 0:
                 self._changed.wait(min(left, threading.TIMEOUT_MAX))

@@ -132,6 +132,13 @@ def test_what_is_held_behind_a_slow_batch_hardly_grows():
     assert (agenda.is_done, agenda.held) == (True, 0)
 
 
+def test_a_gap_is_filled_before_later_batches_are_taken():
+    backlog = Rounds([4096], 1, SERIES[:1]).agenda(RunState()).backlog
+    (piece,) = backlog.take_units(100)
+    backlog.put_back(piece._replace(units=piece.units[50:]))
+    assert backlog.take_units(10)[0].units == piece.units[50:60]
+
+
 def test_batches_that_another_release_cut_otherwise_are_taken_again():
     agenda = Rounds([40], 5).agenda(state := RunState())
     agenda.take(0)

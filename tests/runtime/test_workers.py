@@ -202,6 +202,17 @@ def test_units_that_wait_behind_a_slow_one_are_handed_back():
     polls.end_run("run")
 
 
+def test_a_poll_can_renew_the_wait_of_earlier_pieces():
+    release = threading.Event()
+    work = Work(None, lambda _, unit: unit and release.wait(60), max, range(10))
+    _, first = polls.Poll("renewed", 1, 1, "two", 1, [], {7: work}, Timing(0, 0, 3600))()
+    _, second = polls.Poll("renewed", 1, 2, "two", 1, [], {}, Timing(0, 0, 0, renews=True))()
+    release.set()
+    polls.end_run("renewed")
+    assert not first.outcomes[7].handed_back
+    assert 9 in second.outcomes[7].handed_back  # by the new patience, and not after an hour
+
+
 def test_a_poll_that_was_still_opening_when_its_run_ended_begins_nothing():
     begun, opening = [], [lambda: polls.end_run("ended")]
     pieces = {7: Work(begun, list.append, max, range(10))}
