@@ -8,6 +8,7 @@ Both run in this process, and use counted cost alone.
 
 import argparse
 import sys
+from dataclasses import replace
 
 import numpy as np
 
@@ -138,7 +139,9 @@ def probability_costs():
         rmse: job | {"statistics": {"exceedances": [threshold], "rmse": rmse}}
         for rmse in (8e-4, 4e-4, 2e-4, 1e-4, 7e-5)
     }
-    return jobs, exact, Plain(sampler_of(job).quantity().focused(()), read, 6, 3e7)
+    sampler = sampler_of(job).quantity()
+    doubling = replace(sampler, counts=replace(sampler.counts, order=1, thresholds=()))
+    return jobs, exact, Plain(doubling, read, 6, 3e7)
 
 
 def costs(names):

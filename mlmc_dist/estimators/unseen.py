@@ -19,6 +19,7 @@ RARITY = 4
 
 _UNSEEN_EVENTS = 2
 FEWEST_EVENTS = 25  # to tell how large the next one may be
+_SHOCK_DEVIATIONS = 2  # in its reach; a normal law's mean excess beyond z is about 1/z of them
 _FEW_EVENTS = 3  # to tell that a guess from coarser levels was too large
 _MOST_FORETOLD = 2  # times the variance that the coarser levels foretell
 _FIRST_FALL = 0.25  # the fastest that is believed before two corrections have been compared
@@ -65,10 +66,11 @@ def tail_of(hierarchy: Hierarchy, payoff: Moments) -> Tail:
 
 
 def shock_size(hierarchy: Hierarchy, scale: float, samples: int) -> float:
-    """Until the samples are sure to hold some. It counts for less if it is below the bound."""
+    """It counts for less if it is below the bound. Once the samples are sure to hold some, what is
+    left is a shock beyond the largest of those, which may be the only kind that pays."""
     chance, reach = hierarchy.shock
-    if chance * samples >= FEWEST_EVENTS:
-        return 0.0
+    if (expected := chance * samples) >= FEWEST_EVENTS:
+        return scale * reach / -NormalDist().inv_cdf(_UNSEEN_EVENTS / expected) / _SHOCK_DEVIATIONS
     return scale * reach * min(1.0, chance / chance_bound(samples))
 
 

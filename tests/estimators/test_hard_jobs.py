@@ -93,6 +93,17 @@ def test_a_stiff_rate_whose_coarse_levels_overflow():
     assert result["level"].min() == 6  # Euler's step is stable below 2 / 8, and this is 10 / 64
 
 
+def test_a_call_that_the_rare_upward_jumps_among_many_pay_for():
+    quiet = {"v0": 4e-4, "theta": 4e-4, "kappa": 0.5, "xi": 0.017, "rho": -0.5}
+    jumps = {"intensity": 0.06, "jump_mean": -0.22, "jump_std": 0.17}
+    model = {"kind": "bates", "spot": 100, "rate": 0.087} | quiet | jumps
+    call = CALL | {"strike": 123, "maturity": 2.2}
+    result = solve(job(model, call, kind="auto", rmse=0.022, grid={"seed": list(range(100))}))
+    scores = abs(result["price"] - result["reference"]) / result["rmse"]
+    assert (result["status"] == "converged").all()
+    assert scores.max() <= 4
+
+
 def test_a_rare_jump_is_sized_in_the_payoffs_units():
     put = CALL | {"right": "put", "underlying": "basket"}
     one, many = (

@@ -95,8 +95,8 @@ def test_the_size_of_a_jump(low, high, size):
     assert jump_size(Moments.of(np.repeat([low, high], [300, 700]))) == pytest.approx(size, 1e-4)
 
 
-@pytest.mark.parametrize(("expected", "size"), [(0.5, 5), (24, 20), (26, 0)])
-def test_a_shock_counts_until_many_are_expected_and_by_its_chance_if_that_is_less(expected, size):
+@pytest.mark.parametrize(("expected", "size"), [(0.5, 5), (24, 20), (2 / stats.norm.sf(2), 5)])
+def test_a_shock_counts_by_its_chance_then_in_full_and_then_by_its_excess(expected, size):
     found = sizes(QUIET, QUIET, shock=Shock(expected / 2000, reach=10))
     assert found == pytest.approx([size, 0], abs=1e-4)
 
