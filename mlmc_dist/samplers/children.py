@@ -43,7 +43,7 @@ class Child:
         """The `folder` is its working folder, and is removed if this process is killed."""
         self.owner = owner.name
         self.check()
-        with _RUNNING.starting() as self.mark:
+        with _RUNNING.starting(folder) as self.mark:
             program, inherited = _looked_up(self.owner, words[0])
             own = {**(environment or {}), guardian.MARK: self.mark}
             self.process = subprocess.Popen(
@@ -54,7 +54,7 @@ class Child:
                 start_new_session=True,
                 **streams,
             )
-            _RUNNING.add(self, folder)
+            _RUNNING.add(self)
         if self.owner in _RUNNING.stopped:  # since the check, and so without ending this one
             self.end()
             self.check()
@@ -126,8 +126,9 @@ class _Running:
         self._mark, self._numbers = "", itertools.count()
 
     @contextlib.contextmanager
-    def starting(self) -> Iterator[str]:
-        """Yields a new child's mark."""
+    def starting(self, folder: str) -> Iterator[str]:
+        """Yields a new child's mark. The guardian hears of its folder first, since this process
+        may be killed as soon as the child runs."""
         with self._lock:
             if self._guardian is None:
                 self._mark = uuid.uuid4().hex
@@ -140,21 +141,22 @@ class _Running:
                     start_new_session=True,
                 )
             self._starting += 1
+            self._tell(mark := f"{self._mark}-{next(self._numbers)}.", folder)
         try:
-            yield f"{self._mark}-{next(self._numbers)}."
+            yield mark
         finally:
             with self._lock:
                 self._starting -= 1
 
-    def add(self, child: Child, folder: str) -> None:
+    def add(self, child: Child) -> None:
         with self._lock:
             self._children.add(child)
-            self._tell(child, folder)
+            self._tell(child.mark, child.process.pid)
 
     def remove(self, child: Child) -> None:
         with self._lock:
             self._children.discard(child)
-            self._tell(child, None)
+            self._tell(child.mark, None)
 
     def of(self, owners: Collection[str]) -> list[Child]:
         with self._lock:
@@ -167,10 +169,10 @@ class _Running:
                 self._guardian.communicate()
                 self._guardian = None
 
-    def _tell(self, child: Child, folder: str | None) -> None:
+    def _tell(self, mark: str, news: str | int | None) -> None:
         if self._guardian and self._guardian.stdin:
             with contextlib.suppress(BrokenPipeError):
-                self._guardian.stdin.write(f"{json.dumps([child.process.pid, folder])}\n".encode())
+                self._guardian.stdin.write(f"{json.dumps([mark, news])}\n".encode())
 
 
 _RUNNING = _Running()

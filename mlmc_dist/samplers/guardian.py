@@ -58,19 +58,22 @@ def _is_alive(process: psutil.Process) -> bool:
 
 
 def _watch(mark: str) -> None:
-    """A line has a leader and its folder when it starts, and null for the folder when it ends."""
-    running: dict[int, str] = {}
+    """A line has a program's own mark, and its folder before it starts, its leader once it has, or
+    null when it has ended."""
+    folders: dict[str, str] = {}
+    leaders: dict[str, int] = {}
     rest = b""
     while news := os.read(sys.stdin.fileno(), 2**16):
         *lines, rest = (rest + news).split(b"\n")
-        for leader, folder in map(json.loads, lines):
-            if folder is None:
-                running.pop(leader, None)
+        for own, told in map(json.loads, lines):
+            if told is None:
+                folders.pop(own, None)
+                leaders.pop(own, None)
             else:
-                running[leader] = folder
+                (folders if isinstance(told, str) else leaders)[own] = told
         time.sleep(_REST_SECONDS)
-    end(running, (mark,))
-    for folder in filter(None, running.values()):
+    end(leaders.values(), (mark,))
+    for folder in filter(None, folders.values()):
         shutil.rmtree(folder, ignore_errors=True)
 
 

@@ -5,6 +5,7 @@ import re
 import signal
 import socket
 import subprocess
+import sys
 import tempfile
 import threading
 import time
@@ -172,6 +173,17 @@ def test_an_interruption_ends_the_commands_on_a_borrowed_cluster(client, tmp_pat
     with pytest.raises(KeyboardInterrupt):
         md.run(job, client=client, progress=interrupt)
     assert all(map(is_gone, pids(tmp_path / "pids")))
+
+
+def test_a_kill_just_as_a_command_starts_leaves_no_folder(tmp_path):
+    (folder := tmp_path / "work").mkdir()
+    script = (
+        "import os, sys; from mlmc_dist.samplers import children\n"
+        "children._RUNNING.add = lambda child: os.kill(os.getpid(), 9)\n"
+        "children.Child(children.Owner(), ['true'], sys.argv[1])"
+    )
+    assert subprocess.run([sys.executable, "-c", script, folder]).returncode == -signal.SIGKILL
+    wait_for(lambda: not folder.exists())
 
 
 def test_commands_do_not_outlive_a_run_that_is_killed(tmp_path, scratch):
