@@ -11,7 +11,7 @@ from distributed import Client
 
 from mlmc_dist.core.errors import ClusterError, JobError, SamplingError
 from mlmc_dist.core.origin import reading_store
-from mlmc_dist.job.cautions import is_caution
+from mlmc_dist.job.cautions import is_raised
 from mlmc_dist.job.execution import (
     Execution,
     Reporter,
@@ -40,7 +40,8 @@ def run(
 ) -> xr.Dataset:
     """Run a job, and return its result.
 
-    A RuntimeWarning says if it stopped short of its target, or if a function of yours is at fault.
+    A RuntimeWarning says if it stopped short of its target, if an input is likely a slip, or if a
+    function of yours is at fault.
 
     Args:
         job: a Job, a dict, the path of a TOML file, or the name of an example.
@@ -58,7 +59,8 @@ def run(
     """
     loaded, invocation = load_job(job, set), Invocation.of(job, as_settings(set))
     execution = Execution(loaded, store, accept_changes=accept_changes, invocation=invocation)
-    return _checked(_complete(execution, Placement(client, cluster, workers), progress))
+    result = _complete(execution, Placement(client, cluster, workers), progress)
+    return _checked(result, execution.cautions)
 
 
 def resume(
@@ -77,7 +79,8 @@ def resume(
     with reading_store():
         execution = Execution(load_job(stored_job(store), set), store)
     with pointing_to_run(store, as_settings(set)):
-        return _checked(_complete(execution, Placement(client, cluster, workers), progress))
+        result = _complete(execution, Placement(client, cluster, workers), progress)
+    return _checked(result, execution.cautions)
 
 
 def open(store: StorePath) -> xr.Dataset:
@@ -89,7 +92,7 @@ def _complete(execution: Execution, placement: Placement, progress: Reporter | N
     """A run with no store is given one if it is stopped in a notebook, by a wall time, or late."""
     if progress and not callable(progress):
         raise JobError(f"progress is {progress!r}. Give a function, such as print, or none.")
-    for caution in placement.cautions():
+    for caution in [*execution.cautions, *placement.cautions()]:
         warnings.warn(caution, RuntimeWarning, stacklevel=3)
     is_shown = in_notebook() and not progress
     with cell_display(execution.job.model.is_dear) if is_shown else nullcontext(progress) as report:
@@ -114,9 +117,10 @@ def _keep(execution: Execution, cause: BaseException) -> None:
     cause.add_note(f"The run is saved. To carry on: {call}")
 
 
-def _checked(result: xr.Dataset) -> xr.Dataset:
+def _checked(result: xr.Dataset, raised: list[str]) -> xr.Dataset:
+    news = [line for line in lines(result.attrs["warnings"]) if line not in raised]
     if (status := result.attrs["status"]) not in DONE:
-        warnings.warn(f"Status {status}. {result.attrs['warnings']}", RuntimeWarning, stacklevel=3)
-    elif cautions := "\n".join(filter(is_caution, lines(result.attrs["warnings"]))):
+        warnings.warn(f"Status {status}. " + "\n".join(news), RuntimeWarning, stacklevel=3)
+    elif cautions := "\n".join(filter(is_raised, news)):
         warnings.warn(cautions, RuntimeWarning, stacklevel=3)
     return result

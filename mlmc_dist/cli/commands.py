@@ -87,6 +87,7 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
             plan = execution.plan()
         _print_plan(plan, placement.submission(), options.json, unit)
         return
+    _warn(execution.cautions)
     try:
         with interruptible(), _result_alone(), progress_display(model.is_dear) as display:
             reminder = StoreReminder(display, _STORE_REMEDY)
@@ -102,7 +103,7 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
             raise
         command = _keep(execution, options, name)
         raise type(error)(f"{error}\nThe work so far is saved. To carry on: {command}") from error
-    _print(result, options.json)
+    _print(result, options.json, execution.cautions)
     if result.attrs["status"] not in DONE:
         raise typer.Exit(STOPPED_SHORT)
 
@@ -120,8 +121,8 @@ def _keep(execution: Execution, options: Options, name: str) -> str:
     return shlex.join(["mlmc-dist", "resume", str(execution.path), *options.placement_flags()])
 
 
-def print_warnings(result: xr.Dataset) -> None:
-    _warn(lines(result.attrs["warnings"]))
+def print_warnings(result: xr.Dataset, printed: Sequence[str] = ()) -> None:
+    _warn([line for line in lines(result.attrs["warnings"]) if line not in printed])
 
 
 def _warn(warnings: Sequence[str]) -> None:
@@ -129,8 +130,8 @@ def _warn(warnings: Sequence[str]) -> None:
         print(f"warning: {warning}", file=sys.stderr)
 
 
-def _print(result: xr.Dataset, as_json: bool) -> None:
-    print_warnings(result)
+def _print(result: xr.Dataset, as_json: bool, printed: Sequence[str] = ()) -> None:
+    print_warnings(result, printed)
     print(json.dumps(report.record(result), allow_nan=False) if as_json else report.summary(result))
 
 

@@ -2,7 +2,7 @@
 
 import inspect
 import textwrap
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, ClassVar
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -70,6 +70,10 @@ class Settings(BaseModel):
 
     def check(self) -> None:
         """Raise a JobError if keys that are each fine do not fit together."""
+
+    def cautions(self) -> Iterable[str]:
+        """A `core.cautions.caution` for each key that is allowed, but is likely a slip."""
+        return ()
 
     def check_apart(self, given: str, *others: str) -> None:
         """If the key `given` has a value, refuse any of the others that has one too."""

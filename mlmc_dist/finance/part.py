@@ -27,7 +27,7 @@ class Part(Settings):
         """
         author = next(one for one in cls.__mro__ if "declare" in vars(one))
         return not any(
-            hasattr(author, name) and not name.startswith(("__", "model_", "check"))
+            hasattr(author, name) and not name.startswith(("__", "model_", "check", "cautions"))
             for later in cls.__mro__[: cls.__mro__.index(author)]
             for name, member in vars(later).items()
             if inspect.isroutine(member) or inspect.isdatadescriptor(member)

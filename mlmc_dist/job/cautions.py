@@ -6,6 +6,7 @@ import numpy as np
 
 from mlmc_dist.core.agreement import errors_apart
 from mlmc_dist.core.array_moments import figures_of
+from mlmc_dist.core.cautions import is_caution
 from mlmc_dist.core.failures import FAILURES, Failures, failures_of
 from mlmc_dist.core.lanes import Lane
 from mlmc_dist.core.ledger import RunState
@@ -45,8 +46,9 @@ def with_cautions(variables: Variables, lanes: Sequence[Lane], state: RunState) 
     return variables | {"warnings": warnings} | _failure_counts(variables, failures)
 
 
-def is_caution(warning: str) -> bool:
-    return warning == NOT_FIXED or NO_TELESCOPE in warning or SKIPPED in warning
+def is_raised(warning: str) -> bool:
+    """Whether `md.run` raises it as a RuntimeWarning even if the run met its target."""
+    return is_caution(warning) or any(x in warning for x in (NOT_FIXED, NO_TELESCOPE, SKIPPED))
 
 
 def _failures(lanes: Sequence[Lane], state: RunState) -> dict[int, Failures]:

@@ -21,7 +21,13 @@ from mlmc_dist.job.invocation import Invocation
 from mlmc_dist.job.loading import read_stored
 from mlmc_dist.job.own_code import Supervisor
 from mlmc_dist.job.schema import Job
-from mlmc_dist.results.report import finish, with_status, with_warnings
+from mlmc_dist.results.report import (
+    finish,
+    shortlist,
+    with_job_cautions,
+    with_status,
+    with_warnings,
+)
 from mlmc_dist.runtime import blas, store
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.checkpoint import Checkpoint
@@ -84,6 +90,11 @@ class Execution:
         """A store holds no code, so such a run resumes only from the job itself."""
         return bool(self._study.functions)
 
+    @property
+    def cautions(self) -> list[str]:
+        """The job's likely slips, which are known before any sample is."""
+        return shortlist(line for point in self._study.cautions for line in point)
+
     def complete(self, placement: Placement, report: Reporter | None = None) -> xr.Dataset:
         placement.check_machine()
         report = report or _ignore
@@ -99,6 +110,7 @@ class Execution:
         if self.has_functions:
             data = with_cautions(data, self._study.lanes, state)
         data = data if status is None else with_status(data, status)
+        data = with_job_cautions(data, self._study.cautions)
         return finish(data, store.stamp(self._stored, self.versions))
 
     def keep(self, path: Path) -> None:
@@ -114,7 +126,8 @@ class Execution:
         found, _ = self._existing()
         with kernel_cache.read_only():
             plan = dry_run.plan_without_samples if self.job.model.is_dear else dry_run.plan
-            return plan(self._study, found.checkpoint.state.pooled() if found else RunState())
+            planned = plan(self._study, found.checkpoint.state.pooled() if found else RunState())
+        return planned | {"warnings": [*self.cautions, *planned["warnings"]]}
 
     def _complete_stored(self, path: Path, placement: Placement, report: Reporter) -> xr.Dataset:
         found, is_same = self._existing()

@@ -137,6 +137,7 @@ class Job(Settings):
             [lane for study in studies for lane in study.lanes],
             lambda state: stack(with_few_curves([one.report(state) for one in studies]), grid),
             functions,
+            [cautions for study in studies for cautions in study.cautions],
         )
 
     def _functions(self) -> list[Callable[..., Any]]:
@@ -145,7 +146,11 @@ class Job(Settings):
         return found + (self.contract.functions() if isinstance(self.contract, Book) else [])
 
     def _study(self, prefix: str) -> Study:
-        problem = self._problem(prefix)
+        study = self._study_of(self._problem(prefix))
+        tables = filter(None, (self.model, self.contract, self.risk, self.method, self.statistics))
+        return replace(study, cautions=[[line for table in tables for line in table.cautions()]])
+
+    def _study_of(self, problem: Problem) -> Study:
         if self.statistics:
             return with_joint_law_check(self.statistics.study(problem, self.method), problem)
         if (book := problem.priced_book) and book.exercisable:

@@ -31,6 +31,8 @@ class Study:
     """Works on the state of an unfinished run too, and calls no user's function."""
     functions: Collection[Callable[..., Any]] = ()
     """Those of the user's that the lanes call."""
+    cautions: Sequence[Sequence[str]] = ()
+    """The job's likely slips, at each point of its grid."""
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import itertools
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, Protocol
 
 import numpy as np
@@ -33,10 +33,16 @@ def finish(variables: Variables, attributes: Mapping[str, Any]) -> xr.Dataset:
     """The dataset, whose attributes add the status and the warnings of all its points."""
     statuses, texts = (as_array(variables[x].values).ravel() for x in ("status", "warnings"))
     status = max(statuses, key=lambda one: DONE.index(one) if one in DONE else len(DONE))
-    warnings = list(dict.fromkeys(w for one in texts for w in lines(one)))
-    if (more := len(warnings) - _MOST_WARNINGS) > 0:
-        warnings[_MOST_WARNINGS:] = [f"There are {more} more warnings, each at its own point."]
+    warnings = shortlist(line for one in texts for line in lines(one))
     return dataset(variables, {"status": status, "warnings": "\n".join(warnings), **attributes})
+
+
+def shortlist(warnings: Iterable[str]) -> list[str]:
+    """Each once, and no more than a person would read."""
+    kept = list(dict.fromkeys(warnings))
+    if (more := len(kept) - _MOST_WARNINGS) > 0:
+        kept[_MOST_WARNINGS:] = [f"There are {more} more warnings, each at its own point."]
+    return kept
 
 
 def with_status(variables: Variables, status: str) -> Variables:
@@ -46,6 +52,14 @@ def with_status(variables: Variables, status: str) -> Variables:
         name: variables[name]._replace(values=np.full(shape, text, object))
         for name, text in texts.items()
     }
+
+
+def with_job_cautions(variables: Variables, cautions: Sequence[Sequence[str]]) -> Variables:
+    """`cautions` has those of each point of the grid. They go before its other warnings."""
+    texts = as_array(variables["warnings"].values).copy()
+    for k, own in enumerate(cautions):
+        texts.flat[k] = "\n".join([*own, *lines(texts.flat[k])])
+    return variables | {"warnings": variables["warnings"]._replace(values=texts)}
 
 
 def with_warnings(data: xr.Dataset, warnings: Iterable[str]) -> xr.Dataset:
