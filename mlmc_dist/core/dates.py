@@ -1,4 +1,4 @@
-"""Times as people give them: in years, or as dates that count from a job's `as_of`."""
+"""Times as people give them: in years, as durations, or as dates that count from a job's `as_of`."""
 
 import datetime
 import re
@@ -8,16 +8,20 @@ from typing import Annotated, Any, Self
 import numpy as np
 from pydantic import Field, PlainValidator
 
-from mlmc_dist.core.readers import Ambiguous, is_list, listed, number, show
+from mlmc_dist.core.readers import Ambiguous, is_duration, is_list, listed, number, show
 
 MOST_DATES = 2**14
 MOST_YEARS = 200
 
 _DAYS_A_YEAR = 365
 _ISO = "Write it as year-month-day, such as 2027-04-03."
-_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?:[T ]00:00(?::00(?:\.0+)?)?)?")
+_YEAR_FIRST = re.compile(r"(\d{4})([-/.])(\d\d?)\2(\d\d?)(?:[T ]00(?::00){0,2}(?:\.0+)?)?")
 _EXPONENT = re.compile(r"\s*\d+\.\d*[eE]-\d+\s*%?\s*")  # 7.5E-01 has a date's three parts
 _YEAR_LAST = re.compile(r"\d\d?([-/.])\d\d?\1\d{2,4}")
+
+_SERIAL = re.compile(r"\s*([2-9]\d{4})(\.\d*)?\s*")
+_SERIAL_ZERO = datetime.date(1899, 12, 30)
+_read_years = number(0, MOST_YEARS)
 
 
 class Past(Ambiguous):
@@ -33,6 +37,7 @@ def is_date(value: Any) -> bool:
 
 
 def read_date(value: Any) -> datetime.date:
+    _refuse_serial(value)
     if isinstance(value, datetime.datetime):
         value = value.replace(tzinfo=None)
     text = str(value).strip() if is_date(value) else ""
@@ -48,7 +53,34 @@ def read_date(value: Any) -> datetime.date:
 
 
 def read_time(value: Any) -> float | datetime.date:
-    return read_date(value) if is_date(value) else number(0, MOST_YEARS)(value)
+    if is_date(value):
+        return read_date(value)
+    _refuse_serial(value)
+    return _read_years(_duration_in_years(value) if is_duration(value) else value)
+
+
+def _duration_in_years(duration: Any) -> float:
+    """A day is 1/365 of a year, as between dates, and NumPy's month is a twelfth."""
+    if isinstance(duration, datetime.timedelta):
+        return duration.total_seconds() / (_DAYS_A_YEAR * 86_400)
+    unit, _ = np.datetime_data(duration.dtype)
+    if unit == "generic":
+        raise Ambiguous('which has no unit. Give one, as in np.timedelta64(30, "D").')
+    if unit in ("Y", "M"):
+        return float(duration / np.timedelta64(1, "Y"))
+    if unit in ("ps", "fs", "as"):  # 64 bits of these cannot hold a year
+        duration = duration.astype("timedelta64[ns]")
+    return float(duration / np.timedelta64(_DAYS_A_YEAR, "D"))
+
+
+def _refuse_serial(value: Any) -> None:
+    """A spreadsheet keeps a date as a count of days, but not every one counts from the same day."""
+    if found := _SERIAL.fullmatch(show(value).strip('"')):
+        day = _SERIAL_ZERO + datetime.timedelta(int(found[1]))
+        raise Ambiguous(
+            f"which looks like a spreadsheet's date, {day}. Write it as year-month-day, or format "
+            "its column as dates."
+        )
 
 
 Time = Annotated[float, PlainValidator(read_time)]
@@ -112,7 +144,9 @@ def count_or_times(count: Callable[[Any], Any]) -> PlainValidator:
     """A list of times, one date, or whatever `count` reads."""
 
     def read(value: Any) -> Any:
-        listing = is_list(value) or is_date(value)
-        return Times.read(value) if listing else count(value)
+        if is_list(value) or is_date(value):
+            return Times.read(value)
+        _refuse_serial(value)
+        return count(value)
 
     return PlainValidator(read)

@@ -3,6 +3,7 @@
 A reader's ValueError continues the sentence "KEY is VALUE, …".
 """
 
+import datetime
 import difflib
 import math
 import numbers
@@ -37,9 +38,17 @@ def nearest(name: str, known: Iterable[str]) -> str:
     return f"Did you mean {close[0]}?" if close else f"Use one of: {', '.join(known)}."
 
 
+def is_duration(value: Any) -> bool:
+    return isinstance(value, datetime.timedelta | np.timedelta64)
+
+
+def is_number(value: Any) -> bool:
+    """Python counts True as an integer, and NumPy a duration, whatever its unit."""
+    is_real = isinstance(value, float | int | numbers.Real | Decimal)
+    return is_real and not isinstance(value, bool | np.timedelta64)
+
+
 def _exact(value: Any) -> Decimal:
-    if isinstance(value, bool | np.bool_) or not isinstance(value, str | numbers.Real):
-        raise ValueError("but must be a number")
     if isinstance(value, str):
         text = value.strip().replace("−", "-")
         if re.fullmatch(r"[-+]?[\d.]*,[\d.,]+\s*%?", text):
@@ -50,8 +59,10 @@ def _exact(value: Any) -> Decimal:
             exact = Decimal(text.removesuffix("%").strip()).scaleb(-2 if text.endswith("%") else 0)
         except (InvalidOperation, ArithmeticError):
             raise ValueError("but must be a number") from None
-    else:
+    elif is_number(value):
         exact = Decimal(int(value) if isinstance(value, numbers.Integral) else float(value))
+    else:
+        raise ValueError(f"but must be a number{', and not a duration' * is_duration(value)}")
     if not (exact.is_finite() and math.isfinite(exact)):
         raise ValueError("but must be a finite number")
     return exact

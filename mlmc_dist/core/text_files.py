@@ -1,13 +1,13 @@
 """Reading a text file as people really save one."""
 
 import codecs
-import numbers
 import re
 import unicodedata
 from pathlib import Path
 from typing import Any
 
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.readers import is_number
 
 _MOST_BYTES = 2**22
 
@@ -65,8 +65,7 @@ def text(value: Any) -> str:
 
     Names that look alike are made alike, whatever their spaces and their form of accents.
     """
-    whole = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if whole and abs(value) < 2**63 and value == int(value):
+    if is_number(value) and abs(value) < 2**63 and value == int(value):
         return str(int(value))
     if not isinstance(value, str):
         raise ValueError("but must be text")
