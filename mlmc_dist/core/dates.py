@@ -1,4 +1,4 @@
-"""Times as people give them: in years, as durations, or as dates that count from a job's `as_of`."""
+"""Times as people give them: in years, as durations, or as dates that count from `as_of`."""
 
 import datetime
 import re
