@@ -93,8 +93,8 @@ class Sensitivities:
 
 def _simplest(market: Market, contract: Contract) -> tuple[Contract, Recipe, ContractTraits]:
     """The contract whose Greeks serve, its recipe, and its traits under the recipe's treatment."""
-    if (traits := contract.traits(market)).same_as:
-        return _simplest(market, traits.same_as)
+    if (traits := contract.traits(market)).same_as_vanilla:
+        return _simplest(market, contract.vanilla())
     undeclared = refused("it does not declare how smooth it is")
     recipe = traits.greeks(market) if traits.greeks else undeclared
     if recipe.treatment != contract.treatments[0]:

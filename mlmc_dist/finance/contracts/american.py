@@ -18,7 +18,9 @@ class _Exercisable(Vanilla):
 
     def exercise_traits(self, market: Market) -> ContractTraits:
         move = self.typical_move(market, self.strike)
-        return ContractTraits(move, unbounded=self.grows, on_exercise=self, formula=self._formula)
+        return ContractTraits(
+            move, unbounded=self.grows, exercised_as_vanilla=True, formula=self._formula
+        )
 
     def _formula(self, market: Market) -> float:
         asset, dates = market.traits.black_scholes, self.observations()

@@ -66,7 +66,7 @@ class Barrier(BarrierTerms):
             jump=scale if deviations > _FAR and (self.rebate or not self.knocks_out) else None,
             jump_distance=deviations,
             worthless=worthless,
-            same_as=self._european() if touched and not self.knocks_out else None,
+            same_as_vanilla=touched and not self.knocks_out and self.cash is None,
         )
         if self.monitoring != "continuous":
             return traits
@@ -98,9 +98,9 @@ class Barrier(BarrierTerms):
         move = self.typical_move(market, self.strike, *levels)
         return move and move + max(abs(x - self._strike) for x in levels) + (self.rebate or 0)
 
-    def _european(self) -> European | None:
+    def vanilla(self) -> European:
         keys = European.model_fields.keys() - {"kind"}
-        return European(**{key: getattr(self, key) for key in keys}) if self.cash is None else None
+        return European(**{key: getattr(self, key) for key in keys})
 
     def _is_touched_now(self, market: Market) -> bool:
         if not market.has_spots or self.watched()[0] > 0:

@@ -89,6 +89,10 @@ class Contract(Part):
             return ContractTraits()
         return self.declare(market, treatment or self.treatments[0])
 
+    def vanilla(self) -> "Vanilla":
+        """The call or put that it turns into. It is asked only if its traits say that it does."""
+        raise NotImplementedError(f"the {self.kind} contract declares a vanilla, but has none")
+
     def check_with(self, market: Market) -> None:
         """Raise a JobError if the contract cannot be written on the market's assets."""
 
@@ -223,6 +227,9 @@ class Vanilla(Option):
 
     def cash_flows(self, simulation: Simulation) -> CashFlows:
         return simulation.at_maturity(self.final_payoff(simulation))
+
+    def vanilla(self) -> "Vanilla":
+        return self
 
     def final_payoff(self, simulation: Simulation) -> Doubles:
         return intrinsic(simulation.tile, self.final_price(simulation), self.strike, self.sign)

@@ -3,16 +3,12 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.finance.contracts.struck import Struck
 from mlmc_dist.finance.greeks.recipes import Recipe, likelihood, pathwise
 from mlmc_dist.finance.market import Market, Simulation
 from mlmc_dist.noise.rotation import Rotation
-
-if TYPE_CHECKING:
-    from mlmc_dist.finance.contracts.base import Contract, Vanilla
 
 
 @dataclass(frozen=True)
@@ -58,12 +54,12 @@ class ContractTraits:
 
     greeks: Callable[[Market], Recipe] | None = None
     """Their estimators: `pathwise` for a continuous payoff, and `likelihood` for one that jumps."""
-    same_as: "Contract | None" = None
-    """A simpler contract with the same price, whose Greeks serve."""
+    same_as_vanilla: bool = False
+    """It has the price of its `vanilla`, whose Greeks then serve."""
     struck: Struck | None = None
     """For books: what it pays, if that is a simple function of one price."""
-    on_exercise: "Vanilla | None" = None
-    """For early exercise: the call or put that it then pays."""
+    exercised_as_vanilla: bool = False
+    """For early exercise: it then pays what its `vanilla` does."""
     formula: Callable[[Market], float] | None = None
     """For reference prices: the price, in money at maturity. NaN where it is not known."""
 

@@ -48,13 +48,13 @@ class Stopping:
                 "cannot be priced: early exercise needs a model that declares its whole state. "
                 'Use a built-in one, such as "gbm" or "local".'
             )
-        if (vanilla := contract.traits(market).on_exercise) is None:
+        if not contract.traits(market).exercised_as_vanilla:
             raise contract.refusal("kind", "which does not declare what it pays on exercise.")
         grid = _grid(market, contract, steps, doublings)
         if (jumps := market.traits.jump_rate * grid.lengths.max()) > _MOST_JUMPS:
             remedy = f"Keep them below {_MOST_JUMPS}."
             raise market.model.refusal("intensity", f"so a step has {jumps:.3g} jumps. {remedy}")
-        return cls(vanilla, Chain(market, markov, grid))
+        return cls(contract.vanilla(), Chain(market, markov, grid))
 
     @property
     def market(self) -> Market:
