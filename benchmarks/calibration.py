@@ -11,10 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 import mlmc_dist as md
-from benchmarks.cases import CASES, HESTON, TRADES
+from benchmarks.cases import CASES, HESTON, TRADES, job, solve
 from benchmarks.markdown import percent, print_table, rough
 from mlmc_dist.job.loading import parse_changes
-from tests.support import job, solve
 
 MOST_RMSE, LEAST_COVERAGE = 1.15, 0.92
 

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 import mlmc_dist as md
+from benchmarks.cases import CALL, GBM, job, solve
 from benchmarks.markdown import percent, print_table
-from tests.support import CALL, GBM, job, solve
 
 LEAST_WITHIN_THREE = 0.97
 

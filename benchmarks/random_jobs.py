@@ -12,11 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 import mlmc_dist as md
+from benchmarks.cases import solve
 from benchmarks.markdown import percent, print_table
 from benchmarks.random_kinds import KINDS, Draw
 from benchmarks.random_trades import TRADES
 from mlmc_dist.results.report import record
-from tests.support import solve
 
 MOST_FAR_OFF, LEAST_CONVERGED = 0.002, 0.95
 

@@ -13,11 +13,11 @@ from dataclasses import replace
 import numpy as np
 
 from benchmarks import risk_cases as known
+from benchmarks.cases import solve
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.results.report import record
-from tests.support import solve
 
 MOST_RMSE = 1.2
 TAIL, THRESHOLD = 0.975, 10.0

@@ -1,7 +1,7 @@
 """What MLMC saves over standard Monte Carlo at equal bias and variance, in counted steps."""
 
+from benchmarks.cases import reference_job, solve
 from benchmarks.markdown import print_table
-from tests.support import reference_job, solve
 
 # Giles' accuracies, for a spot of 100 where his is 1.
 GILES = {"asian-call": 5e-3, "lookback-call": 5e-3, "down-out-call": 5e-3, "digital": 1e-2}

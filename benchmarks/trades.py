@@ -1,6 +1,6 @@
 """What curves, dates and structured payoffs cost, on one core with warm kernels.
 
-First, each gbm case of tests/market_prices.json that pays by its dates, beside an Asian call on a
+First, each gbm case of market_prices.json that pays by its dates, beside an Asian call on a
 flat market with as many dates and assets. Then the worst-of autocallable, beside plain NumPy.
 Each round times every entry once, and the best round counts, so that all see the same machine.
 """

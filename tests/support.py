@@ -6,51 +6,28 @@ import subprocess
 import sys
 from pathlib import Path
 
+from benchmarks.cases import CALL as CALL
+from benchmarks.cases import CASES, TRADES, job
+from benchmarks.cases import GBM as GBM
+from benchmarks.cases import reference_job as reference_job
+from benchmarks.cases import solve as solve
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series
 from mlmc_dist.core.time_grid import TimeGrid
-from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.job.study import Problem
-from mlmc_dist.runtime.agenda import Agenda
 
 ROOT = Path(__file__).parent.parent
 CLI = [sys.executable, "-m", "mlmc_dist"]
 
-REFERENCE = {
-    case["name"]: case for case in json.loads((ROOT / "tests/reference_prices.json").read_text())
-}
-MARKET = {
-    case["name"]: case for case in json.loads((ROOT / "tests/market_prices.json").read_text())
-}
-GBM = REFERENCE["call"]["model"]
-CALL = REFERENCE["call"]["contract"]
+REFERENCE, MARKET = CASES, TRADES
 SMALL_SWEEP = {"method.finest_level": 4, "method.budget": 2e5, "method.pilot": 1000}
-
-
-def job(model=GBM, contract=CALL, seed=0, grid=None, kind="mlmc", **keys):
-    method = {"kind": kind, **keys}
-    return {"seed": seed, "model": model, "contract": contract, "method": method, "grid": grid}
-
-
-def reference_job(name, **method):
-    return job(REFERENCE[name]["model"], REFERENCE[name]["contract"], **method)
 
 
 def market_job(name, **method):
     case = MARKET[name]
     return job(case["model"], case["contract"], **method) | {"as_of": case.get("as_of")}
-
-
-def solve(source, changes=None):
-    """What md.run returns, without a cluster: for tests of the mathematics."""
-    execution = Execution(load_job(source, changes))
-    agenda = Agenda(execution._study.lanes, execution.state)
-    while pieces := agenda.take(1):
-        for piece in pieces:
-            piece.record(piece.work())
-    return execution.dataset()
 
 
 def even_grid(steps, end=1.0):
