@@ -12,8 +12,7 @@ from benchmarks.cases import CASES
 from benchmarks.probe import probe, probe_nanoseconds, seconds
 from benchmarks.processes import python
 from mlmc_dist.core.problem import Numerics
-from mlmc_dist.core.replicates import SOBOL
-from mlmc_dist.core.terms import Batch, Series, Term
+from mlmc_dist.core.terms import SOBOL, Batch, Series, Term
 from mlmc_dist.job.study import Problem
 
 ROUNDS = 15

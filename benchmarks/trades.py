@@ -13,8 +13,7 @@ import numpy as np
 import mlmc_dist as md
 from benchmarks.cases import TRADES
 from benchmarks.probe import seconds
-from mlmc_dist.core.replicates import SOBOL
-from mlmc_dist.core.terms import Batch, Series, Term
+from mlmc_dist.core.terms import SOBOL, Batch, Series, Term
 from mlmc_dist.job.study import Problem
 
 ROUNDS = 9

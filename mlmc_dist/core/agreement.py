@@ -2,9 +2,10 @@
 
 import math
 
-from mlmc_dist.core.array_moments import figures_of, vectors_of
+import numpy as np
+
 from mlmc_dist.core.failures import failures_of
-from mlmc_dist.core.moments import Component, Moments, moments_of
+from mlmc_dist.core.moments import Component, Moments, figures_of, moments_of, vectors_of
 from mlmc_dist.core.reductions import Tally
 
 _OF_SPREAD = 1e-5  # a hundred times what single precision leaves on another type of CPU
@@ -24,13 +25,13 @@ def same_samples(a: Tally, b: Tally) -> bool:
     if a.keys() != b.keys() or set(figures := list(figures_of(a))) != set(figures_of(b)):
         return False
     # A component near 0 is rounded like the largest of its vector.
-    floors = {name: _OF_MEAN * abs(one.means).max() for name, one in vectors_of(a).items()}
+    largest = {name: np.abs(one.correction.mean).max() for name, one in vectors_of(a).items()}
     for name in figures:
         ours, theirs = moments_of(a, name), moments_of(b, name)
         spread = _spread(ours.fine)
         share = _OF_MEAN if spread and ours.samples >= _FEW else _OF_LONE_MEAN
         rounding = _OF_SPREAD * spread + share * abs(ours.fine.mean)
-        rounding += floors[name.output] if isinstance(name, Component) else 0
+        rounding += _OF_MEAN * largest[name.output] if isinstance(name, Component) else 0
         for x, y in zip(ours.sides, theirs.sides, strict=True):
             if max(abs(x.mean - y.mean), abs(_spread(x) - _spread(y))) > rounding:
                 return False

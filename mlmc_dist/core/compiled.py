@@ -27,6 +27,7 @@ Arguments = ParamSpec("Arguments")
 # NumPy's error model drops the checks for division by zero that would keep a loop scalar. No flag
 # assumes that numbers are finite, so a NaN reaches the moments and is reported.
 _OPTIONS = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_REORDERING = {"contract", "reassoc", "nsz"}
 _TESTED_NUMBA = "0.68"
 
 
@@ -49,7 +50,7 @@ class Kernel(Generic[Arguments]):
         self, function: Callable[Arguments, None], *, reorder: bool = False, cache: bool = True
     ) -> None:
         self._function = function
-        self._flags = {"contract", "reassoc", "nsz"} if reorder else {"contract"}
+        self._flags = _REORDERING if reorder else {"contract"}
         self._cache = cache
         self._entries: dict[Layout, tuple[int, Any]] = {}
         functools.update_wrapper(self, function)
@@ -139,6 +140,11 @@ def summing(function: Callable[Arguments, None]) -> Kernel[Arguments]:
 def inline(function: Function) -> Function:
     """A helper for kernels, which becomes part of the loop that calls it."""
     return cast(Function, numba.njit(function, fastmath={"contract"}, forceinline=True, **_OPTIONS))
+
+
+def inline_summing(function: Function) -> Function:
+    """Likewise for a `summing` kernel."""
+    return cast(Function, numba.njit(function, fastmath=_REORDERING, forceinline=True, **_OPTIONS))
 
 
 def call_table(calls: Sequence[Call]) -> NDArray[np.intp]:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 
@@ -22,6 +22,10 @@ class Failures(NamedTuple):
     """What went wrong with the first that was dropped."""
     outputs: str = ""
     """What those that succeeded returned, in words. It must be the same for all of them."""
+
+    @property
+    def codec(self) -> str:
+        return FailuresCodec.name
 
     def merge(self, other: "Failures") -> "Failures":
         if self.samples and other.samples:
@@ -53,7 +57,6 @@ def failures_of(tally: Tally) -> Failures:
 @register
 class FailuresCodec:
     name: ClassVar[str] = "failures"
-    reduction: ClassVar[type[Any]] = Failures
     dimensions: ClassVar[Mapping[str, tuple[str, ...]]] = {"failures": ("failures_byte",)}
 
     def encode(self, rows: Sequence[Failures]) -> Arrays:

@@ -2,16 +2,15 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.bins import RUNGS, Bins, just_above
 from mlmc_dist.core.compiled import inline, kernel
-from mlmc_dist.core.packing import PackedCodec
 from mlmc_dist.core.quantity import NO_VALUES, Values
-from mlmc_dist.core.reductions import register
+from mlmc_dist.core.reductions import PackedCodec, register
 
 _FEW = 256  # samples, which are smaller as they are than as bins
 _POWERS = 4
@@ -70,6 +69,10 @@ class Histogram:
     def of(cls, bins: Bins, values: Values) -> "Histogram":
         return cls(bins, values.samples, pending=values)._compact()
 
+    @property
+    def codec(self) -> str:
+        return HistogramCodec.name
+
     def merge(self, other: "Histogram") -> "Histogram":
         counted, pending = self.counted.plus(other.counted), self.pending.merge(other.pending)
         return Histogram(self.bins, self.samples + other.samples, counted, pending)._compact()
@@ -91,7 +94,6 @@ class Histogram:
 @register
 class HistogramCodec(PackedCodec):
     name = "histogram"
-    reduction: ClassVar[type[Any]] = Histogram
     tables_per_row = 6
 
     def tables(self, row: Histogram) -> list[Doubles]:

@@ -3,14 +3,13 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, Protocol, Self, runtime_checkable
+from typing import Protocol, Self, runtime_checkable
 
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.core.packing import PackedCodec
 from mlmc_dist.core.problem import LevelSampler
-from mlmc_dist.core.reductions import register
+from mlmc_dist.core.reductions import PackedCodec, register
 from mlmc_dist.core.sampler import Sampler
 
 VALUES = "values of the quantity"
@@ -77,6 +76,10 @@ class Values:
         fine, coarse = len(self.fine), len(self.coarse)
         return np.array([1 / fine] * fine + [-1 / (coarse or 1)] * coarse)
 
+    @property
+    def codec(self) -> str:
+        return ValuesCodec.name
+
     def merge(self, other: "Values") -> "Values":
         if not (self.samples and other.samples):
             return self if self.samples else other
@@ -100,7 +103,6 @@ def _joined(a: Doubles, b: Doubles) -> Doubles:
 @register
 class ValuesCodec(PackedCodec):
     name = "values"
-    reduction: ClassVar[type[Any]] = Values
     tables_per_row = 2
 
     def tables(self, row: Values) -> list[Doubles]:

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 from mlmc_dist.core.moments import PRICE, Component, Figure
 from mlmc_dist.core.parts import Parts
 from mlmc_dist.core.reductions import Tally
-from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.core.terms import REPLICATES, Batch, Term
 
 _CHECK_STEPS = 1000
 
@@ -25,6 +25,22 @@ class Sampler(Protocol):
 
     def sample(self, batch: Batch) -> Tally:
         """The reduction of each output. The same batch always gives the same bits."""
+
+
+@dataclass(frozen=True)
+class InWholePoints:
+    """A sampler whose batches hold each of their points in every randomisation."""
+
+    sampler: Sampler
+
+    def cost(self, term: Term) -> float:
+        return self.sampler.cost(term)
+
+    def batch_size(self, term: Term) -> int:
+        return REPLICATES * max(1, self.sampler.batch_size(term) // (2 * REPLICATES))
+
+    def sample(self, batch: Batch) -> Tally:
+        return self.sampler.sample(batch)
 
 
 class Shock(NamedTuple):

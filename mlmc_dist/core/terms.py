@@ -4,6 +4,12 @@ from collections.abc import Iterable
 from itertools import pairwise
 from typing import NamedTuple
 
+SOBOL = "sobol"
+"""A series is quasi-random if its tag starts with this."""
+REPLICATES = 32
+"""Sample i of such a series is point i // REPLICATES of randomisation i % REPLICATES."""
+MOST_POINTS = 2**32
+
 
 class Term(NamedTuple):
     """P(fine) − P(coarse) on one Brownian path, or P(fine) alone when `coarse` is None."""
@@ -21,6 +27,10 @@ class Series(NamedTuple):
 
     term: Term
     tag: str = ""
+
+
+def is_quasi_random(series: Series) -> bool:
+    return series.tag.startswith(SOBOL)
 
 
 class Batch(NamedTuple):

@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry, Ledger
 from mlmc_dist.core.moments import COST, PRICE, Component, Figure, TermMoments, moments_of
-from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.sampler import Hierarchy
-from mlmc_dist.core.terms import Series, Term
+from mlmc_dist.core.terms import REPLICATES, Series, Term
 from mlmc_dist.estimators.hidden import hidden_error
 from mlmc_dist.estimators.unseen import is_thin, unseen_errors
 from mlmc_dist.estimators.vectors import leading
@@ -101,7 +100,7 @@ def read_levels(
 def outputs_of(entries: Iterable[tuple[Term, Entry]]) -> list[str]:
     """The names of the outputs, beside the price, whose means are estimated."""
     tally = next((entry.tally for _, entry in entries if entry.tally), {})
-    means = (name for name, one in tally.items() if isinstance(one, TermMoments))
+    means = (name for name, one in tally.items() if isinstance(one, TermMoments) and not one.size)
     return [name for name in means if name not in (PRICE, COST)]
 
 

@@ -8,8 +8,7 @@ import math
 from collections.abc import Sequence
 from typing import ClassVar
 
-from mlmc_dist.core.replicates import MOST_POINTS, REPLICATES
-from mlmc_dist.core.terms import Term
+from mlmc_dist.core.terms import MOST_POINTS, REPLICATES, Term
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.aim import Aim
 from mlmc_dist.estimators.levels import Level

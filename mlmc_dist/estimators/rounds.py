@@ -10,8 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from mlmc_dist.core.replicates import REPLICATES
-from mlmc_dist.core.terms import Term
+from mlmc_dist.core.terms import REPLICATES, Term
 from mlmc_dist.estimators.aim import GROWTH, THIN_GROWTH
 from mlmc_dist.estimators.allocation import for_variance, on_top
 from mlmc_dist.estimators.levels import FEWEST_POINTS, Level

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_dist.core.array_moments import ArrayMoments, check_sizes, vectors_of
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.ledger import Entry
-from mlmc_dist.core.moments import Component, Figure
+from mlmc_dist.core.moments import Component, Figure, Moments, check_sizes, vectors_of
 from mlmc_dist.core.terms import Term
 
 Entries = Iterable[tuple[Term, Entry]]
@@ -44,14 +43,14 @@ def leading(entries: Entries, output: Figure) -> Figure:
     """What stands for an output: itself, or that component of a vector which varies most."""
     if not (terms := _terms(entries, output)):
         return output
-    return Component(str(output), int(np.argmax(sum(x.variances for x in terms))))
+    return Component(str(output), int(np.argmax(sum(_variances(x) for x in terms))))
 
 
 def largest(entries: Entries, output: Figure) -> Figure:
     """Likewise, the component whose estimate is furthest from 0."""
     if not (terms := _terms(entries, output)):
         return output
-    return Component(str(output), int(np.argmax(np.abs(sum(x.means for x in terms)))))
+    return Component(str(output), int(np.argmax(np.abs(sum(x.mean for x in terms)))))
 
 
 def components(entries: Entries, output: str, *, every: bool) -> list[Figure]:
@@ -59,18 +58,23 @@ def components(entries: Entries, output: str, *, every: bool) -> list[Figure]:
     noisiest, in all and on each term, and those with the largest corrections."""
     if not (terms := _terms(entries, output)):
         return [output]
-    if every or terms[0].size <= _FEW:
-        return [Component(output, k) for k in range(terms[0].size)]
-    needs = [sum(x.variances / x.samples for x in terms), *(x.variances for x in terms)]
-    needs += [np.abs(x.means) for x in terms[1:][-3:]]
+    if every or np.size(terms[0].mean) <= _FEW:
+        return [Component(output, k) for k in range(np.size(terms[0].mean))]
+    needs = [sum(_variances(x) / x.samples for x in terms), *(_variances(x) for x in terms)]
+    needs += [np.abs(x.mean) for x in terms[1:][-3:]]
     return [Component(output, k) for k in sorted({int(np.argmax(need)) for need in needs})]
 
 
-def _terms(entries: Entries, output: Figure) -> list[ArrayMoments]:
-    """Coarsest first; none unless the output is a vector."""
+def _terms(entries: Entries, output: Figure) -> list[Moments]:
+    """Of the corrections, coarsest first; none unless the output is a vector."""
     if isinstance(output, Component):
         return []
-    found = [(term.fine, entry.tally.get(output)) for term, entry in entries]
-    vectors = [(fine, x) for fine, x in found if isinstance(x, ArrayMoments) and x.samples]
+    found = [(term.fine, vectors_of(entry.tally).get(output)) for term, entry in entries]
+    vectors = [(fine, x) for fine, x in found if x]
     check_sizes(*(x.size for _, x in vectors))
-    return [x for _, x in sorted(vectors, key=lambda pair: pair[0])]
+    return [x.correction for _, x in sorted(vectors, key=lambda pair: pair[0])]
+
+
+def _variances(moments: Moments) -> float:
+    """0 while there is one sample."""
+    return moments.m2 / max(1, moments.samples - 1)

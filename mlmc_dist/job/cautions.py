@@ -5,12 +5,11 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from mlmc_dist.core.agreement import errors_apart
-from mlmc_dist.core.array_moments import figures_of
 from mlmc_dist.core.cautions import is_caution
 from mlmc_dist.core.failures import FAILURES, Failures, failures_of
 from mlmc_dist.core.lanes import Lane
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.core.moments import COST, PRICE, Figure, Moments, moments_of
+from mlmc_dist.core.moments import COST, PRICE, Figure, Moments, figures_of, moments_of
 from mlmc_dist.results.variables import Described, Variables, as_array, lines
 from mlmc_dist.runtime.checks.notes import UNREPEATABLE, is_noted
 

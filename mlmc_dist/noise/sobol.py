@@ -16,8 +16,7 @@ from numpy.typing import NDArray
 from mlmc_dist.core.arrays import Singles
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import interpolating_series, minus_log, polynomial, reverse_bits
-from mlmc_dist.core.replicates import REPLICATES
-from mlmc_dist.core.terms import Batch
+from mlmc_dist.core.terms import REPLICATES, Batch
 from mlmc_dist.noise.generator import exponential
 from mlmc_dist.noise.streams import seed_sequence
 

@@ -17,13 +17,12 @@ def measure(tile: Tile, fine: Outputs, coarse: Outputs | None = None) -> dict[st
     """Run a tile, and return the moments of each output's two sides and their difference."""
 
     def record(name: str) -> Callable[[], TermMoments]:
-        if coarse is None:
-            alone, means = tile.measure(fine[name]), tile.measure_replicates(fine[name])
-            return lambda: TermMoments(alone(), alone(), replicates=means())
-        correction = weighted_sum(tile, [(1, fine[name]), (-1, coarse[name])])
-        gap, upper, lower = map(tile.measure, (correction, fine[name], coarse[name]))
-        means = tile.measure_replicates(correction)
-        return lambda: TermMoments(gap(), upper(), lower(), means())
+        sides = [fine[name]]
+        if coarse is not None:
+            correction = weighted_sum(tile, [(1, fine[name]), (-1, coarse[name])])
+            sides = [correction, fine[name], coarse[name]]
+        moments, means = [tile.measure(x) for x in sides], tile.measure_replicates(sides[0])
+        return lambda: TermMoments.from_sides([read() for read in moments], means())
 
     readers = {name: record(name) for name in fine}
     tile.run()

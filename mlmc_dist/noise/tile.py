@@ -13,11 +13,10 @@ from typing import Any, ParamSpec
 import numpy as np
 from numpy.typing import NDArray
 
-from mlmc_dist.core.arrays import Doubles, Singles, aligned
+from mlmc_dist.core.arrays import Doubles, Indices, Singles, aligned
 from mlmc_dist.core.compiled import Call, Kernel, kernel, repeat
 from mlmc_dist.core.moments import Moments, accumulate
-from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
-from mlmc_dist.core.terms import Batch
+from mlmc_dist.core.terms import REPLICATES, Batch, is_quasi_random
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.noise import sobol
 from mlmc_dist.noise.bridge_construction import build_increments, construction
@@ -116,7 +115,7 @@ class Tile:
         if not self.is_quasi_random:
             return tuple
         sums, seen, points = np.zeros(REPLICATES), np.zeros(1, np.int64), self._points()
-        self.do(_add_lanes, values.reshape(-1, REPLICATES), points, seen, sums)
+        self.do(add_by_replicate, values.reshape(1, -1), points, seen, sums[None])
         return lambda: tuple((sums / points).tolist())
 
     def run(self, passes: int | None = None) -> None:
@@ -168,9 +167,13 @@ def _copy(source: NDArray[Any], target: NDArray[Any]) -> None:
 
 
 @kernel
-def _add_lanes(values: Doubles, wanted: int, seen: NDArray[np.int64], sums: Doubles) -> None:
-    for k in range(min(len(values), wanted - seen[0])):
-        row = values[k]
-        for i in range(sums.size):
-            sums[i] += row[i]
-    seen[0] += len(values)
+def add_by_replicate(rows: Doubles, points: int, seen: Indices, sums: Doubles) -> None:
+    """Add each row's values to its sums by randomisation, until it has seen so many points."""
+    in_tile = rows.shape[1] // REPLICATES
+    for k in range(len(sums)):
+        own = sums[k]
+        for point in range(min(in_tile, points - seen[0])):
+            row = rows[k, point * REPLICATES : (point + 1) * REPLICATES]
+            for i in range(own.size):
+                own[i] += row[i]
+    seen[0] += in_tile

@@ -14,10 +14,10 @@ from numpy.typing import NDArray
 from zarr.abc.buffer import Buffer
 from zarr.storage import MemoryStore
 
-from mlmc_dist.core import array_moments, failures, histogram, quantity  # noqa: F401, for CODECS
+from mlmc_dist.core import failures, histogram, quantity  # noqa: F401, for CODECS
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.ledger import Entry, Ledger, RunState
-from mlmc_dist.core.moments import PRICE, MomentsCodec
+from mlmc_dist.core.moments import PRICE, MomentsCodec, TermMoments
 from mlmc_dist.core.reductions import CODECS, Reduction, samples_in
 from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.core.tree import Node
@@ -70,16 +70,15 @@ def encode(checkpoint: Checkpoint, state: EncodedState | None = None) -> bytes:
 
 
 def encode_state(state: RunState) -> EncodedState:
-    codecs = {codec.reduction: name for name, codec in CODECS.items()}
     rows: list[tuple[list[Any], Entry]] = []
     places: list[tuple[int, int]] = []
     reductions: dict[str, list[Reduction]] = {_DEFAULT: []}
     for lane, ledger in state.ledgers.items():
         for series, entry in ledger.items():
-            merged = Node(*_MERGED, entry.tally or {PRICE: CODECS[_DEFAULT].reduction()})
+            merged = Node(*_MERGED, entry.tally or {PRICE: TermMoments()})
             for first, leaves, tally in merged, *entry.ahead:
                 for output, one in tally.items():
-                    reductions.setdefault(kind := codecs[type(one)], []).append(one)
+                    reductions.setdefault(kind := one.codec, []).append(one)
                     named = [] if kind == _DEFAULT else [kind]
                     rows.append(([lane, series.tag, *series.term, output, *named], entry))
                     places.append((first, leaves))

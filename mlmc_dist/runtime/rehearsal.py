@@ -6,19 +6,16 @@ stretched to as many samples as it asks for.
 
 import math
 from collections.abc import Sequence
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
-from mlmc_dist.core.array_moments import ArrayMoments, vectors_of
-from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.lanes import Lane, Plan
 from mlmc_dist.core.ledger import Entry, Ledger, RunState, asks_for_more
-from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
+from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of, vectors_of
 from mlmc_dist.core.reductions import Tally
-from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.sampler import Sampler
-from mlmc_dist.core.terms import Batch, Series, Term
+from mlmc_dist.core.terms import REPLICATES, Batch, Series, Term
 from mlmc_dist.runtime.tasks import sample_batch
 
 _MOST_ROUNDS = 200
@@ -98,23 +95,16 @@ class _Glances:
             return None
         before, last = steps[-2:]
         numbers = {name: moments_of(self._seen[last], name) for name in self._seen[last]}
-        vectors = vectors_of(self._seen[last])
+        numbers |= vectors_of(self._seen[last])
         if term.coarse is None:
-            alone = {
-                x: ArrayMoments(v.samples, v.sums[:, 1:2], v.replicates[:0])
-                for x, v in vectors.items()
-            }
-            return {**{name: TermMoments(x.fine, x.fine) for name, x in numbers.items()}, **alone}
+            return {name: TermMoments(x.fine, x.fine) for name, x in numbers.items()}
         cost = self.sampler.cost
         then, now = (moments_of(self._seen[one]).correction.variance for one in (before, last))
         growth = math.log(cost(last) / cost(before))
         beta = min(max(math.log(then / now) / growth, 0.5), 4.0) if then > 0 < now else 1.0
         finer = cost(Term(term.coarse + 1, term.coarse)) / cost(last)
         spread, mean = finer ** (-beta / 2), finer ** -max(1.0, beta / 2)
-        return {
-            **{name: _shrunk(x, spread, mean) for name, x in numbers.items()},
-            **{name: _shrunk_vector(x, spread, mean) for name, x in vectors.items()},
-        }
+        return {name: _shrunk(x, spread, mean) for name, x in numbers.items()}
 
 
 def _plausible_mean(series: Series, ledger: Ledger, cost: float) -> float:
@@ -134,7 +124,7 @@ def _denoised(moments: TermMoments, most: float) -> TermMoments:
     return _shrunk(moments, 1.0, most / abs(mean)) if is_noise and abs(mean) > most else moments
 
 
-def _shrunk(moments: TermMoments, spread: float, mean: float) -> TermMoments:
+def _shrunk(moments: TermMoments, spread: float, mean: Any) -> TermMoments:
     samples, centre, m2, m3, m4 = moments.correction
     correction = Moments(samples, centre * mean, m2 * spread**2, m3 * spread**3, m4 * spread**4)
     replicates = tuple(centre * mean + (x - centre) * spread for x in moments.replicates)
@@ -154,20 +144,10 @@ def _stretched(moments: TermMoments, samples: int) -> TermMoments:
     return TermMoments(correction, fine, coarse, replicates)
 
 
-def _shrunk_vector(vector: ArrayMoments, spread: float, mean: float | Doubles) -> ArrayMoments:
-    sums = vector.sums.copy()
-    sums[0, 0] *= mean
-    sums[1:, 0] *= spread ** np.arange(2, 5)[:, None]
-    replicates = sums[0, 0] + (vector.replicates - vector.means) * spread
-    return ArrayMoments(vector.samples, sums, replicates)
-
-
-def _stretched_vector(vector: ArrayMoments, samples: int, term: Term) -> ArrayMoments:
+def _stretched_vector(vector: TermMoments, samples: int, term: Term) -> TermMoments:
     """A correction's mean that is lost in its noise shrinks with it, so as not to pass for bias."""
-    factor = samples / max(vector.samples, 1)
     if term.coarse is not None:
-        is_noise = vector.means**2 * vector.samples < _NOISE**2 * vector.variances
-        vector = _shrunk_vector(vector, 1.0, np.where(is_noise, min(1, factor**-0.5), 1.0))
-    sums = vector.sums * np.array([1, factor, factor, factor])[:, None, None]
-    replicates = vector.means + (vector.replicates - vector.means) / factor**_SOBOL_GAIN
-    return ArrayMoments(samples, sums, replicates)
+        factor, gap = samples / vector.samples, vector.correction
+        is_noise = gap.mean**2 * gap.samples < _NOISE**2 * gap.variance
+        vector = _shrunk(vector, 1.0, np.where(is_noise, min(1, factor**-0.5), 1.0))
+    return _stretched(vector, samples)

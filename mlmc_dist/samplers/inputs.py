@@ -10,8 +10,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.functions import read_absent
 from mlmc_dist.core.readers import Ambiguous, count, fold, is_list, listed, nearest, number
-from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
-from mlmc_dist.core.terms import Batch
+from mlmc_dist.core.terms import REPLICATES, Batch, is_quasi_random
 from mlmc_dist.noise import sobol
 from mlmc_dist.noise.streams import seed_sequence
 

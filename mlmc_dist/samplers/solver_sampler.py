@@ -9,15 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlmc_dist.core.array_moments import ArrayMoments
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.failures import FAILURES, Failures, check_outputs
-from mlmc_dist.core.moments import COST, PRICE, Moments, TermMoments
+from mlmc_dist.core.moments import COST, PRICE, TermMoments
 from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.reductions import Reduction, Tally
-from mlmc_dist.core.replicates import REPLICATES, is_quasi_random
-from mlmc_dist.core.terms import Batch, Term
+from mlmc_dist.core.terms import Batch, Term, is_quasi_random
 from mlmc_dist.samplers.evaluation import VALUE, Evaluator, Failure, Outage, Outputs, described
 from mlmc_dist.samplers.inputs import Draws
 from mlmc_dist.samplers.ladder import LadderSampler
@@ -57,8 +55,9 @@ class SolverSampler(LadderSampler):
         tally: dict[str, Reduction] = {FAILURES: Failures(1, dropped, first, outputs)}
         point = index if is_quasi_random(batch.series) else None
         for name in sides[0]:
-            tally[PRICE if name == VALUE else name] = _moments([x[name] for x in sides], point)
-        tally[COST] = _moments([(1 + dropped) * self.cost(batch.series.term)], None)
+            moments = TermMoments.of_one([x[name] for x in sides], point)
+            tally[PRICE if name == VALUE else name] = moments
+        tally[COST] = TermMoments.of_one([(1 + dropped) * self.cost(batch.series.term)])
         if self.keeps_values:
             tally[VALUES] = Values.of(*(np.array([side[VALUE]]) for side in sides))
         return tally
@@ -121,16 +120,3 @@ def _report(failed: _Failed, inputs: Doubles, *, keeping: bool) -> str:
             json.dump({"level": failed.level, "inputs": inputs.tolist()}, file)
         shown += f" (all are in {file.name} on {socket.gethostname()})"
     return f"The solver failed on level {failed.level} with inputs {shown}: {failed.cause}"
-
-
-def _moments(sides: Sequence[float | Doubles], point: int | None) -> Reduction:
-    """Of one sample. `point` is its index, if it is quasi-random."""
-    fine, coarse = sides[0], sides[1] if len(sides) > 1 else None
-    if not isinstance(fine, float):
-        return ArrayMoments.of(fine[:, None], None if coarse is None else np.c_[coarse], point)
-    # Written out, since arrays of one number would take longer than a quick solver does.
-    gap, means = fine if coarse is None else fine - float(coarse), [0.0] * REPLICATES
-    means[(point or 0) % REPLICATES] = REPLICATES * gap
-    lower = Moments() if coarse is None else Moments(1, float(coarse))
-    replicates = () if point is None else tuple(means)
-    return TermMoments(Moments(1, gap), Moments(1, fine), lower, replicates)

@@ -8,7 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from mlmc_dist.core.moments import Moments, accumulate
+import mlmc_dist as md
+from mlmc_dist.core.moments import Moments, TermMoments, VectorCodec, accumulate
 
 
 def exact_sums(values):
@@ -68,3 +69,33 @@ def test_one_value_that_is_not_finite_shows(bad, position):
     values = np.ones(1000)
     values[position] = bad
     assert not math.isfinite(Moments.of(values).mean)
+
+
+@pytest.mark.parametrize("cuts", [[32], [1, 2, 40], list(range(1, 96))], ids=len)
+def test_merged_vectors_have_the_moments_of_each_component(cuts):
+    fine, coarse = 1e3 + np.random.default_rng(0).exponential(size=(2, 3, 96))
+    batches = map(TermMoments.of, np.split(fine, cuts, 1), np.split(coarse, cuts, 1))
+    merged = functools.reduce(TermMoments.merge, batches).component(1)
+    for side, values in zip(merged.sides, (fine - coarse, fine, coarse), strict=True):
+        assert_close(side, values[1])
+
+
+@pytest.mark.parametrize("shape", [(), (3,)], ids=["number", "vector"])
+def test_single_quasi_random_samples_merge_to_the_mean_of_each_randomisation(shape):
+    fine, coarse = np.random.default_rng(0).exponential(size=(2, 96, *shape))
+    singles = (TermMoments.of_one([fine[k], coarse[k]], k) for k in range(96))
+    merged = functools.reduce(TermMoments.merge, singles)
+    assert np.allclose(merged.replicates, (fine - coarse).reshape(3, 32, *shape).mean(axis=0))
+    assert np.allclose(merged.coarse.variance, coarse.var(axis=0, ddof=1))
+
+
+def test_vectors_of_any_size_come_back_from_a_checkpoint():
+    values, codec = np.random.default_rng(0).normal(size=(5, 64)), VectorCodec()
+    rows = [TermMoments.of(values), TermMoments.of(values[:2], values[2:4])]
+    rows.append(TermMoments.of_one(values[:2], index=3))
+    np.testing.assert_equal(codec.decode(codec.encode(rows)), rows)
+
+
+def test_vectors_of_two_sizes_are_refused():
+    with pytest.raises(md.SamplingError, match="had 2 values in one sample and 3 in another"):
+        TermMoments.of(np.ones((2, 4))).merge(TermMoments.of(np.ones((3, 4))))

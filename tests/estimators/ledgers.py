@@ -6,9 +6,8 @@ from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
-from mlmc_dist.core.replicates import REPLICATES
 from mlmc_dist.core.sampler import Hierarchy
-from mlmc_dist.core.terms import Series, Term, telescope
+from mlmc_dist.core.terms import REPLICATES, Series, Term, telescope
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.levels import read_levels, tagged
 from mlmc_dist.estimators.rules import Robust

@@ -1,14 +1,12 @@
 """Vector outputs: their reduction, and every component's error."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import Literal
 
 import numpy as np
 import pytest
 
 import mlmc_dist as md
-from mlmc_dist.core.array_moments import ArrayMoments, ArrayMomentsCodec
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.core.problem import Model
@@ -51,7 +49,7 @@ class CurveSampler:
             return MEANS[:, None] + NOISE[:, None] * z[0] + error * 2.0**-level
 
         fine, coarse = batch.series.term
-        return {PRICE: ArrayMoments.of(on(fine), None if coarse is None else on(coarse))}
+        return {PRICE: TermMoments.of(on(fine), None if coarse is None else on(coarse))}
 
 
 class Curve(Model):
@@ -63,29 +61,6 @@ class Curve(Model):
 
 def curve(kind="mlmc", **keys):
     return solve(md.Job(model=Curve(), method={"kind": kind, **keys}))
-
-
-@pytest.mark.parametrize("first", [None, 0])
-@pytest.mark.parametrize("cuts", [[32], [1, 2, 40], list(range(1, 96))], ids=len)
-def test_merged_batches_have_the_moments_of_each_component(cuts, first):
-    fine, coarse = 1e3 + np.random.default_rng(0).exponential(size=(2, 3, 96))
-    parts = zip([0, *cuts], np.split(fine, cuts, 1), np.split(coarse, cuts, 1), strict=True)
-    batches = (ArrayMoments.of(a, b, None if first is None else k) for k, a, b in parts)
-    merged = reduce(ArrayMoments.merge, batches).component(1)
-    assert np.allclose(merged.sides, TermMoments.of(fine[1], coarse[1]).sides, rtol=1e-9)
-    means = () if first is None else (fine[1] - coarse[1]).reshape(3, 32).mean(axis=0)
-    assert merged.replicates == pytest.approx(tuple(means))
-
-
-def test_rows_of_any_size_come_back_from_a_checkpoint():
-    values, codec = np.random.default_rng(0).normal(size=(5, 64)), ArrayMomentsCodec()
-    rows = [ArrayMoments.of(values), ArrayMoments.of(values[:2], values[2:4], first=0)]
-    assert codec.decode(codec.encode(rows)) == rows
-
-
-def test_vectors_of_two_sizes_are_refused():
-    with pytest.raises(md.SamplingError, match="had 2 values in one sample and 3 in another"):
-        ArrayMoments.of(np.ones((2, 4))).merge(ArrayMoments.of(np.ones((3, 4))))
 
 
 @pytest.mark.parametrize("kind", ["auto", "mlmc", "mc", "unbiased"])

@@ -9,8 +9,7 @@ from benchmarks.exact import formula
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE, Moments
 from mlmc_dist.core.problem import Numerics
-from mlmc_dist.core.replicates import SOBOL
-from mlmc_dist.core.terms import Batch, Series, Term
+from mlmc_dist.core.terms import SOBOL, Batch, Series, Term
 from mlmc_dist.job.kinds import CONTRACTS, MODELS
 from mlmc_dist.job.study import Problem
 from tests.support import CALL, REFERENCE, assert_same_mean

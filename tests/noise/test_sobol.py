@@ -2,8 +2,7 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from mlmc_dist.core.replicates import REPLICATES
-from mlmc_dist.core.terms import Batch, Series, Term
+from mlmc_dist.core.terms import REPLICATES, Batch, Series, Term
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.noise import sobol
 from mlmc_dist.noise.bridge_construction import build_increments, construction

@@ -24,6 +24,7 @@ class Brackets(NamedTuple):
 
     samples: int
     text: str
+    codec = "brackets"
 
     def merge(self, other):
         return Brackets(self.samples + other.samples, f"({self.text} {other.text})")
@@ -33,7 +34,7 @@ class Brackets(NamedTuple):
 
 
 class BracketsCodec:
-    name, reduction = "brackets", Brackets
+    name = "brackets"
     dimensions: ClassVar = {"brackets": ("byte",)}
 
     def encode(self, rows):

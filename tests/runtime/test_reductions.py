@@ -20,6 +20,7 @@ SERIES = Series(Term(0))
 class Largest(NamedTuple):
     samples: int
     value: float
+    codec = "largest"
 
     def merge(self, other):
         return Largest(self.samples + other.samples, max(self.value, other.value))
@@ -30,7 +31,6 @@ class Largest(NamedTuple):
 
 class LargestCodec:
     name = "largest"
-    reduction = Largest
     dimensions: ClassVar = {"largest": ("largest_row", "field")}
 
     def encode(self, rows):

@@ -7,8 +7,7 @@ import pytest
 from scipy import stats
 
 import mlmc_dist as md
-from mlmc_dist.core.array_moments import ArrayMoments
-from mlmc_dist.core.moments import PRICE
+from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.job.execution import Execution
@@ -32,10 +31,6 @@ CALLS = []
 def counted(level, z):
     CALLS.append(level)
     return decaying(level, z)
-
-
-def restore(unpickled, state):
-    vars(unpickled).update(state)
 
 
 @pytest.mark.parametrize("kind", ["auto", "mlmc"])
@@ -136,16 +131,13 @@ def test_a_vector_is_estimated_stored_and_replayed(client, tmp_path):
 def test_memory_does_not_grow_with_the_samples_of_ten_thousand_values(client, monkeypatch):
     x, samples, held, counts = np.arange(10_000), 400, weakref.WeakValueDictionary(), []
 
-    def noting(original):
-        def noted(moments, *arguments):
-            held[id(moments)] = moments
+    def noted(*arguments, new=TermMoments.__new__):
+        if (moments := new(*arguments)).size:
+            held[id(moments.correction.mean)] = moments.correction.mean
             counts.append(len(held))
-            return original(moments, *arguments)
+        return moments
 
-        return noted
-
-    monkeypatch.setattr(ArrayMoments, "__init__", noting(ArrayMoments.__init__))
-    monkeypatch.setattr(ArrayMoments, "__setstate__", noting(restore), raising=False)
+    monkeypatch.setattr(TermMoments, "__new__", noted)
     result = md.run(solver_job(few(samples), function=lambda level, z: x + z[0]), client=client)
     assert (abs(result["value"] - x) < 4 / math.sqrt(samples)).all()
     assert len(counts) > samples > 5 * max(counts)

@@ -8,8 +8,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.replicates import REPLICATES
-from mlmc_dist.core.terms import Term
+from mlmc_dist.core.terms import REPLICATES, Term
 from mlmc_dist.finance.book.greeks import GreekGroup
 from mlmc_dist.finance.book.groups import Group
 from mlmc_dist.finance.book.trade import Position

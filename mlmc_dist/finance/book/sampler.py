@@ -22,7 +22,7 @@ from mlmc_dist.finance.book.levels import TRADES, book_hierarchy, book_parts, ri
 from mlmc_dist.finance.book.schemes import SampledTrade, for_payoffs, for_prices
 from mlmc_dist.finance.book.scratch import ScratchTile
 from mlmc_dist.finance.book.trade import Position
-from mlmc_dist.finance.book.trade_moments import TradeMoments
+from mlmc_dist.finance.book.trade_values import TradeValues
 from mlmc_dist.finance.book.truncation import EarlyEvents, truncated
 from mlmc_dist.finance.market import Market, Simulation
 from mlmc_dist.noise.arithmetic import weighted_sum
@@ -105,16 +105,16 @@ class BookSampler:
         term = batch.series.term
         tile = ScratchTile(batch, self.costs.width(batch.samples, term))
         views = self._views(tile, term)
-        moments = TradeMoments(tile, batch.samples, self.quantities, paired=term.coarse is not None)
+        values = TradeValues(tile, batch.samples, self.quantities, paired=term.coarse is not None)
         for group, own in zip(self.groups, views, strict=False):
-            _pay(tile, group, own, term, moments)
+            _pay(tile, group, own, term, values)
         totals, greeks = (
-            moments.totals(),
+            values.totals(),
             self._differentiate(tile, views[len(self.groups) :], term),
         )
         kept = keep(tile, list(totals), batch.samples) if self.keeps_values else None
         sides = ({PRICE: total, **own} for total, own in zip(totals, greeks, strict=False))
-        tally: Tally = {**measure(tile, *sides), TRADES: moments.moments(self.rows)}
+        tally: Tally = {**measure(tile, *sides), TRADES: values.moments(self.rows)}
         return tally if kept is None else {**tally, VALUES: Values.of(*kept)}
 
     def _views(self, tile: Tile, term: Term) -> list[list[Noise]]:
@@ -159,7 +159,7 @@ class BookSampler:
 
 
 def _pay(
-    tile: ScratchTile, group: Group, views: Sequence[Noise], term: Term, moments: TradeMoments
+    tile: ScratchTile, group: Group, views: Sequence[Noise], term: Term, values: TradeValues
 ) -> None:
     market, scheme = group.paths.market, group.paths.scheme
     simulate = functools.partial(market.model.simulate, scheme=scheme)
@@ -174,6 +174,6 @@ def _pay(
     for pricer in group.pricers:
         with tile.scratch() if pricer.uses_scratch else contextlib.nullcontext():
             seen = [[pricer.observe(truncated(x, pricer.market)) for x in side] for side in wholes]
-            for first, rows in moments.rows(len(pricer)):
+            for first, rows in values.rows(len(pricer)):
                 for own, out in zip((seen[0], seen[-1]), rows, strict=False):
                     pricer.pay(tile, own, first, out)

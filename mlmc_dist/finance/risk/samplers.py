@@ -7,7 +7,6 @@ from typing import Self
 
 import numpy as np
 
-from mlmc_dist.core.array_moments import ArrayMoments
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE, Component, TermMoments
@@ -165,7 +164,7 @@ class ExposureSampler(RiskSampler):
             found[:, k] = fine, fine if coarse is None else coarse
         exposures = found[: 1 if batch.series.term.coarse is None else 2]
         totals = np.einsum("t,sti->si", self.weights, exposures)
-        return {PRICE: TermMoments.of(*totals), EXPOSURE: ArrayMoments.of(*exposures)}
+        return {PRICE: TermMoments.of(*totals), EXPOSURE: TermMoments.of(*exposures)}
 
 
 def _positive_part(values: Doubles) -> Doubles:

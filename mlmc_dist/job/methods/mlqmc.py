@@ -6,8 +6,8 @@ from typing import Literal
 
 from pydantic import Field
 
-from mlmc_dist.core.replicates import REPLICATES, SOBOL, InWholePoints
-from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.core.sampler import Hierarchy, InWholePoints
+from mlmc_dist.core.terms import REPLICATES, SOBOL
 from mlmc_dist.estimators.quasi import Quasi
 from mlmc_dist.estimators.rules import Robust
 from mlmc_dist.job.methods.base import Samples, ToAccuracy, as_sampled, one_price

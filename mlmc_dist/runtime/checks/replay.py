@@ -11,10 +11,9 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from mlmc_dist.core.agreement import errors_apart, same_samples
-from mlmc_dist.core.array_moments import figures_of, vectors_of
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import Entry, RunState
-from mlmc_dist.core.moments import COST, moments_of
+from mlmc_dist.core.moments import COST, figures_of, moments_of, vectors_of
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term

@@ -104,7 +104,7 @@ def test_a_level_has_one_mean_whether_fine_or_coarse():
     )
     for k in range(len(MIXED)):
         assert_same_mean(lower.component(k).fine, upper.component(k).coarse, max_std_error=0.25)
-    assert upper.variances.sum() < lower.variances.sum() / 20
+    assert upper.correction.variance.sum() < lower.correction.variance.sum() / 20
 
 
 @pytest.mark.parametrize("rho", [-0.8, 0, 0.99])

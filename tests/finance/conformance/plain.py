@@ -5,8 +5,7 @@ import math
 
 import numpy as np
 
-from mlmc_dist.core.replicates import SOBOL
-from mlmc_dist.core.terms import Batch, Series, Term
+from mlmc_dist.core.terms import SOBOL, Batch, Series, Term
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.curves import Timed
 from mlmc_dist.finance.market import Market, Simulation

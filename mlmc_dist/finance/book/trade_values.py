@@ -1,27 +1,27 @@
-"""The moments of every trade and their sum by quantity, through a few rows that stay in cache."""
+"""Every trade's values: their moments, and their sum by quantity, through a few rows in cache."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
-from mlmc_dist.core.array_moments import ArrayMoments
 from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.compiled import kernel, summing
-from mlmc_dist.core.replicates import REPLICATES
-from mlmc_dist.noise.tile import Tile
+from mlmc_dist.core.moments import Moments, TermMoments, centred, power_sums
+from mlmc_dist.core.terms import REPLICATES
+from mlmc_dist.noise.tile import Tile, add_by_replicate
 
 _ROWS = 16
 
 
-class TradeMoments:
+class TradeValues:
     """Trades write their values in turn. Whenever its rows are full, it records their sums."""
 
     def __init__(self, tile: Tile, samples: int, quantities: Doubles, *, paired: bool) -> None:
         self._tile, self._samples, self._quantities = tile, samples, quantities
-        self._rows = tile.doubles(3 if paired else 1, _ROWS)  # as the sides of ArrayMoments
+        self._rows = tile.doubles(3 if paired else 1, _ROWS)  # by side, as in TermMoments
         self._powers = np.zeros((len(quantities), len(self._rows), 5))
-        self._lanes = np.zeros((len(quantities), REPLICATES * tile.is_quasi_random))
-        self._seen, self._done, self._filled = np.zeros(1, np.int64), 0, 0
+        self._replicates = np.zeros((len(quantities), REPLICATES * tile.is_quasi_random))
+        self._done = self._filled = 0
         self._totals = tile.doubles(1 + paired)
 
     def rows(self, count: int) -> Iterator[tuple[int, Doubles]]:
@@ -38,25 +38,25 @@ class TradeMoments:
         """By side and path, once every trade has written."""
         if self._filled:
             self._flush()
-        self._tile.do(_count, self._tile.width, self._seen)
         return self._totals
 
-    def moments(self, order: Indices) -> ArrayMoments:
+    def moments(self, order: Indices) -> TermMoments:
         """After the tile has run; of the trades that wrote in those turns."""
-        n, (centre, s1, s2, s3, s4) = self._samples, self._powers[order].T
-        with np.errstate(all="ignore"):  # what is not finite is reported from the moments
-            shift = s1 / n
-            m2, m3 = (s2 - shift * s1).clip(min=0), s3 - shift * (3 * s2 - 2 * shift * s1)
-            m4 = s4 - shift * (4 * s3 - shift * (6 * s2 - 3 * shift * s1))
-        means = np.ascontiguousarray(self._lanes[order].T) * (REPLICATES / n)
-        return ArrayMoments(n, np.array([centre + shift, m2, m3, m4.clip(min=0)]), means)
+        n, sides = self._samples, []
+        for origin, s1, s2, s3, s4 in self._powers[order].transpose(1, 2, 0):
+            with np.errstate(all="ignore"):  # what is not finite is reported from the moments
+                mean, m2, m3, m4 = centred(n, origin, (s1, s2, s3, s4))
+            sides.append(Moments(n, mean, np.maximum(m2, 0), m3, np.maximum(m4, 0)))
+        means = np.ascontiguousarray(self._replicates[order].T) * (REPLICATES / n)
+        return TermMoments.from_sides(sides, means)
 
     def _flush(self) -> None:
         tile, own = self._tile, slice(self._done, self._done + self._filled)
         tile.do(_add_up, self._rows, self._quantities[own], self._done > 0, self._totals)
-        tile.do(_add_powers, self._rows, self._samples, self._seen, self._powers[own])
+        tile.do(_add_powers, self._rows, self._samples, np.zeros(1, np.int64), self._powers[own])
         if tile.is_quasi_random:
-            tile.do(_add_lanes, self._rows[0], self._samples, self._seen, self._lanes[own])
+            points, seen = self._samples // REPLICATES, np.zeros(1, np.int64)
+            tile.do(add_by_replicate, self._rows[0], points, seen, self._replicates[own])
         self._done, self._filled = own.stop, 0
 
 
@@ -81,37 +81,14 @@ def _add_up(rows: Doubles, quantities: Doubles, adds: bool, totals: Doubles) -> 
 def _add_powers(rows: Doubles, wanted: int, seen: Indices, powers: Doubles) -> None:
     """Of the distances from the first sample, so that values which are all alike leave nothing.
 
-    `accumulate` would centre and merge them on every pass, which is dear for a book's short rows.
+    `accumulate` would centre and merge them on every pass, which is slow on a book's short rows.
     """
     samples = min(rows.shape[2], wanted - seen[0])
     for k in range(len(powers)):
         for side in range(len(rows)):
             row, sums = rows[side, k], powers[k, side]
-            centre = sums[0] if seen[0] else row[0]
-            s1 = s2 = s3 = s4 = 0.0
-            for i in range(samples):
-                d = row[i] - centre
-                square = d * d
-                s1 += d
-                s2 += square
-                s3 += square * d
-                s4 += square * square
-            sums[0] = centre
+            sums[0] = origin = sums[0] if seen[0] else row[0]
+            s1, s2, s3, s4 = power_sums(row, samples, origin)
             sums[1], sums[2] = sums[1] + s1, sums[2] + s2
             sums[3], sums[4] = sums[3] + s3, sums[4] + s4
-
-
-@kernel
-def _add_lanes(rows: Doubles, wanted: int, seen: Indices, lanes: Doubles) -> None:
-    points = min(rows.shape[1], wanted - seen[0]) // REPLICATES
-    for k in range(len(lanes)):
-        sums = lanes[k]
-        for point in range(points):
-            row = rows[k, point * REPLICATES : (point + 1) * REPLICATES]
-            for i in range(sums.size):
-                sums[i] += row[i]
-
-
-@kernel
-def _count(width: int, seen: Indices) -> None:
-    seen[0] += width
+    seen[0] += rows.shape[2]
