@@ -1,9 +1,11 @@
 """Whether two summaries of samples agree: up to rounding, or up to chance."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
+from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.failures import failures_of
 from mlmc_dist.core.moments import Component, Moments, figures_of, moments_of, vectors_of
 from mlmc_dist.core.reductions import Tally
@@ -11,6 +13,7 @@ from mlmc_dist.core.reductions import Tally
 _OF_SPREAD = 1e-5  # a hundred times what single precision leaves on another type of CPU
 _OF_MEAN = 1e-9
 _OF_LONE_MEAN = 1e-6  # where the samples are too few or too alike to show their spread
+_OF_ONE_VALUE = 1e-4  # of the spread, which allows for single precision
 _FEW = 8
 _FEWEST_ALIKE = 30  # fewer samples may all be the same by chance
 
@@ -36,6 +39,19 @@ def same_samples(a: Tally, b: Tally) -> bool:
             if max(abs(x.mean - y.mean), abs(_spread(x) - _spread(y))) > rounding:
                 return False
     return True
+
+
+def count_differences(a: Sequence[Doubles], b: Sequence[Doubles]) -> int:
+    """The most values of one array that differ by more than rounding."""
+    if [x.shape for x in a] != [y.shape for y in b]:
+        return 1
+    counts = [0]
+    for x, y in zip(a, b, strict=True):
+        if x.size:
+            with np.errstate(all="ignore"):
+                rounding = _OF_ONE_VALUE * x.std() + _OF_LONE_MEAN * abs(x)
+                counts.append(int((abs(x - y) > rounding).sum()))
+    return max(counts)
 
 
 def errors_apart(a: Moments, b: Moments, chance: float, size: float = 0.0) -> float:

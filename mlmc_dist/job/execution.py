@@ -12,7 +12,7 @@ import xarray as xr
 from mlmc_dist.core import kernel_cache
 from mlmc_dist.core.compiled import check_compiler
 from mlmc_dist.core.errors import StoreError
-from mlmc_dist.core.functions import Absent, Outside
+from mlmc_dist.core.functions import Absent
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.job import dry_run
 from mlmc_dist.job.cautions import with_cautions
@@ -36,6 +36,7 @@ from mlmc_dist.runtime.clusters import Placement
 from mlmc_dist.runtime.location import store_path
 from mlmc_dist.runtime.loop import Progress, drive
 from mlmc_dist.runtime.writer import Writer
+from mlmc_dist.samplers.solver import Solver
 
 StorePath = str | os.PathLike[str]
 Reporter = Callable[[Progress], None]
@@ -202,7 +203,7 @@ class Execution:
         self, state: RunState, placement: Placement, report: Reporter
     ) -> Iterator[Supervisor]:
         model = self.job.model
-        interpreted = not all(isinstance(one, Outside) for one in self._study.functions)
+        interpreted = not isinstance(model, Solver)  # whose function has processes of its own
         with placement.start(interpreted=interpreted, dear=model.is_dear) as cluster:
             yield Supervisor(self._study, model, state, cluster, report, self.invocation)
 

@@ -2,7 +2,7 @@
 
 import contextlib
 import threading
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -12,6 +12,7 @@ from mlmc_dist.core.problem import Model
 from mlmc_dist.job.invocation import Invocation
 from mlmc_dist.job.study import Study
 from mlmc_dist.runtime.agenda import Agenda
+from mlmc_dist.runtime.checks.copies import check_copies
 from mlmc_dist.runtime.checks.examiner import Examiner
 from mlmc_dist.runtime.checks.notes import CHANGED, UNREPEATABLE, is_noted, note
 from mlmc_dist.runtime.checks.replay import Replay, witnesses_of
@@ -41,9 +42,12 @@ class Supervisor:
         self._study, self._model, self._state = study, model, state
         self._cluster, self._report = cluster, report
         self._functions = list({id(one): one for one in study.functions}.values())
+        check_copies(self._functions)
         self._examiner = Examiner(study.lanes, self._functions, state, model)
         samplers = [lane.sampler for lane in study.lanes if model.is_dear]
         self._owners = held_by(samplers, self._functions, Owner)
+        for owner in self._owners:
+            owner.is_running = True
         if invocation:
             invocation.keep_in(state)
 
@@ -63,9 +67,10 @@ class Supervisor:
         same_noise = witnessed and versions.get("mlmc_dist") == __version__
         exact = not is_noted(state, UNREPEATABLE) and (same_noise or not self._model.takes_noise)
         replay = Replay(lanes, state, exact=exact, sparing=self._model.is_dear and not is_edited)
-        if len(replay.trials) > 1:  # which may then run side by side
-            self._prepare()
-        outcomes = self._run(replay.trials, "replaying stored samples")
+        with self._ending_programs():
+            if len(replay.trials) > 1:  # which may then run side by side
+                self._prepare()
+            outcomes = self._run(replay.trials, "replaying stored samples")
         if not all(outcome.repeats for outcome in outcomes):
             note(state, UNREPEATABLE)
         if objection := replay.objection(outcomes, repeatable=not is_noted(state, UNREPEATABLE)):
@@ -79,17 +84,16 @@ class Supervisor:
     def sample(self, agenda: Agenda, save: Callable[[RunState], None]) -> None:
         if agenda.is_done:
             return
-        self._prepare()
-        self._examiner.attend(agenda)
-        self._drive(agenda, save, self._report)
-        for findings in self._run(self._examiner.closing(), _CHECKING):
-            self._examiner.conclude(findings)
+        with self._ending_programs():
+            self._prepare()
+            self._examiner.attend(agenda)
+            self._drive(agenda, save, self._report)
+            for findings in self._run(self._examiner.closing(), _CHECKING):
+                self._examiner.conclude(findings)
 
     def _prepare(self) -> None:
         for report in self._run(self._examiner.preliminaries(), _CHECKING):
             self._examiner.admit(report)
-        for owner in self._owners:
-            owner.keeps_apart = not self._examiner.is_thread_safe
 
     def _run(self, tasks: Sequence[Callable[[], Any]], doing: str) -> list[Any]:
         """The results of tasks that add nothing to the state."""
@@ -107,9 +111,13 @@ class Supervisor:
     def _drive(
         self, agenda: Agenda, save: Callable[[RunState], None], report: Callable[[Progress], None]
     ) -> None:
+        drive(agenda, self._cluster, save, report, self._functions, self._examiner.opening)
+
+    @contextlib.contextmanager
+    def _ending_programs(self) -> Iterator[None]:
         is_stopped = True
         try:
-            drive(agenda, self._cluster, save, report, self._functions, self._examiner.opening)
+            yield
             is_stopped = False
         finally:
             if self._owners:

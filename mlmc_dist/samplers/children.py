@@ -25,8 +25,8 @@ class Owner:
     """Stands for one sampler of one run, in whichever process its evaluations take place."""
 
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
-    keeps_apart: bool = False
-    """Its function has been found to disturb itself on threads."""
+    is_running: bool = False
+    """A run has taken it on, and will `dismiss` its programs at the end."""
 
 
 class Child:

@@ -25,12 +25,14 @@ from tests.samplers.solvers import (
 )
 from tests.support import assert_price, solve
 
-CALLS = []
 
+def logging_to(path):
+    def counted(level, z):
+        with open(path, "a") as log:
+            print(level, file=log)
+        return decaying(level, z)
 
-def counted(level, z):
-    CALLS.append(level)
-    return decaying(level, z)
+    return counted
 
 
 @pytest.mark.parametrize("kind", ["auto", "mlmc"])
@@ -146,13 +148,13 @@ def test_memory_does_not_grow_with_the_samples_of_ten_thousand_values(client, mo
 def test_the_checks_take_a_few_evaluations_of_the_cheapest_level(client, tmp_path):
     def unpaid(result):
         paid = np.array(result["samples"]) + np.append(result["samples"][1:], 0)
-        return list(np.bincount(CALLS, minlength=3) - paid)
+        return list(np.bincount(np.loadtxt(tmp_path / "calls", int), minlength=3) - paid)
 
-    CALLS.clear()
+    counted = logging_to(tmp_path / "calls")
     first = md.run(solver_job(function=counted), tmp_path / "s", client=client)
-    assert unpaid(first) == [5, 0, 0]
+    assert unpaid(first) == [3, 0, 0]
     finer = md.run(solver_job({"rmse": 0.1}, function=counted), tmp_path / "s", client=client)
-    assert unpaid(finer) == [11, 0, 0]
+    assert unpaid(finer) == [7, 0, 0]
 
 
 def test_a_function_that_is_not_thread_safe_gets_processes(client):
@@ -177,10 +179,10 @@ def test_randomness_of_its_own_is_refused_if_every_task_would_repeat_it(client):
 
 def test_a_dry_run_evaluates_nothing(client, tmp_path):
     def plan(rmse):
-        CALLS.clear()
-        job = md.Job(**solver_job({"kind": "mlmc", "rmse": rmse}, function=counted))
+        (log := tmp_path / "calls").unlink(missing_ok=True)
+        job = md.Job(**solver_job({"kind": "mlmc", "rmse": rmse}, function=logging_to(log)))
         found = Execution(job, tmp_path / "s").plan()
-        assert not CALLS
+        assert not log.exists()
         return job, found
 
     job, first = plan(0.1)

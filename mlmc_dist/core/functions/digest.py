@@ -19,6 +19,7 @@ import numpy as np
 
 from mlmc_dist.core.functions.bytecode import instructions, mentioned, writes
 from mlmc_dist.core.libraries import is_library
+from mlmc_dist.core.scipy_state import unused
 
 _LENGTH = 40  # unlike that of 0.1.0, so that a store shows which it holds
 _DEEPEST = 150  # levels of nesting that are read, well within Python's limit on recursion
@@ -157,7 +158,7 @@ class Reach:
             recipe: Any = value.__reduce_ex__(4)
             if isinstance(recipe, str):
                 return [recipe]
-            state = recipe[2] if len(recipe) > 2 else None
+            state = unused(value, recipe[2]) if len(recipe) > 2 else None
             state = (self._kept(state.items()) or None) if isinstance(state, dict) else state
             return [type(value), recipe[1], state, *(list(x or ()) for x in recipe[3:5])]
         with contextlib.suppress(Exception):

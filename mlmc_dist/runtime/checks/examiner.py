@@ -20,8 +20,7 @@ from mlmc_dist.core.problem import Model
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.runtime.agenda import Agenda, Opening
 from mlmc_dist.runtime.checks.notes import CHANGED, UNREPEATABLE, is_noted, note, noted
-from mlmc_dist.runtime.checks.randomness import Finding, Subject, examine
-from mlmc_dist.runtime.checks.solver import examine_solver
+from mlmc_dist.runtime.checks.randomness import Finding, Subject, examine, examine_solver
 from mlmc_dist.runtime.checks.watched import Functions, used_by
 from mlmc_dist.runtime.tasks import sample_batch
 from mlmc_dist.runtime.threads import here
@@ -119,10 +118,6 @@ class Examiner:
         hurried = Examination(self._subjects, functools.partial(examine, hurried=True))
         self.opening = [] if model.is_dear else [Opening(hurried, self.admit)]
         """To run first on every worker."""
-
-    @property
-    def is_thread_safe(self) -> bool:
-        return all(x.is_thread_safe for report in self._reports.values() for x in report.findings)
 
     def preliminaries(self) -> list[Examination]:
         """To run before anything else. Their results are for `admit`."""

@@ -15,16 +15,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlmc_dist.core.agreement import same_samples
+from mlmc_dist.core.agreement import count_differences, same_samples
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import SamplingError
-from mlmc_dist.core.functions import name_of
+from mlmc_dist.core.functions import Outside, name_of
 from mlmc_dist.core.functions.digest import Reach
 from mlmc_dist.core.pickling import dumps
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
-from mlmc_dist.runtime.checks.watched import Functions, Record, count_differences, watching
+from mlmc_dist.runtime.checks.watched import Functions, Record, watching
 from mlmc_dist.runtime.tasks import sample_batch
 
 _SEEDERS = frozenset(
@@ -68,7 +68,6 @@ class Finding(NamedTuple):
     """If not, a hash of the first samples, which no other process can match by chance."""
     is_partial: bool = False
     """The function is slow, and has yet to be compared on two batches."""
-    is_thread_safe: bool = True
 
 
 def examine(subject: Subject, threaded: bool, hurried: bool = False) -> Finding:
@@ -90,13 +89,22 @@ def examine(subject: Subject, threaded: bool, hurried: bool = False) -> Finding:
             _check_repeatable(subject, first, seeds)
         repeats = not threaded or shared == _shared_states(pythons)
         return Finding(tally, repeats, is_partial=is_partial)
-    check_held(subject, [one for one, state in held if _state(one) != state])
+    _check_held(subject, [one for one, state in held if _state(one) != state])
     if differing < _BEYOND_CHANCE:
         return Finding(tally, repeats=False)
     if not count_differences(first.values, _observe(pickle.loads(as_sent))[1].values):
         raise subject.repetition("keeps a state of which every task gets the same copy")
     opening = hashlib.sha256(b"".join(values.tobytes() for values in first.values)).digest()
     return Finding(tally, repeats=False, opening=opening)
+
+
+def examine_solver(subject: Subject, threaded: bool) -> Finding:
+    """The same from two evaluations. Threads do not matter, since they share no function."""
+    tally = sample_batch(subject.sampler, subject.batch)
+    if not (repeats := same_samples(tally, sample_batch(subject.sampler, subject.batch))):
+        own = (one for one in subject.functions if not isinstance(one, Outside))
+        _check_held(subject, [one for function in own for one in Reach(function).generators])
+    return Finding(tally, repeats)
 
 
 def _observe(subject: Subject) -> tuple[Tally, Record]:
@@ -141,7 +149,7 @@ def _check_repeatable(subject: Subject, first: Record, seeds: bool) -> None:
             raise subject.repetition("seems to draw a part of each sample from a seed of its own")
 
 
-def check_held(subject: Subject, drawn_from: Sequence[Any]) -> None:
+def _check_held(subject: Subject, drawn_from: Sequence[Any]) -> None:
     """Of the generators that the functions keep from one call to the next."""
     if not drawn_from:
         return

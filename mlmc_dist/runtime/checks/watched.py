@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from mlmc_dist.core.agreement import count_differences
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.pickling import Pickler
 from mlmc_dist.core.sampler import Sampler
@@ -17,7 +18,6 @@ Functions = Sequence[Callable[..., Any]]
 Part = TypeVar("Part")
 
 _MOST_CALLS = 16  # that are recorded in one batch
-_OF_SPREAD, _OF_SIZE = 1e-4, 1e-6  # what rounding may change, in single precision too
 
 
 @dataclass
@@ -90,18 +90,6 @@ def held_by(samplers: Iterable[Any], functions: Functions, kind: type[Part]) -> 
     with contextlib.suppress(Exception):  # sending them to a worker will fail too, and say why
         Searching(io.BytesIO()).dump(list(samplers))
     return list(found.values())
-
-
-def count_differences(a: Sequence[Doubles], b: Sequence[Doubles]) -> int:
-    """The most values of one array that differ by more than rounding."""
-    if [x.shape for x in a] != [y.shape for y in b]:
-        return 1
-    counts = [0]
-    for x, y in zip(a, b, strict=True):
-        if x.size:
-            with np.errstate(all="ignore"):
-                counts.append(int((abs(x - y) > _OF_SPREAD * x.std() + _OF_SIZE * abs(x)).sum()))
-    return max(counts)
 
 
 def _without(sampler: Sampler, functions: Functions) -> tuple[bytes, set[int]]:
