@@ -2,13 +2,10 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
-from mlmc_dist.core.lanes import Estimator, Plan
 from mlmc_dist.core.ledger import Ledger
 from mlmc_dist.core.moments import PRICE, moments_of
-from mlmc_dist.core.terms import Series
 from mlmc_dist.estimators.estimate import Total
 
 UNKNOWN = Total(math.nan, math.nan)
@@ -22,24 +19,6 @@ def as_price(ledger: Ledger, output: str) -> Ledger:
         series: entry._replace(tally={**entry.tally, PRICE: moments_of(entry.tally, output)})
         for series, entry in ledger.items()
     }
-
-
-@dataclass(frozen=True)
-class Jointly:
-    """Samples until the estimator is content with each of several outputs."""
-
-    estimator: Estimator
-    outputs: tuple[str, ...]
-
-    def plan(self, ledger: Ledger) -> Plan:
-        wanted: dict[Series, int] = {}
-        for output in self.outputs:
-            for series, samples in self.estimator.plan(as_price(ledger, output)).items():
-                wanted[series] = max(samples, wanted.get(series, 0))
-        return wanted
-
-    def forecast(self, ledger: Ledger) -> float:
-        return max(self.estimator.forecast(as_price(ledger, output)) for output in self.outputs)
 
 
 class Bracket(NamedTuple):

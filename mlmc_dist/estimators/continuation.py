@@ -1,108 +1,344 @@
-"""The bias after a few samples of a few levels, by continuation (Collier et al. 2015, section 4).
+"""Continuation MLMC (Collier et al. 2015): the steps for samples that take seconds or hours.
 
-The finest correction's mean is then mostly noise, and a level that is added for noise may cost more
-than all the rest. So the last corrections are fitted together by c h^α, each by its precision, and
-the bias is averaged over every α by how well it fits.
+It starts with a handful, and approaches the target in rounds, leaning on the coarser levels for
+what few samples cannot show. A round lasts as long as its most expensive sample. So cheap work is
+held back to run beside the expensive, and a last round spares the most expensive levels.
 """
 
-import functools
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import takewhile
+from typing import ClassVar, NamedTuple
 
-import numpy as np
+from mlmc_dist.core.terms import REPLICATES, Term, telescope
+from mlmc_dist.estimators.allocation import Counts, difficulty, for_variance, on_top
+from mlmc_dist.estimators.error_budget import GROWTH, WARY_GROWTH, ErrorBudget
+from mlmc_dist.estimators.trend import Trend
+from mlmc_dist.estimators.variance import FEWEST_POINTS, Level, corrections
 
-from mlmc_dist.estimators.levels import Level, corrections
-from mlmc_dist.estimators.rates import decay
-from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.estimators.unseen import event_size
+FEWEST = 4
+"""The first samples of the costliest level."""
 
-_ORDERS = np.geomspace(0.35, 2.5, 24)
-_ORDER_SPREAD = 0.35  # of log α about its guess, before any mean is seen
-_MISFITS = np.array([0.4, 0.3, 0.22, 0.15, 0.1])  # of the last means from the power law, as shares
+_MOST_FIRST = 32  # the first samples of the cheapest
+_BLIND_SAMPLES = 2048  # of the coarsest level, in search of any variance at all
+_UNDECIDED = 1.25  # the variance, in mean square errors, at which a doubtful level is decided on
+_MOST_FORESEEN = 2  # levels, since a few samples give α too roughly for more
+_LEAST_BIAS, _LIKELY_BIAS = 0.2, 0.7  # the range of the break-even bias, as a share of the rmse
+_MOST_BIAS = 0.8  # of the rmse, with its doubt
+_PROBE = 0.6  # of a level's cost, to spend on telling whether it is needed
+_CLEAR = 8  # standard errors, at which a mean is known well enough to tell that it has not fallen
+_LEAST_STEPS = 2**12  # that one sample of the coarsest level is taken to be worth
 
+DETOUR = 0.05
+"""Of the cost so far, what a run may waste to save a round on its costliest levels."""
 
-class _Fit(NamedTuple):
-    bias: float
-    spread: float
-    order: float
-
-
-class Continuation(Robust):
-    def first_corrections(self) -> int:
-        return 2
-
-    def cautious(self, levels: Sequence[Level]) -> list[Level]:
-        """The allowance for an unseen event has already raised each variance."""
-        return list(levels)
-
-    def noise(self, level: Level) -> float:
-        return level.std_error if level.std_error >= 0 else super().noise(level)
-
-    def order(self, levels: Sequence[Level]) -> float:
-        return self._fit(levels).order
-
-    def bias(self, levels: Sequence[Level]) -> float:
-        """Its root mean square, over what the samples leave open."""
-        fit = self._fit(levels)
-        return max(math.hypot(fit.bias, fit.spread), self._undeniable(levels))
-
-    tested_bias = hidden_bias = bias
-
-    def likely_bias(self, levels: Sequence[Level]) -> float:
-        return max(self._fit(levels).bias, self._undeniable(levels))
-
-    def sure_bias(self, levels: Sequence[Level]) -> float:
-        fit = self._fit(levels)
-        return max(fit.bias - 1.5 * fit.spread, self._undeniable(levels))
-
-    def _undeniable(self, levels: Sequence[Level]) -> float:
-        """Means that change sign, or stall, fit no power law. The last two still bound the bias."""
-        sizes = [self.sure_size(level) for level in corrections(levels)[-2:]]
-        return self._implied_bias(levels, sizes, self.order(levels))
-
-    def _fit(self, levels: Sequence[Level]) -> _Fit:
-        last = corrections(levels)[-len(_MISFITS) :]
-        rows = tuple((x.term.fine, x.term.coarse or 0, x.mean, self.noise(x)) for x in last)
-        given = None if math.isnan(self.given.alpha) else self.given.alpha
-        return _fit(rows, self.hierarchy.refinement, self._guess(levels), given)
-
-    def _guess(self, levels: Sequence[Level]) -> float:
-        """A mean is no larger than the mean of the absolute values. That falls at β/2 if the
-        corrections shrink, and at β if they become rarer, as those of an indicator do."""
-        rarer = decay(corrections(levels)[-4:], _mean_size, self.hierarchy.refinement)
-        seen = [x for x in (self.rates(levels).beta / 2, rarer) if not math.isnan(x)]
-        return min(max(0.5, max(seen, default=1.0)), 2.0)
+_EARLY, _WITH_FINEST = 0.15, 0.4  # of the foreseen samples, before the finest level and beside it
+_SPARE = 0.96  # of the variance target, which saves most last rounds
+_KNOWN = 0.15  # a cost that is this uncertain is gone for in one round
+_GUESSED, _STEP = 1.3, 3  # where allowances raise the cost so much, their levels grow by this
 
 
-def _mean_size(level: Level) -> float:
-    """The events that carry the variance: their size times their chance."""
-    moments = level.moments.correction
-    return moments.variance / (event_size(moments) or 1.0)
+class Forecast(NamedTuple):
+    """By term: of those that have samples, and then of those that are to come."""
+
+    variances: list[float]
+    costs: list[float]
+    unseen: list[float]
+    """The allowance for unseen events, times the samples that it was made for."""
+
+    def cost(self, counts: Sequence[float]) -> float:
+        return math.fsum(n * c for n, c in zip(counts, self.costs, strict=True))
+
+    def counts(self, target: float, have: Sequence[int], spared: Sequence[int] = ()) -> list[float]:
+        return on_top(self.variances, self.costs, target, self.unseen, have, spared)
+
+    def as_seen(self) -> "Forecast":
+        return self._replace(unseen=[0.0] * len(self.unseen))
 
 
-@functools.lru_cache(16)
-def _fit(
-    rows: tuple[tuple[int, int, float, float], ...],
-    refinement: int,
-    guess: float,
-    given: float | None,
-) -> _Fit:
-    fine, coarse, means, noises = np.array(rows).reshape(-1, 4).T
-    if not (unit := max(np.hypot(means, noises), default=0.0)) > 0:
-        return _Fit(0.0, 0.0, given or guess)
-    orders = _ORDERS if given is None else np.array([given])
-    misfits = _MISFITS[-len(rows) :] * means
-    means, weights = means / unit, 1 / (np.square(np.hypot(noises, misfits) / unit) + 1e-18)
-    # Each correction's mean, by order and level, where the finest level's bias is 1.
-    powers = orders[:, None] * math.log(refinement)
-    shapes = np.exp(powers * (fine[-1] - coarse)) - np.exp(powers * (fine[-1] - fine))
-    precisions = shapes**2 @ weights
-    biases = shapes @ (weights * means) / precisions
-    misses = (means - biases[:, None] * shapes) ** 2 @ weights
-    scores = misses + (np.log(orders / guess) / _ORDER_SPREAD) ** 2
-    chances = np.exp((scores.min() - scores) / 2)
-    chances /= chances.sum()
-    bias = chances @ biases
-    spread = math.sqrt(chances @ ((biases - bias) ** 2 + 1 / precisions))
-    return _Fit(float(abs(bias) * unit), float(spread * unit), float(chances @ orders))
+@dataclass(frozen=True)
+class Round:
+    levels: Sequence[Level]
+    forecast: Forecast
+    target: float
+    """The variance to reach."""
+    counted_costs: Sequence[float]
+    """Of a sample of each term of the forecast, as `max_cost` counts it."""
+    max_cost: float
+
+    def beside(self, new: Sequence[Term]) -> Counts:
+        """A share of the foreseen samples, for the levels so far and for the next to come."""
+        variances, costs, _ = self.forecast
+        # The allowances of few samples soon fall, and are no reason to commit to more.
+        best = for_variance(variances, costs, self.target)
+        share = _WITH_FINEST if len(self.levels) + len(new) == len(costs) else _EARLY
+        counts = self._affordable([share * n for n in best], _WITH_FINEST)
+        first = zip(new, map(int, counts[len(self.levels) :]), strict=False)
+        return self._grown(counts, is_last=False) | dict(first)
+
+    def towards_target(self) -> Counts:
+        """When no level is to come."""
+        forecast, have = self.forecast, [level.samples for level in self.levels]
+        cost, target = forecast.cost, _SPARE * self.target
+        counts, seen = forecast.counts(target, have), forecast.as_seen().counts(target, have)
+        if cost(counts) > _GUESSED * cost(seen) and (part := self._test_guesses(seen, counts)):
+            return part
+        share = max(1 - 1.5 * self._doubt(counts), 1.6 * cost(have) / cost(counts))
+        if share < 1 - 1.5 * _KNOWN and (part := self._part([share * n for n in counts])):
+            return part
+        limit = cost(counts) + DETOUR * cost(have)
+        costliest = sorted(range(len(have)), key=lambda k: -forecast.costs[k])
+        for spared in range(1, len(have)):
+            if not cost(other := forecast.counts(target, have, costliest[:spared])) <= limit:
+                break
+            counts = other
+        return self._grown(self._affordable(counts), is_last=True)
+
+    def _test_guesses(self, seen: Sequence[float], counts: Sequence[float]) -> Counts:
+        """Where allowances would decide the cost, a few more samples may show them too large."""
+        steps = [
+            min(n, _STEP * level.samples) if level.allowance > level.observed else 0.0
+            for level, n in zip(self.levels, counts, strict=True)
+        ]
+        if not any(n > 1.5 * level.samples for level, n in zip(self.levels, steps, strict=True)):
+            return {}
+        return self._part([max(_WITH_FINEST * a, b) for a, b in zip(seen, steps, strict=True)])
+
+    def _part(self, counts: list[float]) -> Counts:
+        return self._grown(self._affordable(counts), is_last=False)
+
+    def _doubt(self, counts: Sequence[float]) -> float:
+        """The standard error of the cost of these counts, as a share of it."""
+        parts = [n * c for n, c in zip(counts, self.forecast.costs, strict=True)]
+        kurtoses = (x.moments.correction.kurtosis for x in self.levels)
+        doubts = (
+            math.sqrt(max(2.0, k - 1) / x.samples) if k > 0 else 1.0
+            for k, x in zip(kurtoses, self.levels, strict=True)
+        )
+        return math.hypot(*(a * b for a, b in zip(parts, doubts, strict=True))) / sum(parts)
+
+    def _affordable(self, counts: list[float], share: float = 1.0) -> list[float]:
+        """Within that share of `max_cost`, in the same proportions."""
+        whole = sum(n * c for n, c in zip(counts, self.counted_costs, strict=True))
+        limit = self.max_cost * share
+        return [n * limit / whole for n in counts] if whole > limit else counts
+
+    def _grown(self, counts: Sequence[float], *, is_last: bool) -> Counts:
+        """Those of the counts that are more than the levels have, within the limits on growth."""
+        wanted = {}
+        for level, n in zip(self.levels, counts, strict=False):
+            has_high_kurtosis = not 0 < 4 * level.moments.correction.kurtosis < level.samples
+            most = (WARY_GROWTH if has_high_kurtosis else GROWTH) * level.samples
+            if (samples := _in_points(level, min(n, most), is_last=is_last)) > level.samples:
+                wanted[level.term] = samples
+        return wanted
+
+
+def _in_points(level: Level, samples: float, *, is_last: bool) -> int:
+    """Sobol points show their gain in powers of two. A level that has shown none is spared that."""
+    if not level.moments.replicates or samples <= max(FEWEST_POINTS, level.samples):
+        return math.ceil(samples)
+    if is_last and not level.is_quasi_random:
+        return REPLICATES * math.ceil(samples / REPLICATES)
+    return int(2 ** (math.ceil if is_last else math.floor)(math.log2(samples)))
+
+
+class ExpensiveSamples(ErrorBudget):
+    patience: ClassVar[int] = 2**15
+    cost_name: ClassVar[str] = ""
+
+    @property
+    def is_unconfirmed(self) -> bool:
+        """Levels that are listed need not converge, so nothing foretells the finest of them.
+        Nor do corrections that have yet to fall."""
+        if self._is_listed:
+            return self.can_refine
+        return self._is_flat or self._is_growing or self._is_open
+
+    @property
+    def has_diverged(self) -> bool:
+        is_last = self._is_stalled or (self._is_growing and not self.can_refine)
+        return is_last and not self._wanted()
+
+    def explore(self) -> Counts | None:
+        if self.lacks_variance:
+            first = self.levels[0]
+            more = {first.term: min(WARY_GROWTH * first.samples, _BLIND_SAMPLES)}
+            more = more if first.samples < _BLIND_SAMPLES else {}
+            return more | self.pilots(self._next_terms() if self.is_unconfirmed else [])
+        last = self.levels[-1]
+        if self._is_flat and not self._trend.has_grown and abs(last.mean) < _CLEAR * last.std_error:
+            return {last.term: 2 * last.samples}
+        if self._is_stalled:
+            return {}
+        if self._is_open and len(self._trend.corrections) > self.rule.first_corrections():
+            return self._trend.wanted()  # or levels that never fall would be added for ever
+        return None
+
+    def allocate(self) -> Counts:
+        return self._refine() if self.coming() else self._top_up()
+
+    def is_biased(self, *, beyond_doubt: bool) -> bool:
+        return False
+
+    def _wanted(self) -> Counts:
+        return self.allocate() if (first := self.explore()) is None else first
+
+    def pilots(self, terms: Sequence[Term]) -> Counts:
+        """Fewer as the root of the cost, as they will be in the end."""
+        cost = self.rule.hierarchy.cost
+        base = cost(self.levels[0].term if self.levels else terms[0])
+        counts = {term: math.ceil(_MOST_FIRST * math.sqrt(base / cost(term))) for term in terms}
+        return {term: max(self.pilot, min(_MOST_FIRST, n)) for term, n in counts.items()}
+
+    def coming(self) -> range:
+        return range(self.finest + 1, self._foreseen_level + 1)
+
+    def need(self) -> float:
+        variances, costs, _ = self._forecast(self._terms_to(self._foreseen_level))
+        return difficulty(variances, costs) ** 2 / self.variance_budget
+
+    @property
+    def _is_listed(self) -> bool:
+        return self.rule.hierarchy.listed_level is not None
+
+    @cached_property
+    def _trend(self) -> Trend:
+        is_judged = self.extrapolates and not self._is_listed
+        return Trend(corrections(self.levels) if is_judged else [], self.reachable)
+
+    @property
+    def _is_flat(self) -> bool:
+        """Among the components of a vector, some correction is always small by accident."""
+        is_alone = self.rule.chance_means == 1
+        return self._is_stalled or (is_alone and self.can_refine and self._trend.is_flat)
+
+    @property
+    def _is_growing(self) -> bool:
+        return self.is_leading and self._trend.is_growing
+
+    @property
+    def _is_open(self) -> bool:
+        return self.is_leading and self._trend.is_open
+
+    @cached_property
+    def _is_stalled(self) -> bool:
+        """A job that limits its levels or its cost may go on to that limit."""
+        is_limited = self.max_cost or self.max_level < self.rule.hierarchy.last_level
+        return not is_limited and self._trend.is_stalled
+
+    @cached_property
+    def _foreseen_level(self) -> int:
+        """A level is added where the bias makes that the cheaper way, or leaves no other."""
+        if not self.can_refine or self.known_bias is not None or self._is_stalled:
+            return self.finest
+        if self._is_listed:
+            return min(self.rule.hierarchy.exact_level or 0, self.max_level)
+        if len(corrections(self.levels)) < self.rule.first_corrections():
+            return self.finest + 1
+        if (excess := self.bias.sure / self._break_even) > 1:
+            alpha = max(1.0, self.rule.order(self.levels))
+            more = math.ceil(math.log(excess, self.rule.hierarchy.refinement) / alpha)
+            return min(self.finest + min(more, _MOST_FORESEEN), self.max_level)
+        if self._is_flat or self._is_growing:
+            return self.finest + 1
+        if not self._is_doubtful:
+            return self.finest
+        now, then = self._costs_of_refining
+        is_time = self._variance <= _UNDECIDED * self.reachable**2 and not self._probe()
+        return self.finest + (is_time or then < (1 + 2 * DETOUR) * now)
+
+    @cached_property
+    def _is_doubtful(self) -> bool:
+        """Whether the bias may call for another level, though it does not surely."""
+        if not (self.can_refine and self.extrapolates):
+            return False
+        is_likely = self.bias.plain > self._break_even
+        return is_likely or self.best_bias > _MOST_BIAS * self.reachable
+
+    def _probe(self) -> Counts:
+        """Twice the samples of the last corrections, while that is far cheaper than a level."""
+        last, (now, then) = corrections(self.levels)[-2:], self._costs_of_refining
+        if sum(level.samples * level.sample_cost for level in last) > _PROBE * (then - now):
+            return {}
+        return {level.term: 2 * level.samples for level in last}
+
+    @cached_property
+    def _break_even(self) -> float:
+        """The bias at which one more level costs as much as the room that it makes saves."""
+        now, then = self._costs_of_refining
+        left = math.pow(self.rule.hierarchy.refinement, -2 * self.rule.order(self.levels))
+        share = math.sqrt(max(0.0, then - now) / (then - left * now))
+        return min(max(share, _LEAST_BIAS), _LIKELY_BIAS) * self.reachable
+
+    @cached_property
+    def _costs_of_refining(self) -> tuple[float, float]:
+        """The run's cost without one more level and with it, if there were no bias."""
+        now, then = self._forecast([]), self._forecast(self._terms_to(self.finest + 1))
+        *_, before, last = then.variances
+        then.unseen[-1] = now.unseen[-1] * (last / before if before else 1.0)
+        have, target = [level.samples for level in self.levels], self.reachable**2
+        return now.cost(now.counts(target, have)), then.cost(then.counts(target, [*have, FEWEST]))
+
+    @cached_property
+    def bias_budget(self) -> float:
+        """The bias that room is left for."""
+        return self.best_bias if self.best_bias > 0 else 0.0
+
+    @cached_property
+    def variance_budget(self) -> float:
+        if self.coming():
+            return (1.0 if self._is_listed else 0.9) * self.rmse**2
+        if self._is_doubtful:
+            return _UNDECIDED * self.rmse**2
+        return self.rmse**2 - (self.bias_budget**2 if self.bias_budget < 0.9 * self.rmse else 0.0)
+
+    @cached_property
+    def _variance(self) -> float:
+        return sum(term.variance / term.samples for term in self.rule.weighted(self.levels))
+
+    def _next_terms(self) -> list[Term]:
+        """The next level, and any others to come that take hardly longer."""
+        cost, terms = self.rule.hierarchy.cost, self._terms_to(self._foreseen_level)
+        return [*takewhile(lambda x: cost(x) <= 2 * cost(terms[0]), terms)]
+
+    def _forecast(self, further: Sequence[Term]) -> Forecast:
+        """A further variance falls as the last did. Before that is seen it is hoped to be 0."""
+        terms = self.rule.weighted(self.levels)
+        variances, costs = [x.observed for x in terms], self.rule.costs(self.levels)
+        last = [x.moments.correction.variance for x in corrections(terms)[-2:]]
+        fall = min(1.0, last[1] / last[0]) if len(last) == 2 and last[0] > 0 else 0.0
+        variances += [variances[-1] * fall ** (k + 1) for k in range(len(further))]
+        cost, finest = self.rule.hierarchy.cost, self.levels[-1].term
+        costs += [costs[len(terms) - 1] * cost(term) / cost(finest) for term in further]
+        unseen = [x.allowance * x.samples for x in terms] + [0.0] * len(further)
+        return Forecast(variances, costs, unseen)
+
+    def _round(self) -> Round:
+        further, limit = self._terms_to(self._foreseen_level), self.max_cost or math.inf
+        costs = [*map(self.rule.hierarchy.cost, [*(x.term for x in self.levels), *further])]
+        return Round(self.levels, self._forecast(further), self.variance_budget, costs, limit)
+
+    def _refine(self) -> Counts:
+        wanted = self._round().beside(new := self._next_terms())
+        pilots = self.pilots(new).items()
+        return wanted | {term: max(n, min(wanted[term], 2 * _MOST_FIRST)) for term, n in pilots}
+
+    def _top_up(self) -> Counts:
+        if self._variance > self.variance_budget:
+            return self._round().towards_target()
+        if self._is_doubtful:
+            return self._probe()
+        return self._trend.wanted() if self._is_open else {}
+
+    def least_cost(self, levels: Sequence[int]) -> float:
+        hierarchy, (*first, last) = self.rule.hierarchy, levels
+        finest = max(last, min(hierarchy.exact_level or 0, self.max_level))
+        terms = telescope([*first, *range(last, finest + 1)])
+        return 4 * FEWEST * sum(map(hierarchy.cost, terms))
+
+    @property
+    def cost_unit(self) -> float:
+        return self.rule.hierarchy.cost(Term(0)) / _LEAST_STEPS

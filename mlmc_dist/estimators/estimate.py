@@ -1,4 +1,4 @@
-"""An estimator's verdict: the telescoping sum, its errors, and whether they can be trusted."""
+"""What an estimator finds: the telescoping sum, its errors, and its status."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -9,14 +9,14 @@ from mlmc_dist.core.ledger import Entry
 from mlmc_dist.core.moments import Component
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
-from mlmc_dist.estimators.levels import Level, corrections, outputs_of, read_levels
-from mlmc_dist.estimators.rates import Rates
-from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.bias import Rates, Rule
+from mlmc_dist.estimators.variance import Level, outputs_of, read_levels
 from mlmc_dist.estimators.vectors import Vector, vector_sizes
 
 CONVERGED = "converged"
 COMPLETE = "complete"
 UNRESOLVED = "unresolved"
+HEAVY_TAIL = "heavy_tail"
 
 
 class Total(NamedTuple):
@@ -60,12 +60,6 @@ def total(levels: Sequence[Level]) -> Total:
     return Total(math.fsum(level.mean for level in levels), math.sqrt(variance))
 
 
-def estimate_bias(levels: Sequence[Level], rule: Rule) -> float:
-    if rule.hierarchy.is_exact(levels[-1].term.fine):
-        return 0.0
-    return rule.bias(levels) if corrections(levels) else math.nan
-
-
 def with_formula_noted(estimate: Estimate, hierarchy: Hierarchy) -> Estimate:
     """Says so if no term is random, and warns if the payoff itself is."""
     if not (estimate.levels and all(hierarchy.is_certain(x.term) for x in estimate.levels)):
@@ -91,7 +85,7 @@ def summarise(
 
     def plainly(component: Component) -> tuple[float, float, float]:
         own = read_levels(entries, hierarchy, component)
-        return *total(rule.weighted(own)), estimate_bias(own, rule)
+        return *total(rule.weighted(own)), rule.bias(own).plain
 
     hierarchy = rule.hierarchy
     levels = read_levels(entries, hierarchy)
@@ -105,8 +99,8 @@ def summarise(
         standard_cost = samples * hierarchy.cost(Term(finest.term.fine))
     others = {name: read_levels(entries, hierarchy, name) for name in outputs_of(entries)}
     outputs = {name: total(rule.weighted(own)) for name, own in others.items()}
-    biases = {name: estimate_bias(own, rule) for name, own in others.items()}
-    bias, rates = estimate_bias(levels, rule), rule.rates(levels)
+    biases = {name: rule.bias(own).plain for name, own in others.items()}
+    bias, rates = rule.bias(levels).plain, rule.rates(levels)
     estimate = Estimate(
         COMPLETE, cost, terms, price, std_error, bias, rates, standard_cost, outputs, biases
     )

@@ -7,11 +7,10 @@ from itertools import pairwise
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, spent
-from mlmc_dist.core.terms import telescope
+from mlmc_dist.core.terms import Series, telescope
+from mlmc_dist.estimators.bias import Rule, fit
 from mlmc_dist.estimators.estimate import Estimate, summarise
-from mlmc_dist.estimators.levels import Level, corrections, series_of, tagged
-from mlmc_dist.estimators.rates import fit
-from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.variance import Level, corrections, tagged
 
 _HIGH_KURTOSIS = 100
 INCONSISTENT = 4
@@ -25,7 +24,7 @@ class Fixed:
     samples: int
 
     def plan(self, ledger: Ledger) -> Plan:
-        return dict.fromkeys(series_of(telescope(self.levels)), self.samples)
+        return dict.fromkeys(map(Series, telescope(self.levels)), self.samples)
 
     def forecast(self, ledger: Ledger) -> float:
         return self.samples * sum(map(self.rule.hierarchy.cost, telescope(self.levels)))

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from mlmc_dist.core.terms import Term
-from mlmc_dist.estimators.levels import Level
+from mlmc_dist.estimators.variance import Level
 
 _FLAT = 0.85  # of an earlier correction: a later one that is as large has not fallen
 _MANY_LEVELS = 16  # over which a correction that does not fall might add up

@@ -14,16 +14,17 @@ from mlmc_dist.core.moments import PRICE, Moments, moments_of
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
+from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.estimators.bracket import UNKNOWN
 from mlmc_dist.estimators.estimate import Estimate, Total
-from mlmc_dist.estimators.hidden import hidden_error
-from mlmc_dist.estimators.levels import corrections, read_levels
-from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.estimators.unseen import (
+from mlmc_dist.estimators.variance import (
     RARITY,
     chance_bound,
-    is_thin,
+    corrections,
+    has_high_kurtosis,
+    hidden_error,
     jump_size,
+    read_levels,
     shock_size,
     tail_error,
     tail_of,
@@ -54,7 +55,7 @@ def _read(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek
     unseen = 0.0 if greek.certain else _event(greek, own, paid, hierarchy) * chance_bound(samples)
     unseen = max(unseen, 0.0 if greek.certain else _hidden(ledger, hierarchy, greek))
     bias = 0.0 if greek.exact or estimate.bias == 0 else _bias(estimate, ledger, hierarchy, greek)
-    size = min(hierarchy.scale or 0.0, math.inf if is_thin(paid) else jump_size(paid))
+    size = min(hierarchy.scale or 0.0, math.inf if has_high_kurtosis(paid) else jump_size(paid))
     return Total(value, math.hypot(std_error, bias, unseen, _ROUNDING * size * greek.unit))
 
 
@@ -73,7 +74,7 @@ def _event(greek: Greek, own: Moments, paid: Moments, hierarchy: Hierarchy) -> f
     scale, order = hierarchy.scale or 0.0, _order(greek)
     tail = tail_error(tail_of(hierarchy, paid), own.samples) / chance_bound(own.samples)
     sizes = [shock_size(hierarchy, scale, own.samples), tail * RARITY ** (order - 1)]
-    if is_thin(paid):
+    if has_high_kurtosis(paid):
         sizes.append(scale * RARITY**order)
     elif hierarchy.jump != 0:
         height = hierarchy.jump or min(scale, RARITY * jump_size(paid))  # it may be out of reach
@@ -102,4 +103,4 @@ def _bias(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek
     by_size = sorted(ledger.items(), key=lambda pair: (pair[1].samples, str(pair[0])))
     largest = {series.term: entry for series, entry in by_size if series.term in terms}
     levels = read_levels(largest.items(), hierarchy, greek.name)
-    return Robust(replace(hierarchy, weak_order=None)).bias(levels) if levels else 0.0
+    return Robust(replace(hierarchy, weak_order=None)).bias(levels).plain if levels else 0.0

@@ -14,9 +14,9 @@ from mlmc_dist.core.problem import LevelSampler, Numerics
 from mlmc_dist.core.quantity import Focusing, HasQuantity
 from mlmc_dist.core.readers import Reader, flag, fraction, is_list, listed, nearest, number, show
 from mlmc_dist.core.settings import Settings, tidy
-from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.estimators.scouting import Scouting
+from mlmc_dist.estimators.bias import Robust
+from mlmc_dist.estimators.level_choice import MayOverflow
+from mlmc_dist.estimators.loop import Adaptive
 from mlmc_dist.estimators.statistics.estimator import Statistical
 from mlmc_dist.estimators.statistics.influence import INFLUENCES
 from mlmc_dist.estimators.statistics.proxy import Statistic
@@ -172,8 +172,8 @@ class Statistics(Settings):
         stages = Stages(self.asked(), hierarchy, focuses, smooths=self.smoothing is not False)
         estimator = Statistical(mean, stages, serves_mean, "coarsest_level" not in keys)
         binning = Binning(sampler, self.exceedances or (), focuses)
-        scouted = binning if hierarchy.first_is_stable else Scouting(binning)
-        lane = problem.lane("statistics", estimator, scouted)
+        sampled = binning if hierarchy.first_is_stable else MayOverflow(binning)
+        lane = problem.lane("statistics", estimator, sampled)
         priced = one_price(problem, sampler, estimator)
 
         def report(state: RunState) -> Variables:

@@ -8,7 +8,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.estimators.bracket import Bracket
 from mlmc_dist.estimators.estimate import Estimate
-from mlmc_dist.estimators.levels import Level
+from mlmc_dist.estimators.variance import Level
 from mlmc_dist.results import price, text
 from mlmc_dist.results.variables import Described, Values, Variables, rows, scalars
 

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from mlmc_dist.estimators.budget import Subset
 from mlmc_dist.estimators.estimate import COMPLETE, Estimate
-from mlmc_dist.estimators.sweep import Subset
 from mlmc_dist.results import text
 from mlmc_dist.results.variables import Described, Values, Variables, outcome, rows, scalars
 

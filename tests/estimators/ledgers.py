@@ -8,10 +8,10 @@ from mlmc_dist.core.ledger import Entry
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import REPLICATES, Series, Term, telescope
-from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.levels import read_levels, tagged
-from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.estimators.target import Target
+from mlmc_dist.estimators.bias import Robust
+from mlmc_dist.estimators.error_budget import Target
+from mlmc_dist.estimators.loop import Adaptive
+from mlmc_dist.estimators.variance import read_levels, tagged
 
 
 def cost(term):
@@ -66,9 +66,9 @@ def levels(*rows, hierarchy=KNOWN):
     return read_levels(tagged(ledger(*rows), ""), hierarchy)
 
 
-def adaptive(rmse, hierarchy=KNOWN, kind=Adaptive, pilot=2000, max_level=20, rule=Robust, **keys):
+def adaptive(rmse, hierarchy=KNOWN, pilot=2000, max_level=20, rule=Robust, **keys):
     target = rmse if isinstance(rmse, Target) else Target(rmse)
-    return kind(rule(hierarchy), target, pilot, (0, 1, 2, 3), max_level, **keys)
+    return Adaptive(rule(hierarchy), target, pilot, (0, 1, 2, 3), max_level, **keys)
 
 
 def counts(plan):

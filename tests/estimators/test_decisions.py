@@ -9,12 +9,10 @@ from mlmc_dist.core.ledger import Entry, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.sampler import Tail
 from mlmc_dist.core.terms import Series, Term
-from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.allocation import for_budget, for_variance
-from mlmc_dist.estimators.quasi import Quasi
-from mlmc_dist.estimators.rationing import Ration
-from mlmc_dist.estimators.rules import Giles2008, Giles2015
-from mlmc_dist.estimators.target import Target
+from mlmc_dist.estimators.allocation import BudgetCap, for_budget, for_variance
+from mlmc_dist.estimators.bias import Giles2008, Giles2015
+from mlmc_dist.estimators.error_budget import ErrorBudget, Target
+from mlmc_dist.estimators.sobol import SobolPoints
 from tests.estimators.ledgers import (
     EXACT,
     KNOWN,
@@ -32,10 +30,10 @@ SETTLED = ledger(*falling(samples=10**5))
 """Its standard error is 0.0032, and it has no bias."""
 
 
-def test_counts_meet_the_target_with_and_without_unseen_events():
-    variances, unseen = [1, 0, 0.01, 0], [0, 50, 4, 0]
-    found = for_variance(variances, [1, 2, 4, 8], 1e-4, unseen)
-    parts = zip(variances[:3], unseen[:3], found[:3], strict=True)
+def test_counts_meet_the_target_with_and_without_zero_count_bounds():
+    variances, bounds = [1, 0, 0.01, 0], [0, 50, 4, 0]
+    found = for_variance(variances, [1, 2, 4, 8], 1e-4, bounds)
+    parts = zip(variances[:3], bounds[:3], found[:3], strict=True)
     assert sum((v + u / n) / n for v, u, n in parts) == pytest.approx(1e-4, rel=1e-4)
     assert found[3] == 0
 
@@ -75,17 +73,17 @@ def test_an_output_without_variance_is_named():
     assert (estimate.status, "flat" in estimate.warnings[0]) == ("unresolved", True)
 
 
-def test_unseen_events_count_in_the_cost_only_once_many_samples_have_not_shrunk_them():
+def test_a_zero_count_bound_counts_in_the_cost_only_once_many_samples_have_not_shrunk_it():
     estimator = adaptive(1e-15, EXACT)
-    assert not estimator.is_hopeless(ledger(Row(variance=0, samples=2**19)))
-    assert estimator.is_hopeless(ledger(Row(variance=0, samples=2**20)))
+    assert not estimator.read(ledger(Row(variance=0, samples=2**19))).is_hopeless
+    assert estimator.read(ledger(Row(variance=0, samples=2**20))).is_hopeless
 
 
 def test_a_tail_that_no_affordable_run_reaches_is_hopeless_at_once():
     def estimator(deviation):
         return adaptive(0.1, replace(EXACT, tail=Tail(1, deviation)))
 
-    assert not estimator(5).is_hopeless(ledger(Row()))
+    assert not estimator(5).read(ledger(Row())).is_hopeless
     assert estimator(7).plan(ledger(Row())) == estimator(70).plan(ledger(Row())) == {}
 
 
@@ -105,8 +103,8 @@ def test_a_sure_bias_adds_its_levels_at_once_and_a_doubtful_one_waits_for_sample
     sure = ledger(*falling(bias=1))
     assert list(counts(adaptive(0.04).plan(sure))) == [4, 5, 6]
     assert list(counts(adaptive(0.04, max_level=5).plan(sure))) == [4]
-    assert adaptive(0.04).foreseen_level(sure) == 7
-    assert adaptive(0.04, max_level=3).foreseen_level(sure) == 3
+    assert adaptive(0.04).read(sure).foreseen_level == 7
+    assert adaptive(0.04, max_level=3).read(sure).foreseen_level == 3
     doubtful = ledger(Row(1), Row(0.05), Row(0.05), Row(0.05))
     assert max(counts(adaptive(0.02).plan(doubtful))) == 3
     assert max(counts(adaptive(0.06).plan(doubtful))) == 4
@@ -114,12 +112,12 @@ def test_a_sure_bias_adds_its_levels_at_once_and_a_doubtful_one_waits_for_sample
 
 def test_levels_to_come_are_foreseen_at_the_best_order_and_count_in_the_forecast():
     fast, free = ledger(*falling(bias=1, alpha=3, first=1e-9)), replace(KNOWN, weak_order=None)
-    assert adaptive(1e-3, free).foreseen_level(fast) == 5
-    assert adaptive(1e-4, free).foreseen_level(fast) == 6
-    assert adaptive(1e-3, free).foreseen_level(ledger(*falling(bias=1, first=1e-9))) == 8
+    assert adaptive(1e-3, free).read(fast).foreseen_level == 5
+    assert adaptive(1e-4, free).read(fast).foreseen_level == 6
+    assert adaptive(1e-3, free).read(ledger(*falling(bias=1, first=1e-9))).foreseen_level == 8
     for beta, falls in ((0, 1), (2, 2)):
         rows = falling(bias=1, beta=beta, first=1e-4)
-        last = adaptive(1e-3).foreseen_level(ledger(*rows))
+        last = adaptive(1e-3).read(ledger(*rows)).foreseen_level
         variances = [row.variance for row in rows]
         variances += [variances[-1] / 2 ** (falls * k) for k in range(1, last - 2)]
         need = sum(math.sqrt(v * 2**k) for k, v in enumerate(variances)) ** 2 / 1e-6
@@ -176,7 +174,9 @@ def test_a_refusal_names_the_key_that_governs(target, key):
 
 def test_a_share_of_an_estimate_in_its_noise_is_pursued_for_a_while():
     estimator, lost = adaptive(Target(0, 0.1), EXACT), Row(2.9 * 2**-14, samples=2**28)
-    assert estimator.targets(ledger(Row(0))) == {PRICE: pytest.approx(0.1 / 2000**0.5, rel=0.01)}
+    assert estimator.read(ledger(Row(0))).targets == {
+        PRICE: pytest.approx(0.1 / 2000**0.5, rel=0.01)
+    }
     assert estimator.plan(ledger(lost._replace(mean=0, samples=2**27)))
     assert estimator.plan(ledger(lost._replace(mean=3.1 * 2**-14)))
     assert adaptive(Target(1e-5, 0.1), EXACT).plan(ledger(lost))
@@ -240,23 +240,25 @@ def test_a_known_bias_is_stated_as_it_is():
 
 def test_a_pilot_takes_a_quarter_of_the_room_and_at_least_a_granule():
     wanted = {Series(Term(0)): 2, Series(Term(1, 0)): 1000}
-    found = [list(Ration(room, cost, 2).pilot(wanted).values()) for room in (12e3, 1200, 7, 5)]
+    found = [list(BudgetCap(room, cost, 2).pilot(wanted).values()) for room in (12e3, 1200, 7, 5)]
     assert found == [[2, 1000], [2, 100], [2, 2], []]
 
 
 def test_new_levels_come_first_while_they_leave_half_the_room():
     book, (old, new) = ledger(Row()), (Series(Term(0)), Series(Term(1, 0)))
     wanted = {old: 12_000, new: 1000}
-    assert Ration(12_000, cost, 2).round(wanted, book) == wanted
-    assert Ration(4000, cost, 2).round(wanted, book) == {old: 4000, new: 1000}
-    assert Ration(3900, cost, 2).round(wanted, book) == {old: 5900}
-    assert Ration(3000, cost, 2).round({new: 1000}, book) == {new: 1000}
-    assert Ration(3000, cost, 2).round({old: 2100, new: 1500}, book) == {old: 2100}
-    assert Ration(1000, cost, 2).round({new: 1000}, book) == {}
+    assert BudgetCap(12_000, cost, 2).round(wanted, book) == wanted
+    assert BudgetCap(4000, cost, 2).round(wanted, book) == {old: 4000, new: 1000}
+    assert BudgetCap(3900, cost, 2).round(wanted, book) == {old: 5900}
+    assert BudgetCap(3000, cost, 2).round({new: 1000}, book) == {new: 1000}
+    assert BudgetCap(3000, cost, 2).round({old: 2100, new: 1500}, book) == {old: 2100}
+    assert BudgetCap(1000, cost, 2).round({new: 1000}, book) == {}
 
 
 def points(rmse, *rows, hierarchy=EXACT, **keys):
-    return counts(adaptive(rmse, hierarchy, Quasi, pilot=512, **keys).plan(ledger(*rows)))
+    return counts(
+        adaptive(rmse, hierarchy, steps=SobolPoints, pilot=512, **keys).plan(ledger(*rows))
+    )
 
 
 def test_points_are_doubled_hopefully_and_further_while_that_costs_less_than_a_round():
@@ -265,7 +267,7 @@ def test_points_are_doubled_hopefully_and_further_while_that_costs_less_than_a_r
         assert points(error / 7, Row(samples=samples, gain=1)) == {0: samples << doublings}
 
 
-def test_but_an_unseen_event_is_sure_to_fall_fourfold():
+def test_but_a_zero_count_bound_is_sure_to_fall_fourfold():
     assert points(2 / 2**14.9, Row(0, 0, 2**10, gain=1)) == {0: 2**15}
 
 
@@ -294,21 +296,23 @@ def test_a_new_level_starts_with_half_the_cost_of_the_last_or_a_pilot():
 )
 def test_many_points_are_forecast_to_gain_no_faster_than_they_have(samples, gain, order):
     book = ledger(Row(samples=samples, gain=gain * 1.254))
-    forecast = adaptive(1e-4 / math.sqrt(gain * samples), EXACT, Quasi).forecast(book)
+    forecast = adaptive(1e-4 / math.sqrt(gain * samples), EXACT, steps=SobolPoints).forecast(book)
     assert 0.99 < forecast / samples / 1e8 ** (1 / order) < 2.01
 
 
 @pytest.mark.parametrize("samples", [2**15, 2**16])
-def test_points_are_forecast_to_cost_no_more_than_random_ones_nor_less_than_unseen_events(samples):
-    loose = adaptive(0.1, EXACT, Quasi).forecast(ledger(Row(samples=samples, gain=1)))
+def test_points_are_forecast_to_cost_no_more_than_random_ones_nor_less_tha_zero_count_bounds(
+    samples,
+):
+    loose = adaptive(0.1, EXACT, steps=SobolPoints).forecast(ledger(Row(samples=samples, gain=1)))
     assert loose == samples
     blank = ledger(Row(0, 0, 16 * samples, gain=1))
-    assert adaptive(1e-15, EXACT, Quasi).is_hopeless(blank) == (samples == 2**16)
+    assert adaptive(1e-15, EXACT, steps=SobolPoints).read(blank).is_hopeless == (samples == 2**16)
 
 
 def test_and_no_less_where_their_scatter_is_tiny():
     book = ledger(Row(0, 1e-20, 2**20, kurtosis=1e6, gain=1))
-    assert adaptive(1e-15, EXACT, Quasi).is_hopeless(book)
+    assert adaptive(1e-15, EXACT, steps=SobolPoints).read(book).is_hopeless
 
 
 def test_a_certain_term_gets_the_fewest_samples():
@@ -348,11 +352,11 @@ def test_giles_2015_is_contradicted_only_by_a_bias_far_above_its_target():
     assert adaptive(0.003, replace(KNOWN, exact_level=3), rule=Giles2015).judge(book).bias == 0
 
 
-def test_a_level_gets_the_most_samples_that_any_figure_needs():
+def test_a_level_gets_the_most_samples_that_any_quantity_needs():
     ((series, one),), (quiet,) = ledger(Row()).items(), ledger(Row(variance=0.25)).values()
     book = {series: one._replace(tally=one.tally | {"quiet": quiet.tally[PRICE]})}
     assert adaptive(Target(0.01, output_rmse=0.01), EXACT).plan(book)[series] > 10_000
-    assert list(adaptive(0.01, EXACT).targets(book)) == [PRICE]
+    assert list(adaptive(0.01, EXACT).read(book).targets) == [PRICE]
 
 
 def test_a_limit_is_spent_to_the_last_step():
@@ -381,7 +385,7 @@ def test_a_mean_within_its_noise_adds_no_level():
 
 
 def test_a_share_is_of_the_estimate_and_a_certain_zero_meets_it():
-    assert adaptive(Target(0, 0.1), EXACT).targets(ledger(Row(-5))) == {PRICE: 0.5}
+    assert adaptive(Target(0, 0.1), EXACT).read(ledger(Row(-5))).targets == {PRICE: 0.5}
     estimator = adaptive(Target(0, 0.1), replace(EXACT, scale=0))
     assert estimator.plan(ledger(Row(0, 0))) == {}
     assert estimator.judge(ledger(Row(0, 0))).status == "converged"
@@ -389,5 +393,7 @@ def test_a_share_is_of_the_estimate_and_a_certain_zero_meets_it():
 
 def test_points_on_many_levels_are_forecast_to_cost_no_more_than_random_ones():
     book = ledger(*falling(first=1, beta=1, samples=2**10, gain=1.254))
-    quasi, random = (adaptive(0.09, kind=kind).aims(book).of(PRICE) for kind in (Quasi, Adaptive))
+    quasi, random = (
+        adaptive(0.09, steps=kind).read(book).of(PRICE) for kind in (SobolPoints, ErrorBudget)
+    )
     assert quasi.need() == random.need()

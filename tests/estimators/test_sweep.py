@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from mlmc_dist.estimators.allocation import for_budget, for_variance
-from mlmc_dist.estimators.sweep import subsets
+from mlmc_dist.estimators.budget import subsets
 from tests.support import REFERENCE, SMALL_SWEEP, reference_job, solve
 
 BEST, FEWEST, ALL = "0,3,5,8", "0,8", "0,1,2,3,4,5,6,7,8"

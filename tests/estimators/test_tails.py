@@ -7,7 +7,7 @@ import pytest
 
 import mlmc_dist as md
 from benchmarks import thrift
-from mlmc_dist.estimators.aim import Aim
+from mlmc_dist.estimators.error_budget import ErrorBudget
 from tests.estimators.ledgers import KNOWN, OWN, Row, adaptive, falling, ledger
 from tests.support import GBM, job, solve
 
@@ -28,14 +28,14 @@ def _ends_heavy(result):
     ids=str,
 )
 def test_a_level_sampler_without_a_mean_ends_and_says_why(method, monkeypatch):
-    monkeypatch.setattr(Aim, "patience", 2**14)
+    monkeypatch.setattr(ErrorBudget, "patience", 2**14)
     result = solve(job(md.Levels(sample=_cauchy), None, rmse=0.1, **method))
     _ends_heavy(result)
     assert result["cost"] < 2e7
 
 
 def test_so_does_a_payoff_on_sobol_points(monkeypatch):
-    monkeypatch.setattr(Aim, "patience", 2**14)
+    monkeypatch.setattr(ErrorBudget, "patience", 2**14)
     pole = md.Payoff(function=lambda t, x: 1 / (x[-1] - 100), maturity=1, monitoring=1)
     _ends_heavy(solve(job(GBM, pole, kind="auto", rmse=0.001)))
 
@@ -46,12 +46,12 @@ def test_so_does_a_run_on_randomised_levels_whose_survey_saw_no_harm(monkeypatch
         x = rng.standard_normal(samples)
         return x + rare, None if coarse is None else x
 
-    monkeypatch.setattr(Aim, "patience", 2**14)
+    monkeypatch.setattr(ErrorBudget, "patience", 2**14)
     _ends_heavy(solve(job(md.Levels(sample=later), None, kind="unbiased", rmse=0.001)))
 
 
 def test_a_built_in_contract_has_its_moments_however_wild_the_market(monkeypatch):
-    monkeypatch.setattr(Aim, "patience", 2**14)
+    monkeypatch.setattr(ErrorBudget, "patience", 2**14)
     wild = GBM | {"volatility": 1.5}
     barrier = md.Barrier(right="call", strike=100, maturity=30, barrier=10, knock="down-out")
     result = solve(job(wild, barrier, kind="auto", rmse=0.01, max_cost=2e7))

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import thrift
-from mlmc_dist.estimators.continuation import Continuation
+from mlmc_dist.estimators.bias import Continuation
 from mlmc_dist.estimators.trend import Trend
 from tests.estimators.ledgers import OWN, Row, levels
 

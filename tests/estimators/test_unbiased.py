@@ -9,9 +9,8 @@ import pytest
 from mlmc_dist.core.ledger import Entry, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Series, Term
-from mlmc_dist.estimators.decay import slow_order, suits_randomising
-from mlmc_dist.estimators.target import Target
-from mlmc_dist.estimators.unbiased import Unbiased
+from mlmc_dist.estimators.error_budget import Target
+from mlmc_dist.estimators.unbiased import RandomLevels, Unbiased, slow_order, suits_randomising
 from tests.estimators.ledgers import (
     EXACT,
     KNOWN,
@@ -26,17 +25,17 @@ from tests.estimators.ledgers import (
 )
 
 ROWS = falling(bias=0.01, samples=10**5)
-SURVEY = ledger(*ROWS, tag="survey")
+PILOT = ledger(*ROWS, tag="survey")
 
 
 def unbiased(rmse, hierarchy=KNOWN, seed=0, falls_back=False, **keys):
     return Unbiased(adaptive(rmse, hierarchy, **keys), seed, falls_back)
 
 
-def sampled(estimator, survey=SURVEY, rows=ROWS, changes=None):
-    """The survey, with the next plan's samples. They go on as `rows` do, but for `changes`."""
-    book = dict(survey)
-    for series, samples in estimator.plan_after_survey(survey).items():
+def sampled(estimator, pilot=PILOT, rows=ROWS, changes=None):
+    """The pilot, with the next plan's samples. They go on as `rows` do, but for `changes`."""
+    book = dict(pilot)
+    for series, samples in estimator.plan_after_pilot(pilot).items():
         fine = series.term.fine
         beyond, last = max(0, fine - len(rows) + 1), rows[min(fine, len(rows) - 1)]
         row = Row(last.mean / 2**beyond, last.variance / 4**beyond, samples)
@@ -91,22 +90,22 @@ def test_a_slow_decay_stops_the_run_or_it_goes_on_as_mlmc():
 def test_but_not_once_it_has_begun():
     rows = list(falling(7, samples=10**5))
     rows[4] = rows[4]._replace(variance=rows[2].variance)
-    survey = ledger(*rows, tag="survey")
-    book = sampled(unbiased(0.003, OWN, max_level=12), survey, rows)
+    pilot = ledger(*rows, tag="survey")
+    book = sampled(unbiased(0.003, OWN, max_level=12), pilot, rows)
     plan = unbiased(0.002, OWN, falls_back=True, max_level=12).plan(book)
     assert {series.tag for series in plan} == {""}
 
 
-def test_counts_follow_the_survey_and_then_fall_with_the_cost():
-    plan = counts(unbiased(1e-3).plan_after_survey(SURVEY))
+def test_counts_follow_the_pilot_and_then_fall_with_the_cost():
+    plan = counts(unbiased(1e-3).plan_after_pilot(PILOT))
     assert plan[0] / plan[1] == pytest.approx(math.sqrt(2 / (0.0025 + 0.005**2)), rel=1e-3)
     assert plan[4] / plan[5] == pytest.approx(2**1.25, rel=2e-3)
     assert plan[1] / plan[2] == pytest.approx(8**0.5, rel=1e-3)
-    assert counts(unbiased(1).plan(SURVEY))[0] == 2100
+    assert counts(unbiased(1).plan(PILOT))[0] == 2100
 
 
 def test_counts_below_a_hundred_are_poisson():
-    plans = [counts(unbiased(1e-3, seed=seed).plan_after_survey(SURVEY)) for seed in range(40)]
+    plans = [counts(unbiased(1e-3, seed=seed).plan_after_pilot(PILOT)) for seed in range(40)]
     fixed, random = ([plan[level] for plan in plans] for level in (7, 8))
     assert len(set(fixed)) == 1
     assert 100 < fixed[0] < 100 * 2**1.25
@@ -150,35 +149,35 @@ def test_a_count_that_its_rate_did_not_draw_is_taken_as_it_stands():
 @pytest.mark.parametrize(("beta", "order"), [(1.3, 1.4), (1.7, 1.7), (3, 2)])
 def test_unsampled_levels_fall_at_the_fitted_order_within_limits(beta, order):
     rows = falling(beta=beta, samples=10**6)
-    sizes = unbiased(1)._sizes(ledger(*rows, tag="survey"), PRICE)
+    sizes = RandomLevels(unbiased(1), ledger(*rows, tag="survey")).sizes(PRICE)
     assert sizes[Term(4, 3)].fall == pytest.approx(2**-order)
 
 
-def test_a_levels_own_samples_count_once_they_are_a_pilots_worth_or_join_the_surveys():
+def test_a_levels_own_samples_count_once_they_are_a_pilots_worth_or_join_the_pilots():
     def size(level, samples):
         term = Term(level, level - 1)
-        book = SURVEY | {Series(term): entry(term, Row(samples=samples))}
-        return unbiased(1)._sizes(book, PRICE)[term].level.samples
+        book = PILOT | {Series(term): entry(term, Row(samples=samples))}
+        return RandomLevels(unbiased(1), book).sizes(PRICE)[term].level.samples
 
     assert [size(3, 10), size(4, 1999), size(4, 2000)] == [10**5 + 10, 10**5, 2000]
 
 
-def test_a_survey_of_rare_events_does_not_fix_their_allowance_for_good():
+def test_a_pilot_of_rare_events_does_not_fix_their_allowance_for_good():
     blank = ledger(Row(0, 0, 2000), tag="survey")
     assert 4000 < counts(unbiased(5e-4, EXACT).plan(blank))[0] < 4200
-    size = unbiased(1, EXACT)._sizes(blank, PRICE)[Term(0)]
+    size = RandomLevels(unbiased(1, EXACT), blank).sizes(PRICE)[Term(0)]
     assert size.variance(100, is_random=False) == pytest.approx(4 / 2000 / 100)
 
 
 def test_a_limit_is_nearly_spent_and_never_passed():
-    limit = spent(SURVEY) + 2e5
+    limit = spent(PILOT) + 2e5
     book = sampled(unbiased(1e-3, max_cost=limit))
-    assert 0.9 * 2e5 < spent(book) - spent(SURVEY) <= 2e5
+    assert 0.9 * 2e5 < spent(book) - spent(PILOT) <= 2e5
     more = counts(unbiased(1e-3, max_cost=limit + 2e5).plan(book))
     assert 1.8 < more[0] / book[Series(Term(0))].samples < 2.3
-    no_room = unbiased(0.01, max_cost=spent(SURVEY) + 10)
-    assert (no_room.plan(SURVEY), no_room.judge(SURVEY).status) == ({}, "max_cost")
-    assert unbiased(1e-9).judge(SURVEY).status == "too_costly"
+    no_room = unbiased(0.01, max_cost=spent(PILOT) + 10)
+    assert (no_room.plan(PILOT), no_room.judge(PILOT).status) == ({}, "max_cost")
+    assert unbiased(1e-9).judge(PILOT).status == "too_costly"
 
 
 @pytest.mark.parametrize(
@@ -204,7 +203,7 @@ def test_an_exact_or_certain_problem_has_one_level():
         assert (len(estimate.levels), estimate.bias) == (1, 0)
     late = {Series(Term(2), "survey"): entry(Term(2), Row())}
     assert list(counts(unbiased(0.01, EXACT).plan(late))) == [2]
-    assert list(counts(unbiased(0.01, replace(KNOWN, exact_level=4)).plan(SURVEY))) == [*range(5)]
+    assert list(counts(unbiased(0.01, replace(KNOWN, exact_level=4)).plan(PILOT))) == [*range(5)]
 
 
 def test_a_single_level_cannot_show_its_bias():
@@ -217,7 +216,7 @@ def test_a_first_level_of_little_weight_is_still_sampled_in_full():
     assert counts(unbiased(0.1).plan(ledger(*rows, tag="survey")))[0] == 2
 
 
-def test_an_output_that_falls_slowly_keeps_the_surveys_bias():
+def test_an_output_that_falls_slowly_keeps_the_pilots_bias():
     def with_output(book, rows):
         def other(series):
             row = rows[min(series.term.fine, 3)]._replace(samples=book[series].samples)
@@ -236,45 +235,48 @@ def test_an_output_that_falls_slowly_keeps_the_surveys_bias():
 
 def test_a_share_follows_the_runs_own_estimate_and_ends_if_that_is_lost_in_its_noise():
     estimator = unbiased(Target(0, 1e-3), EXACT)
-    survey = ledger(Row(1, samples=10**5), tag="survey")
-    assert counts(estimator.plan(survey | ledger(Row(0.5, samples=10**6))))[0] > 3e6
-    lost = survey | ledger(Row(0, samples=2**28))
+    pilot = ledger(Row(1, samples=10**5), tag="survey")
+    assert counts(estimator.plan(pilot | ledger(Row(0.5, samples=10**6))))[0] > 3e6
+    lost = pilot | ledger(Row(0, samples=2**28))
     assert (estimator.plan(lost), estimator.judge(lost).status) == ({}, "too_costly")
 
 
 def test_a_poisson_count_is_never_cut_short():
-    assert max(unbiased(1)._arrivals(Term(k, 0), 99.9) for k in range(1, 20)) > 100
+    assert max(RandomLevels(unbiased(1), {}).arrivals(Term(k, 0), 99.9) for k in range(1, 20)) > 100
 
 
 def test_a_fixed_count_is_not_taken_for_a_poisson_one_that_equals_it(monkeypatch):
-    monkeypatch.setattr(Unbiased, "_arrivals", lambda self, term, rate: math.ceil(rate))
+    monkeypatch.setattr(RandomLevels, "arrivals", lambda self, term, rate: math.ceil(rate))
     estimator = unbiased(1e-3, max_level=8)
     assert estimator.judge(sampled(estimator)).levels[7].mean == 0.01 / 2**7
 
 
 def test_a_certain_first_correction_gets_no_share_of_the_first_levels():
     hierarchy = replace(KNOWN, certain=frozenset([Term(1, 0)]))
-    survey = ledger(Row(1), Row(0, 0), tag="survey")
-    assert counts(unbiased(0.01, hierarchy).plan_after_survey(survey))[1] == 0
+    pilot = ledger(Row(1), Row(0, 0), tag="survey")
+    assert counts(unbiased(0.01, hierarchy).plan_after_pilot(pilot))[1] == 0
 
 
 def test_samples_to_spare_on_one_level_buy_none_on_another():
-    book = SURVEY | {Series(Term(1, 0)): entry(Term(1, 0), Row(samples=100))}
-    assert unbiased(1)._added_cost({Series(Term(1, 0)): 10, Series(Term(0)): 7}, book) == 7
+    book = PILOT | {Series(Term(1, 0)): entry(Term(1, 0), Row(samples=100))}
+    assert (
+        RandomLevels(unbiased(1), book).added_cost({Series(Term(1, 0)): 10, Series(Term(0)): 7})
+        == 7
+    )
 
 
-def test_a_price_is_not_charged_the_surveys_bias_for_a_rise_that_its_levels_do_sample():
+def test_a_price_is_not_charged_the_pilots_bias_for_a_rise_that_its_levels_do_sample():
     rows = list(falling(7, bias=0.01, samples=10**5))
     rows[4] = rows[4]._replace(variance=rows[2].variance)
     estimator = unbiased(0.003, OWN)
     assert estimator.judge(sampled(estimator, ledger(*rows, tag="survey"), rows)).bias == 0
 
 
-def test_a_survey_is_not_given_up_for_a_price_that_has_no_samples_yet():
-    survey = ledger(Row(1, samples=2**28), tag="survey")
-    assert unbiased(Target(0, 1e-3), EXACT).plan(survey)
+def test_a_pilot_is_not_given_up_for_a_price_that_has_no_samples_yet():
+    pilot = ledger(Row(1, samples=2**28), tag="survey")
+    assert unbiased(Target(0, 1e-3), EXACT).plan(pilot)
 
 
-def test_nothing_is_randomised_after_a_survey_without_an_error():
+def test_nothing_is_randomised_after_a_pilot_without_an_error():
     blank = ledger(Row(0, 0, 2**24), tag="survey")
     assert unbiased(0.1, replace(EXACT, scale=None)).plan(blank) == {}

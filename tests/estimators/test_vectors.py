@@ -11,7 +11,7 @@ from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.sampler import Hierarchy
-from mlmc_dist.estimators.aims import Aims
+from mlmc_dist.estimators.quantities import Quantities
 from mlmc_dist.noise.streams import seed_sequence
 from mlmc_dist.results.csv_table import csv_table
 from mlmc_dist.results.report import record, summary
@@ -78,7 +78,7 @@ def test_judging_reads_no_component_again_that_the_last_plan_has_read(monkeypatc
     while pieces := agenda.take(1):
         for piece in pieces:
             piece.record(piece.work())
-    monkeypatch.delattr(Aims, "of")
+    monkeypatch.delattr(Quantities, "of")
     assert len(lane.estimator.judge(state.ledger(lane.name)).vectors[PRICE].value) == SIZE
 
 

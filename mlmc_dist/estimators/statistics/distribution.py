@@ -12,7 +12,7 @@ from mlmc_dist.core.histogram import Sums
 from mlmc_dist.core.moments import Moments, TermMoments
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
-from mlmc_dist.estimators.unseen import chance_bound
+from mlmc_dist.estimators.variance import chance_bound
 
 TIE = 1e-12
 """A count of samples may equal a probability exactly, and rounding must not then decide."""

@@ -14,12 +14,11 @@ from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
 from mlmc_dist.core.moments import COST, PRICE
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series
-from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate
-from mlmc_dist.estimators.levels import corrections, read_levels, tagged
-from mlmc_dist.estimators.rates import Rates
-from mlmc_dist.estimators.rationing import Ration
-from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.allocation import BudgetCap
+from mlmc_dist.estimators.bias import Rates, Rule
+from mlmc_dist.estimators.error_budget import Target
+from mlmc_dist.estimators.estimate import CONVERGED, HEAVY_TAIL, UNRESOLVED, Estimate
+from mlmc_dist.estimators.loop import Adaptive
 from mlmc_dist.estimators.statistics.distribution import Distribution
 from mlmc_dist.estimators.statistics.first_level import FirstLevel
 from mlmc_dist.estimators.statistics.guard import guard
@@ -29,8 +28,7 @@ from mlmc_dist.estimators.statistics.proxy import Proxy, Statistic
 from mlmc_dist.estimators.statistics.stages import Stages, has_focus, is_sought
 from mlmc_dist.estimators.statistics.task import Task
 from mlmc_dist.estimators.statistics.verdict import UNGUARDED, Finding, Findings, verdict
-from mlmc_dist.estimators.tails import HEAVY_TAIL
-from mlmc_dist.estimators.target import Target
+from mlmc_dist.estimators.variance import corrections, read_levels, tagged
 
 KEPT = 4096
 """The most samples of a term that are kept as they are."""
@@ -88,7 +86,7 @@ class _Round:
         for plan in (task.plan() for task in tasks):
             wanted |= {series: max(n, wanted.get(series, 0)) for series, n in plan.items()}
         mean = self.whole.mean
-        wanted = dict(Ration(self._room, mean.rule.hierarchy.cost, 2).round(wanted, self._means))
+        wanted = dict(BudgetCap(self._room, mean.rule.hierarchy.cost, 2).round(wanted, self._means))
         if before and not asks_for_more(wanted, self._means):
             return self._afresh()
         return self._placed(wanted, self._bins) if self._bins else self._while_kept(wanted)

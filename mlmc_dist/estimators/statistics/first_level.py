@@ -6,10 +6,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from mlmc_dist.core.terms import Term, telescope
-from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.allocation import difficulty
+from mlmc_dist.estimators.loop import Adaptive
 from mlmc_dist.estimators.statistics.task import Task
-from mlmc_dist.estimators.unseen import is_thin
+from mlmc_dist.estimators.variance import has_high_kurtosis
 
 _WORTHWHILE = 0.85  # of the cost that is left, since variances are noisy
 _CORRECTIONS = 2  # that must follow the first level, to show the bias
@@ -28,7 +28,7 @@ class FirstLevel:
         levels = self.tasks[0].levels
         if len(levels) < 2 or any(task.is_early for task in self.tasks):
             return {}
-        foreseen = max(task.estimator.foreseen_level(task.ledger) for task in self.tasks)
+        foreseen = max(task.estimator.read(task.ledger).foreseen_level for task in self.tasks)
         hardest = max(self.tasks, key=lambda task: self._cost(task, 0, foreseen))
         spent = [level.samples * level.sample_cost for level in levels]
 
@@ -37,7 +37,11 @@ class FirstLevel:
             kept = sum(spent[start + 1 :] if start else spent)
             return max(whole - kept, spent[start] if start else 0.0)
 
-        starts = (k for k in range(1, len(levels)) if not is_thin(hardest.levels[k].moments.fine))
+        starts = (
+            k
+            for k in range(1, len(levels))
+            if not has_high_kurtosis(hardest.levels[k].moments.fine)
+        )
         best = min(filter(self._is_allowed, starts), key=left, default=0)
         if not (best and left(best) < _WORTHWHILE * left(0)):
             return {}

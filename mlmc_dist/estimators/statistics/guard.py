@@ -5,11 +5,11 @@ import math
 from collections.abc import Sequence
 from dataclasses import replace
 
-from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.levels import Level
-from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.estimators.bias import Robust
+from mlmc_dist.estimators.error_budget import Target
+from mlmc_dist.estimators.loop import Adaptive
 from mlmc_dist.estimators.statistics.proxy import Proxy
-from mlmc_dist.estimators.target import Target
+from mlmc_dist.estimators.variance import Level
 
 _LOOSER = 3  # than the statistics, as a share of the standard deviation
 _LOOSEST = 0.25

@@ -23,7 +23,7 @@ from mlmc_dist.estimators.statistics.proxy import (
     sized,
 )
 from mlmc_dist.estimators.statistics.smoothing import Smoother
-from mlmc_dist.estimators.unseen import event_size
+from mlmc_dist.estimators.variance import event_size
 
 _MOST_SHARE = 2  # between the tails beyond a quantile and beyond its focus
 _TAIL_MOVE = 2  # how much further apart the sides may lie in a tail than the usual samples show

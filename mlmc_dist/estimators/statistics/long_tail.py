@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mlmc_dist.estimators.statistics.distribution import Distribution
-from mlmc_dist.estimators.unseen import FEWEST_EVENTS, chance_bound
+from mlmc_dist.estimators.variance import FEWEST_EVENTS, chance_bound
 
 _LARGEST = 100  # values to fit, or an eighth of them
 _MOST_REACH = 2  # times the largest value, since a few outliers are no power law

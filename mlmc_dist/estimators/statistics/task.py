@@ -7,11 +7,11 @@ from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Series
-from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
-from mlmc_dist.estimators.estimate import Estimate, total
-from mlmc_dist.estimators.levels import Level, read_levels, tagged
+from mlmc_dist.estimators.estimate import HEAVY_TAIL, Estimate, total
+from mlmc_dist.estimators.loop import Adaptive
+from mlmc_dist.estimators.quantities import HOPELESS_COST
 from mlmc_dist.estimators.statistics.proxy import MOST_BIAS
-from mlmc_dist.estimators.tails import HEAVY_TAIL
+from mlmc_dist.estimators.variance import Level, read_levels, tagged
 
 _APPROACH = ((4, 2.5), (1.8, 1.25))
 """From a standard error of so many times the target, the next round aims at so many times it."""
@@ -37,7 +37,7 @@ class Task:
 
     @cached_property
     def rmse(self) -> float:
-        return self.estimator.targets(self.ledger)[PRICE]
+        return self.estimator.read(self.ledger).targets[PRICE]
 
     @property
     def is_early(self) -> bool:
@@ -80,7 +80,7 @@ class Task:
 
     @cached_property
     def has_heavy_tail(self) -> bool:
-        patience = self.estimator.aim.patience * _PATIENCE[self.unseen < _FAR]
+        patience = self.estimator.steps.patience * _PATIENCE[self.unseen < _FAR]
         if self.unseen > MOST_BIAS and self.levels[0].samples >= patience:
             return True
         return self._is_hopeless and self.estimate.status == HEAVY_TAIL
@@ -93,5 +93,7 @@ class Task:
     @cached_property
     def _is_hopeless(self) -> bool:
         if self.is_early and self.estimator.max_cost is None:
-            return self.need() > HOPELESS_COST * self.estimator.cost_unit
-        return self.estimator.is_hopeless(self.ledger)
+            return (
+                self.need() > HOPELESS_COST * self.estimator.read(self.ledger).of(PRICE).cost_unit
+            )
+        return self.estimator.read(self.ledger).is_hopeless

@@ -6,9 +6,8 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Doubles
-from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, UNRESOLVED, Estimate
+from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, HEAVY_TAIL, UNRESOLVED, Estimate
 from mlmc_dist.estimators.statistics.proxy import Statistic
-from mlmc_dist.estimators.tails import HEAVY_TAIL
 
 Curve = tuple[Doubles, Doubles, Doubles]
 """Values of the quantity, the CDF at each, and its rmse."""

@@ -14,8 +14,8 @@ import numpy as np
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.readers import show
+from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, Estimate, Total
-from mlmc_dist.estimators.target import Target
 from mlmc_dist.finance.book.portfolio import Portfolio
 from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.greeks.names import greek_name

@@ -11,11 +11,11 @@ from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bracket import as_price
 from mlmc_dist.estimators.estimate import Estimate
+from mlmc_dist.estimators.loop import Judge
 from mlmc_dist.finance.exercise.ladder import LEGACY
 from mlmc_dist.finance.exercise.stopping import Stopping
-from mlmc_dist.job.exercise.refining import Refining, on_rung
+from mlmc_dist.job.exercise.refining import OneFit, Refining
 from mlmc_dist.job.exercise.remedy import Reached
-from mlmc_dist.job.methods.base import Judge
 from mlmc_dist.job.study import Problem
 
 FITTED = "fitted"
@@ -72,7 +72,7 @@ class FittedOnce:
 
 @dataclass(frozen=True)
 class Refined:
-    """It has a fit for each rung that it tries."""
+    """It has a fit for each resolution that it tries."""
 
     problem: Problem
     refining: Refining
@@ -84,15 +84,16 @@ class Refined:
     def read(self, state: RunState) -> Source:
         refining, ledger = self.refining, state.ledger(self.problem.prefix + FITTED)
         term, fit = refining.reached(ledger), refining.ladder.fit
+        last = OneFit(refining, ledger, term)
         fits = (fit(series.term).cost() for series, entry in ledger.items() if entry.samples)
         return Source(
             FITTED,
             fit(term).stopping,
-            refining.judge_of(ledger, term),
-            on_rung(ledger, term),
+            last.estimator(),
+            last.own,
             state.fits.get(self._fitted(term).name, {}),
             spent(ledger) + sum(fits),
-            Reached(refining.ladder, term, refining.finer_cost(ledger)),
+            Reached(refining.ladder, term, last.finer_cost()),
         )
 
     def _fitted(self, term: Term) -> Fitted:

@@ -1,33 +1,36 @@
-"""The estimator of the fitted bounds: it refines the fit until they are close, and then samples."""
+"""The fitted bounds in the adaptive loop. A level is a resolution of the regression, and its bias
+is the gap between the bounds. A finer level replaces the last, since there is no sum."""
 
 import itertools
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 from mlmc_dist.core.lanes import Plan
-from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
+from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
-from mlmc_dist.estimators.adaptive import HOPELESS_COST
-from mlmc_dist.estimators.bracket import Bracket, Jointly, as_price
+from mlmc_dist.estimators.allocation import Counts, most_of, series_of
+from mlmc_dist.estimators.bracket import Bracket, as_price
+from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import Total
-from mlmc_dist.estimators.target import Target
-from mlmc_dist.estimators.unseen import is_thin
+from mlmc_dist.estimators.loop import Judge, next_round
+from mlmc_dist.estimators.quantities import HOPELESS_COST
+from mlmc_dist.estimators.variance import has_high_kurtosis
 from mlmc_dist.finance.exercise.ladder import Ladder, Rung
 from mlmc_dist.finance.exercise.stopping import UPPER
 from mlmc_dist.job.exercise.gap import LARGEST_BIAS_SHARE, Gap, GridBias
-from mlmc_dist.job.methods.base import Judge
 
 _BIAS_SHARE = 0.5  # of the rmse, so that two bounds are at most the rmse apart
 _FIRST_SHARE = 0.25  # of the rmse, for a bias of the dates that is only guessed
 _LEAST_PART = 0.25  # of the gap: to refine for a smaller one would hardly show
-_STALLED = 0.8  # of the gap that less detail left
+_STALLED = 0.8  # of the gap that less detail left: more detail would not help either
 _RESOLVED = 1 / 8  # of the rmse: a standard error that no longer blurs the gap much
-_EVENTS = 32  # a few more than end thinness
-_MOST_PILOTS = 4
-_DEAREST_RUNG = 2**33  # steps on the smallest basis, without a max_cost: a few minutes
+_EVENTS = 32  # samples that carry the variance: a few more than make the kurtosis high
+_MOST_PILOTS = 4  # to spend on those, which only narrow an error that already meets its target
+_COSTLIEST_FIT = 2**33  # steps on the smallest basis, without a max_cost: a few minutes
 
 Sampling = Callable[[Hierarchy, float | None, float], Judge]
 """Gives the estimator of one bound, for a limit on its cost and a share of the target."""
@@ -40,33 +43,18 @@ class Refining:
     outputs: tuple[str, ...]
     """The bounds that were asked for. The price lies midway between them."""
     target: Target | None
-    """None keeps to the default rung."""
+    """None keeps to the default resolution."""
     pilot: int
     max_cost: float | None = None
     """For the fits and the samples together."""
 
     def plan(self, ledger: Ledger) -> Plan:
-        term = self._current(ledger)
-        own, gap = on_rung(ledger, term), self._gap(ledger, term)
-        if gap is None:
-            return self._sample(ledger, term, 1.0)
-        finer = next(self._affordable(ledger, term, gap), None)
-        share = _BIAS_SHARE if finer else LARGEST_BIAS_SHARE
-        if gap.sure_bias <= share * gap.rmse:
-            wanted = self._sample(ledger, term, _sampling_share(gap, share))
-            if asks_for_more(wanted, ledger):
-                return wanted
-            if gap.bias <= share * gap.rmse:
-                return self._settle(ledger, term)
-        if finer and self._joint(ledger, term, 1.0).forecast(own) <= self._hopeless:
-            return self._sample(ledger, finer, 1.0)
-        return self._sample(ledger, term, 1.0)
+        return series_of(next_round(self._current(ledger)))
 
     def forecast(self, ledger: Ledger) -> float:
         """Of the samples. The runtime adds the fits."""
-        term = self._current(ledger)
-        own = on_rung(ledger, term)
-        return spent(ledger) - spent(own) + self._joint(ledger, term, 1.0).forecast(own)
+        current = self._current(ledger)
+        return spent(ledger) - spent(current.own) + current.need
 
     def first(self) -> Term:
         if self.target is None:
@@ -74,78 +62,135 @@ class Refining:
         return self.ladder.start(_FIRST_SHARE * self.target.of(self.ladder.least_price()))
 
     def reached(self, ledger: Ledger) -> Term:
-        """The last rung that has samples, unless the one before it was surely closer."""
+        """The last resolution that has samples, unless the one before it was surely closer."""
         sampled = sorted(series.term for series, entry in ledger.items() if entry.samples > 1)
         if len(sampled) < 2:
             return sampled[0] if sampled else next(iter(ledger)).term if ledger else self.first()
-        before, last = (self._gap(ledger, term) for term in sampled[-2:])
+        before, last = (OneFit(self, ledger, term).gap for term in sampled[-2:])
         return sampled[-2] if before and last and last.sure_bias > before.bias else sampled[-1]
 
-    def judge_of(self, ledger: Ledger, term: Term, share: float = 1.0) -> Judge:
-        """For the ledger `on_rung`."""
-        budget = self.max_cost and self._left(ledger, term) + spent(on_rung(ledger, term))
-        return self.sampling(self.ladder.fit(term).nesting.hierarchy(), budget, share)
-
-    def finer_cost(self, ledger: Ledger) -> float:
-        """Of the run up to the pilot of a fit that should narrow the gap; 0 if there is none."""
-        gap = self._gap(ledger, term := self.reached(ledger))
-        if gap is None or (finer := next(self._finer(ledger, term, gap), None)) is None:
-            return 0.0
-        return self._committed(ledger, finer) + self.pilot * self.ladder.cost(finer)
-
-    @property
-    def _hopeless(self) -> float:
-        return math.inf if self.max_cost else HOPELESS_COST
-
-    def _current(self, ledger: Ledger) -> Term:
+    def _current(self, ledger: Ledger) -> "OneFit":
         begun = (series.term for series, entry in ledger.items() if entry.samples <= 1)
-        return next(begun, None) or self.reached(ledger)
+        return OneFit(self, ledger, next(begun, None) or self.reached(ledger))
 
-    def _joint(self, ledger: Ledger, term: Term, share: float) -> Jointly:
-        return Jointly(self.judge_of(ledger, term, share), self.outputs)
 
-    def _sample(self, ledger: Ledger, term: Term, share: float) -> Plan:
-        plan = self._joint(ledger, term, share).plan(on_rung(ledger, term))
-        return {Series(term): samples for samples in plan.values()}
+@dataclass(frozen=True)
+class OneFit:
+    """The loop's steps at one resolution."""
 
-    def _settle(self, ledger: Ledger, term: Term) -> Plan:
-        """One far inner point can make the samples look thin, and their error hundreds of times
-        what it is. If a few more would put that right, take them."""
-        entry = ledger[Series(term)]
-        found = (moments_of(entry.tally, output).correction for output in self.outputs)
-        needed = _EVENTS * max((one.kurtosis for one in found if is_thin(one)), default=0)
-        cost = (needed - entry.samples) * entry.sample_cost
-        is_cheap = needed <= _MOST_PILOTS * self.pilot and cost <= self._left(ledger, term)
-        return {Series(term): math.ceil(needed)} if is_cheap else {}
+    run: Refining
+    ledger: Ledger
+    term: Term
 
-    def _committed(self, ledger: Ledger, term: Term) -> float:
-        """The cost of the samples so far, and of the fits up to this one."""
-        terms = {term, *(series.term for series in ledger)}
-        return spent(ledger) + sum(self.ladder.fit(x).cost() for x in terms)
+    def explore(self) -> Counts | None:
+        return None if self.gap else self._samples(1.0)
 
-    def _left(self, ledger: Ledger, term: Term) -> float:
-        """Of `max_cost`, after that; never 0."""
-        return max(1e-9, (self.max_cost or math.inf) - self._committed(ledger, term))
+    def allocate(self) -> Counts:
+        if not (gap := self.gap) or self.is_biased(beyond_doubt=True):
+            return {}
+        wanted = self._samples(_sampling_share(gap, self._bias_share))
+        if wanted.get(self.term, 0) > self.ledger[Series(self.term)].samples:
+            return wanted
+        return {} if self.is_biased(beyond_doubt=False) else self._settle()
 
-    def _gap(self, ledger: Ledger, term: Term) -> Gap | None:
-        if self.target is None or not (own := on_rung(ledger, term)) or not spent(own):
+    def is_biased(self, *, beyond_doubt: bool) -> bool:
+        if not (gap := self.gap):
+            return False
+        return max(gap.sure_bias, 0.0 if beyond_doubt else gap.bias) > self._bias_share * gap.rmse
+
+    def add_levels(self) -> Counts:
+        """Where no finer fit is to be had, the samples still go on to their own target."""
+        is_hopeless = self.need > HOPELESS_COST and not self.run.max_cost
+        return (self._next if self._next and not is_hopeless else self)._samples(1.0)
+
+    @cached_property
+    def own(self) -> Ledger:
+        """Its samples, as the only level of a ledger."""
+        entry = self.ledger.get(Series(self.term))
+        return {Series(Term(0)): entry} if entry else {}
+
+    def estimator(self, share: float = 1.0) -> Judge:
+        """Of one bound, on that ledger, for a share of the target."""
+        budget = self.run.max_cost and self._left + spent(self.own)
+        return self.run.sampling(self.run.ladder.fit(self.term).nesting.hierarchy(), budget, share)
+
+    @cached_property
+    def need(self) -> float:
+        return max(self.estimator().forecast(as_price(self.own, x)) for x in self.run.outputs)
+
+    @cached_property
+    def gap(self) -> Gap | None:
+        run = self.run
+        if run.target is None or not spent(self.own):
             return None
-        judge, stopping = self.judge_of(ledger, term), self.ladder.fit(term).stopping
-        lower, upper = (judge.judge(as_price(own, output)) for output in (PRICE, UPPER))
+        judge, stopping = self.estimator().judge, run.ladder.fit(self.term).stopping
+        lower, upper = (judge(as_price(self.own, output)) for output in (PRICE, UPPER))
         sampled = Bracket(*(Total(one.price, one.std_error) for one in (lower, upper)))
         grid = GridBias.of(stopping, lower.outputs)
         stated, sure = (x.around(sampled, stopping.payoff_now()) for x in (grid, grid.surely()))
-        place = self.outputs.count(UPPER) / len(self.outputs)
-        rmse = self.target.of(*stated.point(place, same_paths=True))
+        place = run.outputs.count(UPPER) / len(run.outputs)
+        rmse = run.target.of(*stated.point(place, same_paths=True))
         gap = Gap(sampled, grid, rmse, stated.bias(place), sure.bias(place))
         return None if math.isnan(gap.bias + gap.std_error) else gap
 
-    def _finer(self, ledger: Ledger, term: Term, gap: Gap) -> Iterator[Term]:
-        """The rung that should close the gap, and then shorter leaps."""
-        if any(series.term.fine > term.fine for series in ledger):  # which was no closer
+    def finer_cost(self) -> float:
+        """Of the run up to the pilot of a fit that should narrow the gap; 0 if there is none."""
+        finer = next(self._finer(), None)
+        return finer._committed + finer._pilot_cost if finer else 0.0
+
+    @property
+    def _bias_share(self) -> float:
+        return _BIAS_SHARE if self._next else LARGEST_BIAS_SHARE
+
+    def _samples(self, share: float) -> Counts:
+        plans = (self.estimator(share).plan(as_price(self.own, x)) for x in self.run.outputs)
+        return {self.term: max(most.values())} if (most := most_of(plans)) else {}
+
+    def _settle(self) -> Counts:
+        """One far inner point can make the kurtosis high, and the error hundreds of times what it
+        is. If a few more samples would put that right, take them."""
+        entry = self.ledger[Series(self.term)]
+        found = (moments_of(entry.tally, output).correction for output in self.run.outputs)
+        needed = _EVENTS * max((x.kurtosis for x in found if has_high_kurtosis(x)), default=0)
+        cost = (needed - entry.samples) * entry.sample_cost
+        is_cheap = needed <= _MOST_PILOTS * self.run.pilot and cost <= self._left
+        return {self.term: math.ceil(needed)} if is_cheap else {}
+
+    @property
+    def _committed(self) -> float:
+        """The cost of the samples so far, and of the fits up to this one."""
+        terms = {self.term, *(series.term for series in self.ledger)}
+        return spent(self.ledger) + sum(self.run.ladder.fit(x).cost() for x in terms)
+
+    @property
+    def _left(self) -> float:
+        """Of `max_cost`, after that; never 0."""
+        return max(1e-9, (self.run.max_cost or math.inf) - self._committed)
+
+    @property
+    def _pilot_cost(self) -> float:
+        return self.run.pilot * self.run.ladder.cost(self.term)
+
+    @cached_property
+    def _next(self) -> "OneFit | None":
+        return next(filter(self._can_afford, self._finer()), None)
+
+    def _can_afford(self, finer: "OneFit") -> bool:
+        """Without `max_cost`, a fit may cost a few minutes, or as much as the sampling will."""
+        if self.run.max_cost:
+            return finer._pilot_cost <= finer._left
+        fit = self.run.ladder.fit(finer.term)
+        most = max(_COSTLIEST_FIT / fit.design.layout.effort, self.need)
+        return fit.cost() + finer._pilot_cost <= most
+
+    def _finer(self) -> Iterator["OneFit"]:
+        """The resolution that should close the gap, and then shorter leaps."""
+        is_last = all(series.term.fine <= self.term.fine for series in self.ledger)
+        if not (is_last and (gap := self.gap)):  # or a finer one was tried, and was no closer
             return
-        (doublings, detail), room = Rung.of(term), self.ladder.room(term)
-        may_detail = room.detail > 0 and not self._has_stalled(ledger, term, gap)
+        (doublings, detail), room = Rung.of(self.term), self.run.ladder.room(self.term)
+        before = self._at(Rung(doublings, detail - 1)).gap if detail else None
+        may_detail = room.detail > 0 and not (before and gap.of_fit > _STALLED * before.of_fit)
         # While the samples are few, noise passes for a bias of the grid.
         is_noisy = gap.std_error > _RESOLVED * gap.rmse and gap.sure_bias > _BIAS_SHARE * gap.rmse
         of_grid = (gap.grid.surely() if is_noisy else gap.grid).width
@@ -158,31 +203,10 @@ class Refining:
         more = int(may_detail and (matters or (not leap and gap.hinges_on(gap.of_fit))))
         for k, extra in itertools.product(range(leap, -1, -1), range(more, -1, -1)):
             if k or extra:
-                yield Rung(doublings + k, detail + extra).term
+                yield self._at(Rung(doublings + k, detail + extra))
 
-    def _has_stalled(self, ledger: Ledger, term: Term, gap: Gap) -> bool:
-        """Whether the last detail that was added did next to nothing."""
-        doublings, detail = Rung.of(term)
-        before = self._gap(ledger, Rung(doublings, detail - 1).term) if detail else None
-        return before is not None and gap.of_fit > _STALLED * before.of_fit
-
-    def _affordable(self, ledger: Ledger, term: Term, gap: Gap) -> Iterator[Term]:
-        """Without `max_cost`, a rung may cost a few minutes, or as much as the sampling will."""
-        for finer in self._finer(ledger, term, gap):
-            fit, pilot = self.ladder.fit(finer), self.pilot * self.ladder.cost(finer)
-            if self.max_cost:
-                fits = pilot <= self._left(ledger, finer)
-            else:
-                sampling = self._joint(ledger, term, 1.0).forecast(on_rung(ledger, term))
-                dearest = _DEAREST_RUNG / fit.design.layout.effort
-                fits = fit.cost() + pilot <= max(dearest, sampling)
-            if fits:
-                yield finer
-
-
-def on_rung(ledger: Ledger, term: Term) -> Ledger:
-    """One rung's samples, as the only level of a ledger."""
-    return {Series(Term(0)): ledger[Series(term)]} if Series(term) in ledger else {}
+    def _at(self, resolution: Rung) -> "OneFit":
+        return OneFit(self.run, self.ledger, resolution.term)
 
 
 def _sampling_share(gap: Gap, bias_share: float) -> float:

@@ -9,8 +9,8 @@ from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.bracket import UNKNOWN, Bracket
+from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import CONVERGED, Estimate, Total
-from mlmc_dist.estimators.target import Target
 from mlmc_dist.finance.exercise.boundary import BOUNDARY
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, check_of
 from mlmc_dist.finance.reference import exact_price

@@ -5,25 +5,24 @@ from abc import abstractmethod
 from collections.abc import Iterable
 from dataclasses import replace
 from statistics import NormalDist
-from typing import Annotated, Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar
 
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.lanes import Estimator
-from mlmc_dist.core.ledger import Ledger, RunState
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import LevelSampler, Numerics
 from mlmc_dist.core.readers import choice, count, is_list, listed, number
 from mlmc_dist.core.sampler import Hierarchy, Sampler
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import telescope
-from mlmc_dist.estimators.adaptive import HOPELESS_COST, Adaptive
-from mlmc_dist.estimators.continuation import Continuation
-from mlmc_dist.estimators.estimate import Estimate, with_formula_noted
-from mlmc_dist.estimators.rules import Robust, Rule
-from mlmc_dist.estimators.scouting import Scouting
-from mlmc_dist.estimators.target import Target
-from mlmc_dist.estimators.thrift import FEWEST, Thrifty
+from mlmc_dist.estimators.bias import Continuation, Robust, Rule
+from mlmc_dist.estimators.continuation import FEWEST, ExpensiveSamples
+from mlmc_dist.estimators.error_budget import ErrorBudget, Target
+from mlmc_dist.estimators.estimate import with_formula_noted
+from mlmc_dist.estimators.level_choice import MayOverflow
+from mlmc_dist.estimators.loop import Adaptive, Judge
+from mlmc_dist.estimators.quantities import HOPELESS_COST
 from mlmc_dist.finance.contracts.base import TREATMENTS
 from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.finance.models.traits import SCHEMES
@@ -53,12 +52,6 @@ def _read_greeks(value: Any) -> tuple[str, ...] | None:
     names = value if is_list(value) else value.split(",") if isinstance(value, str) else [value]
     chosen = listed(choice(*GREEKS), 64)(names) if len(names) else ()
     return tuple(name for name in GREEKS if name in chosen) or None
-
-
-class Judge(Estimator, Protocol):
-    """An estimator of one price."""
-
-    def judge(self, ledger: Ledger) -> Estimate: ...
 
 
 class Method(Settings):
@@ -208,7 +201,7 @@ class ToAccuracy(Method):
         sampler: LevelSampler,
         rule: Rule,
         levels: tuple[tuple[int, ...], int],
-        kind: type[Adaptive] = Adaptive,
+        steps: type[ErrorBudget] = ErrorBudget,
     ) -> Adaptive:
         """The estimator that starts with the first of `levels`, and may go on to the second."""
         first, last = levels
@@ -217,20 +210,18 @@ class ToAccuracy(Method):
         if not problem.model.takes_noise:  # a user's sampler may have no finer level to check with
             rule = replace(rule, hierarchy=replace(rule.hierarchy, last_level=last))
         target = replace(self.target(), exempt=tuple(greek.name for greek in sampler.greeks()))
-        if rule.hierarchy.is_dear:
-            return self._thrifty(rule, target, first, last)
         is_free = self.coarsest_level is None and first[0] < last and not self.fixes_levels()
-        scouted = is_free and not rule.hierarchy.first_is_stable
-        estimator = kind(rule, target, self.pilot, first, last, self.max_cost, scouted=scouted)
-        self.check_pilot(estimator)
-        return estimator
-
-    def _thrifty(self, rule: Rule, target: Target, first: tuple[int, ...], last: int) -> Thrifty:
-        first = first if self.fixes_levels() else first[:2]
-        pilot = self.sized("pilot", rule.hierarchy, FEWEST)
-        rule = Continuation(rule.hierarchy, rule.given) if type(rule) is Robust else rule
-        estimator = Thrifty(rule, target, pilot, first, last, self.max_cost)
-        if self.max_cost is not None:
+        seeks, pilot = (
+            is_free and not rule.hierarchy.first_is_stable,
+            self.sized("pilot", rule.hierarchy, FEWEST),
+        )
+        if rule.hierarchy.is_dear:
+            first, steps = first if self.fixes_levels() else first[:2], ExpensiveSamples
+            rule = Continuation(rule.hierarchy, rule.given) if type(rule) is Robust else rule
+        estimator = Adaptive(
+            rule, target, pilot, first, last, self.max_cost, steps, seeks_stable_level=seeks
+        )
+        if self.max_cost or not rule.hierarchy.is_dear:  # whose costs are in a user's own unit
             self.check_pilot(estimator)
         return estimator
 
@@ -241,7 +232,7 @@ class ToAccuracy(Method):
     def check_pilot(self, estimator: Adaptive) -> None:
         least = estimator.least_cost()
         if self.max_cost is None:
-            self.check_cost("pilot", estimator.pilot * least / estimator.granule)
+            self.check_cost("pilot", estimator.pilot * least / estimator.steps.granule)
         elif self.max_cost < least:
             remedy = f"Give at least {least:.0f}."
             raise self.refusal("max_cost", f"which buys no pilot of the first levels. {remedy}")
@@ -260,7 +251,7 @@ class ToAccuracy(Method):
 
 
 def as_sampled(sampler: LevelSampler) -> Sampler:
-    return sampler if sampler.hierarchy().first_is_stable else Scouting(sampler)
+    return sampler if sampler.hierarchy().first_is_stable else MayOverflow(sampler)
 
 
 def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Study:

@@ -8,9 +8,9 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.readers import choice, count
 from mlmc_dist.core.sampler import Hierarchy
-from mlmc_dist.estimators.adaptive import Adaptive
+from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.estimators.fixed import Fixed
-from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.estimators.loop import Adaptive, Judge
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.exercise.bounds_sampler import Nesting
 from mlmc_dist.finance.exercise.jain.date_levels import DateLevels
@@ -23,7 +23,7 @@ from mlmc_dist.finance.market import Market
 from mlmc_dist.job.exercise.lanes import FITTED, BoundLane, Fit, FittedOnce, Refined
 from mlmc_dist.job.exercise.refining import Refining, Sampling
 from mlmc_dist.job.exercise.report import BoundsReport, output_of
-from mlmc_dist.job.methods.base import Judge, ToAccuracy
+from mlmc_dist.job.methods.base import ToAccuracy
 from mlmc_dist.job.study import Problem, Study
 
 _OWN_KEYS = ("bound", "policy", "martingale", "fit_samples", "inner_samples")

@@ -5,7 +5,7 @@ from typing import Literal
 from pydantic import Field
 
 from mlmc_dist.estimators import fixed
-from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.job.methods.base import OverLevels, Samples, one_price
 from mlmc_dist.job.study import Problem, Study
 

@@ -4,9 +4,9 @@ from typing import ClassVar, Literal
 
 from pydantic import Field
 
+from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.estimators.fixed import Fixed
-from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.estimators.standard import Standard
+from mlmc_dist.estimators.pilot import Standard
 from mlmc_dist.job.methods.base import Samples, one_price
 from mlmc_dist.job.methods.bounding import Bounding
 from mlmc_dist.job.study import Problem, Study

@@ -8,10 +8,10 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.readers import choice, count, flag, listed, number
 from mlmc_dist.core.sampler import Hierarchy
-from mlmc_dist.estimators.chosen import AtBudget, Chosen
-from mlmc_dist.estimators.rates import Rates
-from mlmc_dist.estimators.rules import Giles2008, Giles2015, Richardson, Robust, Rule
-from mlmc_dist.estimators.thrift import FEWEST
+from mlmc_dist.estimators.bias import Giles2008, Giles2015, Rates, Richardson, Robust, Rule
+from mlmc_dist.estimators.budget import AtBudget
+from mlmc_dist.estimators.continuation import FEWEST
+from mlmc_dist.estimators.pilot import Chosen
 from mlmc_dist.finance.exercise.jain.date_levels import DateLevels
 from mlmc_dist.job.methods.base import LevelNumber, one_price
 from mlmc_dist.job.methods.bounding import Bounding

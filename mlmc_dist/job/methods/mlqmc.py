@@ -8,8 +8,8 @@ from pydantic import Field
 
 from mlmc_dist.core.sampler import Hierarchy, InWholePoints
 from mlmc_dist.core.terms import REPLICATES, SOBOL
-from mlmc_dist.estimators.quasi import Quasi
-from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.estimators.bias import Robust
+from mlmc_dist.estimators.sobol import SobolPoints
 from mlmc_dist.job.methods.base import Samples, ToAccuracy, as_sampled, one_price
 from mlmc_dist.job.study import Problem, Study
 
@@ -44,7 +44,7 @@ class MLQMC(ToAccuracy):
         rule = Robust(replace(hierarchy, last_level=finest))
         levels = self.level_range(rule.hierarchy, rule.first_corrections())
         pilot = REPLICATES * 2 ** max(0, math.ceil(math.log2(self.pilot / REPLICATES)))
-        estimator = self.adaptive(problem, sampler, rule, levels, Quasi)
+        estimator = self.adaptive(problem, sampler, rule, levels, SobolPoints)
         estimator = replace(estimator, pilot=pilot, tag=SOBOL)
         study = one_price(problem, sampler, estimator)
         whole = InWholePoints(as_sampled(sampler))

@@ -7,10 +7,10 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.ledger import RunState, spent
 from mlmc_dist.core.readers import flag, number
 from mlmc_dist.core.terms import Term
+from mlmc_dist.estimators.bias import Robust
+from mlmc_dist.estimators.budget import Budgeted, subsets
+from mlmc_dist.estimators.continuation import FEWEST
 from mlmc_dist.estimators.fixed import Fixed
-from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.estimators.sweep import Budgeted, subsets
-from mlmc_dist.estimators.thrift import FEWEST
 from mlmc_dist.job.methods.base import OverLevels, Samples
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.results.sweep import label, sweep_variables

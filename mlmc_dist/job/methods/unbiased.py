@@ -3,12 +3,12 @@
 import math
 from typing import Literal
 
-from mlmc_dist.estimators import decay, unbiased
-from mlmc_dist.estimators.rules import Robust
+from mlmc_dist.estimators import unbiased
+from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.job.methods.base import ToAccuracy, one_price
 from mlmc_dist.job.study import Problem, Study
 
-_SURVEYED_STEPS = 64  # times those of the first level: far enough to see the variance's order
+_PILOTED_STEPS = 64  # times those of the first level: far enough to see the variance's order
 
 
 class Unbiased(ToAccuracy):
@@ -32,11 +32,11 @@ class Unbiased(ToAccuracy):
         self.check_cheap("kind", hierarchy, reason)
         # One that is too slow only under this scheme goes on as mlmc, with a warning.
         order = hierarchy.nominal_order or hierarchy.variance_order
-        if hierarchy.exact_level is None and order is not None and order <= decay.TAIL_ORDER:
+        if hierarchy.exact_level is None and order is not None and order <= unbiased.TAIL_ORDER:
             used = " and ".join(f'the {key} "{name}"' for key, name in sampler.choices().items())
             used += ", and method.greeks" * bool(self.greeks)
-            raise self.refusal("kind", f"with {used}. {decay.too_slow(f'{order:g}')}")
-        corrections = max(3, round(math.log(_SURVEYED_STEPS, self.refinement)))
+            raise self.refusal("kind", f"with {used}. {unbiased.too_slow(f'{order:g}')}")
+        corrections = max(3, round(math.log(_PILOTED_STEPS, self.refinement)))
         corrections = max(corrections, hierarchy.check_level - (self.coarsest_level or 0))
         levels = self.level_range(hierarchy, corrections)
         main = self.adaptive(problem, sampler, Robust(hierarchy), levels)

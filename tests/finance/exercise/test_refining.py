@@ -94,7 +94,7 @@ def test_a_given_key_that_holds_the_gap_open_is_kept_and_named(contract, keys, r
 
 @pytest.mark.long
 def test_a_fit_that_is_too_slow_is_named_with_a_cost_that_allows_it(monkeypatch):
-    monkeypatch.setattr(refining, "_DEAREST_RUNG", 1)
+    monkeypatch.setattr(refining, "_COSTLIEST_FIT", 1)
     model = GBM | {"rate": 0.1, "volatility": 0.1}
     first = solve(job(model, PUT, rmse=5e-4))
     assert (first.attrs["status"], first["steps"]) == ("converged", 1024)

@@ -1,8 +1,9 @@
-"""Inui's (2018) modified MLMC: every subset of the levels, each at the same budget."""
+"""A pilot, and then the least variance that a set cost can buy (Inui 2018, eq. 8): on the best
+subset of the levels, or on each subset of a sweep. No pilot's sample is in a price."""
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate, combinations, pairwise
 
 from mlmc_dist.core.errors import JobError
@@ -10,15 +11,53 @@ from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Entry, Ledger, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Series, Term, telescope
-from mlmc_dist.estimators.allocation import for_budget
+from mlmc_dist.estimators.allocation import for_budget, series_of
+from mlmc_dist.estimators.bias import Rule
 from mlmc_dist.estimators.estimate import Estimate, summarise
-from mlmc_dist.estimators.levels import read_levels, series_of, tagged
-from mlmc_dist.estimators.rules import Rule
+from mlmc_dist.estimators.level_choice import PILOT, all_terms, best_subsets, read_pilots
+from mlmc_dist.estimators.variance import Level, read_levels, tagged
 from mlmc_dist.estimators.vectors import vector_sizes
 
 Subset = tuple[int, ...]
 
-_PILOT = "pilot"
+
+@dataclass(frozen=True)
+class AtBudget:
+    """The least variance that `budget` fine steps can buy on the last of `levels`."""
+
+    rule: Rule
+    levels: tuple[int, ...]
+    budget: float
+    pilot: int
+    choose: bool
+    """Whether any subset of the levels will do."""
+    weighted: bool
+
+    def plan(self, ledger: Ledger) -> Plan:
+        if not ledger:
+            return series_of(dict.fromkeys(self._terms(), self.pilot), PILOT)
+        rule, pilots = self._chosen(ledger)
+        variances = [level.variance for level in rule.weighted(pilots)]
+        counts = for_budget(variances, [rule.hierarchy.cost(x.term) for x in pilots], self.budget)
+        return {Series(level.term): n for level, n in zip(pilots, counts, strict=True)}
+
+    def forecast(self, ledger: Ledger) -> float:
+        return self.budget + self.pilot * sum(map(self.rule.hierarchy.cost, self._terms()))
+
+    def judge(self, ledger: Ledger) -> Estimate:
+        entries = tagged(ledger, "")
+        return summarise(entries, self._chosen(ledger)[0] if entries else self.rule, spent(ledger))
+
+    def _terms(self) -> Sequence[Term]:
+        return all_terms(self.levels) if self.choose else telescope(self.levels)
+
+    def _chosen(self, ledger: Ledger) -> tuple[Rule, list[Level]]:
+        hierarchy, terms = self.rule.hierarchy, self._terms()
+        pilots = read_pilots(dict(tagged(ledger, PILOT)), hierarchy)
+        terms = [term for term, _ in tagged(ledger, "")] or terms  # a run keeps to its levels
+        best = best_subsets(map(pilots.__getitem__, terms), hierarchy.cost, weighted=self.weighted)
+        weights = best[self.levels[-1]].weights
+        return replace(self.rule, weights=weights), [pilots[term] for term in telescope(weights)]
 
 
 def subsets(coarsest: int, finest: int) -> list[Subset]:
@@ -43,8 +82,8 @@ class Budgeted:
 
     def plan(self, ledger: Ledger) -> Plan:
         if not ledger:
-            return dict.fromkeys(series_of(self._terms(), _PILOT), self.pilot)
-        if PRICE in vector_sizes(tagged(ledger, _PILOT)):
+            return series_of(dict.fromkeys(self._terms(), self.pilot), PILOT)
+        if PRICE in vector_sizes(tagged(ledger, PILOT)):
             raise JobError(
                 'method.kind is "sweep", which ranks estimators of one number, but the model '
                 "returns a vector. Return the component that matters most."
@@ -58,7 +97,7 @@ class Budgeted:
     def forecast(self, ledger: Ledger) -> float:
         if len(self.members) == 1:
             return self.pilot_cost() + self.budget
-        pilots = {series: entry for series, entry in ledger.items() if series.tag == _PILOT}
+        pilots = {series: entry for series, entry in ledger.items() if series.tag == PILOT}
         if not pilots or any(entry.samples < 2 for entry in pilots.values()):
             return math.nan  # how much they share depends on the variances
         cost = self.rule.hierarchy.cost
@@ -70,7 +109,7 @@ class Budgeted:
 
     def judge(self, ledger: Ledger) -> list[Estimate]:
         """An estimate for each member. One that is not fully sampled yet has no price."""
-        if all(series.tag == _PILOT for series in ledger):
+        if all(series.tag == PILOT for series in ledger):
             return [summarise([], self.rule, 0.0) for _ in self.members]
         allocations = self._allocations(ledger)
         running = {term: _running(ledger, term, ends) for term, ends in _ends(allocations).items()}
@@ -89,10 +128,10 @@ class Budgeted:
         """They keep to the ledger's stretches, which another release may have cut otherwise."""
         allocations, ends = [], dict[Term, list[int]]()
         for term, tag in ledger:
-            if tag != _PILOT:
+            if tag != PILOT:
                 ends.setdefault(term, []).append(int(tag.removeprefix("to ")))
         for terms in map(telescope, self.members):
-            pilots = [(term, ledger[Series(term, _PILOT)]) for term in terms]
+            pilots = [(term, ledger[Series(term, PILOT)]) for term in terms]
             levels = read_levels(pilots, self.rule.hierarchy)
             variances, costs = [x.variance for x in levels], [x.sample_cost for x in levels]
             counts = for_budget(variances, costs, self.budget)

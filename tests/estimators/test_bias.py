@@ -6,9 +6,16 @@ from dataclasses import replace
 import pytest
 
 from mlmc_dist.core.terms import Term
-from mlmc_dist.estimators.levels import read_levels
-from mlmc_dist.estimators.rates import Rates, bias_beyond, decay
-from mlmc_dist.estimators.rules import Giles2008, Giles2015, Richardson, Robust
+from mlmc_dist.estimators.bias import (
+    Giles2008,
+    Giles2015,
+    Rates,
+    Richardson,
+    Robust,
+    bias_beyond,
+    decay,
+)
+from mlmc_dist.estimators.variance import read_levels
 from tests.estimators.ledgers import EXACT, KNOWN, OWN, Row, entry, falling, levels
 
 NOISE = 1e-3
@@ -49,29 +56,31 @@ def test_a_given_order_or_cost_is_kept():
 
 def test_noise_is_not_taken_for_bias_and_may_yet_hide_some():
     rule, read = Robust(KNOWN), with_means(0, 0, 0.0035)
-    assert rule.sure_bias(read) == pytest.approx(0.0005)
-    assert rule.tested_bias(read) == pytest.approx(math.sqrt(0.0035**2 - NOISE**2))
-    assert rule.bias(read) == pytest.approx(0.0035)
-    assert rule.hidden_bias(read) == pytest.approx(0.0045, rel=1e-3)
-    assert rule.sure_bias(with_means(0.002)) == rule.tested_bias(with_means(0.0005)) == 0
+    assert rule.bias(read).sure == pytest.approx(0.0005)
+    assert rule.bias(read).tested == pytest.approx(math.sqrt(0.0035**2 - NOISE**2))
+    assert rule.bias(read).plain == pytest.approx(0.0035)
+    assert rule.bias(read).wary == pytest.approx(0.0045, rel=1e-3)
+    assert rule.bias(with_means(0.002)).sure == rule.bias(with_means(0.0005)).tested == 0
 
 
 def test_a_sure_bias_assumes_the_best_order():
     slow, fast = with_means(0.1, 0.1, 0.1, noise=1e-9), with_means(1.6, 0.4, 0.1, noise=1e-9)
-    assert Robust(KNOWN).sure_bias(slow) == pytest.approx(0.1)
-    assert Robust(UNLIMITED).sure_bias(slow) == pytest.approx(0.1)
-    assert Robust(replace(KNOWN, weak_order=0.5)).sure_bias(slow) == pytest.approx(
+    assert Robust(KNOWN).bias(slow).sure == pytest.approx(0.1)
+    assert Robust(UNLIMITED).bias(slow).sure == pytest.approx(0.1)
+    assert Robust(replace(KNOWN, weak_order=0.5)).bias(slow).sure == pytest.approx(
         0.1 / 0.41421, 1e-4
     )
-    assert Robust(UNLIMITED).sure_bias(fast) == pytest.approx(0.1 / 3)
+    assert Robust(UNLIMITED).bias(fast).sure == pytest.approx(0.1 / 3)
 
 
-@pytest.mark.parametrize("bias", ["bias", "tested_bias", "sure_bias"])
+@pytest.mark.parametrize("bias", ["plain", "tested", "sure"])
 def test_each_of_the_last_three_corrections_bounds_the_bias(bias):
-    assert getattr(Robust(KNOWN), bias)(with_means(9, 0.4, 0, 0, noise=1e-9)) == pytest.approx(0.1)
+    assert getattr(Robust(KNOWN).bias(with_means(9, 0.4, 0, 0, noise=1e-9)), bias) == pytest.approx(
+        0.1
+    )
 
 
-@pytest.mark.parametrize("bias", ["bias", "tested_bias", "sure_bias"])
+@pytest.mark.parametrize("bias", ["plain", "tested", "sure"])
 @pytest.mark.parametrize(
     ("hierarchy", "means", "expected"),
     [
@@ -84,7 +93,7 @@ def test_each_of_the_last_three_corrections_bounds_the_bias(bias):
     ],
 )
 def test_a_lull_in_a_users_corrections_is_not_the_end_of_the_bias(hierarchy, means, expected, bias):
-    found = getattr(Robust(hierarchy), bias)(with_means(*means, noise=1e-9))
+    found = getattr(Robust(hierarchy).bias(with_means(*means, noise=1e-9)), bias)
     assert found == pytest.approx(expected, abs=1e-6)
 
 
@@ -114,7 +123,7 @@ def test_giles_2015_floors_its_rates_and_its_last_corrections():
     given = Giles2015(KNOWN, Rates(1, 1))
     assert given.planning_variances(levels(Row(), Row(), Row(variance=1e-9))) == [1, 1, 0.25]
     assert given.planning_variances(levels(Row(), Row(), Row())) == [1, 1, 1]
-    assert given.bias(with_means(6.4, 0, 0, 0)) == pytest.approx(0.4)
+    assert given.bias(with_means(6.4, 0, 0, 0)).plain == pytest.approx(0.4)
 
 
 def test_what_it_overlooks_is_judged_at_a_plausible_order():
@@ -134,7 +143,7 @@ def test_richardson_extrapolates_only_a_biased_correction():
     assert [level.weight for level in rule.weighted(with_means(0.1))] == [1, 2]
     assert [level.weight for level in rule.weighted(with_means())] == [1]
     assert [level.weight for level in Richardson(EXACT).weighted(with_means(0.1))] == [1, 1]
-    assert rule.bias(with_means(0.1)) == pytest.approx(0.1)
+    assert rule.bias(with_means(0.1)).plain == pytest.approx(0.1)
 
 
 def test_a_rate_needs_two_positive_sizes_and_a_steep_one_does_not_overflow():
@@ -144,7 +153,7 @@ def test_a_rate_needs_two_positive_sizes_and_a_steep_one_does_not_overflow():
 
 
 def test_a_mean_within_its_noise_has_no_sure_size():
-    assert Robust(OWN).sure_bias(with_means(0, 0, 0)) == 0
+    assert Robust(OWN).bias(with_means(0, 0, 0)).sure == 0
 
 
 def test_a_correction_that_skips_levels_is_scaled_at_the_theoretical_order():

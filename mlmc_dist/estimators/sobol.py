@@ -9,18 +9,20 @@ from collections.abc import Sequence
 from typing import ClassVar
 
 from mlmc_dist.core.terms import MOST_POINTS, REPLICATES, Term
-from mlmc_dist.estimators.adaptive import Adaptive
-from mlmc_dist.estimators.aim import Aim
-from mlmc_dist.estimators.levels import Level
+from mlmc_dist.estimators.allocation import Counts
+from mlmc_dist.estimators.error_budget import ErrorBudget
+from mlmc_dist.estimators.variance import Level
 
 _HOPED_GAIN, _USUAL_GAIN = 4, 3  # in variance, from one doubling
 _MOST_GROWTH = 32  # in one round, unless that costs next to nothing
-_MANY_POINTS = 2**16
+_MANY_POINTS = 2**16  # before their gain so far is taken for all that there will be
 _ROUND_COST = 2**19  # steps that take about as long as a round trip to the workers
 
 
-class _Doubling(Aim):
-    def _top_up(self) -> dict[Term, int]:
+class SobolPoints(ErrorBudget):
+    granule: ClassVar[int] = REPLICATES
+
+    def allocate(self) -> Counts:
         """The greedy doublings of several rounds at once: those that even a hopeful gain calls
         for, and then, while they cost less than another round, those that the usual gain does."""
         counts = [level.samples for level in self.levels]
@@ -28,7 +30,7 @@ class _Doubling(Aim):
         self._double(counts, _USUAL_GAIN, _ROUND_COST)
         return {x.term: n for x, n in zip(self.levels, counts, strict=True) if n > x.samples}
 
-    def _refine(self) -> dict[Term, int]:
+    def add_levels(self) -> Counts:
         """Each new level starts with half the cost of the one before."""
         finest, cost = self.levels[-1], self.rule.hierarchy.cost
         wanted, share = {}, finest.samples * finest.sample_cost
@@ -43,13 +45,13 @@ class _Doubling(Aim):
         levels, terms = self.levels, self.rule.weighted(self.levels)
 
         def part(k: int) -> float:
-            """Of the variance. That of an unseen event is sure to fall like 1/N²."""
+            """Of the variance. The zero-count bound's is sure to fall like 1/N²."""
             growth, term = counts[k] / terms[k].samples, terms[k]
             observed = term.observed / math.pow(gain, math.log2(growth))
             return (observed + term.allowance / growth**2) / term.samples
 
         parts = [part(k) for k in range(len(levels))]
-        while sum(parts) > self._variance_target and not self._is_half_spent(counts):
+        while sum(parts) > self.variance_budget and not self._is_half_spent(counts):
             k = max(range(len(levels)), key=lambda k: parts[k] / counts[k] / levels[k].sample_cost)
             cost = counts[k] * levels[k].sample_cost
             if cost > room or counts[k] >= MOST_POINTS * REPLICATES // 2:
@@ -77,16 +79,9 @@ class _Doubling(Aim):
         growth: float = (level.observed / level.samples / self.rmse**2) ** (1 / order)
         return max(least, (growth - 1) * level.samples * level.sample_cost)
 
-    def _cost_to_reach(
-        self, variances: Sequence[float], costs: Sequence[float], have: Sequence[int]
-    ) -> float:
+    def _cost_to_reach(self, V: Sequence[float], C: Sequence[float], N: Sequence[int]) -> float:
         """If each level's error falls like 1/N from here on."""
-        sizes = (v * n * c * c for v, n, c in zip(variances, have, costs, strict=True))
+        sizes = (v * n * c * c for v, n, c in zip(V, N, C, strict=True))
         hopeful = math.pow(sum(size ** (1 / 3) for size in sizes), 1.5)
-        random = super()._cost_to_reach(variances, costs, have)
-        return min(hopeful / math.sqrt(self._variance_target), random)
-
-
-class Quasi(Adaptive):
-    granule: ClassVar[int] = REPLICATES
-    aim: ClassVar[type[Aim]] = _Doubling
+        random = super()._cost_to_reach(V, C, N)
+        return min(hopeful / math.sqrt(self.variance_budget), random)

@@ -1,4 +1,4 @@
-"""Estimators that work in stages, from stated moments: surveys, chosen levels, and the rest."""
+"""Estimators that work in stages, from stated moments: pilots, chosen levels, and the rest."""
 
 import math
 from dataclasses import replace
@@ -8,16 +8,16 @@ import pytest
 from mlmc_dist.core.ledger import Entry, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Series, Term, telescope
-from mlmc_dist.estimators.bracket import UNKNOWN, Bracket, Jointly
-from mlmc_dist.estimators.chosen import AtBudget, Chosen, _read_pilots, all_terms
+from mlmc_dist.estimators.allocation import most_of
+from mlmc_dist.estimators.bias import Robust
+from mlmc_dist.estimators.bracket import UNKNOWN, Bracket, as_price
+from mlmc_dist.estimators.budget import AtBudget, Budgeted
+from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import Estimate, Total, summarise, with_formula_noted
 from mlmc_dist.estimators.fixed import Convergence, consistency
-from mlmc_dist.estimators.levels import tagged
-from mlmc_dist.estimators.rules import Robust
-from mlmc_dist.estimators.standard import Standard
-from mlmc_dist.estimators.subsets import Route, extend
-from mlmc_dist.estimators.sweep import Budgeted
-from mlmc_dist.estimators.target import Target
+from mlmc_dist.estimators.level_choice import LevelSubset, all_terms, extend, read_pilots
+from mlmc_dist.estimators.pilot import Chosen, Standard
+from mlmc_dist.estimators.variance import tagged
 from tests.estimators.ledgers import (
     EXACT,
     KNOWN,
@@ -45,12 +45,12 @@ def skipping(plan):
     return {s.term: n for s, n in plan.items() if s.term.coarse not in (None, s.term.fine - 1)}
 
 
-def test_a_survey_is_five_times_as_rough_as_the_run_and_may_be_enough():
-    survey = ledger(*falling(), tag="survey")
-    assert tags(chosen(0.004).plan(survey)) == {"survey"}
-    assert "survey" not in tags(chosen(0.005).plan(survey))
-    assert chosen(0.1).plan(survey) == {}
-    assert chosen(0.1).judge(survey).status == "converged"
+def test_a_pilot_is_five_times_as_rough_as_the_run_and_may_be_enough():
+    pilot = ledger(*falling(), tag="survey")
+    assert tags(chosen(0.004).plan(pilot)) == {"survey"}
+    assert "survey" not in tags(chosen(0.005).plan(pilot))
+    assert chosen(0.1).plan(pilot) == {}
+    assert chosen(0.1).judge(pilot).status == "converged"
     assert Target(1, 2, 3).loosened(5) == Target(5, 10, 15)
     assert Target(1).loosened(5).output_rmse is None
 
@@ -60,23 +60,23 @@ def test_it_takes_a_quarter_of_a_limit_but_at_least_its_pilot():
     assert counts(chosen(0.01, max_cost=40).plan({})) == dict.fromkeys(range(4), 2)
 
 
-def test_nothing_follows_a_survey_that_is_hopeless_or_has_no_error():
+def test_nothing_follows_a_pilot_that_is_hopeless_or_has_no_error():
     assert chosen(2e-7).plan(ledger(*falling(), tag="survey")) == {}
     blank = ledger(*[Row(0, 0, 2**24, payoff=0)] * 4, tag="survey")
-    assert chosen(0.1, replace(KNOWN, scale=None)).plan_after_survey(blank) == {}
+    assert chosen(0.1, replace(KNOWN, scale=None)).plan_after_pilot(blank) == {}
 
 
 def test_a_second_start_that_the_limit_cannot_afford_is_not_made():
-    survey = ledger(*falling(samples=10**4), tag="survey")
-    assert tags(chosen(1e-3, max_cost=5e5).plan(survey)) == {"survey"}
+    pilot = ledger(*falling(samples=10**4), tag="survey")
+    assert tags(chosen(1e-3, max_cost=5e5).plan(pilot)) == {"survey"}
 
 
 def test_terms_that_skip_levels_get_a_small_share_of_the_cost_or_none():
-    survey = ledger(*falling(6, samples=10**6), tag="survey")
-    plan = chosen(6e-4).plan(survey)
+    pilot = ledger(*falling(6, samples=10**6), tag="survey")
+    plan = chosen(6e-4).plan(pilot)
     cost = sum(n * 2**term.fine for term, n in skipping(plan).items())
     assert max(skipping(plan).values()) == 20_000
-    assert cost <= 0.05 * spent(survey)
+    assert cost <= 0.05 * spent(pilot)
     small = ledger(*falling(6), tag="survey")
     assert skipping(chosen(0.01).plan(small)) == {Term(2, 0): 262}
     assert skipping(chosen(0.01, choose=False).plan(small)) == {}
@@ -84,9 +84,9 @@ def test_terms_that_skip_levels_get_a_small_share_of_the_cost_or_none():
 
 
 def test_further_pilots_give_way_to_a_limit():
-    survey = ledger(*falling(bias=0.2, samples=4000), tag="survey")
-    assert tags(chosen(0.02).plan_after_survey(survey)) == {"pilot"}
-    assert tags(chosen(0.02, max_cost=3.5e5).plan_after_survey(survey)) == {""}
+    pilot = ledger(*falling(bias=0.2, samples=4000), tag="survey")
+    assert tags(chosen(0.02).plan_after_pilot(pilot)) == {"pilot"}
+    assert tags(chosen(0.02, max_cost=3.5e5).plan_after_pilot(pilot)) == {""}
 
 
 def piloted(skip_variance):
@@ -94,7 +94,7 @@ def piloted(skip_variance):
     return book | {Series(Term(3, 0), "pilot"): entry(Term(3, 0), Row(0, skip_variance))}
 
 
-def test_the_route_is_the_cheapest_and_once_begun_it_is_kept():
+def test_the_subset_is_the_cheapest_and_once_begun_it_is_kept():
     assert list(counts(chosen(0.005).plan(piloted(0.1)))) == [0, 3, 4]
     assert list(counts(chosen(0.005, choose=False).plan(piloted(0.1)))) == [0, 1, 2, 3, 4]
     assert 3 in counts(chosen(0.005).plan(ledger(*falling(5), tag="survey") | piloted(10)))
@@ -105,13 +105,13 @@ def test_the_route_is_the_cheapest_and_once_begun_it_is_kept():
     assert list(counts(chosen(0.01).plan(ledger(*falling(2), tag="survey")))) == [0, 1]
 
 
-def test_a_route_counts_the_steps_of_both_paths():
+def test_a_subset_counts_the_steps_of_both_paths():
     book = ledger(*falling(2, first=4), tag="survey") | ledger(Row(1), Row(0, 3))
     wanted = counts(chosen(0.01, choose=False, max_level=1).plan(book))
     assert wanted[0] / wanted[1] == pytest.approx(1, rel=0.01)
 
 
-def test_a_budget_keeps_to_the_route_that_it_began():
+def test_a_budget_keeps_to_the_subset_that_it_began():
     estimator = AtBudget(RULE, (0, 1, 2), 1e4, 100, choose=True, weighted=False)
     assert len(estimator.plan({})) == 6
     assert len(replace(estimator, choose=False).plan({})) == 3
@@ -126,8 +126,8 @@ def test_a_budget_keeps_to_the_route_that_it_began():
 
 def test_a_weight_is_left_at_one_where_its_pilot_cannot_tell_and_at_zero_where_it_cannot_pay():
     def weight(row, below):
-        route = extend(Route(below, {0: 1.0}), levels(Row(), row)[1], 1, weighted=True)
-        return route.weights[0]
+        subset = extend(LevelSubset(below, {0: 1.0}), levels(Row(), row)[1], 1, weighted=True)
+        return subset.weights[0]
 
     assert 0 < weight(Row(variance=0.5), 0.5) < 1
     assert weight(Row(variance=0.5, kurtosis=100), 0.5) == weight(Row(payoff=0), 0.5) == 1
@@ -233,7 +233,8 @@ def test_both_bounds_get_the_samples_that_either_needs():
     tally["quiet"] = entry(Term(0), Row(variance=0.25)).tally[PRICE]
     book = {Series(Term(0)): Entry(2000, 1.0, tally)}
     for outputs in ((PRICE, "quiet"), ("quiet", PRICE)):
-        assert counts(Jointly(adaptive(0.01, EXACT), outputs).plan(book))[0] > 10_000
+        plans = (adaptive(0.01, EXACT).plan(as_price(book, output)) for output in outputs)
+        assert counts(most_of(plans))[0] > 10_000
 
 
 def test_a_search_comes_first_and_the_one_grid_last():
@@ -247,25 +248,25 @@ def test_a_sweep_starts_with_its_pilots():
     assert tags(Budgeted(RULE, ((0, 1),), 1e4, 100).plan({})) == {"pilot"}
 
 
-def test_a_chosen_run_has_no_forecast_before_its_survey():
+def test_a_chosen_run_has_no_forecast_before_its_pilot():
     assert math.isnan(chosen(0.01).forecast({Series(Term(0), "survey"): Entry(2000, 1.0, {})}))
 
 
-def test_a_route_that_began_without_its_pilots_weights_is_finished_as_it_began():
+def test_a_subset_that_began_without_its_pilots_weights_is_finished_as_it_began():
     begun = piloted(0.1) | {Series(term): Entry(2, 1.0, {}) for term in telescope(range(5))}
     assert list(counts(chosen(0.005).plan(begun))) == [0, 1, 2, 3, 4]
 
 
 def test_a_blank_pilot_is_sized_by_the_corrections_beneath_it():
     terms = {Term(1, 0): Row(0, 300), Term(3, 1): Row(0, 0)}
-    pilots = _read_pilots({term: entry(term, row) for term, row in terms.items()}, KNOWN)
+    pilots = read_pilots({term: entry(term, row) for term, row in terms.items()}, KNOWN)
     assert pilots[Term(3, 1)].allowance == pytest.approx(900 / 2 / 2000, rel=1e-2)
 
 
 def test_a_weight_survives_a_residual_that_rounds_below_zero():
     level = levels(Row(), Row(variance=4))[1]._replace(observed=4 - 1e-9)
-    assert extend(Route(0.5, {0: 1.0}), level, 1, weighted=True).weights[0] == 0
+    assert extend(LevelSubset(0.5, {0: 1.0}), level, 1, weighted=True).weights[0] == 0
 
 
 def test_a_certain_term_is_not_short_of_events():
-    assert not levels(Row(1, 0), hierarchy=replace(KNOWN, scale=0))[0].is_thin
+    assert not levels(Row(1, 0), hierarchy=replace(KNOWN, scale=0))[0].has_high_kurtosis

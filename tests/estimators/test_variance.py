@@ -1,4 +1,4 @@
-"""The allowance for events that no sample has shown, and the search for a stable level."""
+"""The zero-count bound on events that no sample has shown, and the search for a stable level."""
 
 import math
 from dataclasses import replace
@@ -12,9 +12,13 @@ from mlmc_dist.core.ledger import Entry
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
 from mlmc_dist.core.sampler import Shock, Tail
 from mlmc_dist.core.terms import Batch, Series, Term
-from mlmc_dist.estimators.levels import outputs_of, read_levels
-from mlmc_dist.estimators.scouting import SCOUT, Scouting, first_stable_level, scouts
-from mlmc_dist.estimators.unseen import jump_size, tail_error
+from mlmc_dist.estimators.level_choice import (
+    STABILITY,
+    MayOverflow,
+    first_stable_level,
+    stability_pilot,
+)
+from mlmc_dist.estimators.variance import jump_size, outputs_of, read_levels, tail_error
 from tests.estimators.ledgers import KNOWN, OWN, Row, adaptive, counts, entry, levels
 
 QUIET, BLANK = Row(variance=1e-12), Row(variance=0)
@@ -140,12 +144,12 @@ class Overflowing:
         return {PRICE: TermMoments(Moments(batch.samples, math.inf))}
 
 
-def scouted(*rows):
-    def scout(term, row):
-        marked = Scouting(Overflowing()).sample(Batch(0, "", Series(term, SCOUT), 0, 128))
+def searched(*rows):
+    def paths(term, row):
+        marked = MayOverflow(Overflowing()).sample(Batch(0, "", Series(term, STABILITY), 0, 128))
         return entry(term, row) if row else Entry(128, 1.0, marked)
 
-    return {Series(Term(k), SCOUT): scout(Term(k), row) for k, row in enumerate(rows)}
+    return {Series(Term(k), STABILITY): paths(Term(k), row) for k, row in enumerate(rows)}
 
 
 @pytest.mark.parametrize(
@@ -164,26 +168,26 @@ def scouted(*rows):
     ],
 )
 def test_the_first_stable_level(rows, first):
-    assert first_stable_level(scouted(*rows), replace(OWN, jump=None)) == first
+    assert first_stable_level(searched(*rows), replace(OWN, jump=None)) == first
 
 
-def test_only_a_scout_may_overflow():
-    tally = Scouting(Overflowing()).sample(Batch(0, "", Series(Term(0)), 0, 128))
+def test_only_that_search_may_overflow():
+    tally = MayOverflow(Overflowing()).sample(Batch(0, "", Series(Term(0)), 0, 128))
     assert not tally[PRICE].is_finite()
     usual = entry(Term(0), USUAL).tally
     sampler = SimpleNamespace(sample=lambda batch: usual)
-    assert Scouting(sampler).sample(Batch(0, "", Series(Term(0), SCOUT), 0, 128)) == usual
+    assert MayOverflow(sampler).sample(Batch(0, "", Series(Term(0), STABILITY), 0, 128)) == usual
 
 
-def test_scouts_come_first_if_the_limits_allow_and_move_the_first_levels():
-    estimator = adaptive(0.1, OWN, scouted=True)
-    assert estimator.plan({}) == scouts(OWN, 20)
+def test_the_search_comes_first_if_the_limits_allow_and_moves_the_first_levels():
+    estimator = adaptive(0.1, OWN, seeks_stable_level=True)
+    assert estimator.plan({}) == stability_pilot(OWN, 20)
     assert counts(estimator.plan({})) == dict.fromkeys(range(11), 128)
     assert list(counts(replace(estimator, max_level=5).plan({}))) == [*range(6)]
     assert list(counts(replace(estimator, max_cost=5e5).plan({}))) == [0, 1, 2, 3]
     assert counts(adaptive(0.1, KNOWN).plan({})) == dict.fromkeys(range(4), 2000)
-    found = scouted(WIDE, WIDE, USUAL)
+    found = searched(WIDE, WIDE, USUAL)
     assert list(counts(estimator.plan(found))) == [2, 3, 4, 5]
     assert list(counts(replace(estimator, max_level=4).plan(found))) == [2, 3, 4]
     assert max(counts(replace(estimator, first_levels=(*range(9),)).plan(found))) == 8
-    assert min(counts(replace(estimator, scouted=False).plan(found))) == 0
+    assert min(counts(replace(estimator, seeks_stable_level=False).plan(found))) == 0

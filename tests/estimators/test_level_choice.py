@@ -8,10 +8,9 @@ from scipy import optimize
 
 from mlmc_dist.core.moments import Moments, TermMoments
 from mlmc_dist.core.terms import telescope
-from mlmc_dist.estimators.chosen import all_terms
-from mlmc_dist.estimators.levels import Level
-from mlmc_dist.estimators.subsets import best_routes
-from mlmc_dist.estimators.sweep import subsets
+from mlmc_dist.estimators.budget import subsets
+from mlmc_dist.estimators.level_choice import all_terms, best_subsets
+from mlmc_dist.estimators.variance import Level
 
 
 def problem(seed, finest):
@@ -44,18 +43,18 @@ def every_subset(finest):
 @given(st.integers(0, 10**6), st.integers(0, 7))
 def test_the_shortest_path_is_what_an_exhaustive_search_finds(seed, finest):
     payoffs, pilots, costs = problem(seed, finest)
-    route = best_routes(pilots, costs.get, weighted=False)[finest]
+    subset = best_subsets(pilots, costs.get, weighted=False)[finest]
     found = {x: difficulty(payoffs, costs, x, [1] * len(x)) for x in every_subset(finest)}
-    assert tuple(route.weights) == min(found, key=found.get)
-    assert route.difficulty == pytest.approx(min(found.values()))
+    assert tuple(subset.weights) == min(found, key=found.get)
+    assert subset.difficulty == pytest.approx(min(found.values()))
 
 
 @given(st.integers(0, 10**6), st.integers(1, 3))
 def test_no_subset_with_numerically_optimised_weights_does_better(seed, finest):
     payoffs, pilots, costs = problem(seed, finest)
-    route = best_routes(pilots, costs.get, weighted=True)[finest]
-    ours = difficulty(payoffs, costs, list(route.weights), route.weights.values())
-    assert ours == pytest.approx(route.difficulty)
+    subset = best_subsets(pilots, costs.get, weighted=True)[finest]
+    ours = difficulty(payoffs, costs, list(subset.weights), subset.weights.values())
+    assert ours == pytest.approx(subset.difficulty)
     for levels in every_subset(finest)[:-1]:
         start, search = (
             np.ones(len(levels) - 1),
