@@ -68,10 +68,10 @@ def _labels(values: Sequence[Any]) -> Any:
         return np.array(values, np.uint64) if max(values) < 2**64 else list(map(str, values))
     if all(isinstance(value, int | float) for value in values):
         return values
-    return [value if isinstance(value, str) else json.dumps(value) for value in named(values)]
+    return [value if isinstance(value, str) else json.dumps(value) for value in _named(values)]
 
 
-def named(values: Sequence[Any]) -> Sequence[Any]:
+def _named(values: Sequence[Any]) -> Sequence[Any]:
     """A key's values, with a name for each that is too long to show: a function, or a book."""
     names = [value.get("function") if isinstance(value, Mapping) else None for value in values]
     if all(isinstance(name, str) for name in names) and len(set(names)) == len(names):

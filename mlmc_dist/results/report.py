@@ -10,7 +10,6 @@ import xarray as xr
 
 from mlmc_dist.core.readers import show
 from mlmc_dist.results import bounds, components, price, statistics, sweep, text
-from mlmc_dist.results.grid import named
 from mlmc_dist.results.variables import DONE, Values, Variables, as_array, dataset, lines, plain
 
 
@@ -88,12 +87,13 @@ def record(data: xr.Dataset) -> dict[str, Any]:
 
 
 def named_points(data: xr.Dataset) -> list[dict[str, Any]]:
-    """For tables: the JSON of each point of a grid, with functions and books by name. With no grid,
+    """For tables: the JSON of each point of a grid, at the labels that `sel` takes. With no grid,
     that of the whole result."""
     if "results" not in (result := record(data)):
         return [result]
     grid = json.loads(data.attrs["job"])["grid"]
-    places = itertools.product(*map(named, grid.values()))
+    labels = (data[key].values if data[key].dtype.kind in "OTU" else x for key, x in grid.items())
+    places = itertools.product(*labels)
     return [
         point | {"at": dict(zip(grid, at, strict=True))}
         for point, at in zip(result["results"], places, strict=True)

@@ -37,7 +37,7 @@ def dataset_files(dataset: xr.Dataset) -> Files:
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        dataset.to_zarr(
+        _with_missing_values(dataset).to_zarr(
             MemoryStore(buffers),
             mode="w",
             encoding=encoding,
@@ -46,6 +46,19 @@ def dataset_files(dataset: xr.Dataset) -> Files:
             write_empty_chunks=True,
         )
     return {name: buffers[name].to_bytes() for name in sorted(buffers)}
+
+
+def _with_missing_values(dataset: xr.Dataset) -> xr.Dataset:
+    """Plain xarray reads text as Python's strings only if it has a `missing_value`. Otherwise it
+    takes NumPy's string type, which cannot hold a NaN, so that `idxmin` and `where` raise."""
+    marked = dataset.copy()
+    for variable in marked.variables.values():
+        if variable.dtype == object:
+            missing, texts = "<NA>", set(variable.values.flat)
+            while missing in texts:
+                missing += ">"
+            variable.attrs["missing_value"] = missing
+    return marked
 
 
 def read_dataset(files: Files) -> xr.Dataset:
