@@ -59,6 +59,8 @@ def run(
     """
     loaded, invocation = load_job(job, set), Invocation.of(job, as_settings(set))
     execution = Execution(loaded, store, accept_changes=accept_changes, invocation=invocation)
+    for caution in execution.cautions:
+        warnings.warn(caution, RuntimeWarning, stacklevel=2)
     result = _complete(execution, Placement(client, cluster, workers), progress)
     return _checked(result, execution.cautions)
 
@@ -92,7 +94,7 @@ def _complete(execution: Execution, placement: Placement, progress: Reporter | N
     """A run with no store is given one if it is stopped in a notebook, by a wall time, or late."""
     if progress and not callable(progress):
         raise JobError(f"progress is {progress!r}. Give a function, such as print, or none.")
-    for caution in [*execution.cautions, *placement.cautions()]:
+    for caution in placement.cautions():
         warnings.warn(caution, RuntimeWarning, stacklevel=3)
     is_shown = in_notebook() and not progress
     with cell_display(execution.job.model.is_dear) if is_shown else nullcontext(progress) as report:
@@ -118,6 +120,7 @@ def _keep(execution: Execution, cause: BaseException) -> None:
 
 
 def _checked(result: xr.Dataset, raised: list[str]) -> xr.Dataset:
+    """`raised` are the job's cautions, which `run` gave as the job began."""
     news = [line for line in lines(result.attrs["warnings"]) if line not in raised]
     if (status := result.attrs["status"]) not in DONE:
         warnings.warn(f"Status {status}. " + "\n".join(news), RuntimeWarning, stacklevel=3)

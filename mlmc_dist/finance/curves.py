@@ -2,13 +2,14 @@
 
 import datetime
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.cautions import caution
 from mlmc_dist.core.dates import Times
 from mlmc_dist.core.readers import Ambiguous, Reader, amount, fold, listed, number, show, yearly
 from mlmc_dist.core.time_grid import TimeGrid
@@ -27,6 +28,7 @@ _LISTS = {
     "spots": "a list of prices",
 }
 _RATE, _VOLATILITY = yearly(1), yearly(5, least=0)
+_LIKELY_RATES = -0.2, 0.5  # beyond these, a discount factor or a percentage is likelier
 
 
 @dataclass(frozen=True)
@@ -140,6 +142,20 @@ Level = float | Curve
 
 def read_level(curve: type[Curve], constant: Reader[float]) -> Callable[[Any], Level]:
     return lambda x: curve.read(x) if isinstance(x, Mapping | Timed) else constant(x)
+
+
+def rate_cautions(
+    key: str, given: Level | tuple[Level, ...], factors: str = "discount factors"
+) -> Iterator[str]:
+    """For a yearly rate, or one for each asset. `factors` is the name of exp(−rate × time)."""
+    levels = given if isinstance(given, tuple) else [given]
+    rates = [x for one in levels for x in (one.values if isinstance(one, Curve) else [one])]
+    for rate in [x for x in rates if not _LIKELY_RATES[0] < x < _LIKELY_RATES[1]][:1]:
+        yield caution(
+            key,
+            f"{rate:g} is read as a rate of {100 * rate:g}% a year. For {rate:g}%, write "
+            f"{rate / 100:g}." + f" For {factors}, give −ln(value) / time." * (rate > 0),
+        )
 
 
 def accrued(level: Level, times: Doubles, power: int = 1) -> Doubles:

@@ -22,6 +22,7 @@ from mlmc_dist.job.book.joint_law import with_joint_law_check
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
 from mlmc_dist.job.kinds import CONTRACTS, METHODS, MODELS, RISKS
 from mlmc_dist.job.methods.base import Method
+from mlmc_dist.job.slips import slips
 from mlmc_dist.job.statistics import Statistics, read_statistics
 from mlmc_dist.job.study import Problem, Study
 from mlmc_dist.job.tables import Table, assign, storable
@@ -99,6 +100,11 @@ class Job(Settings):
         base = self.table() | {"grid": None}
         return self._joined(_points(base, self.grid) if self.grid else [self])
 
+    def cautions(self) -> Iterable[str]:
+        """Those of each table by itself."""
+        tables = filter(None, (self.model, self.contract, self.risk, self.method, self.statistics))
+        return [line for table in tables for line in table.cautions()]
+
     def stored(self) -> Table:
         """As a store keeps it: with defaults spelled out, unless the grid varies their kind."""
         table = self.table()
@@ -124,20 +130,24 @@ class Job(Settings):
     def _joined(self, points: Sequence["Job"]) -> Study:
         """The studies of the grid's points as one."""
         functions = {id(one): one for job in points for one in job._functions()}.values()
-        if not self.grid:
-            return replace(self._study(""), functions=list(functions))
-        studies, grid = [points[0]._study("0/")], storable(self.grid)
-        if len(points) * (lanes := len(studies[0].lanes)) > _MOST_LANES:
+        problems = [points[0]._problem("0/" if self.grid else "")]
+        studies = [points[0]._study(problems[0])]
+        if self.grid and len(points) * (lanes := len(studies[0].lanes)) > _MOST_LANES:
             raise JobError(
                 f"grid is {len(points):,} points of {lanes:,} estimators each, and a job may have "
                 f"{_MOST_LANES:,} in all. Split it into several jobs."
             )
-        studies += [job._study(f"{k}/") for k, job in enumerate(points) if k]
+        for k, job in enumerate(points[1:], 1):
+            problems.append(job._problem(f"{k}/"))
+            studies.append(job._study(problems[k]))
+        cautions = [[*job.cautions(), *x] for job, x in zip(points, slips(problems), strict=True)]
+        if not (grid := storable(self.grid)):
+            return replace(studies[0], functions=list(functions), cautions=cautions)
         return Study(
             [lane for study in studies for lane in study.lanes],
             lambda state: stack(with_few_curves([one.report(state) for one in studies]), grid),
             functions,
-            [cautions for study in studies for cautions in study.cautions],
+            cautions,
         )
 
     def _functions(self) -> list[Callable[..., Any]]:
@@ -145,12 +155,7 @@ class Job(Settings):
         found = [value for part in parts for value in part.table().values() if callable(value)]
         return found + (self.contract.functions() if isinstance(self.contract, Book) else [])
 
-    def _study(self, prefix: str) -> Study:
-        study = self._study_of(self._problem(prefix))
-        tables = filter(None, (self.model, self.contract, self.risk, self.method, self.statistics))
-        return replace(study, cautions=[[line for table in tables for line in table.cautions()]])
-
-    def _study_of(self, problem: Problem) -> Study:
+    def _study(self, problem: Problem) -> Study:
         if self.statistics:
             return with_joint_law_check(self.statistics.study(problem, self.method), problem)
         if (book := problem.priced_book) and book.exercisable:

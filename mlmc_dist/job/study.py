@@ -13,6 +13,7 @@ from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.estimators.estimate import Estimate
 from mlmc_dist.finance.book.portfolio import Portfolio
 from mlmc_dist.finance.book.settings import BookSettings
+from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel
@@ -82,6 +83,11 @@ class Problem:
 
     def at_risk(self, risk: Risk) -> Self:
         return replace(self, trade=None, book=risk.book_of(self.book, self.trade), risk=risk)
+
+    @property
+    def positions(self) -> Sequence[Position]:
+        book = self.book or (self.trade and Portfolio.alone(*self.trade))
+        return book.positions if book else ()
 
     @property
     def takes_noise(self) -> bool:

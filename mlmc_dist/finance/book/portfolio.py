@@ -57,6 +57,12 @@ class Portfolio:
         positions = tuple(map(position, trades))
         return cls(Market.of(model, max(one.contract.maturity for one in positions)), positions)
 
+    @classmethod
+    def alone(cls, market: Market, contract: Contract) -> Self:
+        """A contract alone is a book of one trade, which has no id."""
+        trade, assets = Trade("", 1.0, None, contract), tuple(range(market.assets))
+        return cls(market, (Position(trade, contract, market, assets),))
+
     @functools.cached_property
     def netted(self) -> tuple[tuple[Position, ...], Indices]:
         """Each distinct contract once, with its net quantity; and which of those each trade is."""

@@ -1,6 +1,7 @@
 """The worst-of autocallable."""
 
 import math
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Annotated, ClassVar, Literal
 
@@ -8,10 +9,11 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles, Indices
+from mlmc_dist.core.cautions import caution
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.dates import MOST_DATES
 from mlmc_dist.core.elementary import exp, normal_cdf, positive_part
-from mlmc_dist.core.readers import flag, fraction, number, one_or_listed
+from mlmc_dist.core.readers import flag, fraction, number, one_or_listed, show
 from mlmc_dist.finance.contracts.base import TIE, Amount, Contract, Schedule
 from mlmc_dist.finance.contracts.traits import ContractTraits, jumping
 from mlmc_dist.finance.greeks.derivatives import LONG_MOVE, Pathwise
@@ -23,6 +25,9 @@ from mlmc_dist.finance.paths.conditioning import common_move
 
 _MOST_DATES = 512  # with memory, a path's work grows like their square
 _PERCENTAGES = 20, 200  # levels in this range are percentages without their sign
+_HIGHEST_SHARES = {"protection": 1, "coupon_level": 2, "trigger": 2}  # that a term sheet would have
+_FAR_APART = 1.75  # spots in this ratio are unlikely to have started from one price
+_LIKELY_STARTS = 0.05, 4  # of a spot over its initial price, if both are in the same unit
 _Levels = Annotated[float | tuple[float, ...], PlainValidator(one_or_listed(number(0), MOST_DATES))]
 
 
@@ -82,6 +87,34 @@ class Autocall(Contract):
         if np.size(self.initial or 1) not in (1, market.assets):
             remedy = "Give one value for each asset, or one for all."
             raise self.refusal("initial", f"but the model has {market.assets} asset(s). {remedy}")
+
+    def cautions_with(self, market: Market) -> Iterable[str]:
+        spots = market.spots
+        initial = np.full(market.assets, self.initial or spots)
+        for key, highest in _HIGHEST_SHARES.items():
+            for level in np.unique(getattr(self, key)):
+                is_price = any((initial > 1) & (initial / 10 < level) & (level < 2 * initial))
+                if level > highest and (is_price or _PERCENTAGES[0] <= level <= _PERCENTAGES[1]):
+                    doubt = f"{level:g} is read as {level:g} times the initial price."
+                    remedy = "Give a share, such as 0.65; or 1e9 for a level out of reach."
+                    yield caution(f"contract.{key}", f"{doubt} {remedy}")
+                    break
+        if self.initial is not None and spots.min() > 0:
+            shares = spots / initial
+            is_shared = np.size(self.initial) == 1 and spots.max() > _FAR_APART * spots.min()
+            if (
+                is_shared
+                or not _LIKELY_STARTS[0] < shares.min() <= shares.max() < _LIKELY_STARTS[1]
+            ):
+                yield caution(
+                    "contract.initial",
+                    f"with {show(self.initial)}, the spots {show(spots.tolist())} are "
+                    f"{show(shares.round(3).tolist())} times their initial prices. Give each "
+                    "asset's own price when the note was struck.",
+                )
+
+    def struck_at_spot(self) -> str | None:
+        return "initial" if self.initial is None else None
 
     def observations(self) -> Doubles:
         return self.dates_of(self.dates)

@@ -2,7 +2,7 @@
 
 import datetime
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, ClassVar, Literal, Self
 
 import numpy as np
@@ -95,6 +95,14 @@ class Contract(Part):
 
     def check_with(self, market: Market) -> None:
         """Raise a JobError if the contract cannot be written on the market's assets."""
+
+    def cautions_with(self, market: Market) -> Iterable[str]:
+        """A `core.cautions.caution` for each key that fits the market, but is likely a slip."""
+        return ()
+
+    def struck_at_spot(self) -> str | None:
+        """If today's spot sets its terms: the key that would fix them, or else "spot"."""
+        return None
 
     def in_years(self, as_of: datetime.date | None, last: float = MOST_YEARS) -> Self:
         return super().in_years(as_of, self.key_in_years("maturity", as_of, last))

@@ -62,6 +62,9 @@ class Cliquet(OnUnderlying):
         if isinstance(self.dates, tuple) and not self.dates[-1]:
             raise self.refusal("dates", "so no period ends. Give a later date.")
 
+    def struck_at_spot(self) -> str | None:
+        return "spot"
+
     def observations(self) -> Doubles:
         dates = self.dates_of(self.dates)
         return dates[dates > 0] if self.maturity else dates

@@ -57,6 +57,9 @@ class Lookback(Option):
                 f"Give at {side} {spot:g}.",
             )
 
+    def struck_at_spot(self) -> str | None:
+        return "extremum" if self.extremum is None else None
+
     def observations(self) -> Doubles | None:
         return self.schedule(self.monitoring)
 

@@ -1,7 +1,7 @@
 """What every model of prices provides, and the keys and checks that they share."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Annotated, Any, ClassVar, Self
 
 import numpy as np
@@ -12,7 +12,7 @@ from mlmc_dist.core.problem import Model
 from mlmc_dist.core.readers import Reader, fold, is_list, listed, number, one_or_listed, yearly
 from mlmc_dist.core.text_files import text
 from mlmc_dist.core.time_grid import TimeGrid
-from mlmc_dist.finance.curves import Curve, Level, accrued, read_level
+from mlmc_dist.finance.curves import Curve, Level, accrued, rate_cautions, read_level
 from mlmc_dist.finance.models.traits import ModelTraits, Scheme
 from mlmc_dist.finance.part import Part
 from mlmc_dist.finance.paths.path import Path
@@ -63,6 +63,9 @@ class PathModel(Model, Part):
     def check(self) -> None:
         if self.names is not None and len(self.names) != (count := self.asset_count()):
             raise self.refusal("names", f"but the model has {count} asset(s). Give one for each.")
+
+    def cautions(self) -> Iterable[str]:
+        return rate_cautions("model.rate", self.rate)
 
     @abstractmethod
     def asset_count(self) -> int: ...

@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Self
 
@@ -22,6 +22,7 @@ from mlmc_dist.finance.curves import (
     average,
     curve_knots,
     over_steps,
+    rate_cautions,
     read_level,
     shifted,
 )
@@ -71,6 +72,9 @@ class MarketModel(PathModel):
     cash_dividends: Annotated[Any, per_asset(_read_dividends)] = Field(
         default=None, description="a table {times, values} of the amounts by which the price drops"
     )
+
+    def cautions(self) -> Iterable[str]:
+        return [*super().cautions(), *rate_cautions("model.dividend", self.dividend)]
 
     def check(self) -> None:
         super().check()

@@ -2,6 +2,7 @@
 
 import datetime
 from abc import abstractmethod
+from collections.abc import Iterable
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, Literal, Self
 
@@ -9,15 +10,15 @@ import numpy as np
 from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles
+from mlmc_dist.core.cautions import caution
 from mlmc_dist.core.dates import MOST_YEARS, Time, Times, is_date
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.nesting import InnerCounts, InnerSamples
 from mlmc_dist.core.problem import LevelSampler, Numerics
 from mlmc_dist.core.readers import count, flag, is_list, number, show, yearly
 from mlmc_dist.finance.book.portfolio import Portfolio
-from mlmc_dist.finance.book.trade import Position, Trade
 from mlmc_dist.finance.contracts.base import Contract
-from mlmc_dist.finance.curves import Curve, Level, accrued, read_level
+from mlmc_dist.finance.curves import Curve, Level, accrued, rate_cautions, read_level
 from mlmc_dist.finance.market import Market
 from mlmc_dist.finance.models.base import PathModel, PerAsset, per_asset
 from mlmc_dist.finance.part import Part
@@ -27,6 +28,9 @@ from mlmc_dist.finance.risk.samplers import ExposureSampler, LossSampler
 from mlmc_dist.finance.risk.valuation import Valuation
 
 MOST_TIMES = 1024
+# Shares of the exposure that a CVA may leave out. Three quarterly times for a one-year trade are
+# usual, and plainly stop short. Times that reach the last maturity seem to leave out nothing.
+_LEFT_OUT_PLAINLY, _LEFT_OUT_UNSEEN = 0.3, 0.2
 
 
 class Risk(Part):
@@ -53,14 +57,15 @@ class Risk(Part):
         return joint_error(book.market, book.netted[0], self.joint_steps)
 
     def book_of(self, book: Portfolio | None, alone: tuple[Market, Contract] | None) -> Portfolio:
-        """A contract alone is a book of one trade, which has no id."""
         if book:
             return book
         if not alone:
             raise self.refusal("kind", "but there is no contract to measure. Give one, or a book.")
-        market, contract = alone
-        trade, assets = Trade("", 1.0, None, contract), tuple(range(market.assets))
-        return Portfolio(market, (Position(trade, contract, market, assets),))
+        return Portfolio.alone(*alone)
+
+    def cautions_with(self, book: Portfolio) -> Iterable[str]:
+        """Likely slips that show only beside the book."""
+        return ()
 
     def sampler(self, book: Portfolio, numerics: Numerics) -> LevelSampler:
         """Raises a JobError if the book or the method does not suit it."""
@@ -156,6 +161,30 @@ class CVA(Risk):
                 "time, so value × time must not fall.",
             )
         return risk
+
+    def cautions(self) -> Iterable[str]:
+        return rate_cautions("risk.hazard", self.hazard, "chances of survival")
+
+    def cautions_with(self, book: Portfolio) -> Iterable[str]:
+        """A trade adds nothing for a default after the last time that comes before its maturity.
+
+        Trades are weighed by their rough sizes, since their exposures are not yet known.
+        """
+        held, times = book.netted[0], np.array([0, *self.times])
+        sizes = np.array([abs(x.quantity) * (x.contract.traits(x.market).scale or 1) for x in held])
+        ends = np.array([x.contract.maturity for x in held])
+        lasts = times[(np.searchsorted(times, ends / (1 + 1e-11)) - 1).clip(0)]
+        whole, counted = (-sizes * np.expm1(-accrued(self.hazard, x)) for x in (ends, lasts))
+        most = _LEFT_OUT_PLAINLY if times[-1] < ends.max() * (1 - 1e-11) else _LEFT_OUT_UNSEEN
+        if (left_out := whole - counted).sum() > most * whole.sum():
+            worst = left_out.argmax()
+            yield caution(
+                "risk.times",
+                f"the CVA leaves out roughly {left_out.sum() / whole.sum():.0%} of the exposure to "
+                "default. A period counts at the value at its end, so a trade that matures at "
+                f"{ends[worst]:.4g} years adds nothing after {lasts[worst]:.4g}. Give more times, "
+                "with one just before each maturity.",
+            )
 
     def exposure_times(self) -> tuple[float, ...]:
         return self.times
