@@ -98,9 +98,46 @@ def test_what_dask_takes_is_passed_on_as_it_is(save, key, value):
     assert read_cluster_file(save(SLURM + yaml.safe_dump(given))).settings == given
 
 
-def test_yaml_does_not_make_numbers_of_times_and_accounts(save):
-    lines = script(save(f"{SLURM}    walltime: 1:30:00\n    account: 0123\n")).splitlines()
-    assert {"#SBATCH -t 1:30:00", "#SBATCH -A 0123"} <= set(lines)
+@pytest.fixture
+def own_config(tmp_path, monkeypatch):
+    """Save the user's own Dask configuration, and have Dask read it and its variables."""
+
+    def load(text):
+        (path := tmp_path / "jobqueue.yaml").write_text(text)
+        monkeypatch.setattr(dask.config, "paths", [str(path)])
+        found = dask.config.collect(dask.config.paths)
+        load_jobqueue()
+        merged = dask.config.merge(dask.config.get("jobqueue"), found["jobqueue"])
+        monkeypatch.setitem(dask.config.config, "jobqueue", merged)
+
+    return load
+
+
+@pytest.mark.parametrize("name", ["0123", "2024_01", "1.10", "0x1F", "2026-01-31", "4711"])
+@pytest.mark.parametrize("is_own", [False, True])
+def test_yaml_does_not_make_numbers_of_times_and_names(save, own_config, name, is_own):
+    keys = f"    walltime: 12:00:00\n    account: {name}\n    queue: {name}\n"
+    keys += f"    worker_extra_args: [--resources, {name}]\n"
+    own_config(SLURM + keys * is_own)
+    text = script(save(SLURM + keys * (not is_own)))
+    assert {"#SBATCH -t 12:00:00", f"#SBATCH -A {name}", f"#SBATCH -p {name}"} <= set(
+        text.splitlines()
+    )
+    assert f"--resources {name}" in text
+
+
+def test_a_variable_and_then_the_program_override_the_users_files(save, own_config, monkeypatch):
+    monkeypatch.setenv("DASK_JOBQUEUE__SLURM__ACCOUNT", "1e5")
+    own_config(f"{SLURM}    walltime: 12:00:00\n    account: 0123\n")
+    with dask.config.set({"jobqueue.slurm.walltime": 90}):
+        target = read_cluster_file(save(SLURM)).target
+    assert (target.account, target.walltime) == ("1e5", "90")
+
+
+def test_a_wall_time_that_looks_like_seconds_is_named(save):
+    with dask.config.set(yaml.safe_load("jobqueue.slurm.walltime: 12:00:00")):
+        (line,) = Placement(cluster=save(f"{SLURM}    interface: lo")).cautions()
+    assert "walltime: SLURM reads 43200 as minutes, which is 30 days" in line
 
 
 @pytest.mark.parametrize(

@@ -15,6 +15,7 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.readers import flag, fold, nearest, number, show
 from mlmc_dist.core.text_files import read_text
 from mlmc_dist.runtime.clusters.sections import Local, Section, Slurm, read_address
+from mlmc_dist.runtime.clusters.verbatim import VerbatimLoader, configured
 
 Kind = TypeVar("Kind", bound=Section)
 
@@ -32,13 +33,14 @@ class ClusterFile(NamedTuple):
 
 
 def read_cluster_file(path: Path) -> ClusterFile:
-    table = _keyed(_parse(read_text(path)), "")
+    table = _keyed(_parse(text := read_text(path), _Loader), "")
     if "address" in table and table.keys().isdisjoint(_TOP_KEYS):  # `dask scheduler` wrote it
         return ClusterFile(_read_scheduler(table["address"], "address"), {})
     known = {**dask.config.merge(*dask.config.defaults), **dict.fromkeys(_TOP_KEYS)}
     settings = _checked(table, known, "")
-    address, queues = settings.pop("scheduler-address", None), settings.pop("jobqueue", None)
-    if address is None:
+    settings.pop("jobqueue", None)
+    if (address := settings.pop("scheduler-address", None)) is None:
+        queues = _keyed(_parse(text, VerbatimLoader), "").get("jobqueue")
         return ClusterFile(_choose(_keyed(queues or {}, "jobqueue")), settings)
     return ClusterFile(_read_scheduler(address, "scheduler-address"), settings)
 
@@ -84,7 +86,7 @@ def _section(kind: type[Kind], table: Mapping[str, Any]) -> Kind:
 
 def standing_keys(kind: type[Section]) -> dict[str, Any]:
     """Those of this section in the user's own Dask configuration."""
-    standing = _keyed(dask.config.get(kind.section, None) or {}, kind.section)
+    standing = _keyed(configured(kind.section) or {}, kind.section)
     return {key: value for key, value in standing.items() if kind.knows(key)}
 
 
@@ -161,10 +163,7 @@ def _keyed(table: Any, where: str) -> dict[str, Any]:
 
 
 class _Loader(yaml.SafeLoader):  # type: ignore[misc]
-    def construct_whole(self, node: Any) -> Any:
-        """YAML would read the wall time 1:30:00 as 5400, and the account 0123 as 83."""
-        is_text = re.search(r":|^0\d", node.value)
-        return node.value if is_text else self.construct_yaml_int(node)
+    """It reads values as Dask does, and refuses a key that is given twice."""
 
     def construct_mapping(self, node: Any, deep: bool = False) -> Any:
         lines: dict[str, int] = {}
@@ -176,14 +175,11 @@ class _Loader(yaml.SafeLoader):  # type: ignore[misc]
         return super().construct_mapping(node, deep)
 
 
-_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole)
-
-
-def _parse(text: str) -> Any:
+def _parse(text: str, loader: type[yaml.SafeLoader]) -> Any:
     text = re.sub(r"(?m)[ \t]+$", "", text)
     text = re.sub(r"(?m)^[ \t]+", lambda indent: indent[0].expandtabs(4), text)
     try:
-        return yaml.load(text, _Loader) or {}
+        return yaml.load(text, loader) or {}
     except JobError:
         raise
     except (yaml.YAMLError, RecursionError, ValueError) as error:

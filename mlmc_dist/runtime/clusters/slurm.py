@@ -10,6 +10,7 @@ from typing import Any
 import dask.config
 from distributed import Security
 
+from mlmc_dist.core.cautions import caution
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.runtime.clusters.base import Cluster
 from mlmc_dist.runtime.clusters.fleet import Fleet
@@ -27,6 +28,7 @@ from mlmc_dist.runtime.process_wide import configured
 
 _SETTINGS = {"distributed": {"scheduler": {"worker-ttl": "2 minutes"}}}
 _PASSED_ON = ("allowed_failures", "worker_ttl", "scheduler_file", "preload")
+_LIKELY_SECONDS = 3600  # the least that a YAML reader makes of hours:minutes:seconds
 
 
 def job_count(slurm: Slurm, cores: int | None) -> int:
@@ -61,6 +63,9 @@ def check_key_folder(slurm: Slurm) -> None:
 
 def cautions(slurm: Slurm, settings: Mapping[str, Any]) -> list[str]:
     found = network_cautions(slurm, settings)
+    if slurm.walltime.isdecimal() and (minutes := int(slurm.walltime)) >= _LIKELY_SECONDS:
+        doubt = f"SLURM reads {minutes} as minutes, which is {minutes / 1440:.3g} days."
+        found.append(caution("jobqueue.slurm.walltime", f'{doubt} For 12 hours, write "12:00:00".'))
     if ignored := overriding_variables(example_script(slurm, settings)):
         found.append(
             f"Worker jobs ignore {', '.join(ignored)}, which would override their script. "
