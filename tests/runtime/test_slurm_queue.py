@@ -24,6 +24,7 @@ class Controllers:
     def __init__(self):
         self.homes, self.jobs, self.is_slow = ["", "b"], {}, False
         self.state, self.partitions, self.reason = "PENDING", "main", "None"
+        self.enforced = "none"
 
     def __call__(self, command, without=()):
         cluster = next((x.partition("=")[2] for x in command if x.startswith("--clusters")), "")
@@ -32,6 +33,8 @@ class Controllers:
             if self.is_slow:
                 raise Unanswered("Socket timed out on send/recv operation")
             return f"7;{home}\n" if home else "7\n"
+        if command[0] == "scontrol":
+            return f"AccountingStorageEnforce = {self.enforced}\nAccountingStorageHost = x\n"
         if command[0] == "scancel" and command[-1] == "7":
             self.jobs.pop(cluster)
         if cluster not in self.jobs:
@@ -70,6 +73,14 @@ def test_a_reason_bars_a_job_only_where_it_holds(slurm, reason, alone, among_sev
     assert slurm.queue.survey([job])[job] == (alone, reason)
     slurm.partitions = "main,long"
     assert slurm.queue.survey([job])[job] == (among_several, reason)
+
+
+@pytest.mark.parametrize(
+    ("enforced", "phase"), [("none", Phase.QUEUED), ("associations,limits", Phase.BARRED)]
+)
+def test_an_account_is_invalid_only_where_accounts_are_enforced(slurm, enforced, phase):
+    job, slurm.reason, slurm.enforced = slurm.queue.submit("job0"), "InvalidAccount", enforced
+    assert slurm.queue.survey([job])[job] == (phase, "InvalidAccount")
 
 
 def test_barred_jobs_get_some_minutes_if_their_like_has_run(slurm, monkeypatch):

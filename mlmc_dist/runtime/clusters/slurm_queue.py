@@ -27,6 +27,7 @@ _BARRED_FROM_PARTITION = re.compile(
     r"Partition(Config|\w+Limit)|BadConstraints|\w+Per(Job|Node)\w*|QOSMin\w+|MaxMemPerLimit"
     r"|(QOS|Account)NotAllowed|Job's.(QOS|account).not.permitted.*"
 )
+_ENFORCED = re.compile(r"AccountingStorageEnforce *=.*associations")
 
 
 class _Row(NamedTuple):
@@ -46,6 +47,7 @@ class Queue:
         self._mark = f"mlmc-{uuid.uuid4().hex}-"  # in the name of each script, which squeue shows
         self._submitted: set[str] = set()
         self._clusters: set[str] = set()
+        self._enforcing: dict[str, bool] = {}
 
     def submit(self, name: str) -> str:
         script = self._files.script(name)
@@ -67,7 +69,11 @@ class Queue:
         rows = self._rows("--states=all")
         self._cancel_strays(rows)
         gone = Status(Phase.ENDED, "no longer known to SLURM")
-        return {job: _status(rows[job]) if job in rows else gone for job in jobs}
+        statuses = {job: _status(rows[job]) if job in rows else gone for job in jobs}
+        for job, status in statuses.items():
+            if status == (Phase.BARRED, "InvalidAccount") and not self._checks_accounts(job):
+                statuses[job] = status._replace(phase=Phase.QUEUED)
+        return statuses
 
     def cancel(self, jobs: Collection[str]) -> None:
         """One cluster's refusal does not spare the jobs of the others."""
@@ -97,6 +103,14 @@ class Queue:
                     self._cancel_strays(rows := self._rows())
                     if all(rows[job].state == _ELSEWHERE for job in self._submitted & {*rows}):
                         break
+
+    def _checks_accounts(self, job: str) -> bool:
+        """Without accounting, SLURM 23.11 calls every account invalid, and backfills the job."""
+        if (cluster := _cluster(job)) not in self._enforcing:
+            with contextlib.suppress(Refused):
+                config = call(["scontrol", *_on(cluster), "show", "config"])
+                self._enforcing[cluster] = bool(_ENFORCED.search(config))
+        return self._enforcing.get(cluster, False)
 
     def _adopt(self, job: str) -> None:
         self._submitted.add(job)
