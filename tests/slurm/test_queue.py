@@ -1,7 +1,9 @@
 """A real queue that bars a job, answers late, or is given options behind the script's back."""
 
 import os
+import shlex
 import shutil
+import subprocess
 
 import pytest
 
@@ -9,7 +11,7 @@ import mlmc_dist as md
 from mlmc_dist.runtime.clusters import Placement
 from tests.runtime.watching import until
 from tests.slurm.test_failures import SMALL
-from tests.support import cli
+from tests.support import CLI, cli
 
 pytestmark = pytest.mark.slurm
 
@@ -70,3 +72,14 @@ def test_a_variable_does_not_override_the_script_and_is_named(site, monkeypatch)
     assert done.returncode == 0
     assert "warning: Worker jobs ignore SBATCH_PARTITION" in done.stderr
     site.assert_clean()
+
+
+def test_the_shell_of_srun_pty_uses_its_allocation(site, monkeypatch):
+    monkeypatch.setenv("DASK_JOBQUEUE__SLURM__INTERFACE", "lo")
+    run = shlex.join([*CLI, "run", "asian-call", "--cluster", "allocation"])
+    terminal, its_side = os.openpty()
+    with open(terminal, "wb", buffering=0) as keys, open(its_side, "r+b", buffering=0) as screen:
+        keys.write(f"{run} > result 2> errors; exit\n".encode())
+        shell = ["srun", "--ntasks=2", "--pty", "sh"]
+        subprocess.run(shell, stdin=screen, stdout=screen, stderr=screen, timeout=300)
+    assert "converged" in (site.folder / "result").read_text(), (site.folder / "errors").read_text()

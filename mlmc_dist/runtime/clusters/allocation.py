@@ -14,7 +14,7 @@ from mlmc_dist.runtime.clusters.cluster_file import standing_keys
 from mlmc_dist.runtime.clusters.fleet import Fleet
 from mlmc_dist.runtime.clusters.local import process_count
 from mlmc_dist.runtime.clusters.sections import Slurm
-from mlmc_dist.runtime.clusters.slurm_commands import call
+from mlmc_dist.runtime.clusters.slurm_commands import host_names
 from mlmc_dist.runtime.clusters.steps import Share, Steps
 
 NAME = "allocation"
@@ -42,7 +42,7 @@ class Allocation:
                 "this command is not inside a SLURM allocation. Run it under salloc, or submit "
                 "the script that `mlmc-dist clusters allocation` prints."
             )
-        if (copies := _count("SLURM_STEP_NUM_TASKS")) > 1:
+        if (copies := _copies()) > 1:
             raise JobError(
                 f"srun has started {copies} copies of this command. Run it once, without srun: "
                 "it starts its own workers on every node."
@@ -57,7 +57,7 @@ class Allocation:
     def start(
         self, cores: int | None, interpreted: bool, settings: Mapping[str, Any]
     ) -> Iterator[Cluster]:
-        names = call(["scontrol", "show", "hostnames", os.environ["SLURM_JOB_NODELIST"]]).split()
+        names = host_names(os.environ["SLURM_JOB_NODELIST"])
         nodes = shares(granted(names, os.environ["SLURM_JOB_CPUS_PER_NODE"]), cores, interpreted)
         with slurm.hosting(self.site, settings) as (cluster, files):
             steps = Steps(files, os.environ["SLURM_JOB_ID"], nodes)
@@ -68,7 +68,7 @@ class Allocation:
 
 def idle_nodes() -> list[str]:
     """A caution for a run on this machine alone. Copies that srun started have a node each."""
-    if (nodes := _count("SLURM_JOB_NUM_NODES")) < 2 or _count("SLURM_STEP_NUM_TASKS") > 1:
+    if (nodes := _count("SLURM_JOB_NUM_NODES")) < 2 or _copies() > 1:
         return []
     return [
         f"This SLURM allocation has {nodes} nodes, but the run uses only this machine, and the "
@@ -97,6 +97,12 @@ def shares(cpus: Mapping[str, int], most: int | None, interpreted: bool) -> list
             found.append(Share(node, cores, next(k for k in counts if cores % k == 0)))
             left -= cores
     return found
+
+
+def _copies() -> int:
+    """Of this command. Under `srun --pty` task 0 has the terminal, and other shells end at once."""
+    has_terminal = "SLURM_PTY_PORT" in os.environ and not _count("SLURM_PROCID")
+    return 1 if has_terminal else _count("SLURM_STEP_NUM_TASKS")
 
 
 def _count(variable: str) -> int:

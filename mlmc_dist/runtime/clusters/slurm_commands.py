@@ -40,6 +40,11 @@ def call(command: list[str], without: Collection[str] = ()) -> str:
     return done.stdout
 
 
+def host_names(nodes: str) -> list[str]:
+    """From SLURM's short form, such as n[1-3]."""
+    return call(["scontrol", "show", "hostnames", nodes]).split()
+
+
 def seconds_to_retire(left: str, limit: str) -> float:
     """Until a job should stop work, from squeue's time left and time limit."""
     return _seconds(left) - min(_RETIRE_SECONDS, _seconds(limit) / 4)

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import subprocess
 import time
 from collections.abc import Collection, Mapping, Sequence
@@ -10,7 +11,7 @@ from typing import NamedTuple
 from mlmc_dist.runtime.clusters.base import OutOfTime
 from mlmc_dist.runtime.clusters.fleet import Phase, Refused, Status
 from mlmc_dist.runtime.clusters.job_files import JobFiles
-from mlmc_dist.runtime.clusters.slurm_commands import call, seconds_to_retire
+from mlmc_dist.runtime.clusters.slurm_commands import call, host_names, seconds_to_retire
 
 _LEAVING_SECONDS = 10  # for srun to end its step, which it cannot do on a node that is cut off
 _ASK_AGAIN_SECONDS = 30  # for the time left, if squeue did not say
@@ -18,10 +19,13 @@ _ASK_AGAIN_SECONDS = 30  # for the time left, if squeue did not say
 # One task has all that the job has on its node, even if the driver is itself a step there.
 _SRUN = ("srun", "--nodes=1", "--ntasks=1", "--whole", "--overlap", "--cpu-bind=none")
 _OPTIONS = ("--export=ALL", "--mpi=none", "--job-name=mlmc-worker")
-# srun would take the job's own layout of tasks from these.
+# srun would read variables that start so as options of the step. They describe the whole job, its
+# layout of tasks, or the step that the driver is in.
 _LAYOUT = (
     *("SLURM_NTASKS", "SLURM_NPROCS", "SLURM_DISTRIBUTION", "SLURM_CPU_BIND"),
-    *("SLURM_CPUS_PER_TASK", "SRUN_CPUS_PER_TASK", "SLURM_TRES_PER_TASK"),
+    *("SLURM_CPUS_PER_", "SRUN_CPUS_PER_TASK", "SLURM_TRES_PER_TASK", "SLURM_TRES_BIND"),
+    *("SLURM_GPUS", "SLURM_GPU_BIND", "SLURM_MEM_PER_", "SLURM_MEM_BIND"),
+    *("SLURM_EXACT", "SLURM_EXCLUSIVE", "SLURM_PTY_"),
 )
 
 
@@ -38,6 +42,7 @@ class Steps:
         self._vacant = list(shares)
         self._running: dict[str, tuple[Share, subprocess.Popen[bytes]]] = {}
         self._ask_at = 0.0
+        self._gpus = _gpu_options(job)
 
     def submit(self, name: str) -> str:
         share = self._vacant[0]
@@ -48,10 +53,11 @@ class Steps:
             processes=share.processes,
             worker_extra_args=(*self._files.slurm.worker_extra_args, "--memory-limit", "0"),
         )
+        place = f"--nodelist={share.node}", *self._gpus.get(share.node, ())
         try:
             with self._files.own_log(step).open("wb") as log:
                 process = subprocess.Popen(
-                    [*_SRUN, *_OPTIONS, f"--nodelist={share.node}", "/bin/sh", "-c", script],
+                    [*_SRUN, *_OPTIONS, *place, "/bin/sh", "-c", script],
                     env={key: x for key, x in os.environ.items() if not key.startswith(_LAYOUT)},
                     stdin=subprocess.DEVNULL,
                     stdout=log,
@@ -104,3 +110,21 @@ class Steps:
         if seconds <= 0:
             raise OutOfTime(f"The allocation reaches its wall time in {times[0]}.")
         self._ask_at = time.monotonic() + seconds
+
+
+def _gpu_options(job: str) -> dict[str, list[str]]:
+    """By node, srun's option for the job's GPUs there, unless the job asked for them by node.
+
+    A step that names none repeats the job's request: all nodes' GPUs, or only one task's.
+    """
+    counts: dict[str, int] = {}
+    with contextlib.suppress(Refused):
+        records = call(["scontrol", "--details", "show", "job", job]).split("\n\n")
+        record = next((one for one in records if one.split()[:1] == [f"JobId={job}"]), "")
+        if re.search(r"TresPer(Job|Socket|Task)=\S*gpu", record):
+            for nodes, gres in re.findall(r"\sNodes=(\S+) CPU_IDs=.* GRES=(.*)", record):
+                by_type = re.findall(r"\bgpu:(?:[^,:]+:)?(\d+)\(IDX", gres)
+                counts |= dict.fromkeys(host_names(nodes), sum(map(int, by_type)))
+    if not any(counts.values()):
+        return {}
+    return {node: [f"--gpus={n}" if n else "--gres=none"] for node, n in counts.items()}
