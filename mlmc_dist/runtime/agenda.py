@@ -13,21 +13,12 @@ from mlmc_dist.core.reductions import merge_tallies, samples_in
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series
 from mlmc_dist.core.tree import Merge, Node, gaps, graft, pop_roots
-from mlmc_dist.runtime import pieces
-from mlmc_dist.runtime.backlog import Backlog
+from mlmc_dist.runtime.backlog import Backlog, Piece, Request
 from mlmc_dist.runtime.checks.replay import keep_witness
 from mlmc_dist.runtime.fits import Fits
-from mlmc_dist.runtime.pieces import Request, Work
-from mlmc_dist.runtime.tasks import Cut, call
+from mlmc_dist.runtime.tasks import Cut
 
 _SET_UP = 0.02  # what it takes to begin a batch, however small, as a share of a full one
-
-
-class Opening(NamedTuple):
-    """What a worker must run before it samples."""
-
-    work: Callable[[], Any]
-    record: Callable[[Any], None]
 
 
 class LevelProgress(NamedTuple):
@@ -45,12 +36,10 @@ class Agenda:
         """`witnessed` keeps the first batch of each term, for a resume to replay."""
         self.state = state
         self.backlog = Backlog()
-        self.held = 0
-        """How many results wait for their siblings."""
         self._sampled = sum(spent(state.ledger(lane.name)) for lane in lanes)
         self._witnessed = witnessed
         self._gathering = 0
-        self._fits = Fits(state, self.gather)
+        self._fits = Fits(state, functools.partial(self.gather, name="fit"))
         self._open = {lane.name for lane in lanes}
         self._forecasts: dict[str, float] = {}
         self._replanned: dict[str, Lane] = {}
@@ -92,9 +81,12 @@ class Agenda:
             self._forecasts[name] = forecast if forecast > requested else requested
         return max(self.spent, math.fsum(self._forecasts.values()) + self._fits.cost)
 
-    def take(self, seconds: float) -> list[pieces.Piece]:
-        """The next pieces, of about this much work; at least one if there is any."""
-        return self.backlog.take_seconds(seconds) or self.backlog.take_units(1)
+    def take(self, seconds: float) -> list[Piece]:
+        """For a caller that runs them itself: the next piece, or with infinite `seconds` all."""
+        pieces: list[Piece] = []
+        while self.backlog and (seconds == math.inf or not pieces):
+            pieces.append(self.backlog.take(seconds))
+        return pieces
 
     def gather(
         self,
@@ -102,6 +94,7 @@ class Agenda:
         then: Callable[[list[Any]], None],
         merge: Merge | None = None,
         ended: Callable[[range], None] | None = None,
+        name: str = "check",
     ) -> None:
         """Queue one or more tasks. Once all have ended, `then` gets their results in order.
 
@@ -114,20 +107,17 @@ class Agenda:
 
         def record(results: Sequence[Node]) -> None:
             nonlocal done
-            self.held -= len(nodes)
             for node in results:
                 graft(nodes, node, join)
                 done += node.leaves
                 if ended:
                     ended(node.covered)
             if done < len(whole):
-                self.held += len(nodes)
                 return
             self._gathering -= 1
             then(functools.reduce(join, (root.value for root in pop_roots(nodes, whole))))
 
-        request = Request(functools.partial(Work, tasks, call, join), record, kind=object())
-        self.backlog.add(pieces.Piece(request, whole))
+        self.backlog.add(Piece(Request(name, tasks, _call, join, record, kind=object()), whole))
         self._gathering += 1
 
     def _start(self, lane: Lane, source: Sampler | FittedByTerm) -> None:
@@ -165,23 +155,22 @@ class Agenda:
         """Queue the batches that the series lacks."""
         size = sampler.batch_size(series.term)
         left = Batch(lane.seed, lane.stream, series, entry.samples, entry.requested - entry.samples)
-        units = (cut := Cut(left, size)).batches
+        cut = Cut(left, size)
         if any(cut.samples(node.covered) != samples_in(node.value) for node in entry.ahead):
             entry = self._forget_ahead(lane, series, entry)
-        self.held += len(entry.ahead)
         request = Request(
-            work=functools.partial(Work, sampler, cut, merge_tallies),
+            name="_".join(str(x) for x in ("level", *series.term) if x is not None),
+            sampler=sampler,
+            compute=cut,
+            merge=merge_tallies,
             record=functools.partial(self._merge, lane, cut),
             kind=(id(lane.sampler), series.term),
+            weigh=lambda batches: cut.samples(batches) / size + _SET_UP * len(batches),
             cost=size * entry.sample_cost,
             round=self._rounds[lane.name],
         )
-        last_share = left.samples % size / size
-        for gap in gaps(units, (node.covered for node in entry.ahead)):
-            full = gap[:-1] if last_share and gap.stop == units.stop else gap
-            for some, share in (full, 1.0), (gap[len(full) :], last_share):
-                if some:
-                    self.backlog.add(pieces.Piece(request, some, share + _SET_UP))
+        for gap in gaps(cut.batches, (node.covered for node in entry.ahead)):
+            self.backlog.add(Piece(request, gap))
 
     def _forget_ahead(self, lane: Lane, series: Series, entry: Entry) -> Entry:
         """Another release has cut the batches otherwise."""
@@ -201,7 +190,6 @@ class Agenda:
             if self._witnessed and not entry.samples:
                 keep_witness(self.state, lane.name, series, root.value)
             entry = entry.plus(root.value)
-        self.held += len(nodes) - len(entry.ahead)
         self._sampled += sum(entry.cost_of(node.value) for node in results)
         self._done[series.term.fine] += samples
         entry = entry._replace(ahead=tuple(nodes.values()))
@@ -210,6 +198,11 @@ class Agenda:
             self._awaited[lane.name] -= 1
             if not self._awaited[lane.name]:
                 self._advance(lane)
+
+
+def _call(functions: Sequence[Callable[[], Any]], number: int) -> list[Any]:
+    """A function in place of a batch. Lists merge by joining."""
+    return [functions[number]()]
 
 
 def _merge_only(merge: Merge, earlier: list[Any], later: list[Any]) -> list[Any]:

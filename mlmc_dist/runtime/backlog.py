@@ -1,65 +1,88 @@
-"""The pieces that no worker has yet, in the order in which to start them, and how long they take.
+"""The batches that have been asked for and are in no task yet, in the order in which to start them.
 
-The clock decides here which unit runs where and when. It never decides what a unit returns.
+The clock decides here which batches share a task. It never decides what a batch returns.
 """
 
 import heapq
 import itertools
 import math
-from collections import Counter
-from collections.abc import Hashable
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
 
-from mlmc_dist.runtime.pieces import Piece
+from mlmc_dist.core.tree import Merge, Node, graft
 
-_UNKNOWN = 60.0  # seconds of a unit like none that has ended, so that it gets a thread to itself
-_DEAR = 1.0  # seconds, from which a unit goes before the earlier rounds of other lanes
-_MEMORY = 0.5  # the weight of the earlier timings of a kind, beside the latest
+_LONG_BATCH = 1.0  # seconds, from which a batch goes before the earlier rounds of other lanes
 
 
-class Pace:
-    """Each kind's seconds by its own timings, or else by its counted cost."""
+@dataclass(frozen=True, eq=False)
+class Request:
+    """One round of a series. A fit or a check has functions in place of a sampler and batches."""
 
-    def __init__(self) -> None:
-        self._timings: dict[Hashable, tuple[float, float]] = {}
+    name: str
+    """With which the keys of its tasks start."""
+    sampler: Any
+    compute: Callable[[Any, int], Any]
+    """A batch's result, from the sampler and the batch's number."""
+    merge: Merge
+    record: Callable[[Sequence[Node]], None]
+    """Takes any of the results, in any order."""
+    kind: Hashable
+    """Batches of one kind take about as long as each other, for their weight."""
+    weigh: Callable[[range], float] = len
+    cost: float = math.inf
+    """Of a full batch, if it is counted."""
+    round: int = 0
+
+
+class Piece(NamedTuple):
+    """A range of a request's batches."""
+
+    request: Request
+    batches: range
+    losses: int = 0
+    """How many workers in a row were lost with it."""
 
     @property
-    def is_known(self) -> bool:
-        return bool(self._timings)
+    def weight(self) -> float:
+        return self.request.weigh(self.batches)
 
-    def learn(self, piece: Piece, units: int, seconds: float) -> None:
-        self._add(piece.request.kind, seconds, units * piece.weight)
-        if cost := piece.request.cost:
-            self._add(None, seconds, units * piece.weight * cost)
+    def work(self) -> list[Node]:
+        """Its results, computed here and now."""
+        request, nodes = self.request, dict[int, Node]()
+        for number in self.batches:
+            graft(nodes, Node(number, 1, request.compute(request.sampler, number)), request.merge)
+        return list(nodes.values())
 
-    def measured(self, kind: Hashable, cost: float) -> float | None:
-        """For a weight of 1."""
-        if own := self._timings.get(kind):
-            return own[0] / own[1]
-        overall = self._timings.get(None)
-        return cost * overall[0] / overall[1] if overall and cost else None
-
-    def seconds(self, piece: Piece, unknown: float = _UNKNOWN) -> float:
-        """Of each of its units."""
-        measured = self.measured(piece.request.kind, piece.request.cost)
-        return unknown if measured is None else max(measured * piece.weight, 1e-6)
-
-    def _add(self, kind: Hashable, seconds: float, amount: float) -> None:
-        before = self._timings.get(kind, (0.0, 0.0))
-        self._timings[kind] = _MEMORY * before[0] + seconds, _MEMORY * before[1] + amount
+    def record(self, nodes: Sequence[Node]) -> None:
+        self.request.record(nodes)
 
 
 class Backlog:
-    """Dear units go first, the dearest at their head, so that a round does not end on one.
+    """The costliest batches go first, so that a round does not end on one.
 
-    The others go round by round, or a lane's small pilot would wait for other lanes' main work.
+    Short ones go round by round, or a lane's small pilot would wait for other lanes' main work.
     """
 
     def __init__(self) -> None:
-        self.pace = Pace()
-        self.units = 0
         self._heap: list[tuple[tuple[float, ...], int, Piece]] = []
         self._arrivals = itertools.count()
-        self._units_by_kind = Counter[tuple[Hashable, float, float]]()
+        self._timings: dict[Hashable, tuple[float, float]] = {}
+        self._weights = defaultdict[Hashable, float](float)
+        self._seconds = 0.0
+
+    def __bool__(self) -> bool:
+        return bool(self._heap)
+
+    @property
+    def seconds(self) -> float:
+        """That it would take one thread, leaving out the kinds that have not been timed."""
+        return max(self._seconds, 0.0)
+
+    @property
+    def head(self) -> Piece:
+        return self._heap[0][2]
 
     def add(self, piece: Piece) -> None:
         self._push(piece, next(self._arrivals))
@@ -68,60 +91,42 @@ class Backlog:
         """Before its equals, since the results on both sides of it are held until it is done."""
         self._push(piece, -next(self._arrivals))
 
-    def seconds(self) -> float:
-        return sum(
-            units
-            * (_UNKNOWN if (each := self.pace.measured(kind, cost)) is None else each * weight)
-            for (kind, cost, weight), units in self._units_by_kind.items()
-        )
-
-    def take_units(self, units: int, longest: float = math.inf) -> list[Piece]:
-        """None from the first unit on that is expected to take over `longest`."""
-        pieces = []
-        while self._heap and units > 0 and self.pace.seconds(self._heap[0][2]) <= longest:
-            pieces.append(self._cut(units))
-            units -= len(pieces[-1].units)
-        return pieces
-
-    def take_seconds(self, seconds: float, longest: float = math.inf) -> list[Piece]:
-        """Likewise, as many units as should take about this long in all."""
-        pieces = []
-        while self._heap and (each := self.pace.seconds(self._heap[0][2])) <= longest:
-            if not (units := round(min(max(seconds, 0) / each, self.units))):
-                break
-            pieces.append(self._cut(units))
-            seconds -= each * len(pieces[-1].units)
-        return pieces
-
-    def take_cheapest(self) -> Piece:
-        """One unit, by which to learn the pace of the others."""
-        last = max(self._heap)
-        self._heap.remove(last)
-        self._heap.insert(0, last)  # where `_cut` looks
-        piece = self._cut(1)
-        heapq.heapify(self._heap)
-        return piece
-
-    def _push(self, piece: Piece, place: int) -> None:
-        seconds, request = self.pace.seconds(piece, unknown=0), piece.request
-        dearness = seconds if seconds >= _DEAR else 0
-        rank = -dearness, request.round, -(piece.weight * request.cost or math.inf)
-        heapq.heappush(self._heap, (rank, place, piece))
-        self._count(piece, len(piece.units))
-
-    def _cut(self, units: int) -> Piece:
+    def take(self, seconds: float) -> Piece:
+        """The next batches, for about this long. A kind that has not been timed goes singly."""
         rank, arrival, head = self._heap[0]
-        if rest := head.units[units:]:
-            self._heap[0] = rank, arrival, head._replace(units=rest)
+        expected, whole = self.expected(head), len(head.batches)
+        count = max(1, round(whole * min(1, seconds / expected))) if expected else 1
+        if rest := head.batches[count:]:
+            self._heap[0] = rank, arrival, head._replace(batches=rest)
         else:
             heapq.heappop(self._heap)
-        piece = head._replace(units=head.units[:units])
-        self._count(piece, -len(piece.units))
+        piece = head._replace(batches=head.batches[:count])
+        self._count(piece.request.kind, -piece.weight)
         return piece
 
-    def _count(self, piece: Piece, units: int) -> None:
-        key = piece.request.kind, piece.request.cost, piece.weight
-        self.units += units
-        self._units_by_kind[key] += units
-        if not self._units_by_kind[key]:
-            del self._units_by_kind[key]
+    def expected(self, piece: Piece) -> float:
+        """Its seconds, or 0 if its kind has not been timed."""
+        return self._pace(piece.request.kind) * piece.weight
+
+    def learn(self, piece: Piece, seconds: float) -> None:
+        """The earlier timings of its kind count half as much from now on."""
+        kind = piece.request.kind
+        before, (spent, weight) = self._pace(kind), self._timings.get(kind, (0.0, 0.0))
+        self._timings[kind] = spent / 2 + max(seconds, 1e-6), weight / 2 + piece.weight
+        self._seconds += self._weights[kind] * (self._pace(kind) - before)
+
+    def _pace(self, kind: Hashable) -> float:
+        spent, weight = self._timings.get(kind, (0.0, 1.0))
+        return spent / weight
+
+    def _push(self, piece: Piece, place: int) -> None:
+        request, first = piece.request, piece._replace(batches=piece.batches[:1])
+        seconds = self.expected(first)
+        urgency = seconds if seconds >= _LONG_BATCH else 0
+        rank = -urgency, request.round, -request.cost * first.weight
+        heapq.heappush(self._heap, (rank, place, piece))
+        self._count(request.kind, piece.weight)
+
+    def _count(self, kind: Hashable, weight: float) -> None:
+        self._weights[kind] += weight
+        self._seconds += weight * self._pace(kind)

@@ -1,228 +1,219 @@
-"""Keeping every worker supplied: poll it, record its reports, and queue again what it loses."""
+"""Cut the backlog into tasks, keep two in flight for each thread, and record their outcomes."""
 
 import contextlib
 import itertools
 import math
 import time
 import uuid
-from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from queue import Empty
-from typing import Any
+from queue import Empty, SimpleQueue
+from typing import Any, NamedTuple
 
 from mlmc_dist.core.errors import ClusterError, SamplingError
-from mlmc_dist.runtime import pieces
-from mlmc_dist.runtime.agenda import Agenda, Opening
-from mlmc_dist.runtime.balancing import WorkerState, share_out
+from mlmc_dist.runtime import tasks
+from mlmc_dist.runtime.backlog import Backlog, Piece
 from mlmc_dist.runtime.checks.same_code import SameCode
 from mlmc_dist.runtime.clusters import Capacity, Cluster
-from mlmc_dist.runtime.clusters.base import PAUSED, Limit
-from mlmc_dist.runtime.polls import Poll
-from mlmc_dist.runtime.tasks import release
-from mlmc_dist.runtime.transport import Answer, Lost, Transport
-from mlmc_dist.runtime.work_queue import Report, Timing
+from mlmc_dist.runtime.submission import Answer, Call, Checks, Lost, Threads, Workers
+from mlmc_dist.runtime.tasks import Outcome, Task
 
-_MOST_AT_ONCE = 32  # reports to record before their workers are given more
-_MOST_HELD_BYTES = 2**29  # of results that wait for their siblings, as behind a frozen worker
-_MOST_LOSSES = 8  # of workers in a row that held one piece
-_MOST_GENERATIONS = 4  # of workers that are lost with their work while no unit ends
+_PEAK_RATE = 200  # tasks a second, about what one driver and one scheduler get through
+_FULL_SECONDS = 0.8  # at least; Dask's milliseconds vanish beside it, and a crash loses little
+_TASKS_PER_SLOT = 2  # one running, and one ready for when it ends
+_SHOWN_TASKS = 1000  # more, for an adaptive cluster, which grows by the tasks that it holds
+_MOST_AT_ONCE = 256  # tasks to submit or to record, so that neither keeps the other waiting
+_MOST_LOSSES = 8  # of workers in a row with one task, or of whole clusters with no task ending
+_PAUSE_SECONDS = 30  # for which a paused worker may keep a task, beyond the task's allowance
 _QUIET_SECONDS = 60
-_PAUSE_SECONDS = 30  # for which a paused worker may keep short units
-_TAKEN_SECONDS = 1.0  # likewise, for one whose threads are all taken
-_LEAST_GRACE = 1.0  # seconds for the running units to end, once one has failed
+_LEAST_GRACE = 1.0  # seconds for the running batches to end, once one has failed
+
+
+class Opening(NamedTuple):
+    """A check with which every task begins. Its result is recorded before the task's samples."""
+
+    work: Callable[[], Any]
+    record: Callable[[Any], None]
+
+
+class _Flight(NamedTuple):
+    piece: Piece
+    key: str
+    allowance: float
+
+
+def task_seconds(backlog: float, slots: int) -> float:
+    """How long a task should last, when `backlog` seconds of work are in no task yet.
+
+    Full tasks keep the scheduler at half its peak rate R. They shrink with the backlog W, so that
+    all slots end together, but not below √(W/R), which minimises W/(R t) + t: the time to hand
+    out the tasks, plus that of the last.
+    """
+    full = max(2 * slots / _PEAK_RATE, _FULL_SECONDS)
+    return min(full, max(backlog / (_TASKS_PER_SLOT * slots), math.sqrt(backlog / _PEAK_RATE)))
 
 
 class Dispatcher:
-    """Which worker runs a unit, and when, depends on the clock. What it returns does not."""
+    """Which batches share a task depends on the clock. What they return does not."""
 
     def __init__(
         self,
-        agenda: Agenda,
+        backlog: Backlog,
         cluster: Cluster,
         functions: Collection[Callable[..., Any]] = (),
         opening: Sequence[Opening] = (),
     ) -> None:
-        """A worker checks the user's `functions`, and then runs `opening`, before any piece."""
-        self.failure: Exception | None = None
-        """That of a unit. It is raised once the others that were running have had time to end."""
-        self._agenda, self._backlog = agenda, agenda.backlog
-        self._opening, self._check = opening, SameCode.of(functions)
+        """A task checks the user's `functions`, and then runs `opening`, before any batch."""
+        self._backlog, self._cluster, self._opening = backlog, cluster, opening
+        self._checks: Checks = [SameCode.of(functions), *(step.work for step in opening)]
         self._has_functions = bool(functions)
         self._run = uuid.uuid4().hex
-        self._numbers = itertools.count(1)
-        self._transport = Transport(cluster, self._run)
+        self._numbers = itertools.count(10**10 - 1, -1)  # Dask starts the greatest key first
         self._capacity = Capacity({})
-        self._workers: dict[str, WorkerState] = {}
-        self._flying: dict[Answer, WorkerState] = {}
-        self._result_bytes = self._report_bytes = 0.0
+        self._dask: Threads | Workers | None = None
+        self._flying: dict[Answer, _Flight] = {}
+        self._ended: SimpleQueue[Answer] = SimpleQueue()
+        self._failure: Exception | None = None
         self._deadline = math.inf
         self._began = self._heard = time.monotonic()
-        self._fruitless: set[str] = set()
-        self._most_workers = 1
-        self._times_taken = Counter[str]()
+        self._paused_since: dict[str, float] = {}
+        self._cohort: set[str] = set()
+        self._lost_cohorts = 0
 
     @property
     def note(self) -> str:
-        if self.failure:
+        if self._failure:
             return "a batch has failed; waiting for those that are running"
         quiet = time.monotonic() - self._heard
         return f"no task has ended for {quiet // 60:.0f} min" if quiet > _QUIET_SECONDS else ""
 
     def watch(self, capacity: Capacity) -> None:
-        """Follow the workers. Raise a ClusterError if they keep leaving before any task ends."""
+        """Follow the cluster, for the two ways in which Dask alone would wait for ever."""
         self._capacity = capacity
-        reached = {one for poll, one in self._flying.items() if not self._transport.is_queued(poll)}
-        for worker in list(self._workers.values()):
-            if worker.address not in capacity.threads:
-                self._lose(worker, "the worker left")
-            elif worker.units and worker.polls and worker not in reached:
-                self._check_taken(worker)
-            elif worker.units and worker.limit == PAUSED:
-                self._check_paused(worker)
-            else:
-                worker.able_at = time.monotonic()
-        for address in capacity.threads:
-            worker = self._workers.get(address) or self._open(address)
-            worker.limit = PAUSED if worker.is_taken else capacity.limits.get(address, Limit())
-        self._most_workers = max(self._most_workers, len(capacity.threads))
-        if (gone := len(self._fruitless)) > _MOST_GENERATIONS * self._most_workers:
-            raise ClusterError(
-                f"{gone} workers in a row left without finishing a task. "
-                "Give them more wall time or memory; their logs say why they stopped."
-            )
+        if capacity.pool is None and not isinstance(self._dask, Workers):
+            self._dask = Workers(self._cluster.client)
+        elif capacity.pool and self._dask is None:
+            self._dask = Threads(capacity.pool, capacity.slots, copied=self._has_functions)
+        self._check_turnover(set(capacity.threads))
+        self._take_back(capacity.paused_tasks)
 
     def fill(self) -> None:
-        """Poll each worker that has room for more work, or holds some and has no poll."""
-        if not (workers := self._workers.values()):
-            return
-        is_full = self._agenda.held * self._result_bytes > _MOST_HELD_BYTES
-        is_paused = bool(self.failure) or (is_full and any(worker.units for worker in workers))
-        shares, timing = share_out(self._backlog, workers, self._report_bytes, is_paused=is_paused)
-        remote = []
-        for worker, share in shares.items():
-            if share or ((worker.units or worker.is_taken) and not worker.polls):
-                poll = self._poll(worker, share, timing)
-                if worker.address == self._capacity.here:
-                    answer = self._transport.send_here(poll, copied=self._has_functions)
-                    self._flying[answer] = worker
-                else:
-                    remote.append((poll, worker))
-        if remote:
-            polls, polled = zip(*remote, strict=True)
-            self._flying.update(zip(self._transport.send(polls), polled, strict=True))
+        """Submit tasks, a term at a time so that they start in the backlog's order."""
+        pieces: list[Piece] = []
+        while len(pieces) < _MOST_AT_ONCE and self._has_room(len(pieces)):
+            pieces.append(self._backlog.take(self._task_seconds()))
+        for _, group in itertools.groupby(pieces, lambda piece: piece.request.name):
+            self._submit(list(group))
 
     def collect(self, timeout: float) -> None:
-        """Wait for a poll to end, and record the reports of those that have."""
+        """Wait for a task to end, and record those that have.
+
+        A batch's failure is raised once the others that were running have had time to end.
+        """
         ended: list[Answer] = []
         with contextlib.suppress(Empty):
             while len(ended) < _MOST_AT_ONCE:
-                ended.append(self._transport.ended.get(not ended, timeout))
+                ended.append(self._ended.get(not (ended or self._has_room()), timeout))
         for answer in ended:
-            if worker := self._flying.pop(answer, None):
-                worker.polls -= 1
-                self._transport.forget(answer)
-                self._read(worker, answer)
-        is_drained = not any(worker.polls or worker.units for worker in self._workers.values())
-        if self.failure and (is_drained or time.monotonic() > self._deadline):
-            raise self.failure
+            if flight := self._flying.pop(answer, None):
+                self._read(flight.piece, answer)
+        if self._failure and (not self._flying or time.monotonic() > self._deadline):
+            raise self._failure
 
     def close(self) -> None:
-        self._transport.close()
+        if self._flying:
+            self._stop()
+        if isinstance(self._dask, Workers):
+            self._dask.close()
 
-    def _open(self, address: str) -> WorkerState:
-        threads = self._capacity.threads[address]
-        self._workers[address] = WorkerState(address, threads, queue=next(self._numbers))
-        return self._workers[address]
+    def _task_seconds(self) -> float:
+        return task_seconds(self._backlog.seconds, max(self._capacity.slots, 1))
 
-    def _poll(self, worker: WorkerState, share: Sequence[pieces.Piece], timing: Timing) -> Poll:
-        numbered = {next(self._numbers): piece for piece in share}
-        for number, piece in numbered.items():
-            worker.hold(number, piece, self._backlog.pace.seconds(piece))
-        worker.polls += 1
-        steps: list[Callable[[], Any]] = [self._check, *(step.work for step in self._opening)]
-        opening = [] if worker.identity else steps
-        work = {number: piece.work for number, piece in numbered.items()}
-        where = self._run, worker.queue, next(self._numbers), worker.address, worker.threads
-        return Poll(*where, opening, work, timing, is_last=bool(self.failure))
+    def _has_room(self, taken: int = 0) -> bool:
+        if self._failure or not self._backlog:
+            return False
+        most = _TASKS_PER_SLOT * self._capacity.slots
+        if self._capacity.may_grow:
+            most += _SHOWN_TASKS if self._backlog.expected(self._backlog.head) else 1
+        return len(self._flying) + taken < most
 
-    def _read(self, worker: WorkerState, answer: Answer) -> None:
+    def _submit(self, pieces: Sequence[Piece]) -> None:
+        assert self._dask
+        flights, calls = [], []
+        for piece in pieces:
+            request, allowance = piece.request, 2 * self._backlog.expected(piece) + _FULL_SECONDS
+            key = f"{request.name}-{self._run}-{next(self._numbers)}"
+            task = Task(self._run, request.compute, request.merge, piece.batches, allowance)
+            flights.append(_Flight(piece, key, allowance))
+            calls.append(Call(key, task, self._checks, request.sampler))
+        for answer, flight in zip(self._dask.submit(calls), flights, strict=True):
+            self._flying[answer] = flight
+            answer.add_done_callback(self._ended.put)
+
+    def _read(self, piece: Piece, answer: Answer) -> None:
         try:
-            (opened, report), size = answer.result()
-        except Lost as error:
-            return self._lose(worker, str(error))
+            outcome = answer.result()
+        except Lost as loss:
+            self._retry(piece, loss)
         except (SamplingError, ClusterError):
             raise
         except Exception as error:
             raise ClusterError(
                 f"A task failed with {type(error).__name__}: {error}. "
-                f"The scheduler and every worker need mlmc_dist {release()}."
+                f"The scheduler and every worker need mlmc_dist {tasks.release()}."
             ) from error
-        if not report.identity or worker.identity not in (None, report.identity):
-            return self._lose(worker, "the worker started again")
-        for step, result in zip(self._opening, opened[1:], strict=False):
-            step.record(result)
-        worker.identity, worker.is_taken = report.identity, False
-        if nodes := sum(len(outcome.nodes) for outcome in report.outcomes.values()):
-            self._result_bytes = (self._result_bytes + size / nodes) / 2
-            self._report_bytes = (self._report_bytes + size) / 2
-            self._heard = time.monotonic()
-            self._fruitless.clear()
-        return self._record(worker, report)
+        else:
+            self._record(piece, outcome)
 
-    def _record(self, worker: WorkerState, report: Report) -> None:
-        for number, (nodes, seconds, handed_back, failed) in report.outcomes.items():
-            piece = (held := worker.held[number]).piece
-            worker.release(number, [handed_back, *failed, *(node.covered for node in nodes)])
-            if handed_back:
-                self._backlog.put_back(piece._replace(units=handed_back))
-            if nodes:
-                held.losses = 0
-                self._backlog.pace.learn(piece, sum(node.leaves for node in nodes), seconds)
-                piece.record(nodes)
-        if report.failure and not self.failure:
-            self.failure = report.failure.error()
-            self._deadline = time.monotonic() + self._grace()
+    def _record(self, piece: Piece, outcome: Outcome) -> None:
+        for step, result in zip(self._opening, outcome.checks[1:], strict=False):
+            step.record(result)
+        finished = sum(node.leaves for node in outcome.nodes)
+        if rest := piece.batches[finished:]:
+            self._backlog.put_back(Piece(piece.request, rest))
+        if finished:
+            self._heard, self._lost_cohorts = time.monotonic(), 0
+            self._backlog.learn(Piece(piece.request, piece.batches[:finished]), outcome.seconds)
+            piece.record(outcome.nodes)
+        if outcome.failure and not self._failure:
+            self._failure, self._deadline = outcome.failure.error(), self._grace()
+            self._stop()
+
+    def _retry(self, piece: Piece, loss: Lost) -> None:
+        """Dask has given it up, but its workers may only have been pre-empted."""
+        if (losses := piece.losses + loss.workers) >= _MOST_LOSSES:
+            raise self._failure or ClusterError(
+                f"A task was lost {losses} times. It may crash its worker, or need more memory or "
+                f"wall time than one has. Dask says: {loss}"
+            )
+        self._backlog.put_back(piece._replace(losses=losses))
+
+    def _check_turnover(self, workers: set[str]) -> None:
+        """Dask holds it against no task if its worker leaves in good order, as at a wall time."""
+        staying = self._cohort & workers
+        self._lost_cohorts += bool(self._cohort and not staying)
+        self._cohort = staying or workers
+        if self._lost_cohorts >= _MOST_LOSSES:
+            raise ClusterError(
+                f"{self._lost_cohorts} times in a row, all workers left without finishing a task. "
+                "Give them more wall time or memory; their logs say why they stopped."
+            )
+
+    def _take_back(self, paused: Collection[str]) -> None:
+        """Dask leaves a paused worker its tasks. A large batch may pause it only until it ends."""
+        now = time.monotonic()
+        self._paused_since = {key: self._paused_since.get(key, now) for key in paused}
+        for _, key, allowance in self._flying.values() if paused else ():
+            if now - self._paused_since.get(key, now) > _PAUSE_SECONDS + allowance:
+                assert isinstance(self._dask, Workers)
+                self._dask.release(key)
 
     def _grace(self) -> float:
-        """Twice what the slowest running unit should take, or may have taken if that is unknown."""
-        pace, age = self._backlog.pace, time.monotonic() - self._began
-        return _LEAST_GRACE + 2 * max(
-            worker.expected(pace, age) for worker in self._workers.values()
-        )
+        """Twice what the slowest batch should take, or may have taken if that is unknown."""
+        now, pieces = time.monotonic(), (flight.piece for flight in self._flying.values())
+        each = (self._backlog.expected(x) / len(x.batches) or now - self._began for x in pieces)
+        return now + _LEAST_GRACE + 2 * max(each, default=0.0)
 
-    def _check_paused(self, worker: WorkerState) -> None:
-        """A large unit may pause its worker until it ends, so it is given time to."""
-        patience = _PAUSE_SECONDS + 3 * worker.expected(self._backlog.pace, math.inf)
-        if time.monotonic() - worker.able_at > patience:
-            self._lose(worker, "the worker paused for want of memory")
-
-    def _check_taken(self, worker: WorkerState) -> None:
-        """Its work moves once another worker is idle. Units that it has begun get time to end."""
-        begun = worker.expected(self._backlog.pace, _QUIET_SECONDS) if worker.identity else 0
-        # It doubles, or work might pass for ever between two busy workers.
-        patience = _TAKEN_SECONDS * 2 ** self._times_taken[worker.address] + 3 * begun
-        is_overdue = time.monotonic() - worker.able_at > patience
-        if is_overdue and any(x.limit != PAUSED and not x.units for x in self._workers.values()):
-            self._times_taken[worker.address] += 1
-            self._take_back(worker, is_lost=False)
-            self._open(worker.address).is_taken = True
-
-    def _lose(self, worker: WorkerState, cause: str) -> None:
-        if worker.held:
-            self._fruitless.add(worker.address)
-        if any(held.losses + 1 >= _MOST_LOSSES for held in worker.held.values()):
-            raise self.failure or ClusterError(
-                f"A task was lost {_MOST_LOSSES} times. It may crash its worker, or need more "
-                f"memory or wall time than one has. The last time, {cause}."
-            )
-        self._take_back(worker, is_lost=True)
-
-    def _take_back(self, worker: WorkerState, *, is_lost: bool) -> None:
-        for answer in [answer for answer, one in self._flying.items() if one is worker]:
-            del self._flying[answer]
-            self._transport.forget(answer)
-        del self._workers[worker.address]
-        for held in worker.held.values():
-            for units in held.unreported():
-                piece = held.piece._replace(units=units, losses=held.losses + is_lost)
-                self._backlog.put_back(piece)
+    def _stop(self) -> None:
+        tasks.stop(self._run)
+        if isinstance(self._dask, Workers):
+            self._dask.stop(self._run)

@@ -8,14 +8,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime.agenda import Agenda, LevelProgress, Opening
+from mlmc_dist.runtime.agenda import Agenda, LevelProgress
 from mlmc_dist.runtime.clusters import Cluster
-from mlmc_dist.runtime.dispatcher import Dispatcher
-from mlmc_dist.runtime.growth import Growth
+from mlmc_dist.runtime.dispatcher import Dispatcher, Opening
 
 _TEND_SECONDS = 1.0
 _TICK_SECONDS = 0.2
-_STARTING_SECONDS = 3.0  # in which workers are joining, and the pace of the work is not known
+_STARTING_SECONDS = 3.0  # in which workers are joining
 _SAVE_SECONDS = (1.0, 4.0)  # the least and the most between checkpoints
 _SAVE_SHARE = 0.01  # of the time, within those bounds
 
@@ -42,16 +41,12 @@ def drive(
 ) -> None:
     """Run the agenda to its end. However this returns, the state is fit to be saved.
 
-    `functions` are those of the user's that the tasks call. Every worker begins with `opening`.
+    `functions` are those of the user's that the tasks call. Every task begins with `opening`.
     """
-    dispatcher, growth = Dispatcher(agenda, cluster, functions, opening), Growth(cluster)
+    dispatcher = Dispatcher(agenda.backlog, cluster, functions, opening)
     began = tended = time.monotonic()
     dispatcher.watch(capacity := cluster.tend())
-    with (
-        ThreadPoolExecutor(1, "mlmc-checkpoint") as background,
-        contextlib.closing(dispatcher),
-        contextlib.closing(growth),
-    ):
+    with ThreadPoolExecutor(1, "mlmc-checkpoint") as background, contextlib.closing(dispatcher):
         saver, reported, noted = _Saver(save, background), -math.inf, ""
         while not agenda.is_done:
             dispatcher.fill()
@@ -66,8 +61,6 @@ def drive(
             if time.monotonic() - tended > (_TICK_SECONDS if is_starting else _TEND_SECONDS):
                 capacity, tended = cluster.tend(), time.monotonic()
                 dispatcher.watch(capacity)
-                if not (is_starting and capacity.slots):
-                    growth.ask(agenda.backlog, capacity)
     report(Progress(agenda.spent, agenda.spent, "", capacity.dashboard, agenda.levels()))
 
 

@@ -1,12 +1,16 @@
-"""The workers' side: the units of work, and the function through which every task enters."""
+"""The workers' side. A task samples a range of one term's batches, and returns their moments."""
 
 import contextlib
 import pickle
 import socket
 import sys
+import threading
+import time
+from collections import deque
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 from distributed import get_worker
 from distributed.core import error_message
@@ -15,9 +19,14 @@ from mlmc_dist.core.errors import ClusterError, SamplingError
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
+from mlmc_dist.core.tree import Merge, Node, graft
+from mlmc_dist.runtime import blas
 from mlmc_dist.version import __version__
 
-_Result = TypeVar("_Result")
+_STOPPED: deque[str] = deque(maxlen=256)  # the latest runs that want no more batches
+
+LOCAL_THREADS = ContextVar("local_threads", default=1)
+"""Of the threaded scheduler, in the tasks that it runs."""
 
 
 def sample_batch(sampler: Sampler, batch: Batch) -> Tally:
@@ -79,52 +88,8 @@ class SampleStretch:
         return [cut(self.sampler, number) for number in cut.batches]
 
 
-def call(functions: Sequence[Callable[[], Any]], number: int) -> list[Any]:
-    """A function as a unit of work. Lists merge by joining."""
-    return [functions[number]()]
-
-
-def release() -> str:
-    """What a worker must share with the driver. Another Python may crash on pickled bytecode."""
-    return f"{__version__} on Python {sys.version_info[0]}.{sys.version_info[1]}"
-
-
-def run_pieces(version: str, pickled: bytes) -> bytes:
-    """The one function that Dask is given to run.
-
-    The work and its result travel as bytes, so that the scheduler need not load a user's code.
-    Every release must keep this name and these arguments, or it could not say that it is wrong.
-    """
-    if version != release():
-        raise ClusterError(
-            f"The worker {get_worker().name} on {socket.gethostname()} has mlmc_dist "
-            f"{release()}, and this run has {version}. Install the same versions on both."
-        )
-    return pickle.dumps(guarded(load(pickled)))
-
-
-def load(pickled: bytes) -> Any:
-    try:
-        return pickle.loads(pickled)
-    except BaseException as error:
-        raise SamplingError(
-            f"A worker could not load the job ({_cause(error)}). "
-            "Every module that your functions use must be importable on the workers."
-        ) from error
-
-
-def guarded(function: Callable[..., _Result], *arguments: Any) -> _Result:
-    """Raises only an Exception: Dask would take any other as an order to end the worker."""
-    try:
-        return function(*arguments)
-    except Exception:
-        raise
-    except BaseException as error:
-        raise SamplingError(f"A task was ended by {_cause(error)}") from error
-
-
 class Failure(NamedTuple):
-    """A unit's exception, as it travels to the driver."""
+    """A batch's exception, as it travels to the driver."""
 
     plain: SamplingError | ClusterError
     """Its message alone, since a user's own exception may not survive the journey."""
@@ -132,9 +97,10 @@ class Failure(NamedTuple):
     """With its causes and its traceback."""
 
     @classmethod
-    def of(cls, error: Exception) -> Self:
+    def of(cls, error: BaseException) -> Self:
         if not isinstance(error, SamplingError | ClusterError):
-            cause, error = error, ClusterError(f"A task failed with {_cause(error)}")
+            kind = ClusterError if isinstance(error, Exception) else SamplingError
+            cause, error = error, kind(f"A task failed with {_cause(error)}")
             error.__cause__ = cause
         plain = (SamplingError if isinstance(error, SamplingError) else ClusterError)(str(error))
         try:
@@ -147,6 +113,111 @@ class Failure(NamedTuple):
             if isinstance(whole := pickle.loads(self.pickled), type(self.plain)):
                 return whole
         return self.plain
+
+
+class Outcome(NamedTuple):
+    checks: list[Any]
+    """What each of the worker's checks gave."""
+    nodes: list[Node]
+    """The batches that were finished, from the first on, merged as far as they go."""
+    seconds: float
+    failure: Failure | None
+
+
+@dataclass(frozen=True)
+class Task:
+    run: str
+    compute: Callable[[Any, int], Any]
+    """A batch's result, from the sampler and the batch's number."""
+    merge: Merge
+    batches: range
+    allowance: float
+    """Seconds, after which it begins no further batch. The driver hands the rest out again."""
+
+    def __call__(self, checks: Sequence[Callable[[], Any]], sampler: Any) -> Outcome:
+        checked, failure, began = [], None, time.monotonic()
+        nodes: dict[int, Node] = {}
+        try:
+            blas.limit_this_thread()
+            checked, began = [check() for check in checks], time.monotonic()
+            for number in self.batches:
+                if self.run in _STOPPED or (nodes and time.monotonic() > began + self.allowance):
+                    break
+                graft(nodes, Node(number, 1, self.compute(sampler, number)), self.merge)
+        except BaseException as error:  # Dask would take some as an order to end the worker
+            stop(self.run)
+            failure = Failure.of(error)
+        return Outcome(checked, list(nodes.values()), time.monotonic() - began, failure)
+
+
+def stop(run: str) -> None:
+    """From now on its tasks in this process begin no batch."""
+    if run not in _STOPPED:
+        _STOPPED.append(run)
+
+
+class Payload:
+    """A large pickle that many tasks depend on. Dask moves it, and each worker loads it once."""
+
+    def __init__(self, pickled: bytes) -> None:
+        self._pickled, self._lock = pickled, threading.Lock()
+        self._value: Any = None
+
+    def load(self) -> Any:
+        with self._lock:
+            if self._value is None:
+                self._value = _load(self._pickled)
+            return self._value
+
+    def __reduce__(self) -> tuple[type[Self], tuple[bytes]]:
+        return type(self), (self._pickled,)
+
+    def __sizeof__(self) -> int:
+        return len(self._pickled)
+
+
+def run_pieces(version: str, pickled: Sequence[bytes | Payload]) -> bytes:
+    """What Dask runs on a worker: a task, with its checks and its sampler.
+
+    They and the outcome travel as bytes, so that the scheduler never loads a user's code.
+    Every release must keep this name and two arguments, or it could not say that it is wrong.
+    """
+    if version != release():
+        raise ClusterError(
+            f"The worker {here().name} on {socket.gethostname()} has mlmc_dist "
+            f"{release()}, and this run has {version}. Install the same versions on both."
+        )
+    task, *arguments = (x.load() if isinstance(x, Payload) else _load(x) for x in pickled)
+    return pickle.dumps(task(*arguments))
+
+
+def release() -> str:
+    """What a worker must share with the driver. Another Python may crash on pickled bytecode."""
+    return f"{__version__} on Python {sys.version_info[0]}.{sys.version_info[1]}"
+
+
+class Place(NamedTuple):
+    name: str
+    threads: int
+
+
+def here() -> Place:
+    """The worker that runs this task. A small job has none but the driver."""
+    try:
+        worker = get_worker()
+    except ValueError:
+        return Place("driver", LOCAL_THREADS.get())
+    return Place(str(worker.name), worker.state.nthreads)
+
+
+def _load(pickled: bytes) -> Any:
+    try:
+        return pickle.loads(pickled)
+    except BaseException as error:
+        raise SamplingError(
+            f"A worker could not load the job ({_cause(error)}). "
+            "Every module that your functions use must be importable on the workers."
+        ) from error
 
 
 def _cause(error: BaseException) -> str:

@@ -6,12 +6,17 @@ import time
 
 import pytest
 import xarray as xr
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, Status, get_worker
 
 import mlmc_dist as md
-from mlmc_dist.runtime import dispatcher, loop, transport
+from mlmc_dist.core.ledger import RunState
+from mlmc_dist.runtime import dispatcher, loop
+from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.clusters.worker import Worker
 from tests.runtime.test_clusters import LOOPBACK, SMALL
+from tests.runtime.test_packing import Rounds, finish
+from tests.runtime.test_workers import HOOKS, Hooked
+from tests.runtime.watching import until
 from tests.support import solve
 
 HELD, RELEASE = threading.Event(), threading.Event()  # the workers are threads of this process
@@ -48,14 +53,50 @@ def test_an_adaptive_cluster_starts_and_grows(minimum, monkeypatch):
             md.run(long, client=client, progress=stop_once_grown)
 
 
+def test_an_adaptive_cluster_is_shown_the_work_itself():
+    def sample(fine, coarse, samples, rng):
+        time.sleep(0.1)
+        return rng.normal(size=samples), None
+
+    def stop_once_shown(progress):
+        assert time.monotonic() < deadline, "it was never shown the backlog"
+        if client.sync(client.scheduler.adaptive_target) >= 50:
+            names.update(task.prefix.name for task in list(cluster.scheduler.tasks.values()))
+            raise KeyboardInterrupt
+
+    long = md.Job(model=md.Levels(sample=sample, batch=10), method=md.MC(steps=1, samples=10**6))
+    with dask_cluster(1) as cluster, Client(cluster.scheduler_address) as client:
+        deadline, names = time.monotonic() + 180, set()
+        with pytest.raises(KeyboardInterrupt):
+            md.run(long, cluster=cluster.scheduler_address, progress=stop_once_shown)
+        until(lambda: not cluster.scheduler.tasks)
+    assert names == {"level_0"}
+
+
+def test_a_worker_that_stays_paused_holds_up_nothing(monkeypatch):
+    monkeypatch.setattr(dispatcher, "_PAUSE_SECONDS", 0)
+    HOOKS["before"] = lambda start: get_worker().name == 0 and paused.wait(60)
+    paused = threading.Event()
+
+    def pause_the_first(progress):
+        if cluster.workers[0].state.ready and not paused.is_set():
+            client.run(lambda dask_worker: setattr(dask_worker, "status", Status.paused), **first)
+            paused.set()
+
+    with dask_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
+        first, agenda = {"workers": [cluster.workers[0].address]}, Hooked([4], 1).agenda(RunState())
+        client.sync(cluster.scheduler.extensions["stealing"].stop)
+        loop.drive(agenda, Attached(client), id, pause_the_first)
+        assert cluster.workers[0].status == Status.paused
+    assert agenda.state == finish(Rounds([4], 1).agenda(RunState()))
+
+
 def hold_the_thread():
     HELD.set()
     RELEASE.wait(120)
 
 
-def test_a_worker_that_another_program_keeps_holds_up_nothing(monkeypatch):
-    monkeypatch.setattr(transport, "_STARTING_SECONDS", 0.1)
-    monkeypatch.setattr(dispatcher, "_TAKEN_SECONDS", 0)
+def test_a_worker_that_another_program_keeps_holds_up_nothing():
     with dask_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
         other = client.submit(hold_the_thread, workers=[0])
         assert HELD.wait(60)

@@ -19,7 +19,7 @@ import xarray as xr
 from distributed import Future, Security
 
 import mlmc_dist as md
-from mlmc_dist.runtime import transport
+from mlmc_dist.runtime import submission
 from mlmc_dist.runtime.clusters import Placement, local, scheduler
 from mlmc_dist.runtime.clusters.worker import Worker
 from tests.runtime.watching import listeners, running, saved_cost, until
@@ -167,7 +167,7 @@ def test_cancelled_tasks_are_sent_again(client, tmp_path):
 
 
 def test_a_worker_of_another_version_is_refused_by_name(monkeypatch, client):
-    monkeypatch.setattr(transport, "release", lambda: "99.0")
+    monkeypatch.setattr(submission, "release", lambda: "99.0")
     message = f"worker driver.* on .* has mlmc_dist {md.__version__} on .* this run has 99.0"
     with pytest.raises(md.ClusterError, match=message):
         md.run(SMALL, client=client)

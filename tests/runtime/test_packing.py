@@ -81,6 +81,18 @@ class Rounds:
         return Agenda([Lane("lane", 0, "", self, self)], state)
 
 
+def take(agenda, batches):
+    """The next piece, of up to so many batches."""
+    piece = agenda.backlog.take(0)
+    request, first = piece.request, piece.batches.start
+    while agenda.backlog and len(piece.batches) < batches:
+        following = agenda.backlog.head
+        if (following.request, following.batches.start) != (request, piece.batches.stop):
+            break
+        piece = piece._replace(batches=range(first, agenda.backlog.take(0).batches.stop))
+    return piece
+
+
 def finish(agenda):
     while pieces := agenda.take(0):
         pieces[0].record(pieces[0].work())
@@ -106,8 +118,8 @@ def test_any_packing_order_and_interruption_gives_the_same_bits(steps, size, ran
     sampler, reported, kills = Rounds(totals, size), [], 2
     agenda, flying = sampler.agenda(RunState()), []
     while not agenda.is_done:
-        while agenda.backlog.units and (not flying or random.random() < 0.7):
-            flying += agenda.backlog.take_units(random.randint(1, 20))
+        while agenda.backlog and (not flying or random.random() < 0.7):
+            flying.append(take(agenda, random.randint(1, 20)))
         piece = flying.pop(random.randrange(len(flying)))
         sampler.sampled.clear()
         nodes = piece.work()
@@ -124,34 +136,43 @@ def test_any_packing_order_and_interruption_gives_the_same_bits(steps, size, ran
 
 def test_what_is_held_behind_a_slow_batch_hardly_grows():
     agenda = Rounds([4096], 1, SERIES[:1]).agenda(RunState())
-    slow, *_ = agenda.backlog.take_units(1)
-    while pieces := agenda.backlog.take_units(100):
-        pieces[0].record(pieces[0].work())
-        assert agenda.held <= 24
+    slow, held = take(agenda, 1), lambda: len(agenda.state.ledger("lane")[SERIES[0]].ahead)
+    while agenda.backlog:
+        (piece := take(agenda, 100)).record(piece.work())
+        assert held() <= 24
     assert agenda.levels() == ((0, 4095, 4096),)
     slow.record(slow.work())
-    assert (agenda.is_done, agenda.held) == (True, 0)
+    assert (agenda.is_done, held()) == (True, 0)
 
 
 def test_a_gap_is_filled_before_later_batches_are_taken():
-    backlog = Rounds([4096], 1, SERIES[:1]).agenda(RunState()).backlog
-    (piece,) = backlog.take_units(100)
-    backlog.put_back(piece._replace(units=piece.units[50:]))
-    assert backlog.take_units(10)[0].units == piece.units[50:60]
+    piece = take(agenda := Rounds([4096], 1, SERIES[:1]).agenda(RunState()), 100)
+    agenda.backlog.put_back(piece._replace(batches=piece.batches[50:]))
+    assert take(agenda, 10).batches == piece.batches[50:60]
+
+
+def test_a_term_goes_singly_until_it_has_been_timed_and_then_by_the_clock():
+    backlog = Rounds([1000], 1, SERIES[:1]).agenda(RunState()).backlog
+    first = backlog.take(60)
+    assert (len(first.batches), backlog.seconds) == (1, 0)
+    backlog.learn(first, 0.01)
+    assert backlog.seconds == pytest.approx(9.99)
+    assert backlog.take(0.5).batches == range(1, 51)
+    assert backlog.seconds == pytest.approx(9.49)
 
 
 def test_batches_that_another_release_cut_otherwise_are_taken_again():
     agenda = Rounds([40], 5).agenda(state := RunState())
     agenda.take(0)
-    (piece,) = agenda.backlog.take_units(3)
+    piece = take(agenda, 3)
     piece.record(piece.work())
     assert state.spent() == 60
     assert finish(Rounds([40], 4).agenda(state)) == finish(Rounds([40], 4).agenda(RunState()))
 
 
-def test_the_dearest_batches_of_all_lanes_come_first():
-    cheap, dear = Rounds([3], 1), Rounds([2], 1, (SERIES[0], Series(Term(3, 2))))
-    agenda = Agenda([Lane(str(k), 0, "", x, x) for k, x in enumerate([cheap, dear])], RunState())
+def test_the_costliest_batches_of_all_lanes_come_first():
+    cheap, costly = Rounds([3], 1), Rounds([2], 1, (SERIES[0], Series(Term(3, 2))))
+    agenda = Agenda([Lane(str(k), 0, "", x, x) for k, x in enumerate([cheap, costly])], RunState())
     order = [agenda.take(0)[0].request.cost for _ in range(10)]
     assert order == [64, 64, 4, 4, 4, 1, 1, 1, 1, 1]
 
@@ -162,7 +183,7 @@ def test_a_later_round_goes_first_only_if_it_is_known_to_be_slow():
         lanes = [Lane(str(k), 0, "", x, x) for k, x in enumerate([ahead, behind])]
         agenda = Agenda(lanes, RunState())
         (piece,) = agenda.take(0)
-        agenda.backlog.pace.learn(piece, 1, seconds)
+        agenda.backlog.learn(piece, seconds)
         piece.record(piece.work())
         assert [agenda.take(0)[0].request.cost for _ in costs] == costs
 
@@ -196,8 +217,8 @@ def test_each_term_may_wait_for_a_fit_that_merges_alike_in_any_packing(random):
     lanes = [Lane("lane", 0, "", sampler, source)]
     agenda, pieces = Agenda(lanes, RunState()), []
     assert agenda.forecast() == 215
-    while agenda.backlog.units:
-        pieces += agenda.backlog.take_units(random.randint(1, 9))
+    while agenda.backlog:
+        pieces.append(take(agenda, random.randint(1, 9)))
     for piece in random.sample(pieces, len(pieces)):
         piece.record(piece.work())
     assert (agenda.spent, sampler.sampled) == (200, [])

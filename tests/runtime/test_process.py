@@ -16,7 +16,6 @@ import xarray as xr
 
 import mlmc_dist as md
 from mlmc_dist.job import execution
-from mlmc_dist.runtime import threads
 from mlmc_dist.runtime.clusters import local, scheduler
 from mlmc_dist.runtime.clusters.base import event_loop
 from mlmc_dist.runtime.process_wide import Shared, _silence
@@ -35,7 +34,6 @@ def test_a_loop_of_small_runs_gathers_no_threads_and_no_garbage(monkeypatch):
         drive(agenda, *others)
 
     monkeypatch.setattr(execution, "drive", watched)
-    monkeypatch.setattr(threads, "_IDLE_SECONDS", 3600)
     gc.collect(1)
     gc.disable()
     try:

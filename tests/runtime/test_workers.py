@@ -1,25 +1,26 @@
 """How work reaches a worker's threads, and what is kept when some is slow, fails or is lost."""
 
 import os
-import sys
+import pickle
 import threading
 import time
 
 import numpy as np
 import pytest
 import xarray as xr
-from distributed import Status, get_worker
+from dask.callbacks import Callback
+from distributed import Future, Status, get_task_stream, get_worker
 
 import mlmc_dist as md
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime import dispatcher, payloads, polls, threads
+from mlmc_dist.runtime import dispatcher, submission
 from mlmc_dist.runtime.checkpoint import Checkpoint, decode, encode
 from mlmc_dist.runtime.clusters import deferred, local
 from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.loop import drive
-from mlmc_dist.runtime.pieces import Work
-from mlmc_dist.runtime.work_queue import LOST, Timing
+from mlmc_dist.runtime.tasks import Task
 from tests.runtime.test_packing import SERIES, Rounds, _registered, finish  # noqa: F401
+from tests.runtime.watching import until
 from tests.support import SMALL_SWEEP, job, solve
 
 HOOKS = {}
@@ -53,7 +54,7 @@ def tasks_run(cluster):
     return sum(cluster.client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
-def test_one_task_fills_a_worker_and_no_more(wide):
+def test_a_worker_is_filled_and_no_more_by_tasks_of_many_batches(wide):
     together, seats, names = threading.Barrier(32, timeout=60), threading.Semaphore(32), set()
 
     def meet(start):
@@ -65,7 +66,31 @@ def test_one_task_fills_a_worker_and_no_more(wide):
     before = tasks_run(wide)
     assert run(wide, 3000, meet, RunState()) == undisturbed(3000)
     assert names == {"driver"}
-    assert tasks_run(wide) - before < 300
+    assert tasks_run(wide) - before < 1000
+
+
+def test_tasks_are_named_by_their_term_and_pinned_to_no_worker(wide):
+    def look(progress):
+        for task in list(scheduler.tasks.values()):
+            pins.add(task.worker_restrictions or task.host_restrictions or None)
+
+    scheduler, pins = wide.client.cluster.scheduler, set()
+    with get_task_stream(wide.client) as stream:
+        md.run(job(budget=1e5, levels=[0, 2, 5]), client=wide.client, progress=look)
+    assert {x["key"].partition("-")[0] for x in stream.data} == {
+        "level_0",
+        "level_2_0",
+        "level_5_2",
+    }
+    assert pins == {None}
+
+
+@pytest.mark.parametrize(
+    ("backlog", "slots", "seconds"),
+    [(1e6, 2, 0.8), (1e6, 4096, 40.96), (2, 2, 0.5), (20_000, 4096, 10)],
+)
+def test_tasks_grow_with_the_cluster_and_shrink_with_the_backlog(backlog, slots, seconds):
+    assert dispatcher.task_seconds(backlog, slots) == pytest.approx(seconds)
 
 
 def test_finished_batches_are_saved_while_an_earlier_one_runs_and_a_resume_takes_that_alone(wide):
@@ -129,39 +154,35 @@ class Heavy(Hooked):
 def test_a_large_sampler_travels_to_a_worker_once_and_is_dropped_at_the_end(wide):
     HOOKS.update(before=id, loaded=0)
     sampler, before = Heavy(range(10, 101, 10), 1), tasks_run(wide)
-    sampler.mesh, others = np.zeros(10**5), set(polls._QUEUES)
+    sampler.mesh = np.zeros(10**5)
     drive(sampler.agenda(RunState()), wide, id, id)
     assert tasks_run(wide) - before >= 10
     assert HOOKS["loaded"] == 1
-    assert set(polls._QUEUES) == others
+    until(lambda: not wide.client.cluster.scheduler.tasks)
 
 
-def test_a_worker_keeps_only_the_large_samplers_that_were_used_last(monkeypatch):
-    monkeypatch.setattr(payloads, "_MOST_BYTES", 0)
-    packer, known, kept = payloads.Packer(), set(), {}
+def test_a_large_sampler_that_was_cancelled_is_sent_again(wide):
+    def cancel_all(progress):
+        if progress.cost and not release.is_set():
+            wide.client.cancel([Future(x, wide.client) for x in list(wide.client.futures)])
+            release.set()
+
+    sampler, release = Heavy([1, 5], 1), threading.Event()
+    sampler.mesh = np.zeros(10**5)
+    HOOKS.update(before=lambda start: start and release.wait(60), loaded=0)
+    drive(agenda := sampler.agenda(RunState()), wide, id, cancel_all)
+    assert agenda.state == finish(Rounds([1, 5], 1).agenda(RunState()))
+    assert HOOKS["loaded"] == 2
+
+
+def test_only_the_large_samplers_that_were_used_last_are_kept(monkeypatch):
+    monkeypatch.setattr(submission, "_MOST_BYTES", 0)
+    shared = []
+    pickles = submission._Pickles(lambda pickled: shared.append(pickle.loads(pickled)[0]))
     meshes = [np.full(10**4, k) for k in range(30)]
-    for turn in [*range(30), 0]:
-        pieces = {k: Work(meshes[k], max, max, range(1)) for k in (29, turn)}
-        packed = packer.pack(pieces, known)
-        assert len(packed.payloads) == {0: 1 + (not known), 29: 0}.get(turn, 1)
-        assert {k: work.shared[0] for k, work in packed.unpack(kept).items()} == {
-            29: 29,
-            turn: turn,
-        }
-        known |= packed.large
-        assert set(kept) == known
-    assert len(kept) == 8
-
-
-def test_work_that_a_worker_has_forgotten_is_done_again(wide):
-    once = threading.Lock()
-
-    def forget(start):
-        if start == 150 and once.acquire(blocking=False):
-            polls._close(lambda *_: True)
-
-    assert run(wide, 300, forget, RunState()) == undisturbed(300)
-    assert once.locked()
+    for turn in [*range(29), 28, 0]:
+        pickles.of(submission.Call("key", None, meshes[29], meshes[turn]))
+    assert shared == [29, *range(29), 0]
 
 
 def test_a_worker_that_pauses_ends_what_it_has_begun_and_gets_no_more(wide):
@@ -187,37 +208,39 @@ def test_a_worker_that_pauses_ends_what_it_has_begun_and_gets_no_more(wide):
     assert (len(before_resuming), len(sampled)) == (32, 40)
 
 
-def test_units_that_wait_behind_a_slow_one_are_handed_back():
-    release = threading.Event()
-    work = Work(None, lambda _, unit: release.wait(60), max, range(10))
-
-    def poll(number, pieces):
-        _, report = polls.Poll("run", 1, number, "one", 1, [], pieces, Timing(0, 60, 0.3))()
-        return list(report.outcomes.values())
-
-    (first,) = poll(1, {7: work})
-    release.set()
-    assert first.nodes == []
-    assert [*(x.nodes[0].first for x in poll(2, {})), *first.handed_back] == list(range(10))
-    polls.end_run("run")
+def test_a_task_that_overruns_returns_what_it_has():
+    task = Task("overrun", lambda _, number: time.sleep(0.01), max, range(10), allowance=0)
+    assert [node.covered for node in task([], None).nodes] == [range(1)]
 
 
-def test_a_poll_can_renew_the_wait_of_earlier_pieces():
-    release = threading.Event()
-    work = Work(None, lambda _, unit: unit and release.wait(60), max, range(10))
-    _, first = polls.Poll("renewed", 1, 1, "two", 1, [], {7: work}, Timing(0, 0, 3600))()
-    _, second = polls.Poll("renewed", 1, 2, "two", 1, [], {}, Timing(0, 0, 0, renews=True))()
-    release.set()
-    polls.end_run("renewed")
-    assert not first.outcomes[7].handed_back
-    assert 9 in second.outcomes[7].handed_back  # by the new patience, and not after an hour
+def test_batches_that_become_slow_are_shared_out_again(wide, monkeypatch):
+    monkeypatch.setattr(dispatcher, "_FULL_SECONDS", 0.02)
+    threads = set()
+
+    def slow_down(start):
+        if start >= 990:
+            threads.add(threading.get_ident())
+            time.sleep(0.2)
+
+    assert run(wide, 1000, slow_down, RunState()) == undisturbed(1000)
+    assert len(threads) > 1
 
 
-def test_a_poll_that_was_still_opening_when_its_run_ended_begins_nothing():
-    begun, opening = [], [lambda: polls.end_run("ended")]
-    pieces = {7: Work(begun, list.append, max, range(10))}
-    _, report = polls.Poll("ended", 1, 1, "one", 1, opening, pieces, Timing(0, 60, 60))()
-    assert (report, begun, ("ended", 1) in polls._QUEUES) == (LOST, [], False)
+def test_an_interruption_stops_the_tasks_that_are_running(wide):
+    def interrupt(progress):
+        if progress.cost > 100:
+            raise KeyboardInterrupt
+
+    def sample(start):
+        sampled.append(start)
+        time.sleep(0.01)
+
+    sampled = []
+    with pytest.raises(KeyboardInterrupt):
+        run(wide, 10**6, sample, RunState(), report=interrupt)
+    at_the_end, (worker,) = len(sampled), wide.client.cluster.workers.values()
+    until(lambda: not worker.state.tasks)
+    assert len(sampled) <= at_the_end + 32
 
 
 def test_threads_that_another_programs_tasks_hold_are_left_to_them(wide):
@@ -251,30 +274,7 @@ def test_an_exception_that_cannot_travel_is_still_a_failure_of_its_batch(wide):
         run(wide, 1, fail, RunState())
 
 
-def test_no_more_is_started_while_too_much_waits_for_a_slow_batch(wide, monkeypatch):
-    monkeypatch.setattr(dispatcher, "_MOST_HELD_BYTES", 0)
-    release, done = threading.Event(), []
-
-    def report(progress):
-        done.append(progress.levels[0].done)
-        if len(done) > 4 and done[-1] == done[-4] > 0:
-            release.set()
-
-    run(wide, 64, lambda start: start or release.wait(60), RunState(), report=report)
-    assert release.is_set()
-    assert max(n for n in done if done.count(n) > 3) < 63
-
-
-def test_hundreds_of_threads_switch_less_often_while_they_live(monkeypatch):
-    monkeypatch.setattr(threads, "_SWITCHING", switching := threads._Switching())
-    usual = sys.getswitchinterval()
-    switching.count(640)
-    assert sys.getswitchinterval() == pytest.approx(0.2)
-    switching.count(-640)
-    assert sys.getswitchinterval() == pytest.approx(usual, rel=1e-3)
-
-
-def test_a_small_job_starts_no_cluster(monkeypatch):
+def test_a_small_job_runs_the_same_tasks_on_dasks_threaded_scheduler(monkeypatch):
     def sample(fine, coarse, samples, rng):
         return rng.normal(size=samples), None
 
@@ -284,13 +284,16 @@ def test_a_small_job_starts_no_cluster(monkeypatch):
     own = md.Job(model=md.Levels(sample=sample), method=md.MC(steps=1, samples=100))
     solver = md.Solver(function=lambda level, inputs: inputs[0], inputs=1, costs=[1])
     for small in job(rmse=0.05), own, md.Job(model=solver, method=md.MLMC(rmse=0.2)):
-        result, expected = md.run(small, workers=2), solve(small)
-        xr.testing.assert_equal(result["price"], expected["price"])
+        keys = []
+        with Callback(pretask=lambda key, *_, keys=keys: keys.append(key)):
+            result = md.run(small, workers=2)
+        xr.testing.assert_equal(result["price"], solve(small)["price"])
+        assert any(key.startswith("level_") for key in keys)
 
 
 def test_a_job_that_lasts_moves_to_a_cluster_with_the_same_bits(monkeypatch):
     started, start = [], local.start
-    monkeypatch.setattr(local, "start", lambda *x: started.append(x) or start(*x))
+    monkeypatch.setattr(local, "start", lambda *x, **y: started.append(x) or start(*x, **y))
     monkeypatch.setattr(deferred, "_ALONE_SECONDS", 0.25)
     linger = lambda _: started or time.sleep(0.3)  # noqa: E731
     result = md.run("inui-put", set=SMALL_SWEEP, workers=2, progress=linger)

@@ -52,7 +52,7 @@ def interrupt(execution, cost):
     agenda = Agenda(execution.job.study().lanes, state)
     while pieces := agenda.take(0):
         (piece,), before = pieces, state.snapshot()
-        if 2 not in piece.units or not piece.request.cost:
+        if 2 not in piece.batches or piece.request.name == "fit":
             piece.record(piece.work())
         if state.spent() > cost:
             execution.state = before

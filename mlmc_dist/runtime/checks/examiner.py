@@ -18,12 +18,12 @@ from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.terms import Batch
-from mlmc_dist.runtime.agenda import Agenda, Opening
+from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.checks.notes import CHANGED, UNREPEATABLE, is_noted, note, noted
 from mlmc_dist.runtime.checks.randomness import Finding, Subject, examine, examine_solver
 from mlmc_dist.runtime.checks.watched import Functions, used_by
-from mlmc_dist.runtime.tasks import sample_batch
-from mlmc_dist.runtime.threads import here
+from mlmc_dist.runtime.dispatcher import Opening
+from mlmc_dist.runtime.tasks import here, sample_batch
 
 _OPENING = "opening"
 

@@ -3,11 +3,9 @@
 import asyncio
 import concurrent.futures
 import contextlib
-import math
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
-from types import MappingProxyType
 from typing import Any, NamedTuple, Protocol
 
 import dask.config
@@ -25,18 +23,6 @@ class OutOfTime(ClusterError):
     """The cluster is about to end, with nothing wrong."""
 
 
-class Limit(NamedTuple):
-    """On the units that a worker may be given."""
-
-    longest: float = math.inf
-    """In expected seconds."""
-    probes: bool = False
-    """While nothing is known of those, it may be given the cheapest unit."""
-
-
-PAUSED = Limit(0.0)
-
-
 class Capacity(NamedTuple):
     threads: Mapping[str, int]
     """Of each worker, by its address."""
@@ -45,9 +31,10 @@ class Capacity(NamedTuple):
     dashboard: str = ""
     may_grow: bool = False
     """Whether it may be adaptive, and add workers only for the tasks that it has been sent."""
-    here: str = ""
-    """A worker that is just threads of this process, and takes its tasks without a scheduler."""
-    limits: Mapping[str, Limit] = MappingProxyType({})
+    pool: concurrent.futures.Executor | None = None
+    """Threads of this process, which take the tasks while there is no cluster."""
+    paused_tasks: Collection[str] = ()
+    """The keys of the tasks that paused workers hold, if another worker could take them."""
 
     @property
     def slots(self) -> int:
@@ -79,7 +66,7 @@ class Attached:
             # A second at a time, so that a pause of this whole process counts as only one.
             if not any(concurrent.futures.wait([asking], 1).done for _ in range(_ANSWER_SECONDS)):
                 raise RuntimeError(f"it gave no answer for {_ANSWER_SECONDS} s")
-            threads, running = asking.result()
+            threads, running, paused_tasks = asking.result()
         except Exception as error:
             if retries and isinstance(error, OSError):  # the client may yet reconnect
                 time.sleep(_NOTICE_SECONDS)
@@ -87,13 +74,16 @@ class Attached:
             raise ClusterError(f"The Dask scheduler was lost: {error}.") from error
         note = "" if threads else "waiting for a worker to join the scheduler"
         note = note or ("" if running else "every worker has paused for want of memory")
-        limits = dict.fromkeys(threads.keys() - running.keys(), PAUSED)
-        return Capacity(threads, note, may_grow=self.may_grow and self._may_adapt(), limits=limits)
+        may_grow = self.may_grow and self._may_adapt()
+        return Capacity(threads, note, may_grow=may_grow, paused_tasks=paused_tasks)
 
-    async def _threads(self) -> tuple[dict[str, int], dict[str, int]]:
-        """Of all workers, and of those that have not paused and are not retiring."""
+    async def _threads(self) -> tuple[dict[str, int], dict[str, int], set[str]]:
+        """Of all workers, and of those that have not paused or retired; and the others' tasks."""
         scheduler: Any = self.client.scheduler
-        return await scheduler.ncores(), await scheduler.ncores_running()
+        threads, running = await scheduler.ncores(), await scheduler.ncores_running()
+        paused = threads.keys() - running.keys() if running else set()
+        held = await scheduler.processing() if paused else {}
+        return threads, running, {key for worker in paused for key in held.get(worker, ())}
 
     def _may_adapt(self) -> bool:
         """Only one of Dask's own cluster objects can be seen not to."""

@@ -7,6 +7,7 @@ import subprocess
 import sys
 import tempfile
 from collections.abc import Collection, Iterator, Mapping
+from concurrent.futures import Executor
 from typing import Any
 
 from mlmc_dist.runtime.clusters import worker
@@ -40,12 +41,19 @@ def own_threads(cores: int, processes: int) -> int:
 
 @contextlib.contextmanager
 def start(
-    cores: int, processes: int, settings: Mapping[str, Any], own: str | None = "driver"
+    cores: int,
+    processes: int,
+    settings: Mapping[str, Any],
+    own: str | None = "driver",
+    pool: Executor | None = None,
 ) -> Iterator[Hosted]:
-    """This process is the first of them, under the name `own`, so that the work begins at once."""
+    """This process is the first of them, under the name `own`, so that the work begins at once.
+
+    Its worker uses the threads of `pool`, if there is one.
+    """
     processes = min(processes, cores)
     options = {"nthreads": own_threads(cores, processes), "host": LOOPBACK, "protocol": "tcp"}
-    workers = {own: {"cls": worker.Worker, "options": options}} if own else {}
+    workers = {own: {"cls": worker.Worker, "options": {**options, "executor": pool}}} if own else {}
     with (
         host(_SCHEDULER, [_SETTINGS, settings], _DASHBOARD_AFTER, workers) as cluster,
         contextlib.ExitStack() as stack,

@@ -92,8 +92,8 @@ class Placement:
             case machine:
                 cores = self._cores or machine.cores or cpu_count()
                 usual = 1 if dear and not interpreted else local.process_count(cores, interpreted)
-                if self._source is None:
-                    return contextlib.closing(Deferred(cores, usual, aloof=holds_gil))
+                if self._source is None and not holds_gil:
+                    return contextlib.closing(Deferred(cores, usual))
                 own = None if holds_gil else "driver"
                 return local.start(cores, machine.processes or usual, self._settings, own)
 
