@@ -20,6 +20,7 @@ from mlmc_dist.core.origin import beside_job
 from mlmc_dist.core.readers import Ambiguous, listed, show
 from mlmc_dist.samplers.children import Child, Owner
 from mlmc_dist.samplers.evaluation import Failure, Outputs, read_outputs, timed_out
+from mlmc_dist.samplers.printed import read_line
 
 _SCRIPTS = frozenset(
     (".py", ".sh", ".bash", ".jl", ".m", ".r", ".pl", ".lua", ".js", ".edp", ".jar")
@@ -136,11 +137,7 @@ def _result(output: IO[bytes]) -> Any:
             raise Failure("the last line of the command's output is too long")
     if not end:
         raise Failure("the command printed nothing")
-    line = end.splitlines()[-1].decode("utf-8-sig", "replace").strip()
-    try:
-        return json.loads(line, parse_int=float)
-    except (ValueError, RecursionError):
-        raise Failure(f"the last line of the command's output is {show(line)}, not JSON") from None
+    return read_line(end.splitlines()[-1].decode("utf-8-sig", "replace").strip())
 
 
 def _end(file: IO[bytes], most: int) -> bytes:
