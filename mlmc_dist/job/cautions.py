@@ -5,13 +5,15 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from mlmc_dist.core.agreement import errors_apart
-from mlmc_dist.core.cautions import is_caution
+from mlmc_dist.core.cautions import caution, is_caution
 from mlmc_dist.core.failures import FAILURES, Failures, failures_of
 from mlmc_dist.core.lanes import Lane
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.core.moments import COST, PRICE, Figure, Moments, figures_of, moments_of
+from mlmc_dist.core.moments import COST, PRICE, Figure, Moments, TermMoments, figures_of, moments_of
+from mlmc_dist.core.problem import Model
 from mlmc_dist.results.variables import Described, Variables, as_array, lines
 from mlmc_dist.runtime.checks.notes import UNREPEATABLE, is_noted
+from mlmc_dist.samplers.solver import Solver
 
 NOT_FIXED = (
     "The seed does not fix this result bit for bit, because your function draws from a generator "
@@ -28,7 +30,9 @@ _Sides = dict[tuple[Figure, int], dict[int | None, Moments]]
 """By output and level: the moments as a fine level under None, and else by the finer level."""
 
 
-def with_cautions(variables: Variables, lanes: Sequence[Lane], state: RunState) -> Variables:
+def with_cautions(
+    variables: Variables, lanes: Sequence[Lane], state: RunState, model: Model
+) -> Variables:
     """Each point of a grid gets those of its own lanes, whose names start with its number."""
     texts = as_array(variables["warnings"].values).copy()
     points: dict[int, list[Lane]] = {}
@@ -39,6 +43,8 @@ def with_cautions(variables: Variables, lanes: Sequence[Lane], state: RunState) 
         found = lines(texts.flat[k])
         if not any(NO_TELESCOPE in line for line in found):
             found += _mismatches(own, state, _FALSE_ALARM / len(points))[:1]
+        if isinstance(model, Solver) and _has_no_corrections(own, state):
+            found.append(_ignores_level(model))
         found += _skipped(failures[k])
         texts.flat[k] = "\n".join(found + [NOT_FIXED] * is_noted(state, UNREPEATABLE))
     warnings = variables["warnings"]._replace(values=np.asarray(texts))
@@ -48,6 +54,34 @@ def with_cautions(variables: Variables, lanes: Sequence[Lane], state: RunState) 
 def is_raised(warning: str) -> bool:
     """Whether `md.run` raises it as a RuntimeWarning even if the run met its target."""
     return is_caution(warning) or any(x in warning for x in (NOT_FIXED, NO_TELESCOPE, SKIPPED))
+
+
+def _has_no_corrections(lanes: Sequence[Lane], state: RunState) -> bool:
+    """Whether some were sampled, and each was exactly 0. Extra outputs, such as a time, aside."""
+    corrections = [
+        moments.correction
+        for lane in lanes
+        for series, entry in state.ledger(lane.name).items()
+        if series.term.coarse is not None
+        and isinstance(moments := entry.tally.get(PRICE), TermMoments)
+        and moments.samples
+    ]
+    return bool(corrections) and not any(np.any(x.mean) or np.any(x.m2) for x in corrections)
+
+
+def _ignores_level(model: Solver) -> str:
+    key, place = (
+        ("url", 'A server gets it as "level" in its config')
+        if model.url
+        else ("command", 'A command gets it as "level" in the JSON on its standard input')
+        if model.command
+        else ("function", "A function gets it as its first argument")
+    )
+    return caution(
+        f"model.{key}",
+        "every correction is exactly 0, so the solver may be ignoring its level, and then the "
+        f"error leaves out its bias. {place}. If it has just one level, give model.costs = [1].",
+    )
 
 
 def _failures(lanes: Sequence[Lane], state: RunState) -> dict[int, Failures]:

@@ -109,7 +109,7 @@ class Execution:
         """The result so far. `status` says why the run has not ended, if it has not."""
         data = self._study.report(state := self.state.pooled())
         if self.has_functions:
-            data = with_cautions(data, self._study.lanes, state)
+            data = with_cautions(data, self._study.lanes, state, self.job.model)
         data = data if status is None else with_status(data, status)
         data = with_job_cautions(data, self._study.cautions)
         return finish(data, store.stamp(self._stored, self.versions))

@@ -307,7 +307,7 @@ def test_a_slow_function_runs_outside_the_driver_which_its_gil_would_halt():
     def where(level, inputs):
         time.sleep(0.001)
         assert level == 0 or os.getpid() != driver
-        return inputs[0]
+        return inputs[0] + 0.01 * level
 
     model = md.Solver(function=where, inputs=1, costs=[1, 1000])
     result = md.run(md.Job(model=model, method=md.MLMC(rmse=0.3)), workers=1)
