@@ -26,7 +26,9 @@ from mlmc_dist.finance.paths.conditioning import common_move
 _MOST_DATES = 512  # with memory, a path's work grows like their square
 _PERCENTAGES = 20, 200  # levels in this range are percentages without their sign
 _HIGHEST_SHARES = {"protection": 1, "coupon_level": 2, "trigger": 2}  # that a term sheet would have
-_FAR_APART = 1.75  # spots in this ratio are unlikely to have started from one price
+# Assets seldom part by more than these factors since a note was struck. The first is for one
+# `initial` that they share, which is suspect in itself; the second finds a list out of order.
+_FAR_APART = 1.4, 5
 _LIKELY_STARTS = 0.05, 4  # of a spot over its initial price, if both are in the same unit
 _Levels = Annotated[float | tuple[float, ...], PlainValidator(one_or_listed(number(0), MOST_DATES))]
 
@@ -101,11 +103,9 @@ class Autocall(Contract):
                     break
         if self.initial is not None and spots.min() > 0:
             shares = spots / initial
-            is_shared = np.size(self.initial) == 1 and spots.max() > _FAR_APART * spots.min()
-            if (
-                is_shared
-                or not _LIKELY_STARTS[0] < shares.min() <= shares.max() < _LIKELY_STARTS[1]
-            ):
+            low, high = shares.min(), shares.max()
+            are_apart = high > low * _FAR_APART[np.size(self.initial) > 1]
+            if are_apart or not _LIKELY_STARTS[0] < low <= high < _LIKELY_STARTS[1]:
                 yield caution(
                     "contract.initial",
                     f"with {show(self.initial)}, the spots {show(spots.tolist())} are "
