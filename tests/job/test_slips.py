@@ -21,6 +21,8 @@ GBM = {"kind": "gbm", "spot": 100, "rate": 0.03, "volatility": 0.25}
 CALL = {"kind": "european", "right": "call", "strike": 105, "maturity": 2}
 NOTE = {"kind": "autocall", "maturity": 1, "dates": 2, "coupon": 0.02}
 NOTE |= {"coupon_level": 0.8, "trigger": 1, "protection": 0.65}
+LONG_NOTE = NOTE | {"maturity": 3, "dates": 12}
+BEFORE_EACH_DATE = [k / 4 - 0.001 for k in range(1, 13)]
 LOOKBACK = {"kind": "lookback", "right": "call", "maturity": 1}
 CVA = {"kind": "cva", "times": [1, 1.99], "hazard": 0.03, "recovery": 0.4}
 INDEX, PAIR, CRASH = {"spot": 4500}, {"spot": [100, 250]}, {"model.spot": [60, 100]}
@@ -72,6 +74,7 @@ def cautions(source):
         (case(times=[1, 2]), "risk.times"),
         (case(times=[0.25, 0.5, 0.75]), "risk.times"),
         (case(times=[2, 3]), "risk.times"),
+        (case(None, LONG_NOTE, times=[0.99, 1.99, 2.99]), "risk.times"),
         (case(times=[0.5, 1, 1.5, 2]), "risk.times"),
         (case(None, book(CALL | {"quantity": 9, "maturity": 1}, CALL), recovery=0), "risk.times"),
     ],
@@ -88,6 +91,9 @@ def test_a_slip_is_named(source, key):
         case(hazard=0.3),
         case(times=[0.5, 1, 1.5]),
         case(times=[k / 4 for k in range(1, 9)]),
+        case(None, LONG_NOTE, times=BEFORE_EACH_DATE),
+        case(None, LONG_NOTE | {"trigger": 1e9}, times=[2.99]),
+        case({"spot": 40}, LONG_NOTE | {"initial": 100}, times=[2.99]),
         case(times=[1], hazard=0),
         case(None, book(CALL | {"maturity": 1}, CALL | {"quantity": 9}), recovery=0),
         case(INDEX, NOTE | {"trigger": [1e9, 1.1], "protection": 1e9, "initial": 5000}),
@@ -117,6 +123,16 @@ def test_the_share_that_a_cva_leaves_out_is_that_of_the_closed_form():
     whole = 0.6 * price * -math.expm1(-0.03 * 2)
     said = int(re.search(r"(\d+)%", result.attrs["warnings"])[1]) / 100
     assert said == pytest.approx(1 - float(result["price"]) / whole, abs=0.02)
+
+
+@pytest.mark.long
+def test_the_share_left_out_of_a_callable_note_is_near_the_sampled_one():
+    sparse, whole = (
+        solve(case(None, LONG_NOTE, times=times), {"method.rmse": 3e-4})
+        for times in ([0.99, 1.99, 2.99], BEFORE_EACH_DATE)
+    )
+    said = int(re.search(r"(\d+)%", sparse.attrs["warnings"])[1]) / 100
+    assert said == pytest.approx(1 - float(sparse["price"] / whole["price"]), abs=0.1)
 
 
 def test_a_caution_is_raised_once_and_stays_at_its_point_of_the_result(tmp_path):

@@ -116,6 +116,17 @@ class Autocall(Contract):
     def struck_at_spot(self) -> str | None:
         return "initial" if self.initial is None else None
 
+    def endings(self, market: Market) -> tuple[Doubles, Doubles]:
+        """From a few fixed paths of ln W, taken as one random walk."""
+        dates, spots = self.observations(), market.spots
+        start = np.min(spots / (self.initial or spots)) if spots.min() > 0 else 1.0
+        normals = np.random.default_rng(0).standard_normal((256, len(dates)))
+        moves = market.volatility * np.sqrt(np.diff(dates, prepend=0)) * normals
+        lasting = np.logical_and.accumulate(
+            np.log(start) + moves.cumsum(axis=1) < _threshold(self.trigger), axis=1
+        )
+        return np.append(dates, self.maturity), -np.diff([1, *lasting.mean(axis=0), 0])
+
     def observations(self) -> Doubles:
         return self.dates_of(self.dates)
 

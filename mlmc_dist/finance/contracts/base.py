@@ -104,6 +104,10 @@ class Contract(Part):
         """If today's spot sets its terms: the key that would fix them, or else "spot"."""
         return None
 
+    def endings(self, market: Market) -> tuple[Doubles, Doubles]:
+        """The times at which it may pay out and end, and their rough chances. For cautions only."""
+        return np.array([self.maturity]), np.ones(1)
+
     def in_years(self, as_of: datetime.date | None, last: float = MOST_YEARS) -> Self:
         return super().in_years(as_of, self.key_in_years("maturity", as_of, last))
 

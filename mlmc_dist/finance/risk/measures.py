@@ -17,6 +17,7 @@ from mlmc_dist.core.nesting import InnerCounts, InnerSamples
 from mlmc_dist.core.problem import LevelSampler, Numerics
 from mlmc_dist.core.readers import count, flag, is_list, number, show, yearly
 from mlmc_dist.finance.book.portfolio import Portfolio
+from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.curves import Curve, Level, accrued, rate_cautions, read_level
 from mlmc_dist.finance.market import Market
@@ -29,7 +30,7 @@ from mlmc_dist.finance.risk.valuation import Valuation
 
 MOST_TIMES = 1024
 # Shares of the exposure that a CVA may leave out. Three quarterly times for a one-year trade are
-# usual, and plainly stop short. Times that reach the last maturity seem to leave out nothing.
+# usual, and plainly stop short. Times up to the last maturity seem to leave out nothing.
 _LEFT_OUT_PLAINLY, _LEFT_OUT_UNSEEN = 0.3, 0.2
 
 
@@ -130,6 +131,13 @@ def _read_times(value: Any) -> Times:
     return Times.read(value, MOST_TIMES)
 
 
+def _endings(held: Position) -> Doubles:
+    """Two rows: the times at which a trade may end, and roughly how much of it ends at each."""
+    times, chances = held.contract.endings(held.market)
+    size = abs(held.quantity) * (held.contract.traits(held.market).scale or 1)
+    return np.array([times, size * chances])
+
+
 class CVA(Risk):
     """(1 − recovery) Σ P(default in (t(i−1), t(i)]) E[D(t(i)) max(V(t(i)), 0)].
 
@@ -166,24 +174,23 @@ class CVA(Risk):
         return rate_cautions("risk.hazard", self.hazard, "chances of survival")
 
     def cautions_with(self, book: Portfolio) -> Iterable[str]:
-        """A trade adds nothing for a default after the last time that comes before its maturity.
+        """A trade adds nothing for a default after the last time that comes before its end.
 
         Trades are weighed by their rough sizes, since their exposures are not yet known.
         """
         held, times = book.netted[0], np.array([0, *self.times])
-        sizes = np.array([abs(x.quantity) * (x.contract.traits(x.market).scale or 1) for x in held])
-        ends = np.array([x.contract.maturity for x in held])
+        ends, sizes = np.hstack([_endings(one) for one in held])
         lasts = times[(np.searchsorted(times, ends / (1 + 1e-11)) - 1).clip(0)]
         whole, counted = (-sizes * np.expm1(-accrued(self.hazard, x)) for x in (ends, lasts))
-        most = _LEFT_OUT_PLAINLY if times[-1] < ends.max() * (1 - 1e-11) else _LEFT_OUT_UNSEEN
+        most = _LEFT_OUT_PLAINLY if times[-1] < 0.98 * ends.max() else _LEFT_OUT_UNSEEN
         if (left_out := whole - counted).sum() > most * whole.sum():
             worst = left_out.argmax()
             yield caution(
                 "risk.times",
                 f"the CVA leaves out roughly {left_out.sum() / whole.sum():.0%} of the exposure to "
-                "default. A period counts at the value at its end, so a trade that matures at "
+                "default. A period counts at the value at its end, so a trade that ends at "
                 f"{ends[worst]:.4g} years adds nothing after {lasts[worst]:.4g}. Give more times, "
-                "with one just before each maturity.",
+                "with one just before each date on which a trade may end.",
             )
 
     def exposure_times(self) -> tuple[float, ...]:
