@@ -78,9 +78,9 @@ def resume(
 
     `set` may change the accuracy and the limits, and every stored sample is then reused.
     """
-    with reading_store():
-        execution = Execution(load_job(stored_job(store), set), store)
-    with pointing_to_run(store, as_settings(set)):
+    with pointing_to_run(store, as_settings(set) if isinstance(set, Mapping) else []):
+        with reading_store():
+            execution = Execution(load_job(stored_job(store), set), store)
         result = _complete(execution, Placement(client, cluster, workers), progress)
     return _checked(result, execution.cautions)
 

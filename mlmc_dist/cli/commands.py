@@ -55,9 +55,9 @@ def run(job: str, store: str | None, changes: Sequence[str], options: Options) -
 
 
 def resume(store: str, changes: Sequence[str], options: Options) -> None:
-    with reading_store():
-        job = load_job(stored_job(store), parse_changes(changes))
     with pointing_to_run(store, changes, options.placement_flags()):
+        with reading_store():
+            job = load_job(stored_job(store), parse_changes(changes))
         _execute(Execution(job, store), options, Path(store).stem)
 
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 from pydantic import BaseModel, ConfigDict, ValidationError
 
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.own_parts import kind_of, register
 from mlmc_dist.core.readers import Ambiguous, fold, nearest, show
 
 
@@ -27,7 +28,11 @@ class Settings(BaseModel):
 
     @classmethod
     def __pydantic_init_subclass__(cls, **keywords: Any) -> None:
-        """A docstring with an example gets the keys, from the fields, just before it."""
+        """A class that states a kind is registered. A docstring with an example gets the keys,
+        from the fields, just before it."""
+        cls.__pydantic_parent_namespace__ = None  # or the locals around it would travel with it
+        if "kind" in inspect.get_annotations(cls) and kind_of(cls):
+            register(cls)
         summary, heading, example = inspect.cleandoc(cls.__doc__ or "").partition("Example:")
         if heading:
             cls.__doc__ = f"{summary}Args:\n{''.join(cls._described_keys())}\n{heading}{example}"
@@ -39,7 +44,8 @@ class Settings(BaseModel):
         for name, field in sorted(fields, key=lambda x: (not x[1].is_required(), x[0] == "kind")):
             need = "optional" if field.default is None else f"default {show(field.default)}"
             meaning = "its name in a job file" if name == "kind" else field.description
-            line = f"{name} ({'required' if field.is_required() else need}): {meaning}."
+            line = f"{name} ({'required' if field.is_required() else need})"
+            line += f": {meaning}." if meaning else ""
             yield textwrap.fill(line, 96, initial_indent=" " * 4, subsequent_indent=" " * 8) + "\n"
 
     def __init__(self, /, **values: Any) -> None:
@@ -115,11 +121,14 @@ class Settings(BaseModel):
         cause = problem.get("ctx", {}).get("error")
         if isinstance(cause, JobError):
             return cause
+        if not problem["loc"]:  # a user's validator of the whole table
+            return JobError(f"{cls.section}: {cause or problem['msg']}")
         name = problem["loc"][0]
         description = cls.model_fields[name].description
-        remedy = f"Give {description}." if description else "Leave it out."
+        usual = "Leave it out." if name == "kind" else f"{problem['msg']}."
+        remedy = f"Give {description}." if description else usual
         if problem["type"] == "missing":
-            return JobError(f"{cls._key(name)} is missing. {remedy}")
+            return JobError(f"{cls._key(name)} is missing. Give {description or 'it a value'}.")
         found = f"{cls._key(name)} is {show(problem['input'])}"
         if isinstance(cause, Ambiguous):
             return JobError(f"{found}, {cause}")

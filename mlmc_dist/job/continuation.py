@@ -75,6 +75,8 @@ def _redigested(value: Any, change: Callable[[str], str]) -> Any:
 
 
 def _noun(key: str) -> str:
+    if key.startswith("parts."):
+        return "class"
     return {"model.command": "command", "model.url": "server"}.get(key, "function")
 
 

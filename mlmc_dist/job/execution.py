@@ -18,6 +18,7 @@ from mlmc_dist.job import dry_run
 from mlmc_dist.job.cautions import with_cautions
 from mlmc_dist.job.continuation import check_continues
 from mlmc_dist.job.invocation import Invocation
+from mlmc_dist.job.kept_report import ReportKeeper
 from mlmc_dist.job.loading import read_stored
 from mlmc_dist.job.own_code import Supervisor
 from mlmc_dist.job.schema import Job
@@ -117,7 +118,7 @@ class Execution:
     def keep(self, path: Path) -> None:
         """Put the state into a new store, if the run had none or was stopped before making it."""
         if store.is_vacant(path):
-            with Writer.hold(path, self._stored) as (writer, _):
+            with self._hold(path) as (writer, _):
                 writer.save(self.state)
         self.path = path
 
@@ -139,7 +140,7 @@ class Execution:
                 with self._supervisor(found.checkpoint.state, placement, report) as supervisor:
                     supervisor.replay(found.checkpoint.versions, path, self._accept_changes)
             return found.result
-        with Writer.hold(path, self._stored) as (writer, contents):
+        with self._hold(path) as (writer, contents):
             self._check_continues(contents)
             self._carry_on(contents.checkpoint, writer, placement, report)
             result = self.dataset()
@@ -164,6 +165,12 @@ class Execution:
                 self._check_runnable()
             writer.reopen(self._stored)
             self._sample(agenda, placement, writer.save, report)
+
+    def _hold(self, path: Path) -> contextlib.AbstractContextManager[tuple[Writer, store.Contents]]:
+        if "parts" not in self._stored:
+            return Writer.hold(path, self._stored)
+        self._check_runnable()
+        return Writer.hold(path, self._stored, ReportKeeper(self._study.report))
 
     def _existing(self) -> tuple[store.Contents | None, bool]:
         """What the store holds, if there is one, and whether that is this very job."""

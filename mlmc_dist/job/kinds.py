@@ -1,9 +1,11 @@
 """The register of models, contracts and methods: what each `kind` in a job stands for."""
 
 from collections.abc import Mapping
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.origin import is_stored
+from mlmc_dist.core.own_parts import own_kinds
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.readers import choice, show
 from mlmc_dist.core.settings import Settings, tidy
@@ -50,11 +52,18 @@ class Kinds(Generic[Table]):
         self._base = base
         self._default = default
         self.classes = {one.model_fields["kind"].default: one for one in classes}
+        """Ours."""
+
+    def known(self) -> dict[str, type[Table]]:
+        """With the user's. A store reaches none of those."""
+        own = {} if is_stored() else own_kinds(self._base.section)
+        return self.classes | own
 
     def read(self, value: Any) -> Table:
+        """A user's part need not derive from the base: `in_years` gives one that does."""
         section = self._base.section
-        if isinstance(value, self._base):
-            return value
+        if isinstance(value, Settings) and value.section == section:
+            return cast(Table, value)
         if isinstance(value, type | Settings):
             first = next(iter(self.classes.values())).__name__
             found = f"the class {value.__name__}" if isinstance(value, type) else show(value)
@@ -65,12 +74,18 @@ class Kinds(Generic[Table]):
             )
         table = tidy(value, section)
         if (given := table.pop("kind", self._default)) is None:
-            raise JobError(f"{section}.kind is missing. Give one of: {', '.join(self.classes)}.")
+            raise JobError(f"{section}.kind is missing. Give one of: {', '.join(self.known())}.")
+        return self._class_of(given)(**table)
+
+    def _class_of(self, kind: Any) -> type[Table]:
+        """A table that was made from a user's object has the class for its kind."""
+        section, known = self._base.section, self.known()
+        if isinstance(kind, type) and getattr(kind, "section", None) == section:
+            return kind
         try:
-            kind = choice(*self.classes)(given)
+            return known[choice(*known)(kind)]
         except ValueError as error:
-            raise JobError(f"{section}.kind is {show(given)}, {error}") from None
-        return self.classes[kind](**table)
+            raise JobError(f"{section}.kind is {show(kind)}, {error}") from None
 
 
 MODELS = Kinds(Model, GBM, Heston, Merton, Bates, LocalVolatility, SDE, Levels, Solver, Nested)

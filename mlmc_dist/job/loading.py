@@ -15,6 +15,7 @@ from mlmc_dist.core.origin import reading_file, reading_store
 from mlmc_dist.core.readers import fold, nearest, show
 from mlmc_dist.core.settings import tidy
 from mlmc_dist.core.text_files import read_text
+from mlmc_dist.job.absent import AbsentJob
 from mlmc_dist.job.schema import Job
 from mlmc_dist.job.tables import assign
 
@@ -26,6 +27,8 @@ def load_job(source: JobSource, changes: Mapping[str, Any] | None = None) -> Job
     read_afresh()
     if not isinstance(changes, Mapping | None):
         raise JobError(f'set is {show(changes)}. Give a dict, such as {{"method.rmse": 0.01}}.')
+    if isinstance(source, AbsentJob) and changes:
+        raise source.needs_code()
     if isinstance(source, Job):
         return _build(source.table(defaults=False), changes) if changes else source
     if isinstance(source, Mapping):
@@ -44,7 +47,7 @@ def load_job(source: JobSource, changes: Mapping[str, Any] | None = None) -> Job
 def read_stored(table: Mapping[str, Any]) -> Job:
     """A store's job. Whoever wrote the store, nothing that it names is imported or run."""
     with reading_store():
-        return Job(**table)
+        return AbsentJob.of(table) if "parts" in table else Job(**table)
 
 
 def parse_changes(settings: Iterable[str]) -> dict[str, Any]:

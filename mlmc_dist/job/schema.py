@@ -2,7 +2,8 @@
 
 import contextlib
 import datetime
-from collections.abc import Callable, Iterable, Sequence
+import itertools
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any
 
@@ -10,9 +11,12 @@ from pydantic import Field, PlainValidator, field_serializer
 
 from mlmc_dist.core.dates import read_date
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.functions import Absent, read_function
+from mlmc_dist.core.functions.digest import digest
 from mlmc_dist.core.origin import is_stored
+from mlmc_dist.core.own_parts import code_of, is_own, kind_of, register
 from mlmc_dist.core.problem import Model
-from mlmc_dist.core.readers import choice
+from mlmc_dist.core.readers import choice, is_list, listed
 from mlmc_dist.core.settings import Settings, UnknownKey, tidy
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.risk.measures import Risk
@@ -31,6 +35,23 @@ from mlmc_dist.results.grid import stack
 from mlmc_dist.results.statistics import with_few_curves
 
 _MOST_LANES = 100_000
+_MOST_CLASSES = 256
+_OF_CLASSES = ("model", "contract", "method", "kind", "trades")  # keys that may decide a class
+
+
+def _read_class(value: Any) -> type:
+    found = read_function(value)
+    if not (isinstance(found, type) and issubclass(found, Settings) and kind_of(found)):
+        raise ValueError("which is no class of a contract, a model or a method with a kind")
+    register(found)
+    return found
+
+
+def _read_parts(value: Any) -> tuple[type, ...] | None:
+    """A result's job has its classes' digests here, which name no code."""
+    if isinstance(value, Mapping):
+        return None
+    return listed(_read_class, _MOST_CLASSES)(value) if is_list(value) else (_read_class(value),)
 
 
 class Job(Settings):
@@ -48,6 +69,9 @@ class Job(Settings):
 
     seed: Annotated[int, PlainValidator(read_seed)] = Field(
         default=0, description="any whole number from 0 up"
+    )
+    parts: Annotated[tuple[type, ...] | None, PlainValidator(_read_parts)] = Field(
+        default=None, description='your own classes that the job uses, such as ["gap.py:Gap"]'
     )
     model: Annotated[Model, PlainValidator(MODELS.read)] = Field(
         description='a table [model], with a kind such as "gbm"'
@@ -97,8 +121,7 @@ class Job(Settings):
         with contextlib.suppress(AttributeError, IndexError):
             checked: list[Study] = object.__getattribute__(self, "_checked")
             return checked.pop()
-        base = self.table() | {"grid": None}
-        return self._joined(_points(base, self.grid) if self.grid else [self])
+        return self._joined(self._each_point())
 
     def cautions(self) -> Iterable[str]:
         """Those of each table by itself."""
@@ -106,14 +129,17 @@ class Job(Settings):
         return [line for table in tables for line in table.cautions()]
 
     def stored(self) -> Table:
-        """As a store keeps it: with defaults spelled out, unless the grid varies their kind."""
-        table = self.table()
+        """As a store keeps it: with defaults spelled out, unless the grid varies their kind, and
+        with a digest for each kind of the user's."""
+        table = {key: value for key, value in self.table().items() if key != "parts"}
+        if records := self._records():
+            table["parts"] = records
         for section in ("model", "contract", "risk", "method"):
             if f"{section}.kind" in (self.grid or {}):
                 table[section] = table[section].table(defaults=False)
         return dict(storable(table))
 
-    @field_serializer("model", "contract", "risk", "method", "statistics", "grid")
+    @field_serializer("parts", "model", "contract", "risk", "method", "statistics", "grid")
     def _dumped(self, table: Any) -> Any:
         """Pydantic's `model_dump` would keep only the keys that every kind has."""
         return storable(table)
@@ -150,9 +176,29 @@ class Job(Settings):
             cautions,
         )
 
+    def _each_point(self) -> list["Job"]:
+        return _points(self.table() | {"grid": None}, self.grid) if self.grid else [self]
+
+    def _classes(self) -> list[type[Settings]]:
+        """Of its model, its contract or each trade's, and its method."""
+        trades = self.contract.trades if isinstance(self.contract, Book) else ()
+        parts = self.model, self.contract, *(trade.contract for trade in trades), self.method
+        return [type(part) for part in parts if part]
+
+    def _records(self) -> dict[str, Absent]:
+        """A subclass may share its parent's kind, so a digest is of every use of the kind."""
+        varies = any(key.rpartition(".")[2] in _OF_CLASSES for key in self.grid or ())
+        uses: dict[str, list[type[Settings]]] = {}
+        for point in self._each_point() if varies else [self]:
+            for part, run in itertools.groupby(point._classes()):
+                uses.setdefault(f"{part.section}.{kind_of(part)}", []).extend(run)
+        own = {key: next(filter(is_own, used), None) for key, used in uses.items()}
+        return {key: Absent(x.__name__, digest(tuple(uses[key]))) for key, x in own.items() if x}
+
     def _functions(self) -> list[Callable[..., Any]]:
         parts = filter(None, (self.model, self.contract))
         found = [value for part in parts for value in part.table().values() if callable(value)]
+        found += [x for one in dict.fromkeys(self._classes()) if is_own(one) for x in code_of(one)]
         return found + (self.contract.functions() if isinstance(self.contract, Book) else [])
 
     def _study(self, problem: Problem) -> Study:
@@ -181,9 +227,9 @@ def _pointing_home(error: UnknownKey) -> JobError:
     """A key that only another table has was most likely meant for that one."""
     kinds: dict[str, Iterable[type[Settings]]] = {
         "": [Job],
-        "model": MODELS.classes.values(),
-        "contract": [*CONTRACTS.classes.values(), Book],
-        "method": METHODS.classes.values(),
+        "model": MODELS.known().values(),
+        "contract": [*CONTRACTS.known().values(), Book],
+        "method": METHODS.known().values(),
         "statistics": [Statistics],
         "risk": RISKS.classes.values(),
     }

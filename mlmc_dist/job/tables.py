@@ -9,6 +9,7 @@ import numpy as np
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.functions import describe
+from mlmc_dist.core.own_parts import is_built_in
 from mlmc_dist.core.readers import is_list, show
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.finance.curves import Timed
@@ -28,7 +29,7 @@ def assign(job: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
             changed[section] = value
             continue
         table = changed.get(section) or {}
-        table = table.table(defaults=False) if isinstance(table, Settings) else table
+        table = _as_given(table) if isinstance(table, Settings) else table
         if section not in _SECTIONS or not isinstance(table, Mapping):
             raise JobError(
                 f"{key} is {show(value)}, but a job has no table {section}. "
@@ -46,6 +47,12 @@ def assign(job: Mapping[str, Any], changes: Mapping[str, Any]) -> Table:
             value = tidy(old if isinstance(old, Mapping) else old.table(), "") | {inner: value}
         changed[section] = {**table, name: value}
     return changed
+
+
+def _as_given(part: Settings) -> Table:
+    """A user's class stands for its kind, which may be its parent's, or a later class's."""
+    table = part.table(defaults=False)
+    return table if is_built_in(type(part)) or "kind" not in table else table | {"kind": type(part)}
 
 
 def flatten(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

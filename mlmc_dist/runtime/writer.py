@@ -5,7 +5,7 @@ import os
 import shutil
 import threading
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -34,23 +34,29 @@ from mlmc_dist.runtime.zarr_files import METADATA, dataset_files, empty_group
 _ASIDE = f"{LEDGER}/aside"
 _STAGE = f"{LEDGER}/stage"
 
+Annotate = Callable[[RunState], RunState]
+"""Gives a copy of a state, with anything else that its checkpoint is to hold."""
+
 
 class Writer:
     """The one process that may change a store. The kernel drops its lock if it dies."""
 
-    def __init__(self, path: Path, last: Checkpoint) -> None:
+    def __init__(self, path: Path, last: Checkpoint, annotate: Annotate) -> None:
         self._path = path
+        self._annotate = annotate
         self._last = last
         self._encoded: EncodedState | None = None
         self._saving = threading.Lock()  # an interruption may leave a periodic save running
 
     @classmethod
     @contextlib.contextmanager
-    def hold(cls, path: Path, job: Mapping[str, Any]) -> Iterator[tuple["Writer", Contents]]:
+    def hold(
+        cls, path: Path, job: Mapping[str, Any], annotate: Annotate = RunState.snapshot
+    ) -> Iterator[tuple["Writer", Contents]]:
         """Lock the store, having made it for `job` if there is none, and read it."""
         with reporting(path, "written"):
             if not os.path.lexists(path):
-                _create(path, _first_files(job))
+                _create(path, _first_files(job, annotate))
             elif is_vacant(path):
                 (path / LEDGER).mkdir(exist_ok=True)
             else:
@@ -59,10 +65,10 @@ class Writer:
         with locks:
             with reporting(path, "written"):
                 if is_vacant(path):
-                    for name, content in _first_files(job).items():
+                    for name, content in _first_files(job, annotate).items():
                         files.replace(path / name, content, path / _ASIDE)
             contents = read(path)
-            yield cls(path, contents.checkpoint), contents
+            yield cls(path, contents.checkpoint, annotate), contents
 
     def reopen(self, job: Mapping[str, Any]) -> None:
         """Mark the run unfinished under `job`, and withdraw any result."""
@@ -96,7 +102,7 @@ class Writer:
     def _set_state(self, state: RunState) -> None:
         if state.differs(self._last.state) or self._last.state.differs(state):
             self._encoded = None
-            self._last = replace(self._last, state=state.snapshot())
+            self._last = replace(self._last, state=self._annotate(state))
 
     def _write(self) -> None:
         """Over the older checkpoint, so that the newer stays."""
@@ -122,8 +128,8 @@ class Writer:
         shutil.rmtree(stage)
 
 
-def _first_files(job: Mapping[str, Any]) -> dict[str, bytes]:
-    first, empty = Checkpoint(job, library_versions()), encode_state(RunState())
+def _first_files(job: Mapping[str, Any], annotate: Annotate) -> dict[str, bytes]:
+    first, empty = Checkpoint(job, library_versions()), encode_state(annotate(RunState()))
     return {
         f"{LEDGER}/{METADATA}": empty_group({}),
         **{slot: encode(replace(first, sequence=k), empty) for k, slot in enumerate(SLOTS)},

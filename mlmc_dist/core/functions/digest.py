@@ -20,6 +20,7 @@ import numpy as np
 from mlmc_dist.core.functions.bytecode import instructions, mentioned, writes
 from mlmc_dist.core.libraries import is_library
 from mlmc_dist.core.scipy_state import unused
+from mlmc_dist.core.settings import Settings
 
 _LENGTH = 40  # unlike that of 0.1.0, so that a store shows which it holds
 _DEEPEST = 150  # levels of nesting that are read, well within Python's limit on recursion
@@ -31,7 +32,8 @@ _Written = frozenset[tuple[str, bool]]
 """Names, each with whether its value is changed in place, and not assigned."""
 
 
-def digest(function: Callable[..., Any]) -> str:
+def digest(function: Any) -> str:
+    """Also of a user's classes."""
     reach = Reach(function)
     if written := reach.written():
         reach = Reach(function, written)
@@ -146,6 +148,8 @@ class Reach:
             for name, member in vars(kind).items()
             if name in ("__init__", "__call__") or not (name[:2] == "__" or name == "_abc_impl")
         }
+        if issubclass(kind, Settings):  # a user's part, whose methods we call
+            self._called |= own.keys() - {"__init__"}
         return [kind.__bases__, *self._used(own, frozenset(own))]
 
     def _of_object(self, value: Any) -> list[Any]:

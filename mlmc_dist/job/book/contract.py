@@ -1,6 +1,6 @@
 """The contract table of a job that prices many trades."""
 
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Literal, cast
 
 from pydantic import Field, PlainValidator
 
@@ -35,4 +35,4 @@ _WITH_BOOKS: Kinds[Any] = Kinds(Contract, *CONTRACTS.classes.values(), Book)
 
 
 def read_contract(value: Any) -> Contract | Book:
-    return value if isinstance(value, Book) else _WITH_BOOKS.read(value)
+    return cast(Contract | Book, _WITH_BOOKS.read(value))

@@ -33,7 +33,7 @@ def read_trades(value: Any) -> Trades:
 
 
 def _columns() -> list[str]:
-    keys = (key for kind in CONTRACTS.classes.values() for key in kind.model_fields)
+    keys = (key for kind in CONTRACTS.known().values() for key in kind.model_fields)
     return list(dict.fromkeys(["id", "quantity", "asset", *keys]))
 
 

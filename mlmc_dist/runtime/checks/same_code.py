@@ -15,6 +15,7 @@ from typing import Any, Self
 
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.functions import describe
+from mlmc_dist.core.own_parts import Code
 
 _PROCESS = uuid.uuid4().hex
 _CHECKING = threading.Lock()
@@ -29,7 +30,7 @@ class SameCode:
     @classmethod
     def of(cls, functions: Iterable[Callable[..., Any]]) -> Self:
         digests = set()
-        for function in functions:
+        for function in (one.owner if isinstance(one, Code) else one for one in functions):
             module, name = (getattr(function, x, None) for x in ("__module__", "__name__"))
             found = module and name and getattr(sys.modules.get(module), name, None)
             if found is function and module != "__main__":
