@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from mlmc_dist.version import __version__
 
 if TYPE_CHECKING:
+    from mlmc_dist import parts
     from mlmc_dist.api import open, resume, run
     from mlmc_dist.core.errors import ClusterError, JobError, SamplingError, StoreError
     from mlmc_dist.finance.contracts.american import American, Bermudan
@@ -84,18 +85,20 @@ __all__ = [
     "Unbiased",
     "__version__",
     "open",
+    "parts",
     "plot",
     "resume",
     "run",
 ]
 
 _HOMES = ("core.errors", "job.kinds", "job.schema", "api")
+_MODULES = {"parts": "parts", "plot": "results.plot"}
 
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that `mlmc-dist --help` does not wait for Numba and Dask."""
-    if name == "plot":
-        return importlib.import_module("mlmc_dist.results.plot")
+    if name in _MODULES:
+        return importlib.import_module(f"mlmc_dist.{_MODULES[name]}")
     if name in __all__:
         for home in _HOMES:
             if found := vars(importlib.import_module(f"mlmc_dist.{home}")).get(name):

@@ -19,13 +19,15 @@ def _read_name(name: Any) -> str:
     return name
 
 
+read_outputs = listed(_read_name, 256)
+
 Function = Annotated[Callable[..., Any], PlainValidator(read_function)]
 Scale = Annotated[
     Annotated[float, PlainValidator(number(0))] | None,
     Field(description="the rough size of a rare outcome, or 0 if nothing is random"),
 ]
 OutputNames = Annotated[
-    Annotated[tuple[str, ...], PlainValidator(listed(_read_name, 256))] | None,
+    Annotated[tuple[str, ...], PlainValidator(read_outputs)] | None,
     Field(description='the names of the outputs beside the price, such as ["hit"]'),
 ]
 
@@ -34,7 +36,7 @@ def greeks_refusal(kinds: Sequence[str]) -> JobError:
     return JobError(
         f"method.greeks is {show(kinds)}, but nothing tells how smooth your own model or payoff "
         "is, so no estimator is known to be sound. Remove it; your function may return its own "
-        "derivatives as extra_outputs."
+        "derivatives as extra_outputs. A class of mlmc_dist.parts may declare how smooth it is."
     )
 
 

@@ -18,7 +18,7 @@ class Part(Settings):
     """A sentence that says how to give what happened before `as_of`."""
 
     @classmethod
-    @functools.cache
+    @functools.lru_cache(256)
     def is_declared(cls) -> bool:
         """Whether `declare` was written for this behaviour.
 

@@ -39,7 +39,8 @@ class Sensitivities:
 
     @classmethod
     def of(cls, kinds: Sequence[str], market: Market, contract: Contract) -> Self:
-        if market.model.is_custom or contract.is_custom:
+        own_model = market.model.is_custom and not market.traits.parameters
+        if own_model or (contract.is_custom and not contract.traits(market).greeks):
             raise greeks_refusal(kinds)
         named = name_greeks(kinds, market)
         simplest, recipe, traits = _simplest(market, contract)

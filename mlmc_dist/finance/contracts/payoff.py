@@ -1,7 +1,7 @@
 """A user's own payoff, as a function of the paths."""
 
 from collections.abc import Sequence
-from typing import Annotated, ClassVar, Literal
+from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
 from pydantic import Field, PlainValidator
@@ -34,6 +34,8 @@ class Payoff(Contract):
 
     treatments: ClassVar = ("plain",)
     is_custom: ClassVar = True
+    called: ClassVar[str] = "contract.function"
+    """What messages call the function."""
 
     kind: Literal["payoff"] = "payoff"
     function: Function = Field(description="a function of the times t and the paths x")
@@ -60,10 +62,8 @@ class Payoff(Contract):
         def pay() -> None:
             x = np.exp(values) if assets[0].log else np.stack(values)
             broken = x[:, -1].sum(axis=0) * 0  # NaN for a path that the payoff might hide
-            paid = self.function(times.copy(), x if len(x) > 1 else x[0])
-            for name, amounts in named_outputs(
-                paid, outputs, tile.width, "contract.function", rows
-            ):
+            paid = self._paid(times.copy(), x)
+            for name, amounts in named_outputs(paid, outputs, tile.width, self.called, rows):
                 outputs[name][:-1], outputs[name][-1] = 0, broken
                 if amounts.ndim > 1:
                     outputs[name][rows - len(amounts) : rows] = amounts
@@ -75,6 +75,9 @@ class Payoff(Contract):
         tile.interpret(pay)
         extra = {name: outputs[name] for name in self.extra_outputs or ()}
         return CashFlows(np.append(times[:rows], self.maturity), outputs[PRICE], extra)
+
+    def _paid(self, t: Doubles, x: Doubles) -> Any:
+        return self.function(t, x if len(x) > 1 else x[0])
 
     def _seen(self, simulation: Simulation) -> tuple[Doubles, list[Doubles]]:
         """The function's times, and each asset's X at them.

@@ -41,6 +41,12 @@ def _read_names(value: Any) -> tuple[str, ...]:
     return names
 
 
+Names = Annotated[
+    Annotated[tuple[str, ...], PlainValidator(_read_names)] | None,
+    Field(description='a name for each asset, such as ["ACME", "BOLT"]'),
+]
+
+
 def per_asset(reader: Reader[Any]) -> PlainValidator:
     return PlainValidator(one_or_listed(reader, MOST_ASSETS))
 
@@ -56,9 +62,7 @@ class PathModel(Model, Part):
     rate: Rate = Field(
         description="the yearly interest rate, such as 0.05, or a curve {times, values}"
     )
-    names: Annotated[tuple[str, ...], PlainValidator(_read_names)] | None = Field(
-        default=None, description='a name for each asset, such as ["ACME", "BOLT"]'
-    )
+    names: Names = None
 
     def check(self) -> None:
         if self.names is not None and len(self.names) != (count := self.asset_count()):

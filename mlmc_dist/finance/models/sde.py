@@ -1,6 +1,6 @@
 """A user's own stochastic differential equation: dX = a(t, X) dt + b(t, X) dW."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Annotated, Any, ClassVar, Literal
 
 import numpy as np
@@ -112,7 +112,7 @@ class SDE(PathModel):
             arrays = state[0], loadings[0, 0], drift[0]
             tile.do(stepper, noise.shocks[0], table, *switches, *arrays)
         else:
-            system = System(self.drift, self.diffusion, self.factors, noise.correlation, *switches)
+            system = System(*self._coefficients(), self.factors, noise.correlation, *switches)
             tile.interpret(lambda: system.evolve(noise.shocks, table, state, loadings, drift))
 
         def asset(k: int) -> Path:
@@ -131,6 +131,9 @@ class SDE(PathModel):
             state[:, 0] = shaped(initial(z), z.shape, "model.initial")
 
         noise.tile.interpret(draw)
+
+    def _coefficients(self) -> tuple[Callable[..., Any], Callable[..., Any]]:
+        return self.drift, self.diffusion
 
     def _compiled(self) -> Any:
         scalar = self._components() == 1 and self.factors is None

@@ -4,6 +4,7 @@ import doctest
 
 import mlmc_dist as md
 from mlmc_dist.job.kinds import CONTRACTS, MODELS
+from mlmc_dist.parts.plain import changed
 from tests.finance.conformance.trial_parts import GAP, JUMPING, RISING
 
 UNEVEN = (0.1, 0.4, 0.41, 0.9)  # the first is long beside the bump that gives theta
@@ -15,10 +16,6 @@ def example(part):
         exec(line.source, namespace)
     (found,) = (one for one in namespace.values() if type(one) is part)
     return found
-
-
-def changed(part, **keys):
-    return type(part)(**{**part.table(), **keys})
 
 
 def _variants(contract):

@@ -4,27 +4,22 @@ A part joins by its entry in job/kinds.py and the example in its docstring. Vari
 register's pairs, such as on uneven dates, meet some methods and models in the long tests alone.
 """
 
+import functools
 import math
 import re
 
-import numpy as np
 import pytest
 
 import mlmc_dist as md
-from mlmc_dist.core.moments import PRICE
-from mlmc_dist.core.problem import Numerics
-from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.estimators.fixed import Fixed
-from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.job.kinds import METHODS
-from mlmc_dist.job.study import Problem
-from tests.finance.conformance import plain
-from tests.finance.conformance.parts import EXAMPLES, PAIRS, changed
-from tests.support import assert_same_mean, solve
+from mlmc_dist.parts.comparisons import Pair, against
+from mlmc_dist.parts.plain import Plain, changed
+from tests.finance.conformance.parts import EXAMPLES, PAIRS
+from tests.support import solve
 
 HELD = [name for name, (_, contract) in PAIRS.items() if not contract.early_exercise]
 EXERCISED = [name for name in PAIRS if name not in HELD]
-BUMPING = 0.03  # of a Greek: what the bumps' own length may change
 REPEATING = ("merton", "sde")  # they meet a variant's dates as bates and local do
 EVERYDAY = [name for name in HELD if name in EXAMPLES or PAIRS[name][0].kind not in REPEATING]
 CASES = [name if name in EVERYDAY else pytest.param(name, marks=pytest.mark.long) for name in HELD]
@@ -49,10 +44,22 @@ def attempt(model, contract, **method):
     return None if result.attrs["status"] == "slow_decay" else result
 
 
-def assert_agrees(value, error, expected, most_error, slack=0.0):
-    exact, noise, bias = expected
-    assert math.hypot(error, noise) + bias <= most_error
-    assert abs(value - exact) <= 4 * math.hypot(error, noise) + bias + slack
+@functools.cache
+def pair(name):
+    return Pair(*PAIRS[name], run=finished, least_size=5.0)
+
+
+def finished(job):
+    result = solve(job)
+    assert result.attrs["status"] == "converged"
+    return result
+
+
+def assert_hold(comparisons):
+    """Each within 4 standard errors, and with errors small enough for that to mean something."""
+    for one in comparisons:
+        assert one.std_error + one.bias <= one.telling, str(one)
+        assert one.holds(4), str(one)
 
 
 def is_plain_mlqmc(auto):
@@ -82,17 +89,13 @@ def short_standard_run(monkeypatch):
 
 def assert_methods_agree(name, kinds):
     """Returns those that gave a price."""
-    (model, contract), expected, priced = PAIRS[name], plain.price(*PAIRS[name]), {}
-    size = max(abs(expected[0]), 5.0)
+    (model, contract), size, priced = PAIRS[name], pair(name).size, {}
     for kind in kinds:
         if kind == "mlqmc" and (auto := priced.get("auto")) and is_plain_mlqmc(auto):
             continue
         keys = size_keys(METHODS.classes[kind], 0.015 * size, contract.observations())
         if (result := attempt(model, contract, kind=kind, **keys)) is not None:
-            value, noise = (result[key].values.flat[0] for key in ("price", "std_error"))
-            assert_agrees(value, math.hypot(noise, result["bias"]), expected, 0.15 * size)
-            if np.isfinite(result["reference"]):
-                assert_agrees(float(result["reference"]), 0, expected, 0.15 * size)
+            assert_hold(pair(name).prices(result, kind))
             priced[kind] = result
     return set(priced)
 
@@ -112,31 +115,7 @@ def test_a_variant_agrees_with_plain_paths(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_greeks_agree_with_bumped_prices(name):
-    """One run has them all. Gamma and theta get a longer one if their error would hide a fault."""
-    model, contract = PAIRS[name]
-    size = max(abs(plain.price(model, contract)[0]), 5.0)
-    units = dict(zip(GREEKS, size * np.array([0.1, 0.005, 5, 5, 1]), strict=True))
-
-    def estimates(kinds, pilot):
-        if not kinds:
-            return {}
-        result = attempt(model, contract, rmse=0.01 * size, pilot=pilot, greeks=kinds)
-        rows = zip(
-            *(result[x].values for x in ("greek", "greek_value", "greek_std_error")), strict=True
-        )
-        return {greek.removesuffix("_1"): (value, error) for greek, value, error in rows}
-
-    def is_rough(kind):
-        (value, error), (_, noise, bias) = found[kind], expected[kind]
-        return 4 * error > 4 * noise + bias + BUMPING * abs(value)
-
-    kinds = [kind for kind in GREEKS if accepted(model, contract, rmse=1, greeks=[kind])]
-    expected = {kind: plain.greek(model, contract, kind) for kind in kinds}
-    found = estimates(kinds, 2**13)
-    found |= estimates([x for x in kinds if x in ("gamma", "theta") and is_rough(x)], 2**16)
-    for kind in kinds:
-        value, error = found[kind]
-        assert_agrees(value, error, expected[kind], 0.25 * units[kind], BUMPING * abs(value))
+    assert_hold(pair(name).greeks())
 
 
 @pytest.mark.parametrize("name", EXERCISED)
@@ -147,7 +126,7 @@ def test_without_a_reason_to_exercise_early_it_is_european(name):
         contract = changed(contract, dates=1)
     else:
         model = changed(model, rate=0)
-    expected = plain.price(model, contract)
+    plain = Plain(model, contract)
     for kind, method in METHODS.classes.items():
         keys = {"kind": kind, **size_keys(method, 0.05)}
         if "fit_samples" in method.model_fields:  # a rough fit, whose gap the rmse includes
@@ -156,63 +135,20 @@ def test_without_a_reason_to_exercise_early_it_is_european(name):
         greeks = [x for x in asked if accepted(model, contract, greeks=[x], **keys)]
         if (result := attempt(model, contract, greeks=greeks, **keys)) is None:
             continue
-        assert_agrees(float(result["price"]), float(result["rmse"]), expected, 0.3)
+        price, rmse = float(result["price"]), float(result["rmse"])
+        assert_hold([against("A price of {}, not {}.", price, rmse, plain.price(), 0.3)])
         for greek in greeks:
             found, unit = result.sel(greek=greek), 1 if greek == "delta" else 40
             value, error = float(found["greek_value"]), float(found["greek_std_error"])
-            assert_agrees(
-                value, error, plain.greek(model, contract, greek), 0.1 * unit, 0.01 * unit
-            )
-
-
-def samplers(name):
-    """With each treatment, under the default scheme and the best."""
-    model, contract = PAIRS[name]
-    problem = Problem.of(model, contract)
-    traits = problem.trade[0].traits
-    for scheme in dict.fromkeys([traits.schemes[0].name, traits.best_scheme.name]):
-        for treatment in contract.treatments if contract.observations() is None else [None]:
-            yield problem.sampler(Numerics(scheme=scheme, treatment=treatment))
-
-
-def moments(sampler, fine, coarse, samples):
-    return sampler.sample(Batch(0, "test", Series(Term(fine, coarse)), 0, samples))[PRICE]
-
-
-def correction(sampler, level):
-    """With more samples where a handful of them would decide its variance."""
-    found = moments(sampler, level, level - 1, 2**19 >> level).correction
-    if found.kurtosis > found.samples / 10:
-        return moments(sampler, level, level - 1, 2**22 >> level).correction
-    return found
+            bumped, fault = plain.greek(greek), f"A {greek} of {{}}, not {{}}."
+            assert_hold([against(fault, value, error, bumped, 0.1 * unit, 0.01 * unit)])
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_levels_telescope(name):
-    for sampler in samplers(name):
-        as_coarse, alone = moments(sampler, 3, 1, 20_000), moments(sampler, 1, None, 100_000)
-        assert_same_mean(alone.fine, as_coarse.coarse, 0.5)
+    assert_hold(pair(name).telescoping())
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_declared_orders_hold(name):
-    """Over three levels, each must fall by at least 0.7 of its order, noise allowed for.
-
-    A user's payoff declares only the best that can be hoped for.
-    """
-    for sampler in samplers(name):
-        hierarchy = sampler.hierarchy()
-        if hierarchy.is_exact(0):
-            alone, finer = moments(sampler, 0, None, 100_000), moments(sampler, 3, None, 50_000)
-            assert_same_mean(alone.fine, finer.fine, 0.5)
-            continue
-        if sampler.contract.is_custom:
-            continue
-        level = next(k for k in range(hierarchy.first_level + 1, 9) if sampler.cost(Term(k)) >= 16)
-        first, last = (correction(sampler, k) for k in (level, level + 3))
-        noise = [4 * math.sqrt(one.variance / one.samples) for one in (first, last)]
-        allowed = (abs(first.mean) + noise[0]) * 8 ** (-0.7 * hierarchy.weak_order) + noise[1]
-        assert abs(last.mean) <= allowed + 1e-6
-        if (order := hierarchy.variance_order) and last.variance > 1e-9:
-            doubt = 1 + 2 * math.sqrt(first.kurtosis / first.samples + last.kurtosis / last.samples)
-            assert last.variance <= doubt * first.variance * 8 ** (-0.7 * order)
+    assert_hold(pair(name).orders())

@@ -12,7 +12,7 @@ from scipy.stats import norm
 import mlmc_dist as md
 from mlmc_dist.finance.part import Part
 from mlmc_dist.job.kinds import CONTRACTS, MODELS
-from tests.finance.conformance.parts import changed
+from mlmc_dist.parts.plain import changed
 from tests.finance.conformance.trial_parts import GAP, JUMPING, JUMPS, RISING
 from tests.support import CALL, GBM, assert_price, job, solve
 
