@@ -28,7 +28,7 @@ def meshes(levels):
 
 CASES = {
     "rod": ({"model": ROD}, rod_law, ROD_ASKED, (0.002, 0.0007, 0.008, 0.02)),
-    "rod-dear": ({"model": meshes(7)}, rod_law, ROD_ASKED, (0.008, 0.003, 0.03, 0.06)),
+    "rod-costs": ({"model": meshes(7)}, rod_law, ROD_ASKED, (0.008, 0.003, 0.03, 0.06)),
     "rod-loose": ({"model": meshes(7)}, rod_law, [("quantile", 0.95)], (0.1,)),
     "call": ({"model": GBM, "contract": CALL}, call_law, CALL_ASKED, (2, 0.002, 0.2, 0.3)),
     "call-euler": (
@@ -77,7 +77,7 @@ def calibrate(names, seeds):
         "| Case | Statistic | Asked | Realised | Stated | Bias | Worst | Converged | Cost |",
         end=" ",
     )
-    print("Dearest / cheapest |")
+    print("Costliest / cheapest |")
     print("|---" * 10 + "|")
     worst = 0.0
     for case in names:

@@ -7,7 +7,7 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.failures import failures_of
-from mlmc_dist.core.moments import Component, Moments, figures_of, moments_of, vectors_of
+from mlmc_dist.core.moments import Component, Moments, moments_of, quantities_of, vectors_of
 from mlmc_dist.core.reductions import Tally
 
 _OF_SPREAD = 1e-5  # a hundred times what single precision leaves on another type of CPU
@@ -25,7 +25,7 @@ def same_samples(a: Tally, b: Tally) -> bool:
     """
     if failures_of(a).dropped != failures_of(b).dropped:
         return True
-    if a.keys() != b.keys() or set(figures := list(figures_of(a))) != set(figures_of(b)):
+    if a.keys() != b.keys() or set(figures := list(quantities_of(a))) != set(quantities_of(b)):
         return False
     # A component near 0 is rounded like the largest of its vector.
     largest = {name: np.abs(one.correction.mean).max() for name, one in vectors_of(a).items()}

@@ -9,7 +9,7 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 
-RUNGS = 16
+BANDWIDTHS = 16
 """How many widths an indicator is smoothed over, each 1/√2 of the last."""
 
 STEP = 1 / 32
@@ -32,7 +32,7 @@ class Focus(NamedTuple):
 
     @property
     def half_widths(self) -> Doubles:
-        return np.multiply(self.reach, 0.5 ** (np.arange(RUNGS) / 2))
+        return np.multiply(self.reach, 0.5 ** (np.arange(BANDWIDTHS) / 2))
 
 
 @dataclass(frozen=True)

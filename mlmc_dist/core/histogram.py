@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlmc_dist.core.arrays import Doubles, Indices
-from mlmc_dist.core.bins import RUNGS, Bins, just_above
+from mlmc_dist.core.bins import BANDWIDTHS, Bins, just_above
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.quantity import NO_VALUES, Values
 from mlmc_dist.core.reductions import PackedCodec, register
@@ -24,7 +24,7 @@ class Sums(NamedTuple):
     the bins above an edge, is the square of the indicator's correction there."""
     foci: Doubles
     """Powers 1 to 4 of a correction. For each focus t: that of (x − t)⁺, that of 1(x > t), and for
-    each rung what smoothing adds to the latter."""
+    each bandwidth what smoothing adds to the latter."""
     squares: Doubles
     """[i, j] is the correction of x² to the power i, times that of x to the power j."""
 
@@ -33,7 +33,7 @@ class Sums(NamedTuple):
         edges, foci, weights = bins.edges, np.array(bins.foci).reshape(-1, 3), values.weights
         sums = cls(
             np.zeros((len(edges) + 1, 4)),
-            np.zeros((len(foci) * (RUNGS + 2), _POWERS)),
+            np.zeros((len(foci) * (BANDWIDTHS + 2), _POWERS)),
             np.zeros((_POWERS + 1, _POWERS + 1)),
         )
         parts, unit = values.parts, 1 / bins.spread
@@ -46,7 +46,7 @@ class Sums(NamedTuple):
 
     @property
     def by_focus(self) -> Doubles:
-        return self.foci.reshape(-1, RUNGS + 2, _POWERS)
+        return self.foci.reshape(-1, BANDWIDTHS + 2, _POWERS)
 
     def plus(self, other: "Sums") -> "Sums":
         if not (self.bins.size and other.bins.size):
@@ -162,14 +162,14 @@ def _probe(
             nearest = min(nearest, abs(gap))
         _add_powers(excess, 0.0, sums, 0)
         _add_powers(above, 0.0, sums, 1)
-        for rung in range(RUNGS):
-            if not nearest < half_widths[rung]:
+        for bandwidth in range(BANDWIDTHS):
+            if not nearest < half_widths[bandwidth]:
                 break
-            smooth, steepness = 0.0, 1 / half_widths[rung]
+            smooth, steepness = 0.0, 1 / half_widths[bandwidth]
             for j in range(len(parts)):
                 u = (parts[j, i] - at) * steepness
                 smooth += weights[j] * _smooth_step(min(max(u, -1.0), 1.0))
-            _add_powers(smooth, above, sums, rung + 2)
+            _add_powers(smooth, above, sums, bandwidth + 2)
 
 
 @kernel

@@ -207,13 +207,13 @@ class Component(NamedTuple):
         return f"component {self.number}" + (f" of {self.output}" if self.output != PRICE else "")
 
 
-Figure = str | Component
+QoI = str | Component
 """A number whose mean is estimated."""
 
 _NOTHING = TermMoments()
 
 
-def moments_of(tally: Tally, output: Figure = PRICE) -> TermMoments:
+def moments_of(tally: Tally, output: QoI = PRICE) -> TermMoments:
     """A number's moments; those of no samples, if it has none or the output is no number."""
     found = tally.get(output.output if isinstance(output, Component) else output)
     if not isinstance(found, TermMoments):
@@ -227,7 +227,7 @@ def vectors_of(tally: Tally) -> dict[str, TermMoments]:
     return {name: one for name, one in tally.items() if isinstance(one, TermMoments) and one.size}
 
 
-def figures_of(tally: Tally) -> Iterator[Figure]:
+def quantities_of(tally: Tally) -> Iterator[QoI]:
     """Every number whose mean the tally estimates."""
     for name, one in tally.items():
         if isinstance(one, TermMoments):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
-from mlmc_dist.core.moments import PRICE, Component, Figure
+from mlmc_dist.core.moments import PRICE, Component, QoI
 from mlmc_dist.core.parts import Parts
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.terms import REPLICATES, Batch, Term
@@ -97,10 +97,10 @@ class Hierarchy:
     """The bias falls at `weak_order` from the first levels on, so that they foretell the rest."""
     first_is_stable: bool = True
     """If that is not known of `first_level`, samples must find the first that is."""
-    is_dear: bool = False
+    is_expensive: bool = False
     """A sample may take seconds or hours, so that a level starts with a handful."""
-    most_unseen: Callable[[Term], float] | None = None
-    """A bound on the error from events that no sample has shown, if another figure gives one."""
+    zero_count_cap: Callable[[Term], float] | None = None
+    """A bound on the error from events that no sample has shown, if another quantity gives one."""
     components: Callable[[Component], "Hierarchy"] | None = None
     """What is known of each component of a vector output, such as a book's trades."""
     parts: Parts | None = None
@@ -109,7 +109,7 @@ class Hierarchy:
     @cached_property
     def check_level(self) -> int:
         """The level, of about a thousand steps, that must confirm a bias of no known order."""
-        if self.order_is_known or self.exact_level is not None or self.is_dear:
+        if self.order_is_known or self.exact_level is not None or self.is_expensive:
             return 0
         enough = self.cost(Term(0)) + _CHECK_STEPS
         levels = range(self.last_level)
@@ -117,17 +117,19 @@ class Hierarchy:
 
     @property
     def listed_level(self) -> int | None:
-        """The finest of dear levels whose costs are listed. It is the one to estimate."""
-        return self.exact_level if self.is_dear else None
+        """The finest of expensive levels whose costs are listed. It is the one to estimate."""
+        return self.exact_level if self.is_expensive else None
 
     def pilot(self, term: Term, usual: int) -> int:
         """The first samples of a term."""
         return usual
 
-    def of_figure(self, figure: Figure) -> "Hierarchy":
-        if isinstance(figure, Component) and self.components:
-            return self.components(figure)
-        is_price = figure == PRICE or (isinstance(figure, Component) and figure.output == PRICE)
+    def of_quantity(self, quantity: QoI) -> "Hierarchy":
+        if isinstance(quantity, Component) and self.components:
+            return self.components(quantity)
+        is_price = quantity == PRICE or (
+            isinstance(quantity, Component) and quantity.output == PRICE
+        )
         return self if is_price else self._of_other_outputs
 
     @cached_property

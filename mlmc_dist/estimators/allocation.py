@@ -12,6 +12,9 @@ from mlmc_dist.core.terms import Series, Term
 Counts = dict[Term, int]
 """How many samples each term should have in all."""
 
+GROWTH, WARY_GROWTH = 64, 8
+"""The most that N_l grows in one round, so that a poor V_l wastes little; and at high kurtosis."""
+
 _Key = TypeVar("_Key", Term, Series)
 
 
@@ -82,6 +85,12 @@ def for_budget(variances: Sequence[float], costs: Sequence[float], budget: float
         return [max(2, math.ceil(budget / len(costs) / cost)) for cost in costs]
     shares = (math.sqrt(v / c) / total for v, c in zip(variances, costs, strict=True))
     return [max(2, math.ceil(budget * share)) for share in shares]
+
+
+def within(counts: list[float], costs: Iterable[float], limit: float) -> list[float]:
+    """In the same proportions, at a cost of no more than `limit`."""
+    cost = sum(n * c for n, c in zip(counts, costs, strict=True))
+    return [n * limit / cost for n in counts] if cost > limit else counts
 
 
 @dataclass(frozen=True)

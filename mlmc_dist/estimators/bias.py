@@ -14,7 +14,7 @@ import numpy as np
 
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
-from mlmc_dist.estimators.variance import Level, corrections, event_size
+from mlmc_dist.estimators.variance import BEYOND_DOUBT, Level, corrections, event_size
 
 _ORDERS = np.geomspace(0.35, 2.5, 24)  # the α that continuation averages over
 _ORDER_SPREAD = 0.35  # of log α about its guess, before any mean is seen
@@ -231,7 +231,7 @@ class Robust(Rule):
         if not math.isnan(self.given.alpha):
             return self.given.alpha
         refinement, theory = self.hierarchy.refinement, self.hierarchy.weak_order
-        clear = [one for one in corrections(levels) if abs(one.mean) > 4 * self.noise(one)][-3:]
+        clear = [x for x in corrections(levels) if abs(x.mean) > BEYOND_DOUBT * self.noise(x)][-3:]
         if len(clear) < 2:
             return (theory or 1.0) if self.hierarchy.order_is_known else 0.5
 

@@ -7,10 +7,9 @@ from typing import NamedTuple
 from mlmc_dist.core.ledger import Ledger
 from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.estimators.estimate import Total
+from mlmc_dist.estimators.variance import BEYOND_DOUBT
 
 UNKNOWN = Total(math.nan, math.nan)
-
-_BEYOND_DOUBT = 4  # standard errors
 
 
 def as_price(ledger: Ledger, output: str) -> Ledger:
@@ -40,7 +39,7 @@ class Bracket(NamedTuple):
         """For the larger of the price and a known value."""
 
         def raised(bound: Total) -> Total:
-            if floor > bound.value + _BEYOND_DOUBT * bound.std_error:
+            if floor > bound.value + BEYOND_DOUBT * bound.std_error:
                 return Total(floor, 0.0)
             return bound._replace(value=floor) if floor > bound.value else bound
 

@@ -7,14 +7,21 @@ held back to run beside the expensive, and a last round spares the most expensiv
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 from functools import cached_property
 from itertools import takewhile
 from typing import ClassVar, NamedTuple
 
 from mlmc_dist.core.terms import REPLICATES, Term, telescope
-from mlmc_dist.estimators.allocation import Counts, difficulty, for_variance, on_top
-from mlmc_dist.estimators.error_budget import GROWTH, WARY_GROWTH, ErrorBudget
+from mlmc_dist.estimators.allocation import (
+    GROWTH,
+    WARY_GROWTH,
+    Counts,
+    difficulty,
+    for_variance,
+    on_top,
+    within,
+)
+from mlmc_dist.estimators.loop import Multilevel, next_round
 from mlmc_dist.estimators.trend import Trend
 from mlmc_dist.estimators.variance import FEWEST_POINTS, Level, corrections
 
@@ -45,107 +52,20 @@ class Forecast(NamedTuple):
 
     variances: list[float]
     costs: list[float]
-    unseen: list[float]
-    """The allowance for unseen events, times the samples that it was made for."""
+    bounds: list[float]
+    """U, where √U / N is the zero-count bound."""
 
     def cost(self, counts: Sequence[float]) -> float:
         return math.fsum(n * c for n, c in zip(counts, self.costs, strict=True))
 
     def counts(self, target: float, have: Sequence[int], spared: Sequence[int] = ()) -> list[float]:
-        return on_top(self.variances, self.costs, target, self.unseen, have, spared)
+        return on_top(self.variances, self.costs, target, self.bounds, have, spared)
 
     def as_seen(self) -> "Forecast":
-        return self._replace(unseen=[0.0] * len(self.unseen))
+        return self._replace(bounds=[0.0] * len(self.bounds))
 
 
-@dataclass(frozen=True)
-class Round:
-    levels: Sequence[Level]
-    forecast: Forecast
-    target: float
-    """The variance to reach."""
-    counted_costs: Sequence[float]
-    """Of a sample of each term of the forecast, as `max_cost` counts it."""
-    max_cost: float
-
-    def beside(self, new: Sequence[Term]) -> Counts:
-        """A share of the foreseen samples, for the levels so far and for the next to come."""
-        variances, costs, _ = self.forecast
-        # The allowances of few samples soon fall, and are no reason to commit to more.
-        best = for_variance(variances, costs, self.target)
-        share = _WITH_FINEST if len(self.levels) + len(new) == len(costs) else _EARLY
-        counts = self._affordable([share * n for n in best], _WITH_FINEST)
-        first = zip(new, map(int, counts[len(self.levels) :]), strict=False)
-        return self._grown(counts, is_last=False) | dict(first)
-
-    def towards_target(self) -> Counts:
-        """When no level is to come."""
-        forecast, have = self.forecast, [level.samples for level in self.levels]
-        cost, target = forecast.cost, _SPARE * self.target
-        counts, seen = forecast.counts(target, have), forecast.as_seen().counts(target, have)
-        if cost(counts) > _GUESSED * cost(seen) and (part := self._test_guesses(seen, counts)):
-            return part
-        share = max(1 - 1.5 * self._doubt(counts), 1.6 * cost(have) / cost(counts))
-        if share < 1 - 1.5 * _KNOWN and (part := self._part([share * n for n in counts])):
-            return part
-        limit = cost(counts) + DETOUR * cost(have)
-        costliest = sorted(range(len(have)), key=lambda k: -forecast.costs[k])
-        for spared in range(1, len(have)):
-            if not cost(other := forecast.counts(target, have, costliest[:spared])) <= limit:
-                break
-            counts = other
-        return self._grown(self._affordable(counts), is_last=True)
-
-    def _test_guesses(self, seen: Sequence[float], counts: Sequence[float]) -> Counts:
-        """Where allowances would decide the cost, a few more samples may show them too large."""
-        steps = [
-            min(n, _STEP * level.samples) if level.allowance > level.observed else 0.0
-            for level, n in zip(self.levels, counts, strict=True)
-        ]
-        if not any(n > 1.5 * level.samples for level, n in zip(self.levels, steps, strict=True)):
-            return {}
-        return self._part([max(_WITH_FINEST * a, b) for a, b in zip(seen, steps, strict=True)])
-
-    def _part(self, counts: list[float]) -> Counts:
-        return self._grown(self._affordable(counts), is_last=False)
-
-    def _doubt(self, counts: Sequence[float]) -> float:
-        """The standard error of the cost of these counts, as a share of it."""
-        parts = [n * c for n, c in zip(counts, self.forecast.costs, strict=True)]
-        kurtoses = (x.moments.correction.kurtosis for x in self.levels)
-        doubts = (
-            math.sqrt(max(2.0, k - 1) / x.samples) if k > 0 else 1.0
-            for k, x in zip(kurtoses, self.levels, strict=True)
-        )
-        return math.hypot(*(a * b for a, b in zip(parts, doubts, strict=True))) / sum(parts)
-
-    def _affordable(self, counts: list[float], share: float = 1.0) -> list[float]:
-        """Within that share of `max_cost`, in the same proportions."""
-        whole = sum(n * c for n, c in zip(counts, self.counted_costs, strict=True))
-        limit = self.max_cost * share
-        return [n * limit / whole for n in counts] if whole > limit else counts
-
-    def _grown(self, counts: Sequence[float], *, is_last: bool) -> Counts:
-        """Those of the counts that are more than the levels have, within the limits on growth."""
-        wanted = {}
-        for level, n in zip(self.levels, counts, strict=False):
-            has_high_kurtosis = not 0 < 4 * level.moments.correction.kurtosis < level.samples
-            most = (WARY_GROWTH if has_high_kurtosis else GROWTH) * level.samples
-            if (samples := _in_points(level, min(n, most), is_last=is_last)) > level.samples:
-                wanted[level.term] = samples
-        return wanted
-
-
-def _in_points(level: Level, samples: float, *, is_last: bool) -> int:
-    """Sobol points show their gain in powers of two. A level that has shown none is spared that."""
-    if not level.moments.replicates or samples <= max(FEWEST_POINTS, level.samples):
-        return math.ceil(samples)
-    if is_last and not level.is_quasi_random:
-        return REPLICATES * math.ceil(samples / REPLICATES)
-    return int(2 ** (math.ceil if is_last else math.floor)(math.log2(samples)))
-
-
-class ExpensiveSamples(ErrorBudget):
+class ExpensiveSamples(Multilevel):
     patience: ClassVar[int] = 2**15
     cost_name: ClassVar[str] = ""
 
@@ -160,7 +80,7 @@ class ExpensiveSamples(ErrorBudget):
     @property
     def has_diverged(self) -> bool:
         is_last = self._is_stalled or (self._is_growing and not self.can_refine)
-        return is_last and not self._wanted()
+        return is_last and not next_round(self)
 
     def explore(self) -> Counts | None:
         if self.lacks_variance:
@@ -178,13 +98,24 @@ class ExpensiveSamples(ErrorBudget):
         return None
 
     def allocate(self) -> Counts:
-        return self._refine() if self.coming() else self._top_up()
+        if self.coming():
+            return self._grown(self._share_of_foreseen, is_last=False)
+        if self._variance > self.variance_budget:
+            return self._towards_target()
+        if self._is_doubtful:
+            return self._probe()
+        return self._trend.wanted() if self._is_open else {}
 
     def is_biased(self, *, beyond_doubt: bool) -> bool:
-        return False
+        return bool(self.coming())
 
-    def _wanted(self) -> Counts:
-        return self.allocate() if (first := self.explore()) is None else first
+    def add_levels(self) -> Counts:
+        new = zip(
+            self.pilots(self._next_terms()).items(),
+            self._share_of_foreseen[len(self.levels) :],
+            strict=False,
+        )
+        return {term: max(first, min(int(n), 2 * _MOST_FIRST)) for (term, first), n in new}
 
     def pilots(self, terms: Sequence[Term]) -> Counts:
         """Fewer as the root of the cost, as they will be in the end."""
@@ -197,7 +128,7 @@ class ExpensiveSamples(ErrorBudget):
         return range(self.finest + 1, self._foreseen_level + 1)
 
     def need(self) -> float:
-        variances, costs, _ = self._forecast(self._terms_to(self._foreseen_level))
+        variances, costs, _ = self._forecast(self.terms_to(self._foreseen_level))
         return difficulty(variances, costs) ** 2 / self.variance_budget
 
     @property
@@ -276,9 +207,9 @@ class ExpensiveSamples(ErrorBudget):
     @cached_property
     def _costs_of_refining(self) -> tuple[float, float]:
         """The run's cost without one more level and with it, if there were no bias."""
-        now, then = self._forecast([]), self._forecast(self._terms_to(self.finest + 1))
+        now, then = self._forecast([]), self._forecast(self.terms_to(self.finest + 1))
         *_, before, last = then.variances
-        then.unseen[-1] = now.unseen[-1] * (last / before if before else 1.0)
+        then.bounds[-1] = now.bounds[-1] * (last / before if before else 1.0)
         have, target = [level.samples for level in self.levels], self.reachable**2
         return now.cost(now.counts(target, have)), then.cost(then.counts(target, [*have, FEWEST]))
 
@@ -301,7 +232,7 @@ class ExpensiveSamples(ErrorBudget):
 
     def _next_terms(self) -> list[Term]:
         """The next level, and any others to come that take hardly longer."""
-        cost, terms = self.rule.hierarchy.cost, self._terms_to(self._foreseen_level)
+        cost, terms = self.rule.hierarchy.cost, self.terms_to(self._foreseen_level)
         return [*takewhile(lambda x: cost(x) <= 2 * cost(terms[0]), terms)]
 
     def _forecast(self, further: Sequence[Term]) -> Forecast:
@@ -313,25 +244,76 @@ class ExpensiveSamples(ErrorBudget):
         variances += [variances[-1] * fall ** (k + 1) for k in range(len(further))]
         cost, finest = self.rule.hierarchy.cost, self.levels[-1].term
         costs += [costs[len(terms) - 1] * cost(term) / cost(finest) for term in further]
-        unseen = [x.allowance * x.samples for x in terms] + [0.0] * len(further)
-        return Forecast(variances, costs, unseen)
+        bounds = [x.allowance * x.samples for x in terms] + [0.0] * len(further)
+        return Forecast(variances, costs, bounds)
 
-    def _round(self) -> Round:
-        further, limit = self._terms_to(self._foreseen_level), self.max_cost or math.inf
-        costs = [*map(self.rule.hierarchy.cost, [*(x.term for x in self.levels), *further])]
-        return Round(self.levels, self._forecast(further), self.variance_budget, costs, limit)
+    # The rounds.
 
-    def _refine(self) -> Counts:
-        wanted = self._round().beside(new := self._next_terms())
-        pilots = self.pilots(new).items()
-        return wanted | {term: max(n, min(wanted[term], 2 * _MOST_FIRST)) for term, n in pilots}
+    @cached_property
+    def _share_of_foreseen(self) -> list[float]:
+        """While levels are to come. The zero-count bounds will soon fall, and are left out."""
+        variances, costs, _ = self._forecast(further := self.terms_to(self._foreseen_level))
+        share = _WITH_FINEST if len(self._next_terms()) == len(further) else _EARLY
+        best = for_variance(variances, costs, self.variance_budget)
+        return self._affordable([share * n for n in best], _WITH_FINEST)
 
-    def _top_up(self) -> Counts:
-        if self._variance > self.variance_budget:
-            return self._round().towards_target()
-        if self._is_doubtful:
-            return self._probe()
-        return self._trend.wanted() if self._is_open else {}
+    def _towards_target(self) -> Counts:
+        """When no level is to come."""
+        forecast, have = self._forecast([]), [level.samples for level in self.levels]
+        cost, target = forecast.cost, _SPARE * self.variance_budget
+        counts, seen = forecast.counts(target, have), forecast.as_seen().counts(target, have)
+        if cost(counts) > _GUESSED * cost(seen) and (part := self._test_guesses(seen, counts)):
+            return part
+        share = max(1 - 1.5 * self._doubt(counts), 1.6 * cost(have) / cost(counts))
+        if share < 1 - 1.5 * _KNOWN and (part := self._part([share * n for n in counts])):
+            return part
+        limit = cost(counts) + DETOUR * cost(have)
+        costliest = sorted(range(len(have)), key=lambda k: -forecast.costs[k])
+        for spared in range(1, len(have)):
+            if not cost(other := forecast.counts(target, have, costliest[:spared])) <= limit:
+                break
+            counts = other
+        return self._grown(self._affordable(counts), is_last=True)
+
+    def _test_guesses(self, seen: Sequence[float], counts: Sequence[float]) -> Counts:
+        """Where allowances would decide the cost, a few more samples may show them too large."""
+        steps = [
+            min(n, _STEP * level.samples) if level.allowance > level.observed else 0.0
+            for level, n in zip(self.levels, counts, strict=True)
+        ]
+        if not any(n > 1.5 * level.samples for level, n in zip(self.levels, steps, strict=True)):
+            return {}
+        return self._part([max(_WITH_FINEST * a, b) for a, b in zip(seen, steps, strict=True)])
+
+    def _part(self, counts: list[float]) -> Counts:
+        return self._grown(self._affordable(counts), is_last=False)
+
+    def _doubt(self, counts: Sequence[float]) -> float:
+        """The standard error of the cost of these counts, as a share of it."""
+        parts = [n * c for n, c in zip(counts, self._forecast([]).costs, strict=True)]
+        kurtoses = (x.moments.correction.kurtosis for x in self.levels)
+        doubts = (
+            math.sqrt(max(2.0, k - 1) / x.samples) if k > 0 else 1.0
+            for k, x in zip(kurtoses, self.levels, strict=True)
+        )
+        return math.hypot(*(a * b for a, b in zip(parts, doubts, strict=True))) / sum(parts)
+
+    def _affordable(self, counts: list[float], share: float = 1.0) -> list[float]:
+        """Within that share of `max_cost`, in the same proportions."""
+        terms = [*(x.term for x in self.levels), *self.terms_to(self._foreseen_level)]
+        return within(
+            counts, map(self.rule.hierarchy.cost, terms), (self.max_cost or math.inf) * share
+        )
+
+    def _grown(self, counts: Sequence[float], *, is_last: bool) -> Counts:
+        """Those of the counts that are more than the levels have, within the limits on growth."""
+        wanted = {}
+        for level, n in zip(self.levels, counts, strict=False):
+            has_high_kurtosis = not 0 < 4 * level.moments.correction.kurtosis < level.samples
+            most = (WARY_GROWTH if has_high_kurtosis else GROWTH) * level.samples
+            if (samples := _in_points(level, min(n, most), is_last=is_last)) > level.samples:
+                wanted[level.term] = samples
+        return wanted
 
     def least_cost(self, levels: Sequence[int]) -> float:
         hierarchy, (*first, last) = self.rule.hierarchy, levels
@@ -342,3 +324,12 @@ class ExpensiveSamples(ErrorBudget):
     @property
     def cost_unit(self) -> float:
         return self.rule.hierarchy.cost(Term(0)) / _LEAST_STEPS
+
+
+def _in_points(level: Level, samples: float, *, is_last: bool) -> int:
+    """Sobol points show their gain in powers of two. A level that has shown none is spared that."""
+    if not level.moments.replicates or samples <= max(FEWEST_POINTS, level.samples):
+        return math.ceil(samples)
+    if is_last and not level.is_quasi_random:
+        return REPLICATES * math.ceil(samples / REPLICATES)
+    return int(2 ** (math.ceil if is_last else math.floor)(math.log2(samples)))

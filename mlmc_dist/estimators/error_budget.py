@@ -1,5 +1,5 @@
 """One quantity of interest beside its target ε: how ε² is shared between the variance and the bias,
-and the steps of Giles' algorithm that follow for random samples."""
+whether the target is met, and what that will cost."""
 
 import math
 from collections.abc import Sequence
@@ -8,17 +8,13 @@ from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
 from mlmc_dist.core.terms import Term, telescope
-from mlmc_dist.estimators.allocation import Counts, difficulty, for_variance
+from mlmc_dist.estimators.allocation import WARY_GROWTH, Counts, difficulty
 from mlmc_dist.estimators.bias import Bias, Rule
 from mlmc_dist.estimators.estimate import total
 from mlmc_dist.estimators.variance import Level, corrections, heavy_level, tail_error, tail_of
 
-GROWTH, WARY_GROWTH = 64, 8
-"""The most that N_l grows in one round, so that a poor V_l wastes little; and at high kurtosis."""
-
 _LEAST_RMSE = 1e-100  # so that an estimate of exactly 0 still has a target that can be squared
 _ZERO_COST = 2**28  # steps to spend on telling a price from 0, or a relative target has no end
-_BLIND_COST = 2**24  # steps to spend on a level in search of any variance at all
 _MANY_SAMPLES = 2**20  # before a zero-count bound may make a run hopeless: it often shrinks
 _CHECK_SHARE = 8  # pilots' samples for one of the check's, which are far longer
 _CHECKED_BIAS = 0.5  # of ε: a check's own noise counts in it, so √θ would fail good grids
@@ -78,46 +74,6 @@ class ErrorBudget:
     is_leading: bool = True
     """False for a vector's components, except as the one that stands for it."""
 
-    # The steps.
-
-    def explore(self) -> Counts | None:
-        if self.lacks_variance:
-            if self._awaits_check:  # the finer grid may show what these miss
-                return {}
-            blind = (x for x in self.levels if x.samples * x.sample_cost < _BLIND_COST)
-            return {level.term: WARY_GROWTH * level.samples for level in blind}
-        if self.can_refine and self._has_failed_check:
-            return self.pilots(self._terms_to(min(self.rule.check_level, self.max_level)))
-        return {} if self._has_vague_check else None
-
-    def allocate(self) -> Counts:
-        levels, terms = self.levels, self.rule.weighted(self.levels)
-        V, C = self.rule.planning_variances(terms), self.rule.costs(levels)
-        U, N = [x.allowance * x.samples for x in terms], [x.samples for x in terms]
-        if sum((v + u / n) / n for v, u, n in zip(V, U, N, strict=True)) < self.variance_budget:
-            return {}
-        best = for_variance(V, C, 0.99 * self.variance_budget, U)  # to spare most last rounds
-        cost = sum(n * level.sample_cost for n, level in zip(best, levels, strict=True))
-        if self.max_cost and cost > self.max_cost:  # or the limit on growth would even them out
-            best = [n * self.max_cost / cost for n in best]
-        short = [(level, n) for level, n in zip(levels, best, strict=True) if n > level.samples]
-        growth = WARY_GROWTH if any(level.has_high_kurtosis for level, _ in short) else GROWTH
-        return {level.term: math.ceil(min(n, growth * level.samples)) for level, n in short}
-
-    def is_biased(self, *, beyond_doubt: bool) -> bool:
-        bias = self.bias.sure if beyond_doubt else self.bias.tested
-        return self.can_refine and not bias <= self.bias_budget
-
-    def add_levels(self) -> Counts:
-        return self.pilots(self._terms_to(max([self.finest + 1, *self.coming()[:-1]])))
-
-    def pilots(self, terms: Sequence[Term]) -> Counts:
-        """The first samples of some terms."""
-        known = self.rule.hierarchy
-        return {
-            x: self.granule if known.is_certain(x) else known.pilot(x, self.pilot) for x in terms
-        }
-
     # The shares of ε².
 
     @cached_property
@@ -165,17 +121,17 @@ class ErrorBudget:
     @property
     def is_unconfirmed(self) -> bool:
         """Whether the run may not yet end on its estimate of the bias."""
-        return self._awaits_check
+        return self.awaits_check
 
     @property
-    def _awaits_check(self) -> bool:
+    def awaits_check(self) -> bool:
         return self.check is None and self.finest < self.rule.check_level and self.extrapolates
 
     def check_samples(self) -> Counts:
-        if self.check and self._has_vague_check:
+        if self.check and self.has_vague_check:
             return {self.check.term: WARY_GROWTH * self.check.samples}
         samples = self.granule * math.ceil(self.pilot / _CHECK_SHARE / self.granule)
-        return {Term(self.rule.check_level, self.finest): samples} if self._awaits_check else {}
+        return {Term(self.rule.check_level, self.finest): samples} if self.awaits_check else {}
 
     @property
     def best_bias(self) -> float:
@@ -189,14 +145,14 @@ class ErrorBudget:
         return self.rule.checked_bias(self.levels, self.check) if self.check else 0.0
 
     @property
-    def _has_failed_check(self) -> bool:
+    def has_failed_check(self) -> bool:
         return self._checked_bias > _CHECKED_BIAS * self.reachable
 
     @property
-    def _has_vague_check(self) -> bool:
+    def has_vague_check(self) -> bool:
         """Whether it may have failed by its noise. That matters where no level can be added."""
         noise = self.check.std_error if self.check else 0.0
-        return self._has_failed_check and 2 * noise > self.bias_budget
+        return self.has_failed_check and 2 * noise > self.bias_budget
 
     # The state of the levels.
 
@@ -233,7 +189,7 @@ class ErrorBudget:
         """The least rmse that rounding cannot spoil."""
         return self.rule.hierarchy.precision * math.sqrt(self.levels[-1].moments.fine.variance)
 
-    def _terms_to(self, last: int) -> Sequence[Term]:
+    def terms_to(self, last: int) -> Sequence[Term]:
         return telescope(range(self.finest, last + 1))[1:]
 
     # The forecast.

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from mlmc_dist.core.ledger import Entry
-from mlmc_dist.core.moments import Component
+from mlmc_dist.core.moments import QoI
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bias import Rates, Rule
@@ -76,15 +76,15 @@ def summarise(
     entries: Sequence[tuple[Term, Entry]],
     rule: Rule,
     cost: float,
-    read: Callable[[Component], tuple[float, float, float]] | None = None,
+    read: Callable[[QoI], tuple[float, float, float]] | None = None,
 ) -> Estimate:
     """Add up the terms of one telescoping sum. It has no price until each has been sampled.
 
-    `read` gives a component's value, standard error and bias, if not as the plain sum has them.
+    `read` gives another output's value, standard error and bias, if not as the plain sum does.
     """
 
-    def plainly(component: Component) -> tuple[float, float, float]:
-        own = read_levels(entries, hierarchy, component)
+    def plainly(quantity: QoI) -> tuple[float, float, float]:
+        own = read_levels(entries, hierarchy, quantity)
         return *total(rule.weighted(own)), rule.bias(own).plain
 
     hierarchy = rule.hierarchy
@@ -97,9 +97,9 @@ def summarise(
     if std_error > 0:
         samples = finest.moments.fine.variance / std_error**2
         standard_cost = samples * hierarchy.cost(Term(finest.term.fine))
-    others = {name: read_levels(entries, hierarchy, name) for name in outputs_of(entries)}
-    outputs = {name: total(rule.weighted(own)) for name, own in others.items()}
-    biases = {name: rule.bias(own).plain for name, own in others.items()}
+    others = {name: (read or plainly)(name) for name in outputs_of(entries)}
+    outputs = {name: Total(value, error) for name, (value, error, _) in others.items()}
+    biases = {name: bias for name, (_, _, bias) in others.items()}
     bias, rates = rule.bias(levels).plain, rule.rates(levels)
     estimate = Estimate(
         COMPLETE, cost, terms, price, std_error, bias, rates, standard_cost, outputs, biases

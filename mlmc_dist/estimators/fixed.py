@@ -10,11 +10,9 @@ from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.terms import Series, telescope
 from mlmc_dist.estimators.bias import Rule, fit
 from mlmc_dist.estimators.estimate import Estimate, summarise
-from mlmc_dist.estimators.variance import Level, corrections, tagged
+from mlmc_dist.estimators.variance import BEYOND_DOUBT, Level, corrections, tagged
 
 _HIGH_KURTOSIS = 100
-INCONSISTENT = 4
-"""Standard errors between two means of one level, beyond which they differ by more than chance."""
 
 
 @dataclass(frozen=True)
@@ -48,7 +46,7 @@ class Convergence(Fixed):
             f"Level {level.term.coarse} has one mean as a fine level and another as a coarse one "
             f"({gap:.3g} standard errors apart), so the sum does not telescope."
             for level, gap in zip(estimate.levels, consistency(estimate.levels), strict=True)
-            if gap > INCONSISTENT
+            if gap > BEYOND_DOUBT
         ]
         if not finer or self.rule.hierarchy.is_certain(finer[-1].term):
             return found

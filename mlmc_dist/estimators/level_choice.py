@@ -1,4 +1,4 @@
-"""Which levels to use, from pilot samples: the coarsest stable one, and the best subset.
+"""Which levels to use, from pilot samples: the best subset, and the level to start on.
 
 An estimator's variance × cost is the square of its difficulty, Σ √(V C) over its terms. So the
 least difficult way to reach a level goes through the least difficult way to reach a coarser one,
@@ -19,14 +19,16 @@ from mlmc_dist.core.ledger import Entry, Ledger
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy, Sampler
-from mlmc_dist.core.terms import Batch, Series, Term
-from mlmc_dist.estimators.variance import Level, read_levels, tagged
+from mlmc_dist.core.terms import Batch, Series, Term, telescope
+from mlmc_dist.estimators.allocation import Counts, difficulty
+from mlmc_dist.estimators.variance import Level, has_high_kurtosis, read_levels, tagged
 from mlmc_dist.estimators.vectors import leading
 
 PILOT, STABILITY = "pilot", "scout"
 """The tags of the samples that choose a subset, and of those that find the first stable level."""
 
 _STABILITY_SAMPLES = 128  # an unstable level shows in a few paths
+_WORTHWHILE = 0.85  # of the cost that is left, for a later start: the variances are noisy
 _WILD = 4  # times the spread of the payoffs on finer levels, which noise does not reach
 _OVERFLOWN = 1e200  # stands for a sum that is not finite, which no ledger may hold
 
@@ -78,9 +80,9 @@ def all_terms(levels: Sequence[int]) -> list[Term]:
 
 def read_pilots(entries: Mapping[Term, Entry], hierarchy: Hierarchy) -> dict[Term, Level]:
     """A term's fine side also serves as a pilot of that level alone."""
-    figure = leading(entries.items(), PRICE)
+    quantity = leading(entries.items(), PRICE)
     entries = {
-        term: entry._replace(tally={PRICE: moments_of(entry.tally, figure)})
+        term: entry._replace(tally={PRICE: moments_of(entry.tally, quantity)})
         for term, entry in entries.items()
     }
     pilots = dict(entries)
@@ -96,6 +98,49 @@ def read_pilots(entries: Mapping[Term, Entry], hierarchy: Hierarchy) -> dict[Ter
         return read_levels([*beneath, (term, pilots[term])], hierarchy)[-1]
 
     return {term: read(term) for term in pilots}
+
+
+def later_start(
+    sums: Sequence[tuple[Sequence[Level], float]],
+    hierarchy: Hierarchy,
+    foreseen: int,
+    max_level: int,
+    most_samples: int,
+    room: float,
+) -> Counts:
+    """The first samples of a better level to start on, and of any that must follow; else nothing.
+
+    A level that resembles the next in its mean may not in its tail, and then the terms up to it
+    cost more than they save. The `sums` share their samples, and each has a target.
+    """
+    levels, exact = sums[0][0], hierarchy.exact_level
+    spent, finest = [x.samples * x.sample_cost for x in levels], levels[-1].term.fine
+
+    def last(start: int, foreseen: int = 0) -> int:
+        level = max(finest, levels[start].term.fine + 2, foreseen)  # two corrections show the bias
+        return level if exact is None else min(level, max(exact, finest))
+
+    def cost(start: int, own: Sequence[Level], rmse: float) -> float:
+        """A level that is still to come is taken to be as hard as the last."""
+        V, C = [x.observed for x in own[start:]], [x.sample_cost for x in own[start:]]
+        coming = (last(start, foreseen) - finest) * math.sqrt(V[-1] * C[-1])
+        if start:
+            V[0], term = own[start].moments.fine.variance, own[start].term
+            C[0] *= hierarchy.cost(Term(term.fine)) / hierarchy.cost(term)
+        return ((difficulty(V, C) + coming) / rmse) ** 2
+
+    def left(start: int) -> float:
+        kept = sum(spent[start + 1 :] if start else spent)
+        return max(max(cost(start, *x) for x in sums) - kept, spent[start] if start else 0.0)
+
+    hardest, _ = max(sums, key=lambda one: cost(0, *one))
+    starts = (k for k in range(1, len(levels)) if not has_high_kurtosis(hardest[k].moments.fine))
+    best = min((k for k in starts if last(k) <= max_level), key=left, default=0)
+    if not (best and left(best) < _WORTHWHILE * left(0) and 8 * sum(spent) < room):
+        return {}
+    first, samples = levels[best], min(levels[-1].samples, most_samples)
+    new = enumerate(telescope(range(finest, last(best) + 1))[1:], 1)
+    return {Term(first.term.fine): first.samples} | {x: max(2, samples >> k) for k, x in new}
 
 
 # The coarsest stable level, where no theory gives it.

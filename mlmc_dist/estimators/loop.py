@@ -3,153 +3,95 @@
 Level l has N_l samples of its correction, each of variance V_l and cost C_l. The mean square error
 of their sum is Σ V_l / N_l + bias². It must end below ε², of which the bias may take a share θ.
 
-The runtime does the looping: it samples what `plan` asks for, and calls it again, until it asks for
-no more. A variant is another way of taking the four `Steps`:
+The runtime samples what a round asks for, and then asks for the next, until one asks for nothing.
+`Multilevel` takes the four steps as the paper does. A variant takes some of them otherwise:
 
-    error_budget.py   random samples
-    sobol.py          Sobol points
-    continuation.py   samples that take seconds or hours
-    job/exercise      early exercise, where a finer level is a finer fit
+    sobol.py                   Sobol points, which are doubled
+    continuation.py            expensive samples, which approach ε in several rounds
+    unbiased.py                randomised levels, which leave no bias
+    job/exercise/refining.py   early exercise, where a finer level is a finer fit
 
-`pilot.py` runs the loop once to design a second run, and `statistics/` runs it on each statistic.
+`statistics/` runs the loop on each statistic's influence function, and `pilot.py` runs it once to
+design a second run.
 """
 
 import math
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
-from functools import partial
+from collections.abc import Sequence
 from typing import Protocol
 
-from mlmc_dist.core.lanes import Estimator, Plan
-from mlmc_dist.core.ledger import Ledger, spent
-from mlmc_dist.core.moments import PRICE, Figure
-from mlmc_dist.core.terms import telescope
-from mlmc_dist.estimators.allocation import BudgetCap, Counts, most_of, series_of
-from mlmc_dist.estimators.bias import Rule
-from mlmc_dist.estimators.error_budget import ErrorBudget, Target
-from mlmc_dist.estimators.estimate import Estimate
-from mlmc_dist.estimators.level_choice import first_stable_level, stability_pilot
-from mlmc_dist.estimators.quantities import Quantities
-from mlmc_dist.estimators.variance import tagged
-from mlmc_dist.estimators.verdict import verdict
+from mlmc_dist.core.terms import Term
+from mlmc_dist.estimators.allocation import GROWTH, WARY_GROWTH, Counts, for_variance, within
+from mlmc_dist.estimators.error_budget import ErrorBudget
+
+_BLIND_COST = 2**24  # steps to spend on a level in search of any variance at all
+
+
+def next_round(steps: "Steps") -> Counts:
+    """The samples N_l that each level should have after one more round."""
+    # 1. Estimate the variances V_l.
+    if (N := steps.explore()) is not None:
+        return N
+    # 2. Allocate N_l = √(V_l / C_l) Σ √(V C) / ((1 − θ) ε²).
+    N = steps.allocate()
+    # 3. Test whether the bias is above √θ ε. While samples are to come, noise must not pass for it.
+    if steps.is_biased(beyond_doubt=bool(N)):
+        # 4. Add level L + 1.
+        N |= steps.add_levels()
+    return N
 
 
 class Steps(Protocol):
-    """The algorithm's steps, for one quantity of interest as its samples stand."""
+    """For one quantity of interest, as its samples stand."""
 
     def explore(self) -> Counts | None:
         """The samples to take before V_l and the bias can be trusted; None once they can."""
 
     def allocate(self) -> Counts:
-        """Those N_l that must rise, if Σ V_l / N_l is to fall to (1 − θ) ε²."""
+        """Those N_l that must rise."""
 
     def is_biased(self, *, beyond_doubt: bool) -> bool:
-        """Whether the bias is above √θ ε, and a finer level may be added."""
+        """Whether the bias calls for a finer level."""
 
     def add_levels(self) -> Counts:
         """The first samples of level L + 1, and of any more that are sure to follow."""
 
 
-def next_round(steps: Steps) -> Counts:
-    """The samples that each level should have after one more round. Asking for none ends a run."""
-    # 1. Estimate the variances V_l.
-    if (N := steps.explore()) is not None:
-        return N
-    # 2. Allocate N_l in proportion to √(V_l / C_l).
-    N = steps.allocate()
-    # 3. Test the bias. While samples are still to come, noise must not pass for it.
-    if steps.is_biased(beyond_doubt=bool(N)):
-        # 4. Add a level.
-        N |= steps.add_levels()
-    return N
+class Multilevel(ErrorBudget):
+    """The steps for random samples. V_l is from `variance.py`, and the bias from `bias.py`."""
 
+    def explore(self) -> Counts | None:
+        if self.lacks_variance:
+            if self.awaits_check:  # the finer grid may show what these miss
+                return {}
+            blind = (x for x in self.levels if x.samples * x.sample_cost < _BLIND_COST)
+            return {level.term: WARY_GROWTH * level.samples for level in blind}
+        if self.can_refine and self.has_failed_check:
+            return self.pilots(self.terms_to(min(self.rule.check_level, self.max_level)))
+        return {} if self.has_vague_check else None
 
-class Judge(Estimator, Protocol):
-    """An estimator of one price."""
-
-    def judge(self, ledger: Ledger) -> Estimate: ...
-
-
-@dataclass(frozen=True)
-class Adaptive:
-    """The algorithm as an estimator: a pilot, and then rounds for every quantity of interest."""
-
-    rule: Rule
-    target: Target
-    pilot: int
-    first_levels: tuple[int, ...]
-    """The levels to start with. Further ones follow the last, one by one."""
-    max_level: int
-    max_cost: float | None = None
-    """A cost to spend in full if need be, and never to pass."""
-    steps: type[ErrorBudget] = ErrorBudget
-    tag: str = ""
-    known_biases: Mapping[Figure, float] = field(default_factory=dict)
-    """Of each output on the finest level, if they were measured elsewhere."""
-    seeks_stable_level: bool = False
-    """Whether the first levels move up to the coarsest that samples show to be stable."""
-    _last_read: list[Quantities] = field(
-        default_factory=list, init=False, repr=False, compare=False
-    )
-
-    def plan(self, ledger: Ledger) -> Plan:
-        room = max(0.0, (self.max_cost or math.inf) - spent(ledger))
-        cap = BudgetCap(room, self.rule.hierarchy.cost, self.steps.granule)
-        if not (quantities := self.read(ledger)).steering:
-            return self._pilot(ledger, cap)
-        if quantities.is_hopeless:
+    def allocate(self) -> Counts:
+        levels, terms = self.levels, self.rule.weighted(self.levels)
+        V, C = self.rule.planning_variances(terms), self.rule.costs(levels)
+        U, N = [x.allowance * x.samples for x in terms], [x.samples for x in terms]
+        if sum((v + u / n) / n for v, u, n in zip(V, U, N, strict=True)) < self.variance_budget:
             return {}
-        wanted = self._round(quantities.steering.values())
-        if not wanted and quantities.vector_sizes:
-            wanted = self._round(quantities.every())
-        return cap.round(wanted, ledger)
+        best = for_variance(V, C, 0.99 * self.variance_budget, U)  # to spare most last rounds
+        # Within max_cost already, or the limit on growth would even the levels out.
+        best = within(best, (x.sample_cost for x in levels), self.max_cost or math.inf)
+        short = [(level, n) for level, n in zip(levels, best, strict=True) if n > level.samples]
+        growth = WARY_GROWTH if any(level.has_high_kurtosis for level, _ in short) else GROWTH
+        return {level.term: math.ceil(min(n, growth * level.samples)) for level, n in short}
 
-    def forecast(self, ledger: Ledger) -> float:
-        return min(self.read(ledger).need, self.max_cost or math.inf)
+    def is_biased(self, *, beyond_doubt: bool) -> bool:
+        bias = self.bias.sure if beyond_doubt else self.bias.tested
+        return self.can_refine and not bias <= self.bias_budget
 
-    def judge(self, ledger: Ledger) -> Estimate:
-        return verdict(self.read(ledger))
+    def add_levels(self) -> Counts:
+        return self.pilots(self.terms_to(max([self.finest + 1, *self.coming()[:-1]])))
 
-    def read(self, ledger: Ledger) -> Quantities:
-        """The last is kept, since the ledger that ends a run is both planned on and judged."""
-        for known in self._last_read[:]:
-            if known.reads(ledger):
-                return known
-        entries, checks = tagged(ledger, self.tag), tagged(ledger, self._check_tag)
-        budget = partial(self.steps, self.pilot, self.max_level, self.max_cost)
-        self._last_read[:] = [
-            found := Quantities(
-                dict(ledger), entries, checks, self.rule, self.target, self.known_biases, budget
-            )
-        ]
-        return found
-
-    def least_cost(self) -> float:
-        """Of the smallest run that gives a variance."""
-        return self.read({}).of(PRICE).least_cost(self.first_levels)
-
-    @property
-    def _check_tag(self) -> str:
-        return f"{self.tag} check"
-
-    def _round(self, budgets: Iterable[ErrorBudget]) -> Plan:
-        """The most that any quantity asks of each level. A check of the bias comes last of all."""
-        terms, checks = Counts(), Counts()
-        for budget in budgets:
-            terms = most_of([terms, next_round(budget)])
-            checks = most_of([checks, budget.check_samples()])
-        return series_of(terms, self.tag) or series_of(checks, self._check_tag)
-
-    def _pilot(self, ledger: Ledger, cap: BudgetCap) -> Plan:
-        hierarchy, levels = self.rule.hierarchy, self.first_levels
-        if self.seeks_stable_level:
-            if (
-                not ledger
-                and cap.pilot(search := stability_pilot(hierarchy, self.max_level)) == search
-            ):
-                return search
-            if (first := first_stable_level(ledger, hierarchy)) > levels[0]:
-                last = min(first + self.rule.first_corrections(), self.max_level)
-                levels = tuple(range(first, max(last, levels[-1]) + 1))
-        counts = self.read(ledger).of(PRICE).pilots(telescope(levels))
-        return cap.pilot(series_of(counts, self.tag))
+    def pilots(self, terms: Sequence[Term]) -> Counts:
+        """The first samples of some terms."""
+        known = self.rule.hierarchy
+        return {
+            x: self.granule if known.is_certain(x) else known.pilot(x, self.pilot) for x in terms
+        }

@@ -11,8 +11,9 @@ from functools import cached_property
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more
-from mlmc_dist.core.moments import PRICE, Component, Figure
+from mlmc_dist.core.moments import PRICE, Component, QoI
 from mlmc_dist.core.terms import Series, Term, telescope
+from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.allocation import series_of
 from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate
 from mlmc_dist.estimators.level_choice import (
@@ -24,7 +25,6 @@ from mlmc_dist.estimators.level_choice import (
     extend,
     read_pilots,
 )
-from mlmc_dist.estimators.loop import Adaptive
 from mlmc_dist.estimators.variance import Level, tagged
 from mlmc_dist.estimators.vectors import vector_sizes
 
@@ -182,7 +182,7 @@ class Standard:
         if found.status not in (CONVERGED, "max_level") or len(found.levels) == 1:
             return None
         finest = found.levels[-1].term.fine
-        biases: dict[Figure, float] = {PRICE: found.bias}
+        biases: dict[QoI, float] = {PRICE: found.bias}
         biases.update(found.output_biases.items())
         for name, vector in found.vectors.items():
             biases.update((Component(name, k), x) for k, x in enumerate(vector.bias.tolist()))

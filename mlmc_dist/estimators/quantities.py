@@ -9,18 +9,17 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 from mlmc_dist.core.ledger import Entry, Ledger, spent
-from mlmc_dist.core.moments import PRICE, Component, Figure
+from mlmc_dist.core.moments import PRICE, Component, QoI
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bias import Rule
-from mlmc_dist.estimators.error_budget import ErrorBudget, Outcome, Target
+from mlmc_dist.estimators.error_budget import Outcome, Target
 from mlmc_dist.estimators.estimate import Total, total
-from mlmc_dist.estimators.variance import Level, outputs_of, read_levels
+from mlmc_dist.estimators.loop import Multilevel
+from mlmc_dist.estimators.variance import SURE, Level, outputs_of, read_levels
 from mlmc_dist.estimators.vectors import components, largest, leading, vector_sizes
 
 HOPELESS_COST = 1e13
 """Without a `max_cost`, a job that would cost more steps than this is refused."""
-
-_MOST_CHANCE = 2.5  # standard errors: with more, a true bias could pass for noise
 
 
 @dataclass(frozen=True)
@@ -31,10 +30,10 @@ class Quantities:
     checks: list[tuple[Term, Entry]]
     rule: Rule
     target: Target
-    known_biases: Mapping[Figure, float]
-    budget: Callable[..., ErrorBudget]
+    known_biases: Mapping[QoI, float]
+    budget: Callable[..., Multilevel]
     """An error budget with the run's limits."""
-    _outcomes: dict[Figure, Outcome] = field(default_factory=dict)
+    _outcomes: dict[QoI, Outcome] = field(default_factory=dict)
 
     def reads(self, ledger: Ledger) -> bool:
         same = (self.ledger.get(series) is entry for series, entry in ledger.items())
@@ -62,7 +61,7 @@ class Quantities:
         return vector_sizes(self.entries)
 
     @cached_property
-    def steering(self) -> dict[Figure, ErrorBudget]:
+    def steering(self) -> dict[QoI, Multilevel]:
         """Of the quantities that have a target, the price first. Of a long vector, only of the
         components that are likely to need the most."""
         return {quantity: self.of(quantity) for quantity in self._targeted(every=False)}
@@ -94,18 +93,18 @@ class Quantities:
         steps = spent(self.ledger) / self.steering[PRICE].cost_unit
         return not self.target.rmse and self.target.is_lost_in_noise(*self.size, steps)
 
-    def of(self, quantity: Figure) -> ErrorBudget:
+    def of(self, quantity: QoI) -> Multilevel:
         rmse = self.targets.get(_output(quantity), math.inf)
         is_leading, quantity = not isinstance(quantity, Component), leading(self._sampled, quantity)
         levels, check = self._levels(quantity)
         chance_means = self.rule.chance_means
         if isinstance(quantity, Component):  # among many, some mean always stands out of its noise
             count = self.vector_sizes.get(quantity.output, 1)
-            chance_means = min(_MOST_CHANCE, math.sqrt(1 + math.log(count)))
+            chance_means = min(SURE, math.sqrt(1 + math.log(count)))  # or a bias passes for noise
         rule, bias = replace(self.rule, chance_means=chance_means), self.known_biases.get(quantity)
         return self.budget(rule, levels, check, rmse, known_bias=bias, is_leading=is_leading)
 
-    def every(self) -> Iterator[ErrorBudget]:
+    def every(self) -> Iterator[Multilevel]:
         """Of each quantity that has a target. A long vector's are too large to keep, and slow to
         make again, so their outcomes are noted on the way."""
         for quantity in self._targeted(every=True):
@@ -113,31 +112,31 @@ class Quantities:
             self._outcomes[quantity] = budget.outcome()
             yield budget
 
-    def outcome(self, quantity: Figure) -> Outcome:
+    def outcome(self, quantity: QoI) -> Outcome:
         if quantity not in self._outcomes:
             self._outcomes[quantity] = (self.steering.get(quantity) or self.of(quantity)).outcome()
         return self._outcomes[quantity]
 
-    def first_missed(self) -> Figure | None:
+    def first_missed(self) -> QoI | None:
         return next((x for x in self._targeted(every=True) if not self.outcome(x).is_met), None)
 
     @cached_property
     def _sampled(self) -> list[tuple[Term, Entry]]:
         return [pair for pair in self.entries if pair[1].samples > 1]
 
-    def _levels(self, quantity: Figure) -> tuple[list[Level], Level | None]:
+    def _levels(self, quantity: QoI) -> tuple[list[Level], Level | None]:
         """Those of the sum, and the check of its finest."""
         finest = max((term.fine for term, _ in self._sampled), default=None)
         checks = [pair for pair in self.checks if pair[0].coarse == finest]
         read = read_levels([*self._sampled, *checks], self.rule.hierarchy, quantity)
         return read[: len(self._sampled)], next(iter(read[len(self._sampled) :]), None)
 
-    def _targeted(self, *, every: bool) -> Iterator[Figure]:
+    def _targeted(self, *, every: bool) -> Iterator[QoI]:
         if self.targets:
             yield PRICE
         for name in self.targets:
             yield from (x for x in components(self.entries, name, every=every) if x != PRICE)
 
 
-def _output(quantity: Figure) -> str:
+def _output(quantity: QoI) -> str:
     return quantity.output if isinstance(quantity, Component) else quantity

@@ -10,7 +10,7 @@ from typing import ClassVar
 
 from mlmc_dist.core.terms import MOST_POINTS, REPLICATES, Term
 from mlmc_dist.estimators.allocation import Counts
-from mlmc_dist.estimators.error_budget import ErrorBudget
+from mlmc_dist.estimators.loop import Multilevel
 from mlmc_dist.estimators.variance import Level
 
 _HOPED_GAIN, _USUAL_GAIN = 4, 3  # in variance, from one doubling
@@ -19,7 +19,7 @@ _MANY_POINTS = 2**16  # before their gain so far is taken for all that there wil
 _ROUND_COST = 2**19  # steps that take about as long as a round trip to the workers
 
 
-class SobolPoints(ErrorBudget):
+class SobolPoints(Multilevel):
     granule: ClassVar[int] = REPLICATES
 
     def allocate(self) -> Counts:

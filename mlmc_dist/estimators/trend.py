@@ -10,14 +10,12 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from mlmc_dist.core.terms import Term
-from mlmc_dist.estimators.variance import Level
+from mlmc_dist.estimators.variance import BEYOND_DOUBT, SURE, Level
 
 _FLAT = 0.85  # of an earlier correction: a later one that is as large has not fallen
 _MANY_LEVELS = 16  # over which a correction that does not fall might add up
 _ROUNDING = 1e-4  # of the rmse: corrections so small may grow, as a solver's rounding does
-_SURE = 2.5  # standard errors, at which a change counts
-_LIKELY = 1.5  # and at which growth does, with enough samples
-_CERTAIN = 4  # and at which a run is given up for it
+_LIKELY = 1.5  # standard errors, at which growth counts once there are enough samples
 _ENOUGH = 256  # samples, with which a change that still does not count is too slow to matter
 _LEAST_DOUBT = 0.05  # of a ratio of mean squares, so that exact ones may be steady
 _STALL_LEVELS, _STALL_COST = 3, 64  # no fall over so many levels, and such a rise in cost, is final
@@ -36,9 +34,9 @@ class Trend:
     @cached_property
     def is_growing(self) -> bool:
         """Whether the mean squares rise. However small, such corrections may add up to anything."""
-        if not self._rises or self._rises[0] < -_SURE:
+        if not self._rises or self._rises[0] < -SURE:
             return False
-        return max(self._rises) > (_LIKELY if self._has_enough else _SURE)
+        return max(self._rises) > (_LIKELY if self._has_enough else SURE)
 
     @property
     def is_open(self) -> bool:
@@ -58,7 +56,7 @@ class Trend:
         if not (self.is_growing and self._far):
             return False
         last = self.corrections[-1]
-        return any(_rise(level, last) > _CERTAIN for level in self.corrections[: -self._far])
+        return any(_rise(level, last) > BEYOND_DOUBT for level in self.corrections[: -self._far])
 
     def wanted(self) -> dict[Term, int]:
         """The samples that bring an open trend nearer to a decision."""
@@ -96,8 +94,8 @@ class Trend:
     def _has_fallen(self, back: int) -> bool:
         """Whether the last mean square is clearly smaller, or its mean than one of so many."""
         *before, last = self.corrections[-1 - back :]
-        return min(self._rises, default=0.0) < -_SURE or any(
-            _FLAT * abs(x.mean) - abs(last.mean) > _SURE * math.hypot(x.std_error, last.std_error)
+        return min(self._rises, default=0.0) < -SURE or any(
+            _FLAT * abs(x.mean) - abs(last.mean) > SURE * math.hypot(x.std_error, last.std_error)
             for x in before
         )
 

@@ -19,8 +19,10 @@ from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Series, Term, telescope
+from mlmc_dist.estimators.allocation import Counts, series_of
 from mlmc_dist.estimators.bias import decay, fit
 from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, HEAVY_TAIL, Estimate, Total
+from mlmc_dist.estimators.loop import next_round
 from mlmc_dist.estimators.pilot import PILOT_RUN, ROUGHNESS, Piloted
 from mlmc_dist.estimators.variance import (
     Level,
@@ -66,9 +68,7 @@ class Unbiased(Piloted):
         run = RandomLevels(self, ledger)
         if run.has_fallen_back:
             return self.on_pilot.plan(ledger)
-        if run.slow_order is not None or (self.has_begun(ledger) and run.is_lost_in_noise):
-            return {}
-        return {} if self.main.max_cost is None and run.heavy_level else run.allocate()
+        return series_of(next_round(run), self.main.tag)
 
     def judge(self, ledger: Ledger) -> Estimate:
         run, pilot = RandomLevels(self, ledger), self.on_pilot.judge(ledger)
@@ -99,20 +99,33 @@ class _Size(NamedTuple):
 
 
 class RandomLevels:
-    """One ledger of such a run. Each λ(l) is the level's share times one scale, which grows."""
+    """The loop's steps after the pilot. Each λ(l) is the level's share of a growing scale."""
 
     def __init__(self, estimator: Unbiased, ledger: Ledger) -> None:
         self.estimator, self.main, self.ledger = estimator, estimator.main, ledger
         self.hierarchy, self.entries = self.main.rule.hierarchy, tagged(ledger, self.main.tag)
 
-    def allocate(self) -> Plan:
+    def explore(self) -> Counts | None:
+        """The pilot has given the variances. A run that they show to have no end stops here."""
+        if self.slow_order is not None or (self.entries and self.is_lost_in_noise):
+            return {}
+        return {} if self.main.max_cost is None and self.heavy_level else None
+
+    def allocate(self) -> Counts:
         """At the least scale that meets every target, or the most that `max_cost` allows."""
         scale = max(self._scale_for(*pair) for pair in self.targets.items())
         room = (self.main.max_cost or math.inf) - spent(self.ledger)
-        while self.added_cost(plan := self._counts(scale)) > room:
+        while self.added_cost(series_of(counts := self._counts(scale), self.main.tag)) > room:
             if (scale := 0.95 * scale) < self.scale:
                 return {}
-        return plan
+        return counts
+
+    def is_biased(self, *, beyond_doubt: bool) -> bool:
+        """Every level has its chance from the start, so there is none to add."""
+        return False
+
+    def add_levels(self) -> Counts:
+        return {}
 
     def verdict(self, pilot: Estimate) -> Estimate:
         cost = spent(self.ledger)
@@ -254,11 +267,9 @@ class RandomLevels:
         count = math.ceil(scale * most * (1 - 1e-12))
         return {term: count * (share / most) for term, share in self.shares.items()}
 
-    def _counts(self, scale: float) -> dict[Series, int]:
+    def _counts(self, scale: float) -> Counts:
         return {
-            Series(term, self.main.tag): self.arrivals(term, rate)
-            if _is_random(term, rate)
-            else max(2, math.ceil(rate))
+            term: self.arrivals(term, rate) if _is_random(term, rate) else max(2, math.ceil(rate))
             for term, rate in self._rates(scale).items()
         }
 

@@ -19,8 +19,8 @@ from mlmc_dist.core.moments import (
     COST,
     PRICE,
     Component,
-    Figure,
     Moments,
+    QoI,
     TermMoments,
     moments_of,
     vectors_of,
@@ -35,6 +35,12 @@ FEWEST_POINTS = 4 * REPLICATES
 """Expensive samples on Sobol points count as random ones until they are so many, and have halved
 the variance. They are no worse, and their variance is better known than their scatter."""
 
+SURE, BEYOND_DOUBT = 2.5, 4
+"""Standard errors at which a difference counts: to steer a run by, and to end or to warn on."""
+
+FAR = 3
+"""Times its target. A run whose error is nearer than this goes on, whatever its tail."""
+
 RARITY = 4
 """An event that many samples miss lies about this many deviations out."""
 
@@ -46,7 +52,6 @@ _MOST_FORETOLD = 2  # times the variance that the coarser levels foretell
 _FIRST_FALL = 0.25  # the fastest that is believed before two corrections have been compared
 
 _HEAVY_EVENTS = 5  # samples that carry the variance: a Cauchy quantity has about 2
-_FAR = 3  # times the rmse: a run that is nearer than this goes on
 _FORESEEN = 10  # times the declared scale: an event up to this size is no sign of a tail
 
 
@@ -98,7 +103,7 @@ class Level(NamedTuple):
 
 
 def read_levels(
-    entries: Iterable[tuple[Term, Entry]], hierarchy: Hierarchy, output: Figure = PRICE
+    entries: Iterable[tuple[Term, Entry]], hierarchy: Hierarchy, output: QoI = PRICE
 ) -> list[Level]:
     """The levels, coarsest first, that have samples enough for a variance.
 
@@ -108,21 +113,21 @@ def read_levels(
     seen = sorted((pair for pair in entries if pair[1].samples > 1), key=lambda pair: pair[0].fine)
     output = leading(seen, output)
     terms = [(term, moments_of(entry.tally, output)) for term, entry in seen]
-    errors = list(zero_count_bounds(terms, hierarchy.of_figure(output)))
+    errors = list(zero_count_bounds(terms, hierarchy.of_quantity(output)))
     if isinstance(output, Component) and any(map(math.isnan, errors)):
         lead = leading(seen, output.output)
         others = [(term, moments_of(entry.tally, lead)) for term, entry in seen]
-        errors = list(zero_count_bounds(others, hierarchy.of_figure(lead)))
+        errors = list(zero_count_bounds(others, hierarchy.of_quantity(lead)))
     levels = []
     for (term, moments), (_, entry), error in zip(terms, seen, errors, strict=True):
         if hierarchy.parts and output == PRICE and term.coarse is None:
             error = max(error, hidden_error(hierarchy.parts, entry.tally))
-        if hierarchy.most_unseen:
-            error = min(error, hierarchy.most_unseen(term))
+        if hierarchy.zero_count_cap:
+            error = min(error, hierarchy.zero_count_cap(term))
         correction, scatter = moments.correction, _scatter(moments)
         pays = scatter is not None and 2 * scatter <= correction.variance
         in_points = correction.samples >= FEWEST_POINTS and not correction.samples % REPLICATES
-        if hierarchy.is_dear and not (pays and in_points):
+        if hierarchy.is_expensive and not (pays and in_points):
             scatter = None
         observed = correction.variance if scatter is None else scatter
         numbers = correction.mean, observed, error**2 * correction.samples
@@ -220,7 +225,7 @@ def zero_count_bounds(
     """
     payoffs = [moments.fine for _, moments in terms]
     scale = hierarchy.scale or max(map(event_size, payoffs), default=0.0) or math.nan
-    if hierarchy.is_dear:
+    if hierarchy.is_expensive:
         yield from _expensive_bounds(terms, hierarchy, scale)
         return
     jump = max(map(jump_size, payoffs), default=0.0) if hierarchy.jump is None else hierarchy.jump
@@ -350,7 +355,7 @@ def heavy_level(
         return None
     for level in levels:
         moments = level.moments.correction
-        is_far = level.samples >= patience and level.std_error > _FAR * rmse
+        is_far = level.samples >= patience and level.std_error > FAR * rmse
         is_carried = _HEAVY_EVENTS * moments.kurtosis > level.samples
         if is_far and is_carried and event_size(moments) > _FORESEEN * (hierarchy.scale or 0):
             return level

@@ -1,4 +1,4 @@
-"""Vector outputs. Each component is a figure of its own, but a few of them steer the run."""
+"""Vector outputs. Each component is a quantity of its own, but a few of them steer the run."""
 
 from collections.abc import Callable, Iterable
 from typing import NamedTuple
@@ -7,7 +7,7 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.ledger import Entry
-from mlmc_dist.core.moments import Component, Figure, Moments, check_sizes, vectors_of
+from mlmc_dist.core.moments import Component, Moments, QoI, check_sizes, vectors_of
 from mlmc_dist.core.terms import Term
 
 Entries = Iterable[tuple[Term, Entry]]
@@ -39,22 +39,22 @@ def vector_sizes(entries: Entries) -> dict[str, int]:
     return {name: one.size for name, one in vectors_of(tally).items()}
 
 
-def leading(entries: Entries, output: Figure) -> Figure:
+def leading(entries: Entries, output: QoI) -> QoI:
     """What stands for an output: itself, or that component of a vector which varies most."""
     if not (terms := _terms(entries, output)):
         return output
     return Component(str(output), int(np.argmax(sum(_variances(x) for x in terms))))
 
 
-def largest(entries: Entries, output: Figure) -> Figure:
+def largest(entries: Entries, output: QoI) -> QoI:
     """Likewise, the component whose estimate is furthest from 0."""
     if not (terms := _terms(entries, output)):
         return output
     return Component(str(output), int(np.argmax(np.abs(sum(x.mean for x in terms)))))
 
 
-def components(entries: Entries, output: str, *, every: bool) -> list[Figure]:
-    """An output's figures. Short of `every` one, those that are likely to need the most: the
+def components(entries: Entries, output: str, *, every: bool) -> list[QoI]:
+    """An output's quantities. Short of `every` one, those that are likely to need the most: the
     noisiest, in all and on each term, and those with the largest corrections."""
     if not (terms := _terms(entries, output)):
         return [output]
@@ -65,7 +65,7 @@ def components(entries: Entries, output: str, *, every: bool) -> list[Figure]:
     return [Component(output, k) for k in sorted({int(np.argmax(need)) for need in needs})]
 
 
-def _terms(entries: Entries, output: Figure) -> list[Moments]:
+def _terms(entries: Entries, output: QoI) -> list[Moments]:
     """Of the corrections, coarsest first; none unless the output is a vector."""
     if isinstance(output, Component):
         return []

@@ -4,13 +4,12 @@ import math
 from dataclasses import replace
 
 from mlmc_dist.core.ledger import spent
-from mlmc_dist.core.moments import PRICE, Component, Figure
+from mlmc_dist.core.moments import PRICE, Component, QoI
 from mlmc_dist.estimators.estimate import (
     CONVERGED,
     HEAVY_TAIL,
     UNRESOLVED,
     Estimate,
-    Total,
     summarise,
 )
 from mlmc_dist.estimators.quantities import Quantities
@@ -30,15 +29,9 @@ def verdict(found: Quantities) -> Estimate:
         return estimate
     if math.isnan(estimate.price):
         return estimate.failing("max_cost", _out_of_cost(found, "its target"))
-    others = {name: outcome(name) for name in estimate.outputs}
-    estimate = replace(
-        estimate,
-        levels=rule.cautious(estimate.levels),
-        std_error=outcome(PRICE).std_error,
-        bias=outcome(PRICE).bias,
-        outputs={name: Total(x.value, x.std_error) for name, x in others.items()},
-        output_biases={name: x.bias for name, x in others.items()},
-    )
+    _, std_error, bias, _ = outcome(PRICE)
+    levels = rule.cautious(estimate.levels)
+    estimate = replace(estimate, levels=levels, std_error=std_error, bias=bias)
     if (missed := found.first_missed()) is not None:
         return estimate.failing(*_why_missed(found, missed))
     if math.isnan(estimate.bias):
@@ -64,7 +57,7 @@ def too_heavy(level: Level, quantity: str) -> str:
     )
 
 
-def _why_missed(found: Quantities, name: Figure) -> tuple[str, str]:
+def _why_missed(found: Quantities, name: QoI) -> tuple[str, str]:
     """The status and the warning of a run in which a quantity has missed its target."""
     own, (_, std_error, bias, _) = found.of(name), found.outcome(name)
     need, target = found.need, f"an rmse of {own.rmse:.3g}"

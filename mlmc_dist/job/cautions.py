@@ -9,7 +9,7 @@ from mlmc_dist.core.cautions import caution, is_caution
 from mlmc_dist.core.failures import FAILURES, Failures, failures_of
 from mlmc_dist.core.lanes import Lane
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.core.moments import COST, PRICE, Figure, Moments, TermMoments, figures_of, moments_of
+from mlmc_dist.core.moments import COST, PRICE, Moments, QoI, TermMoments, moments_of, quantities_of
 from mlmc_dist.core.problem import Model
 from mlmc_dist.results.variables import Described, Variables, as_array, lines
 from mlmc_dist.runtime.checks.notes import UNREPEATABLE, is_noted
@@ -26,7 +26,7 @@ SKIPPED = "failed and were skipped"
 _FALSE_ALARM = 1e-4  # the chance that levels which do telescope get the warning
 _MOST_FIGURES = 300  # that are compared, spread evenly over a long vector
 
-_Sides = dict[tuple[Figure, int], dict[int | None, Moments]]
+_Sides = dict[tuple[QoI, int], dict[int | None, Moments]]
 """By output and level: the moments as a fine level under None, and else by the finer level."""
 
 
@@ -135,7 +135,7 @@ def _mismatches(lanes: Sequence[Lane], state: RunState, chance: float) -> list[s
 
 def _pairs(
     lanes: Sequence[Lane], state: RunState
-) -> Iterator[tuple[tuple[Figure, int], Moments, Moments]]:
+) -> Iterator[tuple[tuple[QoI, int], Moments, Moments]]:
     """Pilots and surveys count too, and so do other lanes that have the same sampler."""
     samplers: dict[int, _Sides] = {}
     for lane in lanes:
@@ -143,7 +143,7 @@ def _pairs(
         for series in sorted(ledger, key=str):
             (fine, coarse), tally = series.term, ledger[series].tally
             # A solver computes a level in one way, on whichever side.
-            figures = [] if FAILURES in tally else [x for x in figures_of(tally) if x != COST]
+            figures = [] if FAILURES in tally else [x for x in quantities_of(tally) if x != COST]
             for name in figures[:: 1 + len(figures) // _MOST_FIGURES]:
                 moments = moments_of(tally, name)
                 for level, use, side in (

@@ -52,11 +52,13 @@ def _read(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek
         std_error = pooled_error
     elif greek.exact and pooled_error < std_error:
         value, std_error, samples = own.mean, pooled_error, own.samples
-    unseen = 0.0 if greek.certain else _event(greek, own, paid, hierarchy) * chance_bound(samples)
-    unseen = max(unseen, 0.0 if greek.certain else _hidden(ledger, hierarchy, greek))
+    zero_count = (
+        0.0 if greek.certain else _event(greek, own, paid, hierarchy) * chance_bound(samples)
+    )
+    zero_count = max(zero_count, 0.0 if greek.certain else _hidden(ledger, hierarchy, greek))
     bias = 0.0 if greek.exact or estimate.bias == 0 else _bias(estimate, ledger, hierarchy, greek)
     size = min(hierarchy.scale or 0.0, math.inf if has_high_kurtosis(paid) else jump_size(paid))
-    return Total(value, math.hypot(std_error, bias, unseen, _ROUNDING * size * greek.unit))
+    return Total(value, math.hypot(std_error, bias, zero_count, _ROUNDING * size * greek.unit))
 
 
 def _pooled(ledger: Ledger, output: str) -> Moments:

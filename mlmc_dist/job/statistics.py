@@ -14,13 +14,12 @@ from mlmc_dist.core.problem import LevelSampler, Numerics
 from mlmc_dist.core.quantity import Focusing, HasQuantity
 from mlmc_dist.core.readers import Reader, flag, fraction, is_list, listed, nearest, number, show
 from mlmc_dist.core.settings import Settings, tidy
+from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.estimators.level_choice import MayOverflow
-from mlmc_dist.estimators.loop import Adaptive
 from mlmc_dist.estimators.statistics.estimator import Statistical
 from mlmc_dist.estimators.statistics.influence import INFLUENCES
-from mlmc_dist.estimators.statistics.proxy import Statistic
-from mlmc_dist.estimators.statistics.stages import Stages
+from mlmc_dist.estimators.statistics.stages import Stages, Statistic
 from mlmc_dist.job.methods.base import Method, one_price
 from mlmc_dist.job.methods.mlmc import MLMC
 from mlmc_dist.job.study import Problem, Study
@@ -129,8 +128,8 @@ class Statistics(Settings):
         )
 
     def study(self, problem: Problem, method: Method) -> Study:
-        """Dear samples serve the mean too. Cheap ones leave it to the method's own lane, which may
-        smooth the payoff and use Sobol points."""
+        """Expensive samples serve the mean too. Cheap ones leave it to the method's own lane, which
+        may smooth the payoff and use Sobol points."""
         self._check_with(problem, method)
         keys = method.table()
         if not _is_sized(method):

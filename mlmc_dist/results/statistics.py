@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from mlmc_dist.estimators.statistics.proxy import Statistic
+from mlmc_dist.estimators.statistics.stages import Statistic
 from mlmc_dist.estimators.statistics.verdict import Findings
 from mlmc_dist.results import text
 from mlmc_dist.results.variables import Described, Values, Variables, rows

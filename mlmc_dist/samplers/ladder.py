@@ -114,5 +114,5 @@ class LadderSampler:
             exact_level=ladder.last_level if ladder.costs else None,
             scale=self.scale,
             jump=self.scale or 0,
-            is_dear=ladder.is_dear,
+            is_expensive=ladder.is_dear,
         )

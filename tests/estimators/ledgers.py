@@ -8,9 +8,9 @@ from mlmc_dist.core.ledger import Entry
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import REPLICATES, Series, Term, telescope
+from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.estimators.error_budget import Target
-from mlmc_dist.estimators.loop import Adaptive
 from mlmc_dist.estimators.variance import read_levels, tagged
 
 

@@ -137,7 +137,7 @@ def test_but_not_far_outside_fellers_condition_on_an_exact_variance():
     assert_price(result, case["price"], 0.1)
 
 
-def test_they_stop_where_the_survey_shows_that_variance_falls_slowly():
+def test_they_stop_where_the_pilot_shows_that_variance_falls_slowly():
     def sample(fine, coarse, samples, rng):
         z = rng.standard_normal((fine + 1, samples)) * 2 ** (-np.arange(fine + 1)[:, None] / 2)
         return z.sum(axis=0), None if coarse is None else z[: coarse + 1].sum(axis=0)

@@ -1,4 +1,4 @@
-"""Dear samples: the cost beside the optimum, and the error bar with so few."""
+"""Expensive samples: the cost beside the optimum, and the error bar with so few."""
 
 import math
 
@@ -6,18 +6,18 @@ import numpy as np
 import pytest
 
 import mlmc_dist as md
-from benchmarks import thrift
+from benchmarks import expensive
 from mlmc_dist.estimators.allocation import on_top
 from tests.support import solve
 
 
 def lane_of(name, **method):
-    return thrift.CASES[name], thrift.lane_of(thrift.CASES[name], **method)
+    return expensive.CASES[name], expensive.lane_of(expensive.CASES[name], **method)
 
 
 def runs(name, seeds, **method):
     case, lane = lane_of(name, **method)
-    return [thrift.run(case, lane, seed) for seed in range(seeds)]
+    return [expensive.run(case, lane, seed) for seed in range(seeds)]
 
 
 @pytest.mark.parametrize(
@@ -28,7 +28,9 @@ def test_the_cost_is_near_the_optimum_and_the_error_is_true(name, rmse):
     case, lane = lane_of(name, rmse=rmse)
     estimates = [estimate for estimate, _ in runs(name, 40, rmse=rmse)]
     assert {x.status for x in estimates} == {"converged"}
-    assert max(x.cost for x in estimates) <= 1.5 * thrift.optimum(case, lane.sampler.cost, rmse)[0]
+    assert (
+        max(x.cost for x in estimates) <= 1.5 * expensive.optimum(case, lane.sampler.cost, rmse)[0]
+    )
     # The realised rmse of 40 runs has a standard error of 11%.
     assert math.sqrt(np.mean([(x.price - case.mean) ** 2 for x in estimates])) <= 1.4 * rmse
 
@@ -37,26 +39,26 @@ def test_the_cost_is_near_the_optimum_and_the_error_is_true(name, rmse):
 def test_rare_or_skewed_corrections_cost_a_few_times_the_optimum(name, rmse, most):
     case, lane = lane_of(name, rmse=rmse)
     estimates = [estimate for estimate, _ in runs(name, 16, rmse=rmse)]
-    least = thrift.optimum(case, lane.sampler.cost, rmse)[0]
+    least = expensive.optimum(case, lane.sampler.cost, rmse)[0]
     assert np.mean([x.cost for x in estimates]) <= most * least
     assert all(abs(x.price - case.mean) <= 4 * x.rmse <= 4 * rmse for x in estimates)
 
 
 def test_rounds_keep_many_slots_busy():
     estimates, spans = zip(*runs("quartering-listed", 5, rmse=0.02), strict=True)
-    assert sum(x.cost for x in estimates) / thrift.SLOTS / sum(map(sum, spans)) >= 0.85
+    assert sum(x.cost for x in estimates) / expensive.SLOTS / sum(map(sum, spans)) >= 0.85
 
 
 def test_corrections_that_are_all_zero_neither_hide_a_bias_nor_call_for_endless_levels():
     for estimate, _ in runs("exceeding", 8, rmse=0.02):
         assert estimate.status == "converged"
-        assert abs(estimate.price - thrift.CASES["exceeding"].mean) <= 4 * estimate.rmse
+        assert abs(estimate.price - expensive.CASES["exceeding"].mean) <= 4 * estimate.rmse
         assert len(estimate.levels) <= 7
 
 
 def test_the_unit_of_cost_changes_nothing():
     def samples(unit):
-        model = md.Solver(function=thrift.CASES["halving"].quantity, inputs=2, costs=unit)
+        model = md.Solver(function=expensive.CASES["halving"].quantity, inputs=2, costs=unit)
         return solve(md.Job(model=model, method=md.MLMC(rmse=0.1))).samples.values.tolist()
 
     assert samples([2.0**-40, 2.0**-37, 2.0**-34]) == samples([2.0**50, 2.0**53, 2.0**56])
@@ -120,7 +122,7 @@ def test_a_solver_that_never_varies_ends_unresolved():
 
 
 def test_sobol_points_count_only_on_levels_where_they_pay():
-    model = md.Solver(function=thrift.CASES["quartering"].quantity, inputs=2, cost_order=2)
+    model = md.Solver(function=expensive.CASES["quartering"].quantity, inputs=2, cost_order=2)
     points, random = (solve(md.Job(model=model, method=x(rmse=0.02))) for x in (md.Auto, md.MLMC))
     assert points.cost < random.cost / 2
     assert points.samples[-1] < 32
@@ -128,9 +130,9 @@ def test_sobol_points_count_only_on_levels_where_they_pay():
 
 
 @pytest.mark.parametrize("method", [md.Unbiased(rmse=0.1), md.MLMC(rmse=0.1, levels="best")])
-def test_methods_that_cannot_be_thrifty_are_refused(method):
-    model = md.Solver(function=thrift.CASES["quartering"].quantity, inputs=2)
-    with pytest.raises(md.JobError, match="dear"):
+def test_methods_that_cannot_do_with_few_samples_are_refused(method):
+    model = md.Solver(function=expensive.CASES["quartering"].quantity, inputs=2)
+    with pytest.raises(md.JobError, match="expensive"):
         md.Job(model=model, method=method)
 
 
@@ -145,7 +147,7 @@ def test_samples_already_taken_spare_the_other_levels():
     ids=["convergence", "mc"],
 )
 def test_a_fixed_size_ends_on_the_finest_listed_level(method, samples):
-    model = md.Solver(function=thrift.CASES["quartering"].quantity, inputs=2, costs=[1, 4, 16])
+    model = md.Solver(function=expensive.CASES["quartering"].quantity, inputs=2, costs=[1, 4, 16])
     assert solve(md.Job(model=model, method=method)).samples.to_series().to_dict() == samples
 
 
@@ -153,7 +155,7 @@ def test_a_scale_guards_against_a_rare_event_on_the_finest_level_alone():
     def cracking(level, z):
         return z[0] + 0.01 * level * z[1] + 5.0 * (level == 2) * (z[1] > 2.053749)  # 2% of samples
 
-    case = thrift.Case(cracking, 0.1, {"costs": [1, 4, 16], "scale": 5}, ())
-    lane = thrift.lane_of(case, rmse=0.03)
-    errors = [thrift.run(case, lane, seed)[0].price - case.mean for seed in range(40)]
+    case = expensive.Case(cracking, 0.1, {"costs": [1, 4, 16], "scale": 5}, ())
+    lane = expensive.lane_of(case, rmse=0.03)
+    errors = [expensive.run(case, lane, seed)[0].price - case.mean for seed in range(40)]
     assert math.sqrt(np.mean(np.square(errors))) <= 1.4 * 0.03

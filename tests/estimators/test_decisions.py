@@ -11,7 +11,8 @@ from mlmc_dist.core.sampler import Tail
 from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.estimators.allocation import BudgetCap, for_budget, for_variance
 from mlmc_dist.estimators.bias import Giles2008, Giles2015
-from mlmc_dist.estimators.error_budget import ErrorBudget, Target
+from mlmc_dist.estimators.error_budget import Target
+from mlmc_dist.estimators.loop import Multilevel
 from mlmc_dist.estimators.sobol import SobolPoints
 from tests.estimators.ledgers import (
     EXACT,
@@ -394,6 +395,6 @@ def test_a_share_is_of_the_estimate_and_a_certain_zero_meets_it():
 def test_points_on_many_levels_are_forecast_to_cost_no_more_than_random_ones():
     book = ledger(*falling(first=1, beta=1, samples=2**10, gain=1.254))
     quasi, random = (
-        adaptive(0.09, steps=kind).read(book).of(PRICE) for kind in (SobolPoints, ErrorBudget)
+        adaptive(0.09, steps=kind).read(book).of(PRICE) for kind in (SobolPoints, Multilevel)
     )
     assert quasi.need() == random.need()

@@ -112,11 +112,11 @@ def test_a_rare_jump_is_sized_in_the_payoffs_units():
     )
     assert many["std_error"] == pytest.approx(1024 * one["std_error"].item(), rel=1e-6)
     digital = CALL | {"kind": "digital"}
-    cheap, dear = (
+    cheap, expensive = (
         solve(job(RARE_JUMP | {"spot": spot}, digital | {"strike": spot}, kind="auto", rmse=0.005))
         for spot in (1, 1e4)
     )
-    assert cheap["cost"] == dear["cost"]
+    assert cheap["cost"] == expensive["cost"]
 
 
 @settings(max_examples=40)

@@ -13,7 +13,7 @@ from tests.support import REFERENCE, solve
 
 ALL = {"variance": True, "exceedances": [2], "quantiles": [0.95], "shortfalls": [0.975]}
 NORMAL = [1, norm.sf(2), norm.ppf(0.95), norm.pdf(norm.ppf(0.975)) / 0.025]
-DEAR = {"costs": [1, 4, 16], "batch": 2**16}
+EXPENSIVE = {"costs": [1, 4, 16], "batch": 2**16}
 
 
 def normal(level, a, b):
@@ -180,9 +180,9 @@ def test_a_run_that_falls_short_says_so(method, rmse, status, words):
     ("function", "keys"),
     [
         (lambda k, a, b: np.sign(a) + a, {"costs": [1], "batch": 2**16}),
-        (lambda k, a, b: (a + 0.1 * 4.0**-k * b > 0) * (1 + a), DEAR),
-        (lambda k, a, b: np.maximum(a + 0.1 * 4.0**-k * b, 0) ** 0.25, DEAR),
-        (lambda k, a, b: (a > 0) + 0.3 * 4.0**-k, DEAR),
+        (lambda k, a, b: (a + 0.1 * 4.0**-k * b > 0) * (1 + a), EXPENSIVE),
+        (lambda k, a, b: np.maximum(a + 0.1 * 4.0**-k * b, 0) ** 0.25, EXPENSIVE),
+        (lambda k, a, b: (a > 0) + 0.3 * 4.0**-k, EXPENSIVE),
         (lambda k, a, b: (a > 0) + 0.3 * 4.0**-k * b, {}),
     ],
     ids=["gap", "atom and gap", "atom and few outcomes", "moving atoms", "blurred atoms"],
@@ -196,13 +196,13 @@ def test_a_quantile_at_the_edge_of_a_gap_ends_unresolved(function, keys):
 
 @pytest.mark.parametrize("seed", range(4))
 def test_a_few_samples_between_moving_atoms_do_not_pass_for_a_density(seed):
-    job = levels(lambda k, a, b: np.maximum(a, 0) + 0.3 * 4.0**-k, **DEAR) | {"seed": seed}
+    job = levels(lambda k, a, b: np.maximum(a, 0) + 0.3 * 4.0**-k, **EXPENSIVE) | {"seed": seed}
     assert_found(run(job, quantiles=[0.47], rmse=0.02), 0.3 / 16, 0.02)
 
 
 @pytest.mark.parametrize("rmse", [0.3, 1])
 def test_a_lognormal_has_its_variance_from_neither_a_handful_nor_millions(rmse):
-    job = levels(lambda k, a, b: np.exp(a) * (1 + 0.1 * (4.0**-k - 1 / 16) * b), **DEAR)
+    job = levels(lambda k, a, b: np.exp(a) * (1 + 0.1 * (4.0**-k - 1 / 16) * b), **EXPENSIVE)
     result = run(job, variance=True, rmse=rmse)
     assert_found(result, math.e * (math.e - 1), rmse)
     assert 2000 < result["cost"] < 1e6
@@ -218,7 +218,7 @@ def test_a_lognormal_has_its_variance_from_neither_a_handful_nor_millions(rmse):
     ids=["lognormal", "no fourth moment", "no variance"],
 )
 def test_a_statistic_that_a_long_tail_puts_out_of_reach_ends(function, asked, status, words):
-    result = run(levels(function, **DEAR), **asked, rmse=0.02)
+    result = run(levels(function, **EXPENSIVE), **asked, rmse=0.02)
     assert result.attrs["status"] == status
     assert words in result.attrs["warnings"]
     assert result["cost"] < 1e6
@@ -247,7 +247,7 @@ def test_a_spike_just_beyond_a_threshold_counts_in_full():
         x = np.where(abs(b) < norm.ppf(0.504), 0.502 + 0.0005 * a, a)
         return x + 0.02 * 2.0**-level * (level < 2) * np.sin(1000 * b)
 
-    job = levels(spiked, **DEAR)
+    job = levels(spiked, **EXPENSIVE)
     asked = {"exceedances": [0.5], "rmse": 0.002}
     values = [run(job | {"seed": seed}, **asked)["statistic_value"] for seed in range(8)]
     assert abs(np.mean(values) - (0.992 * norm.sf(0.5) + 0.008)) < 0.002
@@ -255,7 +255,7 @@ def test_a_spike_just_beyond_a_threshold_counts_in_full():
 
 @pytest.mark.parametrize("smoothing", [None, False])
 def test_without_smoothing_an_exceedance_is_a_count(smoothing):
-    result = run(levels(normal, **DEAR), exceedances=[0], rmse=0.01, smoothing=smoothing)
+    result = run(levels(normal, **EXPENSIVE), exceedances=[0], rmse=0.01, smoothing=smoothing)
     assert_found(result, norm.cdf(0.3 / 16), 0.01)
     counted = 1 - float(result["cdf"].sel(x=0))
     assert (result["statistic_value"].item() == pytest.approx(counted)) == (smoothing is False)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import mlmc_dist as md
-from benchmarks import thrift
+from benchmarks import expensive
 from mlmc_dist.estimators.error_budget import ErrorBudget
 from tests.estimators.ledgers import KNOWN, OWN, Row, adaptive, falling, ledger
 from tests.support import GBM, job, solve
@@ -40,7 +40,7 @@ def test_so_does_a_payoff_on_sobol_points(monkeypatch):
     _ends_heavy(solve(job(GBM, pole, kind="auto", rmse=0.001)))
 
 
-def test_so_does_a_run_on_randomised_levels_whose_survey_saw_no_harm(monkeypatch):
+def test_so_does_a_run_on_randomised_levels_whose_pilot_saw_no_harm(monkeypatch):
     def later(fine, coarse, samples, rng):
         rare = (rng.random(samples) < 1e-4) * (coarse is None) * 30 * rng.standard_cauchy(samples)
         x = rng.standard_normal(samples)
@@ -60,9 +60,9 @@ def test_a_built_in_contract_has_its_moments_however_wild_the_market(monkeypatch
 
 
 def _solver_runs(quantity, rmse, seeds):
-    case = thrift.Case(quantity, math.nan, {"costs": [1, 4]}, ())
-    lane = thrift.lane_of(case, rmse=rmse)
-    return [thrift.run(case, lane, seed)[0] for seed in range(seeds)]
+    case = expensive.Case(quantity, math.nan, {"costs": [1, 4]}, ())
+    lane = expensive.lane_of(case, rmse=rmse)
+    return [expensive.run(case, lane, seed)[0] for seed in range(seeds)]
 
 
 def test_a_solver_without_a_mean_ends():

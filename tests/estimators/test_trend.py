@@ -1,4 +1,4 @@
-"""Dear corrections that do not fall, however small and noisy, and those that fall late."""
+"""Expensive corrections that do not fall, however small and noisy, and those that fall late."""
 
 import math
 from dataclasses import replace
@@ -6,18 +6,18 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from benchmarks import thrift
+from benchmarks import expensive
 from mlmc_dist.estimators.bias import Continuation
 from mlmc_dist.estimators.trend import Trend
 from tests.estimators.ledgers import OWN, Row, levels
 
-DEAR = replace(OWN, is_dear=True, scale=None)
+EXPENSIVE = replace(OWN, is_expensive=True, scale=None)
 
 
 def runs(correction, seeds, **method):
-    case = thrift.Case(lambda k, z: z[0] + correction(k, z[1]), math.nan, {"cost_order": 2}, ())
-    lane = thrift.lane_of(case, rmse=0.05, **method)
-    return [thrift.run(case, lane, seed)[0] for seed in range(seeds)]
+    case = expensive.Case(lambda k, z: z[0] + correction(k, z[1]), math.nan, {"cost_order": 2}, ())
+    lane = expensive.lane_of(case, rmse=0.05, **method)
+    return [expensive.run(case, lane, seed)[0] for seed in range(seeds)]
 
 
 @pytest.mark.parametrize(
@@ -67,7 +67,7 @@ def test_harmless_corrections_converge(correction):
 def trend(variances, samples, mean=0.0):
     """Of corrections that each cost twice the last."""
     rows = (Row(mean, variance, samples) for variance in variances)
-    return Trend(levels(Row(), *rows, hierarchy=DEAR)[1:], rmse=1.0)
+    return Trend(levels(Row(), *rows, hierarchy=EXPENSIVE)[1:], rmse=1.0)
 
 
 @pytest.mark.parametrize(
@@ -106,9 +106,9 @@ def test_a_run_is_given_up_only_for_growth_that_is_long_and_certain(variances, i
 
 def test_a_rare_event_on_a_coarser_level_counts_only_by_its_variance():
     rare = Row(0, 0.01, 10_000, kurtosis=1000)
-    assert 0.01 < levels(Row(), rare, Row(0, 1e-4, 8), hierarchy=DEAR)[-1].variance < 0.025
+    assert 0.01 < levels(Row(), rare, Row(0, 1e-4, 8), hierarchy=EXPENSIVE)[-1].variance < 0.025
 
 
 def test_corrections_that_become_rarer_have_the_order_of_their_variance():
     rows = (Row(0, 0.1 / 2**k, 200, kurtosis=10 * 2**k) for k in range(3))
-    assert Continuation(DEAR).order(levels(Row(), *rows, hierarchy=DEAR)) > 0.9
+    assert Continuation(EXPENSIVE).order(levels(Row(), *rows, hierarchy=EXPENSIVE)) > 0.9

@@ -65,10 +65,10 @@ class Distribution:
     @cached_property
     def std_error(self) -> Doubles:
         """Of the CDF, with what a value that no sample has shown may add."""
-        unseen = np.array([chance_bound(n) for n in self.samples])
-        unseen[1:] /= 4  # as for any sharp jump
-        unseen[[self.hierarchy.is_certain(term) for term in self.terms]] = 0.0
-        variances = self._noise + np.minimum(unseen[:, None], self.straddling) ** 2
+        zero_count = np.array([chance_bound(n) for n in self.samples])
+        zero_count[1:] /= 4  # as for any sharp jump
+        zero_count[[self.hierarchy.is_certain(term) for term in self.terms]] = 0.0
+        variances = self._noise + np.minimum(zero_count[:, None], self.straddling) ** 2
         whole: Doubles = variances.sum(axis=0)
         return np.sqrt(whole)
 

@@ -14,19 +14,17 @@ from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
 from mlmc_dist.core.moments import COST, PRICE
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series
-from mlmc_dist.estimators.allocation import BudgetCap
+from mlmc_dist.estimators.adaptive import Adaptive
+from mlmc_dist.estimators.allocation import BudgetCap, most_of, series_of
 from mlmc_dist.estimators.bias import Rates, Rule
 from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import CONVERGED, HEAVY_TAIL, UNRESOLVED, Estimate
-from mlmc_dist.estimators.loop import Adaptive
+from mlmc_dist.estimators.level_choice import later_start
 from mlmc_dist.estimators.statistics.distribution import Distribution
-from mlmc_dist.estimators.statistics.first_level import FirstLevel
-from mlmc_dist.estimators.statistics.guard import guard
-from mlmc_dist.estimators.statistics.influence import INFLUENCES, located
+from mlmc_dist.estimators.statistics.influence import INFLUENCES, Influence, located
 from mlmc_dist.estimators.statistics.inversion import Inversion
-from mlmc_dist.estimators.statistics.proxy import Proxy, Statistic
-from mlmc_dist.estimators.statistics.stages import Stages, has_focus, is_sought
-from mlmc_dist.estimators.statistics.task import Task
+from mlmc_dist.estimators.statistics.means import Mean, guard
+from mlmc_dist.estimators.statistics.stages import Stages, Statistic, has_focus, is_sought
 from mlmc_dist.estimators.statistics.verdict import UNGUARDED, Finding, Findings, verdict
 from mlmc_dist.estimators.variance import corrections, read_levels, tagged
 
@@ -69,32 +67,27 @@ class _Round:
 
     def plan(self) -> Plan:
         if not self._has_begun:
-            return _capped(self._mean.estimator.plan(self._means))
-        if self._stall:
+            return _capped(self._mean.estimator.plan(self._counted))
+        if self._stall or not (means := list(self._open_means)):
             return {}
-        if not (tasks := list(self._open_tasks)):
-            return {}
-        if later := self._later_start(tasks):
+        if later := self._later_start(means):
             return self._placed(later, self._bins) if self._bins else later
-        if any(task.is_too_costly for task in tasks):
+        if any(one.is_too_costly for one in means):
             return {}
-        if before := [self._task(x) for x in self._before_new_bins()]:
-            tasks = before
+        if before := [self._mean_of(x) for x in self._before_new_bins()]:
+            means = before
         elif self._guard:
-            tasks.append(self._guard)
-        wanted: dict[Series, int] = {}
-        for plan in (task.plan() for task in tasks):
-            wanted |= {series: max(n, wanted.get(series, 0)) for series, n in plan.items()}
-        mean = self.whole.mean
-        wanted = dict(BudgetCap(self._room, mean.rule.hierarchy.cost, 2).round(wanted, self._means))
-        if before and not asks_for_more(wanted, self._means):
+            means.append(self._guard)
+        cap = BudgetCap(self._room, self.whole.mean.rule.hierarchy.cost, 2)
+        wanted = cap.round(most_of(one.plan() for one in means), self._counted)
+        if before and not asks_for_more(wanted, self._counted):
             return self._afresh()
         return self._placed(wanted, self._bins) if self._bins else self._while_kept(wanted)
 
     def need(self) -> float:
         if not self._has_begun:
             return math.nan
-        needs = (x.need() + spent(self.ledger) - spent(x.ledger) for x in self._open_tasks)
+        needs = (x.need() + spent(self.ledger) - spent(x.ledger) for x in self._open_means)
         return max(spent(self.ledger), *(need for need in needs if need >= 0), 0.0)
 
     def findings(self) -> Findings:
@@ -102,7 +95,7 @@ class _Round:
         if not self._has_begun:
             unknown = [Finding(x, math.nan, math.nan, "max_cost") for x in self.whole.stages.asked]
             return Findings(verdict(mean, unknown, math.nan), unknown, None)
-        rows = zip(self.whole.stages.asked, self._proxies, self._tasks, strict=True)
+        rows = zip(self.whole.stages.asked, self._influences, self._of_influences, strict=True)
         found, need = [self._finding(*row) for row in rows], self.need()
         if not self.whole.serves_mean:
             mean = replace(mean, status=CONVERGED, warnings=())
@@ -122,12 +115,12 @@ class _Round:
         return self.whole.stages.current(self.ledger)
 
     @cached_property
-    def _means(self) -> Ledger:
+    def _counted(self) -> Ledger:
         return self.whole.stages.means(self.ledger)
 
     @cached_property
     def _has_begun(self) -> bool:
-        return min((entry.samples for _, entry in tagged(self._means, "")), default=0) > 1
+        return min((entry.samples for _, entry in tagged(self._counted, "")), default=0) > 1
 
     @property
     def _room(self) -> float:
@@ -136,16 +129,16 @@ class _Round:
     @cached_property
     def _distribution(self) -> Distribution:
         rule = self.whole.mean.rule
-        levels = read_levels(tagged(self._means, ""), rule.hierarchy)
+        levels = read_levels(tagged(self._counted, ""), rule.hierarchy)
         order = rule.order(levels) if corrections(levels) else 1.0
         moves = np.full(len(levels), np.inf)
-        if rule.hierarchy.is_dear:  # many cheap samples show an indicator's own events
+        if rule.hierarchy.is_expensive:  # many cheap samples show an indicator's own events
             sizes = (math.sqrt(x.allowance * x.samples) + abs(x.mean) for x in levels[1:])
             moves[1:] = [size if size >= 0 else math.inf for size in sizes]
         return self.whole.stages.distribution(self.ledger, order, moves)
 
     @cached_property
-    def _proxies(self) -> Sequence[Proxy]:
+    def _influences(self) -> Sequence[Influence]:
         asked = self.whole.stages.asked
         foci = [x for x in asked if has_focus(x)]
         numbers = (foci.index(x) if has_focus(x) else 0 for x in asked)
@@ -155,45 +148,48 @@ class _Round:
         ]
 
     @cached_property
-    def _tasks(self) -> list[Task]:
-        return list(map(self._task, self._proxies))
+    def _of_influences(self) -> list[Mean]:
+        return list(map(self._mean_of, self._influences))
 
     @cached_property
-    def _open_tasks(self) -> Sequence[Task]:
-        tasks = self._tasks + [self._mean] * self.whole.serves_mean
-        return [task for task in tasks if not task.is_given_up]
+    def _open_means(self) -> Sequence[Mean]:
+        means = self._of_influences + [self._mean] * self.whole.serves_mean
+        return [one for one in means if not one.is_given_up]
 
     @cached_property
-    def _mean(self) -> Task:
-        return self._limited(self.whole.mean, self._means)
+    def _mean(self) -> Mean:
+        return self._limited(self.whole.mean, self._counted)
 
     @cached_property
-    def _guard(self) -> Task | None:
+    def _guard(self) -> Mean | None:
         levels, hierarchy = self._mean.levels, self.whole.mean.rule.hierarchy
         if hierarchy.is_exact(levels[-1].term.fine) or not levels[0].observed > 0:
             return None
-        return self._limited(guard(self.whole.mean, levels[0], self._proxies), self._means)
+        return self._limited(guard(self.whole.mean, levels[0], self._influences), self._counted)
 
     @cached_property
     def _stall(self) -> Estimate | None:
-        """The guard's verdict, if it has given up on dear levels that the job does not limit."""
+        """The guard's verdict, if it has given up on expensive levels that have no limit."""
         mean, guard = self.whole.mean, self._guard
-        if not (guard and mean.rule.hierarchy.is_dear):
+        if not (guard and mean.rule.hierarchy.is_expensive):
             return None
         is_open = guard.levels[-1].term.fine < mean.max_level
         return guard.estimate if is_open and guard.estimate.status == "max_level" else None
 
-    def _task(self, proxy: Proxy) -> Task:
+    def _mean_of(self, influence: Influence) -> Mean:
         ledger = {}
-        for term, moments in zip(self._distribution.terms, proxy.terms, strict=True):
-            entry = self._means[Series(term)]
+        for term, moments in zip(self._distribution.terms, influence.terms, strict=True):
+            entry = self._counted[Series(term)]
             costs = {COST: entry.tally[COST]} if COST in entry.tally else {}
             ledger[Series(term)] = entry._replace(tally={PRICE: moments, **costs})
-        rule = self._rule(proxy.hierarchy, ledger, proxy.is_local)
-        target = Target(min(max(proxy.rmse, 1e-100), 1e100))
-        task = self._limited(replace(self.whole.mean, rule=rule, target=target), ledger)
+        rule = self._rule(influence.hierarchy, ledger, influence.is_local)
+        target = Target(min(max(influence.rmse, 1e-100), 1e100))
+        one = self._limited(replace(self.whole.mean, rule=rule, target=target), ledger)
         return replace(
-            task, least=proxy.least, is_undecided=proxy.is_undecided, unseen=proxy.unseen
+            one,
+            least=influence.least,
+            is_undecided=influence.is_undecided,
+            unsampled=influence.unsampled,
         )
 
     def _rule(self, hierarchy: Hierarchy, ledger: Ledger, is_local: bool) -> Rule:
@@ -212,21 +208,23 @@ class _Round:
             return replace(rule, given=Rates(max(rule.order(steps), least)))
         return rule
 
-    def _limited(self, estimator: Adaptive, ledger: Ledger) -> Task:
+    def _limited(self, estimator: Adaptive, ledger: Ledger) -> Mean:
         """What was spent outside its ledger is not its to spend."""
         limit = estimator.max_cost and self._room + spent(ledger)
-        return Task(replace(estimator, max_cost=limit), ledger)
+        return Mean(replace(estimator, max_cost=limit), ledger)
 
-    def _later_start(self, tasks: Sequence[Task]) -> Plan:
-        if not self.whole.may_start_later:
+    def _later_start(self, means: Sequence[Mean]) -> Plan:
+        if not self.whole.may_start_later or any(one.is_early for one in means):
             return {}
-        better = FirstLevel(tasks, self.whole.mean, self._room).better()
-        return _capped({Series(term): samples for term, samples in better.items()})
+        mean, sums = self.whole.mean, [(one.levels, one.rmse) for one in means]
+        foreseen = max(one.estimator.read(one.ledger).foreseen_level for one in means)
+        limits = mean.max_level, 16 * mean.pilot, self._room
+        return _capped(series_of(later_start(sums, mean.rule.hierarchy, foreseen, *limits)))
 
-    def _before_new_bins(self) -> Iterator[Proxy]:
+    def _before_new_bins(self) -> Iterator[Influence]:
         if not self._bins or self._bins.stage >= _MOST_STAGES or not self._affords_new_bins:
             return
-        yield from (x.rebin_after for x in self._proxies if x.rebin_after)
+        yield from (x.rebin_after for x in self._influences if x.rebin_after)
         stages = self.whole.stages
         for asked, focus in zip(filter(has_focus, stages.asked), self._bins.foci, strict=True):
             if stages.focuses and is_sought(asked) and focus.doubt > _VAGUE * asked.rmse:
@@ -237,12 +235,12 @@ class _Round:
 
     @property
     def _affords_new_bins(self) -> bool:
-        return self._room > 2 * spent(self._means)
+        return self._room > 2 * spent(self._counted)
 
     def _afresh(self) -> Plan:
         """The next stage starts with as many samples as this one has."""
         tag = self.whole.stages.following(self._distribution).tag
-        return {Series(term, tag): entry.samples for term, entry in tagged(self._means, "")}
+        return {Series(term, tag): entry.samples for term, entry in tagged(self._counted, "")}
 
     def _while_kept(self, wanted: Plan) -> Plan:
         if all(n <= KEPT for series, n in wanted.items() if not series.tag):
@@ -260,24 +258,24 @@ class _Round:
             own = series._replace(tag=bins.tag)
             have, counted = (
                 book[key].samples if key in book else 0
-                for book, key in ((self._means, series), (self.ledger, own))
+                for book, key in ((self._counted, series), (self.ledger, own))
             )
             if wanted[series] > have:
                 plan[own] = counted + wanted[series] - have
         return plan
 
-    def _finding(self, asked: Statistic, proxy: Proxy, task: Task) -> Finding:
-        estimate = task.estimate
+    def _finding(self, asked: Statistic, influence: Influence, one: Mean) -> Finding:
+        estimate = one.estimate
         error = estimate.std_error if math.isnan(estimate.bias) else estimate.rmse
-        rmse = math.nan if task.is_early or math.isnan(error) else proxy.error(error)
+        rmse = math.nan if one.is_early or math.isnan(error) else influence.error(error)
         status = estimate.status
-        if task.is_given_up:
-            status = UNRESOLVED if task.is_undecided else HEAVY_TAIL
-        elif any(x.is_too_costly for x in self._open_tasks):
+        if one.is_given_up:
+            status = UNRESOLVED if one.is_undecided else HEAVY_TAIL
+        elif any(x.is_too_costly for x in self._open_means):
             status = "too_costly"
-        elif task.is_early:
+        elif one.is_early:
             status = "max_cost"
-        return Finding(asked, proxy.value, rmse, status, proxy.remark)
+        return Finding(asked, influence.value, rmse, status, influence.remark)
 
 
 def _capped(wanted: Plan) -> Plan:

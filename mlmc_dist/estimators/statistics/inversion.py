@@ -12,6 +12,7 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.estimators.statistics.distribution import Distribution
+from mlmc_dist.estimators.variance import BEYOND_DOUBT
 
 _STEP = 1 / 16
 _SHARES = np.exp(-np.arange(_STEP / 2, 36, _STEP))  # of the distance to the furthest sample
@@ -20,9 +21,12 @@ _WIDER, _OF_TAIL = 6, 0.2  # the longest stretch: in errors of the CDF, and as a
 _NEGLIGIBLE = 1e-14  # of the spread
 _BIASED = 3  # standard errors: a bias so large is that of an atom which moves with the level
 
-_PLAUSIBLE, _AROUND = 4, 32  # errors of the CDF
+_AROUND = 32  # errors of the CDF
 _SPARSE = 0.6  # a lower `_power` than this is no density's
-_CLOSEST, _CLOSEST_IF_DEAR = 1e-3, 5e-3  # of the tail: the least error of the CDF to seek in a gap
+_CLOSEST, _CLOSEST_IF_EXPENSIVE = (
+    1e-3,
+    5e-3,
+)  # of the tail: the least error of the CDF to seek in a gap
 _LAST_FALL = 10  # of the CDF's error beyond that, which is made only if it should meet the target
 _GAP_STEP = 3  # by which a round lowers the CDF's error, while that does not lower the quantile's
 
@@ -108,13 +112,15 @@ class Inversion:
 
     @property
     def _closest(self) -> float:
-        return self.tail * (_CLOSEST_IF_DEAR if self.distribution.hierarchy.is_dear else _CLOSEST)
+        return self.tail * (
+            _CLOSEST_IF_EXPENSIVE if self.distribution.hierarchy.is_expensive else _CLOSEST
+        )
 
     @cached_property
     def _usual(self) -> int:
         """The offset with the median error of the CDF, over the stretch where it may be p."""
         order = np.argsort(np.hypot(*self._at_offsets[1:]), kind="stable")
-        lengths = np.abs(self._offsets) * (self._margins(1.0, 1.0) <= _PLAUSIBLE)
+        lengths = np.abs(self._offsets) * (self._margins(1.0, 1.0) <= BEYOND_DOUBT)
         reached = np.cumsum(lengths[order])
         return int(order[np.searchsorted(reached, reached[-1] / 2)])
 
@@ -124,10 +130,10 @@ class Inversion:
         It is taken as 1 until the samples can tell."""
         cdf, noise, bias = self._at_offsets
         error, off = math.hypot(noise[self._usual], bias[self._usual]), np.abs(cdf - self.chance)
-        near, far = (np.abs(self._offsets) @ (off <= k * error) for k in (_PLAUSIBLE, _AROUND))
+        near, far = (np.abs(self._offsets) @ (off <= k * error) for k in (BEYOND_DOUBT, _AROUND))
         if not (near and 0 < _AROUND * error < 2 * self.tail):
             return 1.0
-        return math.log(far / near, _AROUND / _PLAUSIBLE)
+        return math.log(far / near, _AROUND / BEYOND_DOUBT)
 
     @cached_property
     def _is_uneven(self) -> bool:

@@ -23,7 +23,7 @@ def samples_for_spread(kurtosis: float) -> int:
     return min(enough, _MOST_WANTED)
 
 
-def unseen_variance(found: Distribution, mean: float) -> float:
+def tail_variance(found: Distribution, mean: float) -> float:
     """Of the first term. The `mean` and the result are in the bins' units."""
     shares, below = found.by_bin[:2, 0]
     filled, samples = shares > 0, float(found.samples[0])

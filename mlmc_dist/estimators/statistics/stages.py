@@ -9,7 +9,7 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -22,13 +22,22 @@ from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
 from mlmc_dist.estimators.statistics.distribution import TIE, Distribution, rising
 from mlmc_dist.estimators.statistics.inversion import Inversion
-from mlmc_dist.estimators.statistics.proxy import Statistic
 
 _MOST_ATOMS = 256
 _ENOUGH = 256  # of the finest values, to place the bins by
 _BY_CHANCE = 64  # among more values than this, two of single precision may be equal by chance
 _SMOOTHED = ("exceedance", "quantile")
 _SOUGHT = ("quantile", "shortfall")
+
+
+class Statistic(NamedTuple):
+    name: str
+    at: float
+    """A threshold or a probability; NaN for the variance."""
+    rmse: float
+
+    def __str__(self) -> str:
+        return self.name if math.isnan(self.at) else f"{self.name} {self.at:.15g}"
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, HEAVY_TAIL, UNRESOLVED, Estimate
-from mlmc_dist.estimators.statistics.proxy import Statistic
+from mlmc_dist.estimators.statistics.stages import Statistic
 
 Curve = tuple[Doubles, Doubles, Doubles]
 """Values of the quantity, the CDF at each, and its rmse."""

@@ -30,14 +30,14 @@ _LONGEST_LEAP = 4
 _DATES_BIAS = 0.25  # of one step's carry; a put at the money has 0.17
 
 
-class Rung(NamedTuple):
+class Resolution(NamedTuple):
     doublings: int = 0
     """Of the default number of steps; below 0, halvings."""
     detail: int = 0
     """Each unit has a larger basis, more states in the fit, and twice the inner samples."""
 
     @classmethod
-    def of(cls, term: Term) -> "Rung":
+    def of(cls, term: Term) -> "Resolution":
         doublings, detail = divmod(term.fine - 1, _DETAILS)
         return cls() if term == LEGACY else cls(doublings - _HALVINGS, detail)
 
@@ -49,7 +49,7 @@ class Rung(NamedTuple):
 
 @dataclass(frozen=True)
 class Ladder:
-    """Sizes that the job gives are the same on every rung."""
+    """Sizes that the job gives are the same at every resolution."""
 
     trade: tuple[Market, Contract]
     seed: int
@@ -61,7 +61,7 @@ class Ladder:
 
     def fit(self, term: Term) -> ValueFit:
         if term not in self._fits:
-            doublings, detail = Rung.of(term)
+            doublings, detail = Resolution.of(term)
             stopping = Stopping.of(*self.trade, self.steps, doublings)
             nesting = Nesting(stopping, self.inner_samples, self.greeks, detail)
             design: Design = Scatter(stopping, detail, term == LEGACY)
@@ -74,26 +74,26 @@ class Ladder:
         """Of one sample."""
         return self.fit(term).nesting.cost(term)
 
-    def room(self, term: Term) -> Rung:
-        """The most doublings and detail that the next rung may add."""
+    def room(self, term: Term) -> Resolution:
+        """The most doublings and detail that the next resolution may add."""
         if term == LEGACY:
-            return Rung(0, 0)
+            return Resolution(0, 0)
         stopping = self.fit(term).stopping
         most = _MOST_ONE_FACTOR_STEPS if stopping.factors == 1 else _MOST_STEPS
         is_free = self.steps is None and stopping.has_grid_bias
         doublings = max(0, math.floor(math.log2(most / stopping.steps))) if is_free else 0
         # With several assets more dates may outrun the basis, and only a trial shows it.
         leap = _LONGEST_LEAP if stopping.market.assets == 1 else 1
-        return Rung(min(doublings, leap), min(_DETAILS - 1 - Rung.of(term).detail, 1))
+        return Resolution(min(doublings, leap), min(_DETAILS - 1 - Resolution.of(term).detail, 1))
 
     def least_price(self) -> float:
         """As far as it is known without a sample."""
-        return self.fit(Rung().term).stopping.payoff_now()
+        return self.fit(Resolution().term).stopping.payoff_now()
 
     def start(self, gap: float) -> Term:
         """The default, or fewer dates if they surely lose less than `gap`. Greeks need them all."""
-        stopping = self.fit(Rung().term).stopping
+        stopping = self.fit(Resolution().term).stopping
         if self.steps or self.greeks or not (stopping.is_american and stopping.is_exact):
-            return Rung().term
+            return Resolution().term
         loss = _DATES_BIAS * stopping.carry() / stopping.steps
-        return Rung(-sum(loss * 2**k <= gap for k in range(1, _HALVINGS + 1))).term
+        return Resolution(-sum(loss * 2**k <= gap for k in range(1, _HALVINGS + 1))).term

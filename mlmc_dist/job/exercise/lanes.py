@@ -9,9 +9,9 @@ from mlmc_dist.core.ledger import Ledger, RunState, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Term
+from mlmc_dist.estimators.adaptive import Judge
 from mlmc_dist.estimators.bracket import as_price
 from mlmc_dist.estimators.estimate import Estimate
-from mlmc_dist.estimators.loop import Judge
 from mlmc_dist.finance.exercise.ladder import LEGACY
 from mlmc_dist.finance.exercise.stopping import Stopping
 from mlmc_dist.job.exercise.refining import OneFit, Refining

@@ -12,14 +12,15 @@ from mlmc_dist.core.ledger import Ledger, spent
 from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series, Term
+from mlmc_dist.estimators.adaptive import Judge
 from mlmc_dist.estimators.allocation import Counts, most_of, series_of
 from mlmc_dist.estimators.bracket import Bracket, as_price
 from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import Total
-from mlmc_dist.estimators.loop import Judge, next_round
+from mlmc_dist.estimators.loop import next_round
 from mlmc_dist.estimators.quantities import HOPELESS_COST
 from mlmc_dist.estimators.variance import has_high_kurtosis
-from mlmc_dist.finance.exercise.ladder import Ladder, Rung
+from mlmc_dist.finance.exercise.ladder import Ladder, Resolution
 from mlmc_dist.finance.exercise.stopping import UPPER
 from mlmc_dist.job.exercise.gap import LARGEST_BIAS_SHARE, Gap, GridBias
 
@@ -58,7 +59,7 @@ class Refining:
 
     def first(self) -> Term:
         if self.target is None:
-            return Rung().term
+            return Resolution().term
         return self.ladder.start(_FIRST_SHARE * self.target.of(self.ladder.least_price()))
 
     def reached(self, ledger: Ledger) -> Term:
@@ -188,8 +189,8 @@ class OneFit:
         is_last = all(series.term.fine <= self.term.fine for series in self.ledger)
         if not (is_last and (gap := self.gap)):  # or a finer one was tried, and was no closer
             return
-        (doublings, detail), room = Rung.of(self.term), self.run.ladder.room(self.term)
-        before = self._at(Rung(doublings, detail - 1)).gap if detail else None
+        (doublings, detail), room = Resolution.of(self.term), self.run.ladder.room(self.term)
+        before = self._at(Resolution(doublings, detail - 1)).gap if detail else None
         may_detail = room.detail > 0 and not (before and gap.of_fit > _STALLED * before.of_fit)
         # While the samples are few, noise passes for a bias of the grid.
         is_noisy = gap.std_error > _RESOLVED * gap.rmse and gap.sure_bias > _BIAS_SHARE * gap.rmse
@@ -203,9 +204,9 @@ class OneFit:
         more = int(may_detail and (matters or (not leap and gap.hinges_on(gap.of_fit))))
         for k, extra in itertools.product(range(leap, -1, -1), range(more, -1, -1)):
             if k or extra:
-                yield self._at(Rung(doublings + k, detail + extra))
+                yield self._at(Resolution(doublings + k, detail + extra))
 
-    def _at(self, resolution: Rung) -> "OneFit":
+    def _at(self, resolution: Resolution) -> "OneFit":
         return OneFit(self.run, self.ledger, resolution.term)
 
 

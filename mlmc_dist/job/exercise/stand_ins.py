@@ -10,7 +10,7 @@ from mlmc_dist.core.moments import PRICE, TermMoments, moments_of
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term
-from mlmc_dist.finance.exercise.ladder import Ladder, Rung
+from mlmc_dist.finance.exercise.ladder import Ladder, Resolution
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER
 from mlmc_dist.job.exercise.gap import SURE
 from mlmc_dist.job.exercise.refining import Refining
@@ -62,7 +62,7 @@ class Sketcher:
 
 @dataclass(frozen=True)
 class _Foreseen:
-    """Any rung's moments, from those of one: each bias falls at its order, and the gap of the fit
+    """Any fit's moments, from those of one: each bias falls at its order, and the gap of the fit
     and the deviations halve with each unit of detail and with four times the dates."""
 
     ladder: Ladder
@@ -76,7 +76,7 @@ class _Foreseen:
         return 2
 
     def sample(self, batch: Batch) -> Tally:
-        now, then = Rung.of(self.term), Rung.of(batch.series.term)
+        now, then = Resolution.of(self.term), Resolution.of(batch.series.term)
         stopping, doublings = self.ladder.fit(self.term).stopping, then.doublings - now.doublings
         of_grid = math.pow(2, -doublings * stopping.weak_order())
         rate = 1 if stopping.is_lognormal else 0.5  # its inner rule has next to no noise

@@ -16,12 +16,13 @@ from mlmc_dist.core.readers import choice, count, is_list, listed, number
 from mlmc_dist.core.sampler import Hierarchy, Sampler
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import telescope
+from mlmc_dist.estimators.adaptive import Adaptive, Judge
 from mlmc_dist.estimators.bias import Continuation, Robust, Rule
 from mlmc_dist.estimators.continuation import FEWEST, ExpensiveSamples
-from mlmc_dist.estimators.error_budget import ErrorBudget, Target
+from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import with_formula_noted
 from mlmc_dist.estimators.level_choice import MayOverflow
-from mlmc_dist.estimators.loop import Adaptive, Judge
+from mlmc_dist.estimators.loop import Multilevel
 from mlmc_dist.estimators.quantities import HOPELESS_COST
 from mlmc_dist.finance.contracts.base import TREATMENTS
 from mlmc_dist.finance.greeks.names import GREEKS
@@ -36,7 +37,7 @@ LevelNumber = Annotated[int, PlainValidator(count(0, 30))]
 Samples = Annotated[int, PlainValidator(count(2, 2**53))]
 Accuracy = Annotated[float, PlainValidator(number(1e-50, above=0))]
 
-_DEAR_CORRECTIONS = 3
+_EXPENSIVE_CORRECTIONS = 3
 
 _NO_RMSE = "method.rmse is missing. Give the error to reach, such as 0.01."
 
@@ -88,15 +89,15 @@ class Method(Settings):
         choices = self.refinement, self.scheme, self.treatment, steps, self.greeks or ()
         return problem.sampler(Numerics(*choices))
 
-    def sized(self, key: str, hierarchy: Hierarchy, if_dear: int) -> int:
-        """A key's value. Its default is for cheap samples, so dear ones have another."""
+    def sized(self, key: str, hierarchy: Hierarchy, if_expensive: int) -> int:
+        """A key's value. Its default is for cheap samples, so expensive ones have another."""
         value: int = getattr(self, key)
         is_default = value == type(self).model_fields[key].default
-        return if_dear if hierarchy.is_dear and is_default else value
+        return if_expensive if hierarchy.is_expensive and is_default else value
 
     def check_cheap(self, key: str, hierarchy: Hierarchy, reason: str) -> None:
-        """Refuse a key that does not suit dear samples."""
-        if hierarchy.is_dear:
+        """Refuse a key that does not suit expensive samples."""
+        if hierarchy.is_expensive:
             raise self.refusal(key, reason)
 
     def check_level(self, key: str, level: int, hierarchy: Hierarchy) -> None:
@@ -137,8 +138,8 @@ class OverLevels(Method):
 
     def last_level(self, hierarchy: Hierarchy) -> int:
         listed = hierarchy.listed_level
-        if_dear = self.coarsest_level + _DEAR_CORRECTIONS if listed is None else listed
-        last = self.sized("finest_level", hierarchy, max(if_dear, self.coarsest_level))
+        if_expensive = self.coarsest_level + _EXPENSIVE_CORRECTIONS if listed is None else listed
+        last = self.sized("finest_level", hierarchy, max(if_expensive, self.coarsest_level))
         self.check_level("finest_level", last, hierarchy)
         return last
 
@@ -201,7 +202,7 @@ class ToAccuracy(Method):
         sampler: LevelSampler,
         rule: Rule,
         levels: tuple[tuple[int, ...], int],
-        steps: type[ErrorBudget] = ErrorBudget,
+        steps: type[Multilevel] = Multilevel,
     ) -> Adaptive:
         """The estimator that starts with the first of `levels`, and may go on to the second."""
         first, last = levels
@@ -215,13 +216,13 @@ class ToAccuracy(Method):
             is_free and not rule.hierarchy.first_is_stable,
             self.sized("pilot", rule.hierarchy, FEWEST),
         )
-        if rule.hierarchy.is_dear:
+        if rule.hierarchy.is_expensive:
             first, steps = first if self.fixes_levels() else first[:2], ExpensiveSamples
             rule = Continuation(rule.hierarchy, rule.given) if type(rule) is Robust else rule
         estimator = Adaptive(
             rule, target, pilot, first, last, self.max_cost, steps, seeks_stable_level=seeks
         )
-        if self.max_cost or not rule.hierarchy.is_dear:  # whose costs are in a user's own unit
+        if self.max_cost or not rule.hierarchy.is_expensive:  # whose costs are in a user's own unit
             self.check_pilot(estimator)
         return estimator
 

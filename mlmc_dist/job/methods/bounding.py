@@ -8,9 +8,9 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.readers import choice, count
 from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.estimators.adaptive import Adaptive, Judge
 from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.estimators.fixed import Fixed
-from mlmc_dist.estimators.loop import Adaptive, Judge
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.exercise.bounds_sampler import Nesting
 from mlmc_dist.finance.exercise.jain.date_levels import DateLevels
@@ -87,9 +87,9 @@ class Bounding(ToAccuracy):
             trade, problem.seed, greeks, self.steps, self.fit_samples, self.inner_samples
         )
         # Jain's methods leave a gap that no finer fit of the other bound would close.
-        aim = target if set(names.values()) == {FITTED} else None
+        refined_to = target if set(names.values()) == {FITTED} else None
         outputs = tuple(output_of(FITTED, side) for side in names if names[side] == FITTED)
-        refining = Refining(ladder, self._sampling(samples), outputs, aim, self.pilot)
+        refining = Refining(ladder, self._sampling(samples), outputs, refined_to, self.pilot)
         recipes = {x: self._recipe(x, stopping, refining) for x in dict.fromkeys(names.values())}
         fitting = sum(recipe.fit.cost() for recipe in recipes.values())
         if self.max_cost is None:

@@ -9,7 +9,7 @@ from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.job.methods.base import OverLevels, Samples, one_price
 from mlmc_dist.job.study import Problem, Study
 
-_DEAR_SAMPLES = 25
+_EXPENSIVE_SAMPLES = 25
 
 
 class Convergence(OverLevels):
@@ -26,7 +26,7 @@ class Convergence(OverLevels):
         sampler = self.sampler(problem)
         hierarchy = sampler.hierarchy()
         levels = tuple(range(self.coarsest_level, self.last_level(hierarchy) + 1))
-        samples = self.sized("samples", hierarchy, _DEAR_SAMPLES)
+        samples = self.sized("samples", hierarchy, _EXPENSIVE_SAMPLES)
         estimator = fixed.Convergence(Robust(hierarchy), levels, samples)
         self.check_cost("samples", estimator.forecast({}))
         return one_price(problem, sampler, estimator)

@@ -93,9 +93,7 @@ class MLMC(Bounding):
         if self.budget is not None:
             return one_price(problem, sampler, self._at_budget(rule, self.budget, choose, weighted))
         if choose or weighted:
-            reason = (
-                "which needs hundreds of dear samples a level. Leave it out, or list the levels."
-            )
+            reason = "which needs hundreds of expensive samples. Leave it out, or list the levels."
             self.check_cheap("levels" if choose else "weighted", rule.hierarchy, reason)
         if first := self._fixed_levels():
             self.check_level("levels", last := first[-1], rule.hierarchy)

@@ -35,7 +35,7 @@ class MLQMC(ToAccuracy):
             raise self.refusal("kind", f'but {owner} draws its own random numbers. Use "mlmc".')
         sampler = self.sampler(problem)
         hierarchy = sampler.hierarchy()
-        if hierarchy.is_dear:  # a sample at a time, on points or not as its level's count suits
+        if hierarchy.is_expensive:  # one at a time, on points or not as its level's count suits
             levels = self.level_range(hierarchy, 1)
             estimator = self.adaptive(problem, sampler, Robust(hierarchy), levels)
             return one_price(problem, sampler, replace(estimator, tag=SOBOL))

@@ -28,7 +28,7 @@ class Unbiased(ToAccuracy):
     def study(self, problem: Problem) -> Study:
         sampler = self.sampler(problem)
         hierarchy = sampler.hierarchy()
-        reason = 'which may draw a level of any cost, however dear. Use "auto" or "mlmc".'
+        reason = 'which may draw a level of any cost, however expensive. Use "auto" or "mlmc".'
         self.check_cheap("kind", hierarchy, reason)
         # One that is too slow only under this scheme goes on as mlmc, with a warning.
         order = hierarchy.nominal_order or hierarchy.variance_order

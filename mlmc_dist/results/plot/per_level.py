@@ -6,7 +6,7 @@ import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator
 
-from mlmc_dist.estimators.fixed import INCONSISTENT
+from mlmc_dist.estimators.variance import BEYOND_DOUBT
 from mlmc_dist.results.plot import canvas
 from mlmc_dist.results.plot.canvas import Panels, positive
 from mlmc_dist.results.variables import NO_LEVEL
@@ -38,7 +38,7 @@ def convergence(data: xr.Dataset, axes: Panels | None = None) -> list[Axes]:
             ax.plot(steps["level"], positive(correction), label=own, **solid)
         kurtosis.plot(steps["level"], steps["level_kurtosis"], **solid)
         consistency.plot(steps["level"], steps["consistency"], label="" if few else label, **solid)
-    consistency.axhline(INCONSISTENT, color="grey", linestyle=":", label="limit of chance")
+    consistency.axhline(BEYOND_DOUBT, color="grey", linestyle=":", label="limit of chance")
     for ax in (kurtosis, consistency):
         ax.set_ylim(0, 1.1 * ax.get_ylim()[1])
     titles = "variance", "|mean|", "kurtosis", "consistency, in standard errors"

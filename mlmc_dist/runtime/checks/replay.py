@@ -13,7 +13,7 @@ from typing import NamedTuple
 from mlmc_dist.core.agreement import errors_apart, same_samples
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import Entry, RunState
-from mlmc_dist.core.moments import COST, figures_of, moments_of, vectors_of
+from mlmc_dist.core.moments import COST, moments_of, quantities_of, vectors_of
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term
@@ -105,7 +105,7 @@ class Replay:
                 return f"on {series.term}, {_first_difference(trial.expected, outcome.whole)}"
             if trial.expected and not outcome.differs:
                 continue
-            figures = [name for name in figures_of(stored) if name != COST]
+            figures = [name for name in quantities_of(stored) if name != COST]
             chance = _FALSE_REFUSAL / (2 * len(pairs) * max(1, len(figures)))
             for name in figures:
                 then, now = moments_of(stored, name), moments_of(outcome.whole, name)
@@ -173,7 +173,7 @@ def _sizes(tally: Tally) -> dict[str, int]:
 def _first_difference(stored: Tally, replayed: Tally) -> str:
     output = next(x for x in stored if not same_samples({x: stored[x]}, {x: replayed[x]}))
     name = max(
-        figures_of({output: stored[output]}),
+        quantities_of({output: stored[output]}),
         key=lambda x: abs(moments_of(stored, x).fine.mean - moments_of(replayed, x).fine.mean),
     )
     then, now = (moments_of(tally, name).sides for tally in (stored, replayed))

@@ -9,7 +9,7 @@ import xarray as xr
 
 import mlmc_dist as md
 from mlmc_dist.finance.exercise.dated import kept_dates, places_among
-from mlmc_dist.finance.exercise.ladder import LEGACY, Ladder, Rung
+from mlmc_dist.finance.exercise.ladder import LEGACY, Ladder, Resolution
 from mlmc_dist.finance.exercise.value_fit import ValueFit
 from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.exercise import refining
@@ -51,7 +51,7 @@ def put_to(rmse):
 
 def default_fit(model, contract=PUT, **method):
     (lane,) = load_job(job(model, contract, rmse=1, **method)).study().lanes
-    return lane.sampler.fitted(Rung().term).fitting
+    return lane.sampler.fitted(Resolution().term).fitting
 
 
 def test_the_dates_follow_the_accuracy():

@@ -1,10 +1,10 @@
-"""Is a run of dear samples thrifty, and its error bar true with so few?
+"""Is a run of expensive samples near its least cost, and its error bar true with so few?
 
-python -m benchmarks.thrift [--seeds 200] [--busy] [CASE ...]
+python -m benchmarks.expensive [--seeds 200] [--busy] [CASE ...]
 
 The estimator is that of `md.Solver` under `mlmc`. Its samples are drawn here, many at a time. The
 optimum is the least cost of any finest level and sample counts, given the true means and variances.
-"Busy" is the share of 32 slots that the rounds would fill, the dearest samples first.
+"Busy" is the share of 32 slots that the rounds would fill, the costliest samples first.
 """
 
 import argparse

@@ -1,5 +1,7 @@
-"""One mean that a run's statistics need: an estimator of means, and its ledger."""
+"""The means that a run's statistics need, each in the adaptive loop on a ledger of its own."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -7,29 +9,31 @@ from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Series
+from mlmc_dist.estimators.adaptive import Adaptive
+from mlmc_dist.estimators.bias import Robust
+from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import HEAVY_TAIL, Estimate, total
-from mlmc_dist.estimators.loop import Adaptive
 from mlmc_dist.estimators.quantities import HOPELESS_COST
-from mlmc_dist.estimators.statistics.proxy import MOST_BIAS
-from mlmc_dist.estimators.variance import Level, read_levels, tagged
+from mlmc_dist.estimators.statistics.influence import MOST_BIAS, Influence
+from mlmc_dist.estimators.variance import FAR, Level, read_levels, tagged
 
 _APPROACH = ((4, 2.5), (1.8, 1.25))
-"""From a standard error of so many times the target, the next round aims at so many times it."""
+"""From a standard error of so many times the target, the next round goes for so many times it."""
 
-_FAR = 3  # times the target, of an unseen tail
-_PATIENCE = 4, 32  # times the estimator's own, with an unseen tail that is far, and that is not
+_LOOSER, _LOOSEST = 3, 0.25  # the guard's target: times the statistics', and in deviations
+_PATIENCE = 4, 32  # times the estimator's own, with an unsampled tail that is far, and that is not
 
 
 @dataclass(frozen=True)
-class Task:
+class Mean:
     estimator: Adaptive
     ledger: Ledger
     least: int = 0
     """The samples that the first term needs, before its error means anything."""
     is_undecided: bool = False
     """It stands for a quantile that more samples may never place."""
-    unseen: float = 0.0
-    """As for a `Proxy`. Only more samples of the first term lower it."""
+    unsampled: float = 0.0
+    """As for an `Influence`. Only more samples of the first term lower it."""
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -48,12 +52,12 @@ class Task:
         if self.is_early:
             return {Series(first.term): self.least}
         plan = dict(self._approach())
-        if self.unseen > MOST_BIAS:
+        if self.unsampled > MOST_BIAS:
             plan[Series(first.term)] = max(2 * first.samples, plan.get(Series(first.term), 0))
         return plan
 
     def _approach(self) -> Plan:
-        """From afar it first aims short, since a density or a rare event's variance is rough."""
+        """From afar it goes part of the way, since a density or a rare variance is rough."""
         distance = total(self.levels).std_error / self.rmse
         for factor in (factor for far, factor in _APPROACH if distance > far):
             target = self.estimator.target.loosened(factor)
@@ -73,15 +77,15 @@ class Task:
 
     @cached_property
     def is_given_up(self) -> bool:
-        """It takes no more samples, but the other tasks go on. A `max_cost` overrules that."""
+        """It takes no more samples, but the other means go on. A `max_cost` overrules that."""
         if self.estimator.max_cost is not None:
             return False
         return self.is_undecided or self.has_heavy_tail
 
     @cached_property
     def has_heavy_tail(self) -> bool:
-        patience = self.estimator.steps.patience * _PATIENCE[self.unseen < _FAR]
-        if self.unseen > MOST_BIAS and self.levels[0].samples >= patience:
+        patience = self.estimator.steps.patience * _PATIENCE[self.unsampled < FAR]
+        if self.unsampled > MOST_BIAS and self.levels[0].samples >= patience:
             return True
         return self._is_hopeless and self.estimate.status == HEAVY_TAIL
 
@@ -97,3 +101,21 @@ class Task:
                 self.need() > HOPELESS_COST * self.estimator.read(self.ledger).of(PRICE).cost_unit
             )
         return self.estimator.read(self.ledger).is_hopeless
+
+
+class _Alarm(Robust):
+    """A failed check adds every level up to its grid. For an indicator each costs as much as the
+    first, so noise alone must not fail it."""
+
+    def checked_bias(self, levels: Sequence[Level], check: Level) -> float:
+        return super().checked_bias(levels, check) if self.sure_size(check) else 0.0
+
+
+def guard(mean: Adaptive, first: Level, influences: Sequence[Influence]) -> Adaptive:
+    """The quantity's own mean, whose `first` term is given, as a guard. Its corrections show a bias
+    that an indicator's hide, as where no coarse grid reaches a threshold, and a few samples of it
+    can check a much finer grid."""
+    spreads = ((x.rmse, math.sqrt(x.terms[0].fine.variance)) for x in influences)
+    share = min([_LOOSEST, *(_LOOSER * rmse / spread for rmse, spread in spreads if spread > 0)])
+    rule = mean.rule if mean.rule.hierarchy.is_expensive else _Alarm(mean.rule.hierarchy)
+    return replace(mean, rule=rule, target=Target(share * math.sqrt(first.variance)))
