@@ -128,7 +128,7 @@ class InnerCounts:
 
         The thresholds are values of `quantity`.
         """
-        levels = [level for level in term if level is not None for _ in range(views)]
+        levels = [level for level in term.levels for _ in range(views)]
         counts, spent = self._counts(scenarios, size, levels, quantity)
         parts = self._parts(scenarios, counts)
         fine, coarse = (_stacked(side) for side in (parts[:views], parts[views:] or parts))

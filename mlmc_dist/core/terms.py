@@ -17,6 +17,11 @@ class Term(NamedTuple):
     fine: int
     coarse: int | None = None
 
+    @property
+    def levels(self) -> tuple[int, ...]:
+        """Finest first."""
+        return (self.fine,) if self.coarse is None else (self.fine, self.coarse)
+
     def __str__(self) -> str:
         against = "" if self.coarse is None else f" against level {self.coarse}"
         return f"level {self.fine}{against}"

@@ -88,21 +88,24 @@ class Market:
         return sum_rows(tile, self.discounts(dates), amounts)
 
     def present_values(
-        self, tile: Tile, sides: Sequence[CashFlows]
-    ) -> tuple[float, list[dict[str, Doubles]]]:
-        """Each side's outputs by path, and a factor that they all still lack.
+        self, tile: Tile, sides: Sequence[Sequence[CashFlows]]
+    ) -> tuple[float, list[list[dict[str, Doubles]]]]:
+        """The outputs of each side and view by path, and a factor that they all still lack.
 
         Where all is paid on one date, that factor is its discount. Applied to the moments, it saves
         a pass over the samples, which is a tenth of the work on a short path.
         """
-        named = [{PRICE: flows.amounts, **flows.extra} for flows in sides]
-        if all(len(x.dates) == 1 and x.dates[0] == sides[0].dates[0] for x in sides):
-            first = [{name: amounts[0] for name, amounts in one.items()} for one in named]
-            return float(self.discounts(sides[0].dates[0])), first
-        return 1.0, [
-            {name: self.present_value(tile, flows.dates, amounts) for name, amounts in one.items()}
-            for flows, one in zip(sides, named, strict=True)
-        ]
+        date = sides[0][0].dates[0]
+        at_once = all(len(x.dates) == 1 and x.dates[0] == date for side in sides for x in side)
+
+        def outputs(flows: CashFlows) -> dict[str, Doubles]:
+            return {
+                name: amounts[0] if at_once else self.present_value(tile, flows.dates, amounts)
+                for name, amounts in {PRICE: flows.amounts, **flows.extra}.items()
+            }
+
+        factor = float(self.discounts(date)) if at_once else 1.0
+        return factor, [list(map(outputs, side)) for side in sides]
 
 
 @dataclass(frozen=True)

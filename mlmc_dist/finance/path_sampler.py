@@ -5,20 +5,22 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek, Numerics
 from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.reductions import Tally
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
-from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.coupling import Coupling
 from mlmc_dist.finance.hierarchy import Discretisation
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.finance.sensitivities import Sensitivities
 from mlmc_dist.noise.arithmetic import weighted_sum
-from mlmc_dist.noise.brownian import Antithetic, Noise
+from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.tally import Outputs, keep, measure
 from mlmc_dist.noise.tile import Tile, tile_width
 
@@ -77,27 +79,19 @@ class PathSampler:
         tile = Tile(batch, self._width(batch.samples, grid.steps))
         rotation = levels.traits.rotation if tile.is_quasi_random else None
         noise = Noise(tile, grid, self.market.correlation, rotation)
-        views, coarse_grid = [noise], None if term.coarse is None else levels.grid(term.coarse)
-        if coarse_grid and scheme.antithetic:
-            views.append(Antithetic(noise, coarse_grid))
-        flows = [self._pay(view, model.simulate(view, grid, scheme)) for view in views]
-        if coarse_grid:
-            coarse_paths = model.simulate(noise, coarse_grid, scheme)
-            flows += [self._pay(view, coarse_paths) for view in views]
+        coupling = Coupling.of(noise, term, levels.grid, antithetic=scheme.antithetic)
+        flows = coupling.simulate(model, scheme, self._pay)
         discount, paid = self.market.present_values(tile, flows)
-        greeks = self._differentiate(views, grid)
-        sides = [{**_mean(tile, paid[: len(views)]), **greeks}]
-        if coarse_grid:
-            if self.sensitivities and not self.sensitivities.are_exact:
-                greeks = self._differentiate(views, coarse_grid)
-            sides.append({**_mean(tile, paid[len(views) :]), **greeks})
-        kept = keep(tile, [one[PRICE] for one in paid if self.keeps_values], batch.samples)
+        greeks = self._differentiate(tile, coupling)
+        sides = [{**_mean(tile, views), **own} for views, own in zip(paid, greeks, strict=True)]
+        prices = [view[PRICE] for views in paid for view in views]
+        kept = keep(tile, prices if self.keeps_values else [], batch.samples)
         moments = measure(tile, *sides)
-        tally = moments | {name: moments[name].scaled(discount) for name in paid[0]}
+        tally = moments | {name: moments[name].scaled(discount) for name in paid[0][0]}
         if not self.keeps_values:
             return tally
         kept *= discount
-        return {**tally, VALUES: Values(kept[: len(views)], kept[len(views) :])}
+        return {**tally, VALUES: Values(*np.split(kept, [len(coupling.views)]))}
 
     def _width(self, samples: int, steps: int) -> int:
         interpreted = self.contract.is_custom or self.market.model.is_interpreted()
@@ -108,11 +102,14 @@ class PathSampler:
         # Each Greek has paths of its own. Narrowing changes the price's samples, so it is rare.
         return max(1, min(width, _MOST_GREEK_NUMBERS // (numbers * len(self.greeks()))))
 
-    def _differentiate(self, views: Sequence[Noise], grid: TimeGrid) -> Outputs:
-        if not self.sensitivities:
-            return {}
-        views = views[:1] if self.sensitivities.are_exact else views
-        return _mean(views[0].tile, [self.sensitivities.outputs(view, grid) for view in views])
+    def _differentiate(self, tile: Tile, coupling: Coupling) -> list[Outputs]:
+        """By grid."""
+        views, grids = coupling.views, coupling.grids
+        if not (own := self.sensitivities):
+            return [{}] * len(grids)
+        if own.are_exact:
+            return [own.outputs(views[0], grids[0])] * len(grids)
+        return [_mean(tile, [own.outputs(view, grid) for view in views]) for grid in grids]
 
     def _pay(self, noise: Noise, assets: Sequence[Path]) -> CashFlows:
         known_until = self.market.maturity if self.keeps_values else 0.0

@@ -17,7 +17,6 @@ from mlmc_dist.finance.greeks.revaluation import Revaluation
 from mlmc_dist.finance.market import CashFlows, Market, Simulation
 from mlmc_dist.noise.arithmetic import affine, sum_rows, weighted_sum
 from mlmc_dist.noise.brownian import Noise
-from mlmc_dist.noise.coarsened import Coarsened
 
 
 @dataclass(frozen=True)
@@ -68,7 +67,7 @@ class Sensitivities:
         if self.worthless:
             return {greek.name: noise.tile.constant(0.0) for greek in self.greeks}
         if self.are_exact and noise.grid is not (grid := self.fewest_steps):
-            noise = Coarsened(noise, grid)
+            noise = noise.coarsened(grid)
         dates, scheme = self.contract.observations(), self.market.traits.best_scheme
         later = () if dates is None else dates[dates > 2 * SAME_TIME * grid.end]
         first, knot = min(later, default=grid.end), self.fewest_steps.knots[1]

@@ -6,8 +6,7 @@ other grids there are.
 """
 
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +14,14 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.time_grid import TimeGrid
-from mlmc_dist.noise.brownian import Increments, Noise
+from mlmc_dist.noise.brownian import Noise, Variates
 from mlmc_dist.noise.generator import fill_normals
-from mlmc_dist.noise.poisson import Poisson
 from mlmc_dist.noise.rotation import Rotation
 from mlmc_dist.noise.tile import Tile
 
 _TICKS = 2**46  # in the whole time; two grids that differ by rounding alone then mostly agree
 _SKELETON_NUMBERS = 128  # as many as Sobol points serve in one array
 _SETTLED = 1e-11  # of a variance: what rounding leaves when perfectly correlated factors fix it
-
-Events = Callable[[int, float, float], Poisson]
-"""A Poisson process from its number, its intensity and its last time."""
 
 
 class FactorGrid(NamedTuple):
@@ -36,41 +31,6 @@ class FactorGrid(NamedTuple):
     @property
     def key(self) -> tuple[tuple[int, ...], bytes, int]:
         return self.factors, self.grid.knots.tobytes(), self.grid.split
-
-
-@dataclass(frozen=True)
-class _WithEvents(Increments):
-    events: Events
-
-    def poisson(self, index: int, intensity: float) -> Poisson:
-        return self.events(index, intensity, self.grid.end)
-
-
-class SharedNoise(Noise):
-    """One user's noise. Its jumps and its random start are those of all the others too."""
-
-    def __init__(self, source: Noise, events: Events, start: Callable[[int], Singles]) -> None:
-        super().__init__(source.tile, source.grid, source.correlation)
-        self._source, self._events, self._start = source, events, start
-
-    @functools.cached_property
-    def shocks(self) -> Singles:
-        return self._source.shocks
-
-    @functools.cached_property
-    def areas(self) -> Singles:
-        return self._source.areas
-
-    @functools.cached_property
-    def depths(self) -> Singles:
-        return self._source.depths
-
-    def start(self, dimension: int) -> Singles:
-        return self._start(dimension)
-
-    def increments(self, grid: TimeGrid) -> Increments:
-        own = self._source.increments(grid)
-        return _WithEvents(own.tile, grid, own.correlation, own.shocks, own.unit, self._events)
 
 
 def shared_noise(
@@ -86,24 +46,17 @@ def shared_noise(
 
     def noise(request: FactorGrid) -> Noise:
         own = correlation[np.ix_(request.factors, request.factors)]
-        if len(timed) > 1 and request.grid.end:
-            return _Sampled(tile, request.grid, own, lambda: motion().shocks(request))
-        return Noise(tile, request.grid, own, rotation if len(distinct) == 1 else None)
+        alone = Noise(tile, request.grid, own, rotation if len(distinct) == 1 else None)
+        if len(timed) < 2 or not request.grid.end:
+            return alone
+
+        def source(name: Variates) -> Singles:
+            return motion().shocks(request) if name == "shocks" else alone.draw(name)
+
+        return Noise(tile, request.grid, own, source=source)
 
     noises = {key: noise(request) for key, request in distinct.items()}
     return [noises[request.key] for request in requests]
-
-
-class _Sampled(Noise):
-    def __init__(
-        self, tile: Tile, grid: TimeGrid, correlation: Doubles, record: Callable[[], Singles]
-    ) -> None:
-        super().__init__(tile, grid, correlation)
-        self._record = record
-
-    @functools.cached_property
-    def shocks(self) -> Singles:
-        return self._record()
 
 
 class _Motion:

@@ -6,7 +6,7 @@ no model or contract has to name the state that it carries to that time.
 
 import functools
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -14,105 +14,79 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles, Indices, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.time_grid import TimeGrid
-from mlmc_dist.noise.brownian import Antithetic, Increments, Noise
+from mlmc_dist.noise.brownian import Noise, Variates
 from mlmc_dist.noise.poisson import Arrivals, Drawn, Poisson, most_events
 
 
-class Spliced(Noise):
+@dataclass(frozen=True, eq=False)
+class Splice:
     """Path i has the noise of the `past`'s path `owners[i]`, and then the `future`'s path i's.
 
     The future's grid starts where the past's ends, and either may have no steps.
     """
 
-    def __init__(self, past: Noise, owners: Indices, future: Noise) -> None:
-        knots = np.append(past.grid.knots[:-1], future.grid.knots)
-        super().__init__(future.tile, TimeGrid(knots, future.grid.split), future.correlation)
-        self.past, self.owners, self.future = past, owners, future
-        self.drawn: dict[Hashable, Any] = {}
+    past: Noise
+    owners: Indices
+    future: Noise
+    drawn: dict[Hashable, Any] = field(default_factory=dict)
 
-    @functools.cached_property
-    def shocks(self) -> Singles:
-        return self._joined(lambda noise: noise.shocks, len(self.correlation))
+    def noise(self) -> Noise:
+        """The two as one."""
+        tile, knots = self.future.tile, np.append(self.past.grid.knots[:-1], self.future.grid.knots)
+        grid = TimeGrid(knots, self.future.grid.split)
 
-    @functools.cached_property
-    def areas(self) -> Singles:
-        (areas,) = self._joined(lambda noise: noise.areas[None], 1)
-        return np.asarray(areas)
+        def source(name: Variates) -> Singles:
+            return self._joined(lambda half: half.variates(name))
 
-    @functools.cached_property
-    def depths(self) -> Singles:
-        (depths,) = self._joined(lambda noise: noise.depths[None], 1)
-        return np.asarray(depths)
+        def start(dimension: int) -> Singles:
+            out = tile.singles(dimension)
+            tile.do(_gather, self.past.start(dimension)[None], self.owners, out[None])
+            return out
+
+        events = functools.partial(SplicedPoisson.of, self)
+        return Noise(tile, grid, self.future.correlation, None, source, events, start)
 
     def normals(self, name: str, correlation: Doubles) -> Singles:
         """Further standard normals by factor and step, which are drawn once for each name."""
 
-        def own(noise: Noise) -> Any:
-            def draw() -> Any:
-                return Noise(noise.tile, noise.grid, correlation).shocks
-
-            return noise.once(name, draw)
+        def own(half: Noise) -> Singles:
+            return half.once(
+                ("normals", name), lambda: Noise(half.tile, half.grid, correlation).shocks
+            )
 
         if name not in self.drawn:
-            self.drawn[name] = self._joined(own, len(correlation))
+            self.drawn[name] = self._joined(own)
         return np.asarray(self.drawn[name])
 
-    def start(self, dimension: int) -> Singles:
-        if dimension not in self._starts:
-            self._starts[dimension] = out = self.tile.singles(dimension)
-            self.tile.do(_gather, self.past.start(dimension)[None], self.owners, out[None])
-        return self._starts[dimension]
-
-    def increments(self, grid: TimeGrid) -> Increments:
-        return _SplicedIncrements.of(super().increments(grid), self)
-
-    def _joined(self, draws: Callable[[Noise], Singles], factors: int) -> Singles:
-        if not self.past.grid.steps:
+    def _joined(self, draws: Callable[[Noise], Singles]) -> Singles:
+        if not (known := self.past.grid.steps):
             return draws(self.future)
-        out = self.tile.singles(factors, self.grid.steps)
-        self.tile.do(_gather, draws(self.past), self.owners, out)
-        if self.future.grid.steps:
-            self.tile.do(_append, draws(self.future), out)
+        tile, past, unknown = self.future.tile, draws(self.past), self.future.grid.steps
+        out = tile.singles(*past.shape[:-2], known + unknown)
+        tile.do(_gather, _by_factor(past), self.owners, _by_factor(out))
+        if unknown:
+            tile.do(_append, _by_factor(draws(self.future)), _by_factor(out))
         return out
 
 
-class SplicedAntithetic(Antithetic):
-    """Its past and its future are reversed apart, since a knot of every grid lies between them."""
-
-    def __init__(self, original: Spliced, coarse: TimeGrid) -> None:
-        super().__init__(original, coarse)
-        self._spliced = original
-
-    def increments(self, grid: TimeGrid) -> Increments:
-        return _SplicedIncrements.of(super().increments(grid), self._spliced)
-
-
-@dataclass(frozen=True)
-class _SplicedIncrements(Increments):
-    noise: Spliced
-
-    @classmethod
-    def of(cls, plain: Increments, noise: Spliced) -> Increments:
-        return cls(**{key.name: getattr(plain, key.name) for key in fields(plain)}, noise=noise)
-
-    def poisson(self, index: int, intensity: float) -> Poisson:
-        return SplicedPoisson.of(self.noise, index, intensity, self.grid.end)
+def _by_factor(draws: Singles) -> Singles:
+    return draws if draws.ndim == 3 else draws[None]
 
 
 @dataclass(frozen=True)
 class SplicedPoisson(Poisson):
     """A scenario's events, and then the path's own, up to the time `end`."""
 
-    noise: Spliced
+    splice: Splice
     intensity: float
     end: float
 
     @classmethod
-    def of(cls, noise: Spliced, index: int, intensity: float, end: float) -> "SplicedPoisson":
-        return cls(noise.tile, index, intensity * end, noise, intensity, end)
+    def of(cls, splice: Splice, index: int, intensity: float, end: float) -> "SplicedPoisson":
+        return cls(splice.future.tile, index, intensity * end, splice, intensity, end)
 
     def until(self, end: float) -> "SplicedPoisson":
-        return self.of(self.noise, self.index, self.intensity, end)
+        return self.of(self.splice, self.index, self.intensity, end)
 
     def arrivals(self) -> Arrivals:
         return self._merged()[0]
@@ -124,9 +98,9 @@ class SplicedPoisson(Poisson):
         return self._variates(purpose, each, lambda process: process.exponentials(purpose, each))
 
     def once(self, name: Hashable, draw: Callable[[], Drawn]) -> Drawn:
-        if (key := (self.index, self.end, name)) not in self.noise.drawn:
-            self.noise.drawn[key] = draw()
-        found: Drawn = self.noise.drawn[key]
+        if (key := (self.index, self.end, name)) not in self.splice.drawn:
+            self.splice.drawn[key] = draw()
+        found: Drawn = self.splice.drawn[key]
         return found
 
     def _room(self) -> int:
@@ -138,7 +112,7 @@ class SplicedPoisson(Poisson):
         """Their numbers differ from each other's, and from those of a whole path on the tile."""
         past, future = (
             Poisson(x.tile, -2 * self.index - k, self.intensity * max(np.ptp(x.grid.knots), 1e-100))
-            for k, x in enumerate((self.noise.past, self.noise.future), 1)
+            for k, x in enumerate((self.splice.past, self.splice.future), 1)
         )
         return past, future
 
@@ -151,8 +125,8 @@ class SplicedPoisson(Poisson):
             past.tile.do(_first_events, before.found, before.owners, firsts)
             owners, sources = np.empty((2, self._room()), np.int64)
             merged = Arrivals(np.zeros(1, np.int64), owners, *np.empty((2, len(owners))))
-            spans = self.noise.past.grid.end / self.end, self.noise.grid.end / self.end
-            given = self.noise.owners, firsts, before.times, before.marks, *future.arrivals()
+            spans = self.splice.past.grid.end / self.end, self.splice.future.grid.end / self.end
+            given = self.splice.owners, firsts, before.times, before.marks, *future.arrivals()
             arguments = *given, *spans, *merged, sources
             self.tile.do(_merge, *arguments)
             return merged, sources

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from mlmc_dist.core.terms import Batch, Series, Term
-from mlmc_dist.noise.brownian import Antithetic, Noise
+from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.tile import Tile, tile_width
 from tests.support import even_grid
 
@@ -27,7 +27,7 @@ def test_shocks_have_the_stated_correlation(correlation):
 def test_coarse_increments_are_sums_that_an_antithetic_path_keeps(coarse):
     motion = noise(12, np.eye(2), width=7)
     grid = even_grid(coarse, 2.0)
-    sums, antithetic = motion.increments(grid).shocks, Antithetic(motion, grid)
+    sums, antithetic = motion.increments(grid).shocks, motion.antithetic(grid)
     backwards, depths = antithetic.shocks, antithetic.depths
     motion.tile.run()
     groups = motion.shocks.reshape(2, coarse, -1, 7)

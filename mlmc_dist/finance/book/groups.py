@@ -12,7 +12,6 @@ from typing import Self, TypeVar
 import numpy as np
 
 from mlmc_dist.core.problem import Numerics
-from mlmc_dist.core.terms import Term
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.book.pricers import Pricer, Single, Strip
 from mlmc_dist.finance.book.schemes import SampledTrade
@@ -53,10 +52,6 @@ class Paths:
 
     def factor_grid(self, level: int) -> FactorGrid:
         return FactorGrid(self.factors, self.grid(level))
-
-    def coarse_grid(self, term: Term) -> TimeGrid | None:
-        """None where the term has no coarse side, or one that is the same as the fine."""
-        return None if term.coarse is None or self.refinement == 1 else self.grid(term.coarse)
 
 
 @dataclass(frozen=True)

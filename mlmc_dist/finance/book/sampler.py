@@ -24,12 +24,14 @@ from mlmc_dist.finance.book.scratch import ScratchTile
 from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.book.trade_values import TradeValues
 from mlmc_dist.finance.book.truncation import EarlyEvents, truncated
+from mlmc_dist.finance.coupling import Coupling
 from mlmc_dist.finance.market import Market, Simulation
+from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.arithmetic import weighted_sum
-from mlmc_dist.noise.brownian import Antithetic, Noise
+from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.poisson import Poisson
 from mlmc_dist.noise.rotation import Rotation
-from mlmc_dist.noise.shared import SharedNoise, shared_noise
+from mlmc_dist.noise.shared import shared_noise
 from mlmc_dist.noise.tally import Outputs, keep, measure
 from mlmc_dist.noise.tile import Tile
 
@@ -104,35 +106,31 @@ class BookSampler:
     def sample(self, batch: Batch) -> Tally:
         term = batch.series.term
         tile = ScratchTile(batch, self.costs.width(batch.samples, term))
-        views = self._views(tile, term)
+        couplings = self._couplings(tile, term)
         values = TradeValues(tile, batch.samples, self.quantities, paired=term.coarse is not None)
-        for group, own in zip(self.groups, views, strict=False):
-            _pay(tile, group, own, term, values)
-        totals, greeks = (
-            values.totals(),
-            self._differentiate(tile, views[len(self.groups) :], term),
-        )
+        for group, coupling in zip(self.groups, couplings, strict=False):
+            _pay(tile, group, coupling, values)
+        totals = values.totals()
+        greeks = self._differentiate(tile, couplings[len(self.groups) :], term)
         kept = keep(tile, list(totals), batch.samples) if self.keeps_values else None
         sides = ({PRICE: total, **own} for total, own in zip(totals, greeks, strict=False))
         tally: Tally = {**measure(tile, *sides), TRADES: values.moments(self.rows)}
         return tally if kept is None else {**tally, VALUES: Values.of(*kept)}
 
-    def _views(self, tile: Tile, term: Term) -> list[list[Noise]]:
-        """For each group and then each greek_group: its noise, and any antithetic one."""
+    def _couplings(self, tile: Tile, term: Term) -> list[Coupling]:
+        """For each group, and then for each group of Greeks."""
         users = [one.paths for one in self.groups] + [one.paths for one in self.greek_groups]
         requests = [paths.factor_grid(term.fine) for paths in users]
         noises = shared_noise(tile, self.market.correlation, requests, self.rotation)
 
-        def views(paths: Paths, noise: Noise) -> list[Noise]:
-            coarse, own = paths.coarse_grid(term), [noise]
-            if coarse and paths.scheme.antithetic and not self.keeps_values:
-                own.append(Antithetic(noise, coarse))
-            if paths.scheme.conditional:  # it shares nothing, and needs the noise's own methods
-                return own
-            events = functools.partial(self._events, tile, paths.assets)
-            return [SharedNoise(one, events, noises[0].start) for one in own]
+        def couple(paths: Paths, noise: Noise) -> Coupling:
+            if not paths.scheme.conditional:  # such a scheme shares its assets with no other group
+                events = functools.partial(self._events, tile, paths.assets)
+                noise = replace(noise, events=events, starts=noises[0].start)
+            antithetic = paths.scheme.antithetic and not self.keeps_values
+            return Coupling.of(noise, term, paths.grid, antithetic=antithetic)
 
-        return list(map(views, users, noises))
+        return list(map(couple, users, noises))
 
     def _events(
         self, tile: Tile, assets: Sequence[int], index: int, intensity: float, end: float
@@ -142,35 +140,32 @@ class BookSampler:
         whole = Poisson(tile, asset, intensity * self.market.maturity)
         return EarlyEvents.of(whole, end / self.market.maturity)
 
-    def _differentiate(self, tile: Tile, views: list[list[Noise]], term: Term) -> list[Outputs]:
+    def _differentiate(self, tile: Tile, couplings: list[Coupling], term: Term) -> list[Outputs]:
         """On the fine side and on the coarse one."""
         sides: list[dict[str, list[tuple[float, Doubles]]]] = [{}, {}]
-        for greek_group, own in zip(self.greek_groups, views, strict=True):
-            grids = own[0].grid, greek_group.paths.coarse_grid(term)
-            found = [[greek_group.sensitivities.outputs(v, x) for v in own] for x in grids if x]
+        for group, coupling in zip(self.greek_groups, couplings, strict=True):
+            views, share = coupling.views, group.quantity / len(coupling.views)
+            found = [
+                [group.sensitivities.outputs(v, grid) for v in views] for grid in coupling.grids
+            ]
             for side, outputs in zip(sides, (found[0], found[-1]), strict=True):
                 for name, values in (pair for one in outputs for pair in one.items()):
-                    side.setdefault(name, []).append((greek_group.quantity / len(own), values))
+                    side.setdefault(name, []).append((share, values))
         nothing = [(0.0, tile.constant(0.0))]
         return [
             {one.name: weighted_sum(tile, side.get(one.name, nothing)) for one in self.named_greeks}
-            for side in sides[: 1 if term.coarse is None else 2]
+            for side in sides[: len(term.levels)]
         ]
 
 
-def _pay(
-    tile: ScratchTile, group: Group, views: Sequence[Noise], term: Term, values: TradeValues
-) -> None:
-    market, scheme = group.paths.market, group.paths.scheme
-    simulate = functools.partial(market.model.simulate, scheme=scheme)
-    # A scheme may put off its paths until they are read, which must not be within a scratch block.
-    sides = [[list(simulate(view, view.grid)) for view in views]]
-    if coarse := group.paths.coarse_grid(term):
-        sides.append([list(simulate(views[0], coarse))] * len(views))
-    wholes = [
-        [Simulation(market, own, x, group.treatment) for own, x in zip(side, views, strict=True)]
-        for side in sides
-    ]
+def _pay(tile: ScratchTile, group: Group, coupling: Coupling, values: TradeValues) -> None:
+    market = group.paths.market
+
+    def simulation(view: Noise, assets: Sequence[Path]) -> Simulation:
+        # A scheme may put off its paths until they are read, which must not be in a scratch block.
+        return Simulation(market, list(assets), view, group.treatment)
+
+    wholes = coupling.simulate(market.model, group.paths.scheme, simulation)
     for pricer in group.pricers:
         with tile.scratch() if pricer.uses_scratch else contextlib.nullcontext():
             seen = [[pricer.observe(truncated(x, pricer.market)) for x in side] for side in wholes]

@@ -1,17 +1,15 @@
 """What one trade sees of paths that others share: its own assets, up to its own maturity."""
 
-import functools
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from mlmc_dist.core.arrays import Doubles, Indices, Singles
+from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.time_grid import TimeGrid
 from mlmc_dist.finance.market import Market, Simulation
 from mlmc_dist.finance.paths.path import Jumping, Path
-from mlmc_dist.noise.brownian import Noise
 from mlmc_dist.noise.poisson import Arrivals, Drawn, Poisson
 
 
@@ -29,7 +27,7 @@ def truncated(
         return Simulation(market, paths, whole.noise, whole.treatment)
     if not knot:
         raise ValueError("a trade that ends now needs a grid of its own")
-    noise = _TruncatedNoise(whole.noise, TimeGrid(fine.knots[: knot + 1], fine.split))
+    noise = whole.noise.truncated(TimeGrid(fine.knots[: knot + 1], fine.split))
     grid = TimeGrid(noise.grid.knots, paths[0].grid.split)
     return Simulation(
         market, [_truncated_path(path, grid) for path in paths], noise, whole.treatment
@@ -56,29 +54,6 @@ def _truncated_path(path: Path, grid: TimeGrid) -> Path:
         parts,
         realised and (lambda: realised()[:steps]),
     )
-
-
-class _TruncatedNoise(Noise):
-    def __init__(self, whole: Noise, grid: TimeGrid) -> None:
-        super().__init__(whole.tile, grid, whole.correlation)
-        self._whole = whole
-
-    @functools.cached_property
-    def shocks(self) -> Singles:
-        if len(shocks := self._whole.shocks) == 1:
-            return shocks[:, : self.grid.steps]
-        first = self.tile.singles(len(shocks), self.grid.steps)
-        for source, target in zip(shocks, first, strict=True):
-            self.tile.copy(source[: self.grid.steps], target)
-        return first
-
-    @functools.cached_property
-    def areas(self) -> Singles:
-        return self._whole.areas[: self.grid.steps]
-
-    @functools.cached_property
-    def depths(self) -> Singles:
-        return self._whole.depths[: self.grid.steps]
 
 
 @dataclass(frozen=True)

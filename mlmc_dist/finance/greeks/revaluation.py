@@ -12,7 +12,6 @@ from mlmc_dist.finance.models.traits import Scheme
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.arithmetic import affine
 from mlmc_dist.noise.brownian import Noise
-from mlmc_dist.noise.coarsened import Coarsened
 from mlmc_dist.noise.tile import Tile
 
 
@@ -76,7 +75,7 @@ class Revaluation:
                 fine, own = (
                     x.started_at(by, self.first_knot) for x in (self.noise.grid, self.grid)
                 )
-                moved = replace(self, noise=Coarsened(self.noise, fine), grid=own, _moved={})
+                moved = replace(self, noise=self.noise.coarsened(fine), grid=own, _moved={})
             else:
                 moved = replace(self, model=self.model.moved(parameter, asset, by), _moved={})
             self._moved[name] = moved

@@ -162,7 +162,7 @@ class ExposureSampler(RiskSampler):
             parts = valuation.sample(own, self.counts, antithetic=self.is_antithetic)
             fine, coarse = sides(parts, _positive_part)
             found[:, k] = fine, fine if coarse is None else coarse
-        exposures = found[: 1 if batch.series.term.coarse is None else 2]
+        exposures = found[: len(batch.series.term.levels)]
         totals = np.einsum("t,sti->si", self.weights, exposures)
         return {PRICE: TermMoments.of(*totals), EXPOSURE: TermMoments.of(*exposures)}
 

@@ -17,6 +17,7 @@ from mlmc_dist.core.nesting import Estimates, InnerCounts, Parts
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.core.time_grid import SAME_TIME, TimeGrid
+from mlmc_dist.finance.coupling import Coupling
 from mlmc_dist.finance.market import Simulation
 from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.finance.paths.joint import JointBridges
@@ -27,7 +28,7 @@ from mlmc_dist.finance.risk.payments import present_value
 from mlmc_dist.finance.risk.positions import RiskBook
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Noise
-from mlmc_dist.noise.spliced import Spliced, SplicedAntithetic
+from mlmc_dist.noise.spliced import Splice
 from mlmc_dist.noise.tile import Tile, tile_width
 
 _ROUNDING = 1e-13  # of the trades' sizes
@@ -173,28 +174,20 @@ class Valuation:
         )
         tile = Tile(batch._replace(stream=f"{batch.stream}/inner"), width)
         paths, future = InnerPaths(tile), self._noise(tile, term.fine, is_past=False)
-        values = self._values(Spliced(past, paths.owners, future), term, views, self.outer_model)
+        values = self._values(Splice(past, paths.owners, future), term, views, self.outer_model)
         if self.is_loss:
-            afresh = Spliced(self._noise(tile, term.fine, is_past=True), np.arange(width), future)
+            afresh = Splice(self._noise(tile, term.fine, is_past=True), np.arange(width), future)
             pairs = zip(self._values(afresh, term, views, model), values, strict=True)
             values = [weighted_sum(tile, [(1, now), (-1, later)]) for now, later in pairs]
         paths.collect(values)
         return paths
 
-    def _values(self, noise: Spliced, term: Term, views: int, model: PathModel) -> list[Doubles]:
+    def _values(self, splice: Splice, term: Term, views: int, model: PathModel) -> list[Doubles]:
         """The fine side's views, and then the coarse side's."""
-        scheme, noises = self.book.scheme, list[Noise]([noise])
-        if views > 1:
-            noises.append(SplicedAntithetic(noise, self._grid(term.coarse or 0)))
-        bridges = JointBridges(noise.normals) if self.book.watches_jointly else None
-        paid = functools.partial(self._paid, bridges)
-        fine = [paid(view, model.simulate(view, noise.grid, scheme)) for view in noises]
-        if term.coarse is None:
-            return fine
-        if self.refinement == 1:
-            return fine * 2
-        coarse = model.simulate(noise, self._grid(term.coarse), scheme)
-        return fine + [paid(view, coarse) for view in noises]
+        coupling = Coupling.of(splice.noise(), term, self._grid, antithetic=views > 1)
+        bridges = JointBridges(splice.normals) if self.book.watches_jointly else None
+        paid = coupling.simulate(model, self.book.scheme, functools.partial(self._paid, bridges))
+        return paid[0] if term.coarse is None else paid[0] + paid[-1]
 
     def _paid(self, bridges: JointBridges | None, noise: Noise, assets: Sequence[Path]) -> Doubles:
         """The present value of the cash flows that count."""
