@@ -20,6 +20,7 @@ from mlmc_dist.runtime.checks.watched import held_by
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.loop import Progress, drive
+from mlmc_dist.runtime.peers import ask_workers
 from mlmc_dist.samplers.children import Owner, dismiss
 from mlmc_dist.version import __version__
 
@@ -47,7 +48,7 @@ class Supervisor:
         samplers = [lane.sampler for lane in study.lanes if model.is_dear]
         self._owners = held_by(samplers, self._functions, Owner)
         for owner in self._owners:
-            owner.is_running = True
+            owner.is_running, owner.everywhere = True, ask_workers
         if invocation:
             invocation.keep_in(state)
 

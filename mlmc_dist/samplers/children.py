@@ -11,13 +11,21 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 import uuid
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.samplers import guardian
+
+GLANCE_SECONDS = 1.0
+"""Between looks, in a long wait, at whether there is still a reason to wait."""
+
+
+def _nobody(question: Callable[[], Any]) -> list[Any]:
+    return []
 
 
 @dataclass(eq=False)
@@ -27,6 +35,19 @@ class Owner:
     name: str = field(default_factory=lambda: uuid.uuid4().hex)
     is_running: bool = False
     """A run has taken it on, and will `dismiss` its programs at the end."""
+    everywhere: Callable[[Callable[[], Any]], list[Any]] = _nobody
+    """Puts a question to the workers of that run."""
+
+    def check(self) -> None:
+        """Raise a SamplingError if its run has been stopped."""
+        if self.name in _RUNNING.stopped:
+            raise SamplingError("The run was stopped.")
+
+    def pause(self, until: float) -> None:
+        """`until` is a time of `time.monotonic`."""
+        while (left := until - time.monotonic()) > 0:
+            time.sleep(min(left, GLANCE_SECONDS))
+            self.check()
 
 
 class Child:
@@ -42,7 +63,7 @@ class Child:
     ) -> None:
         """The `folder` is its working folder, and is removed if this process is killed."""
         self.owner = owner.name
-        self.check()
+        owner.check()
         with _RUNNING.starting(folder) as self.mark:
             program, inherited = _looked_up(self.owner, words[0])
             own = {**(environment or {}), guardian.MARK: self.mark}
@@ -57,12 +78,7 @@ class Child:
             _RUNNING.add(self)
         if self.owner in _RUNNING.stopped:  # since the check, and so without ending this one
             self.end()
-            self.check()
-
-    def check(self) -> None:
-        """Raise a SamplingError if its run has been stopped, which is then why it failed."""
-        if self.owner in _RUNNING.stopped:
-            raise SamplingError("The run was stopped.")
+            owner.check()
 
     def wait(self, timeout: float | None) -> bool:
         """Whether it ended in time. Popen's own wait polls, and may notice that 50 ms late."""

@@ -76,7 +76,7 @@ class Command(Outside):
                 raise Failure(timed_out(timeout))
         finally:
             child.end(thoroughly=child.process.returncode is None)
-            child.check()
+            workspace.owner.check()
         if child.process.returncode:
             raise Failure(f"the command {child.outcome()}")
 

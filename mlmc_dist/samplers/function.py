@@ -96,6 +96,7 @@ def _idle(owner: Owner) -> "_Subprocess | None":
 class _Subprocess:
     def __init__(self, owner: Owner, function: Callable[..., Any]) -> None:
         """Its imports do not count towards a time-out."""
+        self._owner = owner
         ours, theirs = socket.socketpair()
         self._connection = Connection(ours.detach())
         with theirs:
@@ -127,7 +128,7 @@ class _Subprocess:
                     raise EOFError
         except (EOFError, ConnectionError):
             self.close()
-            self.child.check()
+            self._owner.check()
             raise Failure(f"its process {self.child.outcome()}") from None
         self.close()
         raise Failure(timed_out(timeout))

@@ -2,12 +2,11 @@
 
 import hashlib
 import http.client
-import ipaddress
 import json
+import logging
+import threading
 import time
-import urllib.error
 import urllib.parse
-import urllib.request
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import accumulate, pairwise
@@ -19,14 +18,38 @@ from mlmc_dist.core.functions import Absent, Outside, read_absent
 from mlmc_dist.core.readers import Ambiguous, nearest, show
 from mlmc_dist.samplers.children import Owner
 from mlmc_dist.samplers.evaluation import VALUE, Failure, Outage, Outputs, read_outputs, timed_out
+from mlmc_dist.samplers.server_queue import Turn
+from mlmc_dist.samplers.transport import Response, exchange
 
-_PAUSE_SECONDS = 1.0  # after a refused connection, so that retries can outlast a restart
-_LONGEST_ANSWER = 2**26  # bytes
+_FIRST_PAUSE, _PAUSE_FOR_START, _LONGEST_PAUSE = 0.5, 1.0, 30.0  # seconds
+_LONGEST_RETRY_AFTER = 3600.0
+_BUSY = (429, 502, 503, 504)
 _HOPELESS = ("ModelNotFound", "UnsupportedFeature")
 
 _Sizes = tuple[list[int], list[int]]
 _SIZES: dict[tuple[str, int], _Sizes] = {}
 """Of the input and output vectors, by owner and level."""
+
+
+class _Backoff(threading.local):
+    """A slot's pause before its next request, which doubles while a server stays away."""
+
+    server: tuple[str, str] | None = None
+    pause = until = 0.0
+
+    def wait(self, url: str, owner: Owner) -> None:
+        if self.server != (url, owner.name):
+            self.server, self.pause, self.until = (url, owner.name), 0.0, 0.0
+        if (left := self.until - time.monotonic()) > _LONGEST_PAUSE:
+            logging.getLogger(__name__).warning("The server %s asks to wait %.0f s.", url, left)
+        owner.pause(self.until)
+
+    def lengthen(self, first: float, retry_after: float = 0.0) -> None:
+        self.pause = min(max(first, 2 * self.pause), _LONGEST_PAUSE)
+        self.until = time.monotonic() + max(self.pause, min(retry_after, _LONGEST_RETRY_AFTER))
+
+
+_BACKOFF = _Backoff()
 
 
 @dataclass(frozen=True)
@@ -38,41 +61,43 @@ class Server(Outside):
     def __str__(self) -> str:
         return self.url
 
-    def __call__(self, endpoint: str, body: Any, timeout: float | None) -> dict[str, Any]:
+    def __call__(
+        self, endpoint: str, body: Any, timeout: float | None, owner: Owner
+    ) -> dict[str, Any]:
         """The answer to a POST of the body, or to a GET if there is none."""
-        request = urllib.request.Request(
-            f"{self.url}/{endpoint}",
-            None if body is None else json.dumps(body).encode(),
-            {"Content-Type": "application/json"},
-        )
+        _BACKOFF.wait(self.url, owner)
         try:
-            status, text = self._exchange(request, timeout)
+            status, text, retry_after = self._exchange(endpoint, body, timeout, owner)
         except TimeoutError:
             raise Failure(timed_out(timeout)) from None
         except (OSError, http.client.HTTPException) as error:
             cause = getattr(error, "reason", error)  # which it has if the request was not sent
             if cause is error or isinstance(cause, ConnectionResetError | BrokenPipeError):
+                _BACKOFF.lengthen(_FIRST_PAUSE)
                 raise Failure(f"the server {self} dropped the connection ({cause!r})") from None
-            time.sleep(_PAUSE_SECONDS)
+            _BACKOFF.lengthen(_PAUSE_FOR_START)
             raise Outage(f"the server {self} cannot be reached ({cause})") from None
+        if status in _BUSY:
+            _BACKOFF.lengthen(_FIRST_PAUSE, retry_after)
+        elif endpoint == "Evaluate":
+            _BACKOFF.pause = 0.0
         return self._answer(endpoint, status, text)
 
     def record(self) -> Absent:
         return Absent(self.url, hashlib.sha256(self.url.encode()).hexdigest()[:40])
 
-    def _exchange(self, request: urllib.request.Request, timeout: float | None) -> tuple[int, str]:
-        """The environment's proxy would take a loopback address for its own."""
-        is_local = _is_loopback(urllib.parse.urlsplit(self.url).hostname or "")
-        opener = urllib.request.build_opener(urllib.request.ProxyHandler({} if is_local else None))
-        try:
-            response = opener.open(request, timeout=timeout)
-        except urllib.error.HTTPError as error:
-            response = error
-        with response:
-            text = response.read(_LONGEST_ANSWER)
-            if getattr(response, "length", None):
-                raise http.client.IncompleteRead(text, response.length)
-            return response.status, text.decode(errors="replace")
+    def _exchange(self, endpoint: str, body: Any, timeout: float | None, owner: Owner) -> Response:
+        """If it may have been late through no fault of its own, it is sent again."""
+        data = None if body is None else json.dumps(body).encode()
+        while True:
+            turn, is_evaluated = Turn(self.url, timeout, owner), False
+            try:
+                response = exchange(f"{self.url}/{endpoint}", data, turn.patience)
+                is_evaluated = endpoint == "Evaluate" and response.status not in _BUSY
+                if not (is_evaluated and turn.is_in_doubt()):
+                    return response
+            finally:
+                turn.end(is_evaluated)
 
     def _answer(self, endpoint: str, status: int, text: str) -> dict[str, Any]:
         try:
@@ -110,15 +135,18 @@ class Served:
                 f"{self.name} of {self.server} takes inputs of the sizes {wanted}."
             )
         vectors = [inputs[a:b].tolist() for a, b in pairwise(accumulate(wanted, initial=0))]
-        output = self.server("Evaluate", {**request, "input": vectors}, self.timeout).get("output")
+        output = self._send("Evaluate", {**request, "input": vectors}).get("output")
         if (sizes := _lengths(output)) != promised:
             found = show(output) if sizes is None else f"outputs of the sizes {sizes}"
             raise Failure(f"the server {self.server} returned {found}, for the sizes {promised}")
         numbers = [number for vector in output for number in vector]
         return read_outputs({VALUE: numbers[0] if len(numbers) == 1 else numbers})
 
+    def _send(self, endpoint: str, body: Any) -> Any:
+        return self.server(endpoint, body, self.timeout, self.owner)
+
     def _sizes(self, request: dict[str, Any]) -> _Sizes:
-        info = self.server("Info", None, self.timeout)
+        info = self._send("Info", None)
         if str(version := info.get("protocolVersion")).partition(".")[0] != "1":
             raise SamplingError(
                 f"The server {self.server} has the protocol version {version}, where version 1 of "
@@ -132,7 +160,7 @@ class Served:
         return self._ask("InputSizes", request), self._ask("OutputSizes", request)
 
     def _ask(self, endpoint: str, request: dict[str, Any]) -> list[int]:
-        answer = self.server(endpoint, request, self.timeout)
+        answer = self._send(endpoint, request)
         try:
             return [int(size) for size in answer[endpoint[0].lower() + endpoint[1:]]]
         except (KeyError, TypeError, ValueError, OverflowError):
@@ -157,14 +185,6 @@ def read_url(value: Any) -> Outside:
     if parts.username or parts.password:
         raise Ambiguous("which holds a user's name, and a store would keep it. Leave that out.")
     return Server(url)
-
-
-def _is_loopback(host: str) -> bool:
-    try:
-        address = ipaddress.ip_address(host)
-    except ValueError:
-        return host.rstrip(".").rpartition(".")[2] == "localhost"
-    return address.is_loopback or address.is_unspecified
 
 
 def _lengths(output: Any) -> Sequence[int] | None:

@@ -37,21 +37,25 @@ def few(samples=4):
 
 
 @contextlib.contextmanager
-def serving(evaluate=decaying, input_sizes=(2,), output_sizes=(1,)):
-    """An UM-Bridge server with the model "forward". `evaluate` returns numbers, or a status and a
-    body, or None to drop the connection. Yields its address and the requests that it has had."""
+def serving(evaluate=decaying, input_sizes=(2,), output_sizes=(1,), moved=None):
+    """An UM-Bridge server with the model "forward". `evaluate` returns numbers, or a status, a
+    body and headers, or None to drop the connection. `moved` is a status and an address, to which
+    it redirects all but what is under /new. Yields its address and the requests that it has had."""
     requests = []
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             requests.append(self.path)
-            self.answer(200, {"protocolVersion": 1.0, "models": ["forward"]})
+            if not self.redirects():
+                self.answer(200, {"protocolVersion": 1.0, "models": ["forward"]})
 
         def do_POST(self):
             requests.append(self.path)
             body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             assert body["name"] == "forward"
-            if self.path != "/Evaluate":
+            if self.redirects():
+                return
+            if not self.path.endswith("/Evaluate"):
                 self.answer(200, {"inputSizes": input_sizes, "outputSizes": output_sizes})
                 return
             assert list(map(len, body["input"])) == list(input_sizes)
@@ -61,11 +65,18 @@ def serving(evaluate=decaying, input_sizes=(2,), output_sizes=(1,)):
             elif result is not None:
                 self.answer(200, {"output": result if isinstance(result, list) else [[result]]})
 
-        def answer(self, status, body):
+        def redirects(self):
+            if is_moved := moved and not self.path.startswith("/new/"):
+                self.answer(moved[0], "", {"Location": moved[1] + self.path})
+            return is_moved
+
+        def answer(self, status, body, headers=()):
             text = json.dumps(body).encode()
             with contextlib.suppress(ConnectionError):
                 self.send_response(status)
                 self.send_header("Content-Length", str(len(text)))
+                for header in dict(headers).items():
+                    self.send_header(*header)
                 self.end_headers()
                 self.wfile.write(text)
 

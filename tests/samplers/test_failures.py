@@ -8,7 +8,6 @@ import subprocess
 import sys
 import tempfile
 import threading
-import time
 from pathlib import Path
 
 import pytest
@@ -16,6 +15,7 @@ from scipy import stats
 
 import mlmc_dist as md
 from mlmc_dist.results.report import record
+from mlmc_dist.samplers.children import Owner
 from tests.samplers.solvers import (
     PYTHON,
     SCRIPT,
@@ -226,7 +226,8 @@ INVALID = 500, {"error": {"type": "InvalidOutput", "message": "it diverged"}}
         (None, "dropped the connection"),
     ],
 )
-def test_a_servers_faults_are_named_and_tried_again(fault, cause):
+def test_a_servers_faults_are_named_and_tried_again(monkeypatch, fault, cause):
+    monkeypatch.setattr(Owner, "pause", lambda self, until: None)
     calls = []
 
     def every_other(level, z):
@@ -257,8 +258,7 @@ def test_a_job_that_does_not_fit_the_server_is_not_skipped(keys, cause):
         solve(solver_job(**{"url": url, "name": "forward", "on_failure": "skip", **keys}))
 
 
-def test_a_server_that_is_down_is_not_skipped(monkeypatch):
-    monkeypatch.setattr(time, "sleep", lambda seconds: None)
+def test_a_server_that_is_down_is_not_skipped():
     with socket.socket() as unused:
         unused.bind(("127.0.0.1", 0))
         url = f"http://127.0.0.1:{unused.getsockname()[1]}"
