@@ -4,6 +4,9 @@
 class JobError(ValueError):
     """The input is wrong. The message names the key, its value and the remedy."""
 
+    others: tuple["JobError", ...] = ()
+    """What is wrong with the other keys of the same table."""
+
 
 class StoreError(RuntimeError):
     """A store cannot be used: it is damaged, busy, or cannot be written."""

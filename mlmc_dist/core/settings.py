@@ -56,7 +56,9 @@ class Settings(BaseModel):
         try:
             super().__init__(**values)
         except ValidationError as error:
-            raise self._explain(error.errors()[0]) from None
+            first, *others = map(self._explain, error.errors())
+            first.others = tuple(others)
+            raise first from None
         self.check()
 
     def __setstate__(self, state: dict[Any, Any]) -> None:

@@ -1,6 +1,7 @@
 """Whether a job may carry on from a store: by their keys, and by the digests of their functions."""
 
 import functools
+import itertools
 from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
@@ -12,6 +13,8 @@ from mlmc_dist.job.schema import Job
 from mlmc_dist.job.tables import differences
 
 ACCEPT = "accept_changes=True (--accept-changes)"
+
+_MOST_SHOWN = 5
 
 
 def check_continues(
@@ -36,11 +39,11 @@ def check_continues(
         adjustable |= {f"statistics.{key}" for key in job.statistics.adjustable}
     refused = {key: pair for key, pair in changed.items() if key not in adjustable}
     for key, (old, new) in refused.items():
-        if differences(*(_redigested({key: one}, lambda _: "any") for one in (old, new))):
+        old, new = (_redigested(one, lambda _: "any") for one in (old, new))
+        if differences({key: old}, {key: new}):
             raise JobError(
-                f"The store {where} holds a different job: {key} is {_shown(new)} here, and "
-                f"{_shown(old)} there. Give another store, or change only "
-                f"{', '.join(sorted(adjustable))}."
+                f"The store {where} holds a different job: {_difference(key, old, new)}. Give "
+                f"another store, or change only {', '.join(sorted(adjustable))}."
             )
     if refused and not accept_changes:
         key, (_, new) = next(iter(refused.items()))
@@ -53,6 +56,38 @@ def check_continues(
             f"computes the same, give {ACCEPT}: the run then resumes if its replayed samples agree."
         )
     return not changed
+
+
+def _difference(key: str, old: Any, new: Any) -> str:
+    """Where two values differ, closely enough that it is not cut off when they are shown."""
+    if _is_book(old) and _is_book(new):
+        return _trade_difference(*({one["id"]: one for one in trades} for trades in (old, new)))
+    if show(old).endswith("…") or show(new).endswith("…"):
+        if isinstance(old, Mapping) and isinstance(new, Mapping):
+            name, pair = next(iter(differences(old, new).items()))
+            return _difference(f"{key}, {name}", *pair)
+        if isinstance(old, list) and isinstance(new, list):
+            for k, pair in enumerate(itertools.zip_longest(old, new), 1):
+                if differences({key: pair[0]}, {key: pair[1]}):
+                    return _difference(f"{key}, entry {k}", *pair)
+    return f"{key} is {_shown(new)} here, and {_shown(old)} there"
+
+
+def _trade_difference(old: Mapping[str, Any], new: Mapping[str, Any]) -> str:
+    """Both hold the trades by their ids."""
+    found = []
+    for name in {**new, **old}:
+        trade = f"trade {show(name)}"
+        if name not in old or name not in new:
+            found.append(f"{trade} is {'new here' if name in new else 'left out here'}")
+        elif old[name] != new[name]:
+            changed = differences(old[name], new[name]).items()
+            found += [f"in {trade}, {_difference(key, *pair)}" for key, pair in changed]
+    if not found:
+        here, there = next(pair for pair in zip(new, old, strict=True) if pair[0] != pair[1])
+        found = [f"the order differs: trade {show(here)} stands where {show(there)} did"]
+    more = f"; and {len(found) - _MOST_SHOWN:,} more" * (len(found) > _MOST_SHOWN)
+    return f"contract.trades has changed: {'; '.join(found[:_MOST_SHOWN])}{more}"
 
 
 def _updater(functions: Collection[Callable[..., Any]]) -> Callable[[str], str]:
@@ -82,6 +117,11 @@ def _noun(key: str) -> str:
 
 def _is_function(value: Any) -> bool:
     return isinstance(value, Mapping) and "digest" in value
+
+
+def _is_book(value: Any) -> bool:
+    first = value[0] if isinstance(value, list) and value else None
+    return isinstance(first, Mapping) and {"id", "quantity"} <= first.keys()
 
 
 def _shown(value: Any) -> str:

@@ -18,9 +18,10 @@ from mlmc_dist.core.own_parts import code_of, is_own, kind_of, register
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.readers import choice, is_list, listed
 from mlmc_dist.core.settings import Settings, UnknownKey, tidy
+from mlmc_dist.finance.book.faults import FaultyTrades
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.risk.measures import Risk
-from mlmc_dist.job.book.contract import Book, read_contract
+from mlmc_dist.job.book.contract import Book, read_contract, with_misfits
 from mlmc_dist.job.book.exercise import with_exercise
 from mlmc_dist.job.book.joint_law import with_joint_law_check
 from mlmc_dist.job.grid import Grid, as_read, places, read_grid
@@ -152,6 +153,8 @@ class Job(Settings):
             super().__init__(**values)
         except UnknownKey as error:
             raise _pointing_home(error) from None
+        except FaultyTrades as error:
+            raise with_misfits(error, values["model"], values.get("as_of")) from None
 
     def _joined(self, points: Sequence["Job"]) -> Study:
         """The studies of the grid's points as one."""

@@ -13,6 +13,7 @@ from mlmc_dist.core.arrays import Indices
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.readers import fold, nearest, show
+from mlmc_dist.finance.book.faults import Faults
 from mlmc_dist.finance.book.garbage import gc_paused
 from mlmc_dist.finance.book.groups import grouped_by
 from mlmc_dist.finance.book.sampler import BookSampler
@@ -36,7 +37,7 @@ class Portfolio:
     @classmethod
     @gc_paused()
     def of(cls, model: PathModel, trades: Sequence[Trade], as_of: datetime.date | None) -> Self:
-        """Raises a JobError that names the first trade that does not fit."""
+        """Raises a JobError that names each trade that does not fit."""
         model = model.in_years(as_of)
         numbers = {fold(name): k for k, name in enumerate(model.asset_names())}
         own_model = functools.cache(functools.partial(selection, model))
@@ -45,17 +46,19 @@ class Portfolio:
         def market(assets: tuple[int, ...], maturity: float) -> Market:
             return Market.of(own_model(assets), maturity)
 
-        def position(trade: Trade) -> Position:
+        positions, faults = [], Faults()
+        for trade in trades:
             try:
                 assets = _assets(trade, model, numbers)
                 contract, assets = _without_idle_assets(trade.contract.in_years(as_of), assets)
                 contract.check_with(own := market(assets, contract.maturity))
+                _check_thousands(trade, own)
+                positions.append(Position(trade, contract, own, assets))
             except JobError as error:
-                raise trade.refusal(error) from None
-            return Position(trade, contract, own, assets)
-
-        positions = tuple(map(position, trades))
-        return cls(Market.of(model, max(one.contract.maturity for one in positions)), positions)
+                faults.add(trade.origin, trade.id, error)
+        faults.check()
+        last = max(one.contract.maturity for one in positions)
+        return cls(Market.of(model, last), tuple(positions))
 
     @classmethod
     def alone(cls, market: Market, contract: Contract) -> Self:
@@ -135,6 +138,17 @@ def _assets(trade: Trade, model: PathModel, numbers: dict[str, int]) -> tuple[in
     if len(set(assets := tuple(numbers[fold(name)] for name in given))) < len(assets):
         raise JobError(f"{found}, which names an asset twice. Give each once.")
     return assets
+
+
+def _check_thousands(trade: Trade, market: Market) -> None:
+    """A price that was read as having no thousands, for lack of evidence, must suit the spot."""
+    for key, cell in trade.assumed:
+        if 10 * np.abs(trade[key]).min() < (spot := market.spots.min()):
+            raise JobError(
+                f"contract.{key} is {show(cell)}, which is ambiguous beside a spot of {spot:g}. "
+                "Write thousands with no mark. If it has none, add a 0 after three decimals, and "
+                "put | between entries."
+            )
 
 
 def _without_idle_assets(

@@ -31,6 +31,9 @@ class BookSettings(Settings):
             vars(self.trades)["portfolio"] = kept
         return kept[2]
 
+    def cautions(self) -> tuple[str, ...]:
+        return self.trades.cautions
+
     def functions(self) -> list[Callable[..., Any]]:
         """Those of the user's that its trades call."""
         custom = (trade.contract for trade in self.trades if trade.contract.is_custom)

@@ -20,6 +20,8 @@ class Trade(Mapping[str, Any]):
     contract: Contract
     origin: str = field(default="", compare=False)
     """Where it was read, such as "trades.csv, row 7"."""
+    assumed: tuple[tuple[str, str], ...] = field(default=(), compare=False)
+    """Keys and their cells, such as 4.250 or 45 100, whose reading the spot must confirm."""
 
     def table(self) -> dict[str, Any]:
         own = {"id": self.id, "quantity": self.quantity, "asset": self.asset}
@@ -44,9 +46,12 @@ class Trade(Mapping[str, Any]):
 class Trades(tuple[Trade, ...]):
     """They have been read, so a job that is built again need not read them again."""
 
+    cautions: tuple[str, ...] = ()
+    """What was doubtful in the table that they were read from."""
+
     def __reduce__(self) -> tuple[Any, ...]:
         """Without what `BookSettings` has noted on them."""
-        return type(self), (tuple(self),)
+        return type(self), (tuple(self),), {"cautions": self.cautions}
 
 
 def refusal(origin: str, name: str | None, error: Exception | str) -> JobError:

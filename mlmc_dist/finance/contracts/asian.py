@@ -46,7 +46,7 @@ def _read_fixings(value: Any) -> tuple[float, ...] | None:
 
 def _read_dates_left(value: Any, read: Callable[[Any], Any]) -> Any:
     """A seasoned average may have none, as an empty list or a count of 0."""
-    return () if (not len(value) if is_list(value) else str(value) == "0") else read(value)
+    return () if (not len(value) if is_list(value) else str(value) in ("0", "0.0")) else read(value)
 
 
 class Asian(Option):

@@ -4,10 +4,15 @@ from typing import Annotated, Any, Literal, cast
 
 from pydantic import Field, PlainValidator
 
+from mlmc_dist.core.dates import read_date
+from mlmc_dist.core.errors import JobError
+from mlmc_dist.finance.book.faults import FaultyTrades
+from mlmc_dist.finance.book.portfolio import Portfolio
 from mlmc_dist.finance.book.settings import BookSettings
 from mlmc_dist.finance.contracts.base import Contract
+from mlmc_dist.finance.models.base import PathModel
 from mlmc_dist.job.book.trades import read_trades
-from mlmc_dist.job.kinds import CONTRACTS, Kinds
+from mlmc_dist.job.kinds import CONTRACTS, MODELS, Kinds
 
 
 class Book(BookSettings):
@@ -36,3 +41,15 @@ _WITH_BOOKS: Kinds[Any] = Kinds(Contract, *CONTRACTS.classes.values(), Book)
 
 def read_contract(value: Any) -> Contract | Book:
     return cast(Contract | Book, _WITH_BOOKS.read(value))
+
+
+def with_misfits(error: FaultyTrades, model: Any, as_of: Any) -> JobError:
+    """The faults of a table, and those that its other trades show when they meet the model."""
+    try:
+        if error.sound and isinstance(model := MODELS.read(model), PathModel):
+            Portfolio.of(model, error.sound, None if as_of is None else read_date(as_of))
+    except FaultyTrades as misfits:
+        return error.faults.joined(misfits.faults).error()
+    except ValueError:  # the job's own fault, which it reports once the table is mended
+        pass
+    return error

@@ -4,15 +4,16 @@ import os
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from mlmc_dist.core.cautions import caution
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.readers import fold, is_list, listed, number, show
+from mlmc_dist.core.readers import Reader, fold, is_list, listed, number, show
 from mlmc_dist.core.settings import Settings, tidy
 from mlmc_dist.core.text_files import text
 from mlmc_dist.finance.book.garbage import gc_paused
-from mlmc_dist.finance.book.trade import Trade, Trades, refusal
+from mlmc_dist.finance.book.trade import Trade, Trades
 from mlmc_dist.finance.contracts.base import Contract
 from mlmc_dist.finance.models.base import MOST_ASSETS
-from mlmc_dist.job.book.files import check_count, file_rows, frame_rows
+from mlmc_dist.job.book.files import Sheet
 from mlmc_dist.job.kinds import CONTRACTS
 
 _LONGEST_ID = 128
@@ -22,48 +23,65 @@ _LONGEST_ID = 128
 def read_trades(value: Any) -> Trades:
     if isinstance(value, Trades):
         return value
+    sheet = Sheet(_columns())
     if isinstance(value, str | os.PathLike):
-        return _trades(file_rows(os.fspath(value), _columns()))
+        return _trades(sheet.of_file(os.fspath(value)), sheet)
     if hasattr(value, "columns") and hasattr(value, "index"):
-        return _trades(frame_rows(value, _columns()))
+        return _trades(sheet.of_frame(value), sheet)
     if not is_list(value):
         raise ValueError("which is no list of trades")
-    check_count(len(value), "contract.trades")
-    return _trades((f"contract.trades, entry {k}", one) for k, one in enumerate(value, 1))
+    return _trades(sheet.of_list(value), sheet)
 
 
 def _columns() -> list[str]:
     keys = (key for kind in CONTRACTS.known().values() for key in kind.model_fields)
-    return list(dict.fromkeys(["id", "quantity", "asset", *keys]))
+    return list(dict.fromkeys([*_OWN_KEYS, *keys]))
 
 
-def _trades(rows: Iterable[tuple[str, Any]]) -> Trades:
+def _trades(rows: Iterable[tuple[str, Any]], sheet: Sheet) -> Trades:
     """Trades that have no id go by their numbers from 1."""
-    by_id: dict[str, Trade] = {}
+    trades: list[Trade] = []
+    origins: dict[str, str] = {}
     for count, (origin, row) in enumerate(rows, 1):
-        trade = _trade(row, origin, str(count))
-        if (first := by_id.setdefault(trade.id, trade)) is not trade:
-            earlier = first.origin.rpartition(", ")[2]
-            raise trade.refusal(f"contract.id repeats that of {earlier}. Give each trade its own.")
-    return Trades(by_id.values())
+        name, trade = _trade(row, origin, str(count), sheet)
+        if (first := origins.setdefault(name, origin)) != origin:
+            fault = f"contract.id repeats that of {first.rpartition(', ')[2]}."
+            sheet.faults.add(origin, name, f"{fault} Give each trade its own.")
+        trades += [trade] if trade is not None else []
+    sheet.faults.check(trades)
+    if not trades:
+        raise JobError("contract.trades has only empty rows. Give at least one trade.")
+    (read := Trades(trades)).cautions = tuple(caution(*one) for one in sheet.cautions.items())
+    return read
 
 
-def _trade(row: Any, origin: str, name: str) -> Trade:
+def _trade(row: Any, origin: str, number: str, sheet: Sheet) -> tuple[str, Trade | None]:
+    """Its id, and the trade unless its contract or its asset is at fault."""
     if isinstance(row, Trade):
-        return row
+        return row.id, row
     if isinstance(row, Settings):
         row = {"contract": row}
     if not isinstance(row, Mapping):
         raise JobError(f"{origin} is {show(row)}, but must be a table or a contract.")
-    named = None
+    own: dict[str, Any] = {}
     try:
         table = tidy(row, "contract")
-        named = _key(table, "id", _read_id)
-        quantity, asset = _key(table, "quantity", _read_quantity), _key(table, "asset", _read_asset)
+        given = {key: table.pop(key) for key in _OWN_KEYS if key in table}
+        for key, value in given.items():
+            try:
+                own[key] = _OWN_KEYS[key](value)
+            except ValueError as error:
+                fault = f"contract.{key} is {show(value)}, {str(error).rstrip('.')}."
+                sheet.faults.add(origin, own.get("id"), fault)
         contract = _contract(table)
     except JobError as error:
-        raise refusal(origin, named, error) from None
-    return Trade(named or name, 1.0 if quantity is None else quantity, asset, contract, origin)
+        for one in (error, *error.others):
+            sheet.faults.add(origin, own.get("id"), one)
+        return own.get("id", number), None
+    name, quantity = own.get("id", number), own.get("quantity", 1.0)
+    assumed = sheet.assumed.get(origin, ())
+    trade = Trade(name, quantity, own.get("asset"), contract, origin, assumed)
+    return name, trade if ("asset" in own) == ("asset" in given) else None
 
 
 def _contract(table: dict[str, Any]) -> Contract:
@@ -77,15 +95,6 @@ def _contract(table: dict[str, Any]) -> Contract:
     if isinstance(kind, str) and fold(kind) == "book":
         raise JobError('contract.kind is "book", but a book cannot hold one. Give its trades.')
     return CONTRACTS.read(given)
-
-
-def _key(table: dict[str, Any], key: str, read: Any) -> Any:
-    if (value := table.pop(key, None)) is None:
-        return None
-    try:
-        return read(value)
-    except ValueError as error:
-        raise JobError(f"contract.{key} is {show(value)}, {str(error).rstrip('.')}.") from None
 
 
 def _read_id(value: Any) -> str:
@@ -106,3 +115,10 @@ def _read_quantity(value: Any) -> float:
 
 def _read_asset(value: Any) -> str | tuple[str, ...]:
     return listed(text, MOST_ASSETS)(value) if is_list(value) else text(value)
+
+
+_OWN_KEYS: dict[str, Reader[Any]] = {
+    "id": _read_id,
+    "quantity": _read_quantity,
+    "asset": _read_asset,
+}
