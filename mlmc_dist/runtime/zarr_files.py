@@ -1,7 +1,6 @@
 """Zarr hierarchies as bytes in memory, so that the store alone decides how they reach the disk."""
 
 import json
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -23,8 +22,13 @@ def memory_store(files: Files) -> MemoryStore:
 
 def empty_group(attributes: Mapping[str, Any]) -> bytes:
     """Its consolidated metadata lists nothing, so a reader sees no array that lies in it."""
-    nothing = {"kind": "inline", "must_understand": False, "metadata": {}}
-    group = {"zarr_format": 3, "node_type": "group", "consolidated_metadata": nothing}
+    return _group(attributes, {})
+
+
+def _group(attributes: Mapping[str, Any], arrays: Mapping[str, Any]) -> bytes:
+    """zarr would warn as it consolidates, and no filter of warnings is safe among threads."""
+    listed = {"kind": "inline", "must_understand": False, "metadata": arrays}
+    group = {"zarr_format": 3, "node_type": "group", "consolidated_metadata": listed}
     return json.dumps({**group, "attributes": attributes}, indent=2).encode()
 
 
@@ -35,17 +39,17 @@ def dataset_files(dataset: xr.Dataset) -> Files:
         name: {"compressors": [Crc32cCodec()], "chunks": tuple(max(1, n) for n in variable.shape)}
         for name, variable in dataset.variables.items()
     }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        _with_missing_values(dataset).to_zarr(
-            MemoryStore(buffers),
-            mode="w",
-            encoding=encoding,
-            zarr_format=3,
-            consolidated=True,
-            write_empty_chunks=True,
-        )
-    return {name: buffers[name].to_bytes() for name in sorted(buffers)}
+    _with_missing_values(dataset).to_zarr(
+        MemoryStore(buffers),
+        mode="w",
+        encoding=encoding,
+        zarr_format=3,
+        consolidated=False,
+        write_empty_chunks=True,
+    )
+    files = {name: buffers[name].to_bytes() for name in sorted(buffers)}
+    arrays = {name: json.loads(files[f"{name}/{METADATA}"]) for name in sorted(map(str, encoding))}
+    return files | {METADATA: _group(json.loads(files[METADATA])["attributes"], arrays)}
 
 
 def _with_missing_values(dataset: xr.Dataset) -> xr.Dataset:
