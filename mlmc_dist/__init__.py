@@ -10,7 +10,7 @@ from mlmc_dist.version import __version__
 
 if TYPE_CHECKING:
     from mlmc_dist import parts
-    from mlmc_dist.api import open, resume, run
+    from mlmc_dist.api import open, resume, run, submit
     from mlmc_dist.core.errors import ClusterError, JobError, SamplingError, StoreError
     from mlmc_dist.finance.contracts.american import American, Bermudan
     from mlmc_dist.finance.contracts.asian import Asian
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from mlmc_dist.finance.models.merton import Merton
     from mlmc_dist.finance.models.sde import SDE
     from mlmc_dist.finance.risk.measures import CVA, Loss
+    from mlmc_dist.job.background import BackgroundRun
     from mlmc_dist.job.book.contract import Book
     from mlmc_dist.job.methods.auto import Auto
     from mlmc_dist.job.methods.convergence import Convergence
@@ -56,6 +57,7 @@ __all__ = [
     "Asian",
     "Auto",
     "Autocall",
+    "BackgroundRun",
     "Barrier",
     "Bates",
     "Bermudan",
@@ -89,6 +91,7 @@ __all__ = [
     "plot",
     "resume",
     "run",
+    "submit",
 ]
 
 _HOMES = ("core.errors", "job.kinds", "job.schema", "api")

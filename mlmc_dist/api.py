@@ -1,9 +1,10 @@
-"""The three entry points: run a job, resume a store, and open one."""
+"""The entry points: run or submit a job, resume a store, and open one."""
 
 import json
 import warnings
 from collections.abc import Mapping
 from contextlib import nullcontext
+from functools import partial
 from typing import Any
 
 import xarray as xr
@@ -11,6 +12,7 @@ from distributed import Client
 
 from mlmc_dist.core.errors import ClusterError, JobError, SamplingError
 from mlmc_dist.core.origin import reading_store
+from mlmc_dist.job.background import BackgroundRun, frozen
 from mlmc_dist.job.cautions import is_raised
 from mlmc_dist.job.execution import (
     Execution,
@@ -25,6 +27,7 @@ from mlmc_dist.job.loading import JobSource, load_job
 from mlmc_dist.job.progress import StoreReminder, cell_display, in_notebook
 from mlmc_dist.results.variables import DONE, lines
 from mlmc_dist.runtime.clusters import ClusterSource, OutOfTime, Placement
+from mlmc_dist.runtime.location import store_path
 
 
 def run(
@@ -59,10 +62,34 @@ def run(
     """
     loaded, invocation = load_job(job, set), Invocation.of(job, as_settings(set))
     execution = Execution(loaded, store, accept_changes=accept_changes, invocation=invocation)
-    for caution in execution.cautions:
-        warnings.warn(caution, RuntimeWarning, stacklevel=2)
-    result = _complete(execution, Placement(client, cluster, workers), progress)
-    return _checked(result, execution.cautions)
+    placement = Placement(client, cluster, workers)
+    _begin(progress, [*execution.cautions, *placement.cautions()])
+    return _checked(_complete(execution, placement, progress), execution.cautions)
+
+
+def submit(
+    job: JobSource,
+    store: StorePath | None = None,
+    *,
+    client: Client | None = None,
+    cluster: ClusterSource | None = None,
+    workers: int | None = None,
+    set: Mapping[str, Any] | None = None,
+    progress: Reporter | None = None,
+    accept_changes: bool = False,
+) -> BackgroundRun:
+    """Start a job in the background, and return at once. The arguments are those of `run`.
+
+    The run keeps your functions, and the variables that they use, as they are now. It shows no
+    bar, and calls `progress` on a thread of its own.
+    """
+    loaded, invocation = frozen(load_job(job, set)), Invocation.of(job, as_settings(set))
+    path = None if store is None else store_path(store).absolute()
+    execution = Execution(loaded, path, accept_changes=accept_changes, invocation=invocation)
+    placement = Placement(client, cluster, workers)
+    _begin(progress, [*execution.cautions, *placement.cautions()])
+    checked = partial(_checked, raised=execution.cautions)
+    return BackgroundRun(execution, partial(_complete, execution, placement), progress, checked)
 
 
 def resume(
@@ -81,7 +108,9 @@ def resume(
     with pointing_to_run(store, as_settings(set) if isinstance(set, Mapping) else []):
         with reading_store():
             execution = Execution(load_job(stored_job(store), set), store)
-        result = _complete(execution, Placement(client, cluster, workers), progress)
+        placement = Placement(client, cluster, workers)
+        _begin(progress, placement.cautions())
+        result = _complete(execution, placement, progress)
     return _checked(result, execution.cautions)
 
 
@@ -90,15 +119,18 @@ def open(store: StorePath) -> xr.Dataset:
     return open_store(store)
 
 
-def _complete(execution: Execution, placement: Placement, progress: Reporter | None) -> xr.Dataset:
-    """A run with no store is given one if it is stopped in a notebook, by a wall time, or late."""
+def _begin(progress: Reporter | None, cautions: list[str]) -> None:
     if progress and not callable(progress):
         raise JobError(f"progress is {progress!r}. Give a function, such as print, or none.")
-    for caution in placement.cautions():
+    for caution in cautions:
         warnings.warn(caution, RuntimeWarning, stacklevel=3)
+
+
+def _complete(execution: Execution, placement: Placement, progress: Reporter | None) -> xr.Dataset:
+    """A run with no store is given one if it is stopped in a notebook, by a wall time, or late."""
     is_shown = in_notebook() and not progress
     with cell_display(execution.job.model.is_dear) if is_shown else nullcontext(progress) as report:
-        reminder = StoreReminder(report, "Ctrl-C saves it. Next time, give md.run a store.")
+        reminder = StoreReminder(report, "Stopping it saves it. Next time, give it a store.")
         try:
             return execution.complete(placement, report if execution.path else reminder)
         except (KeyboardInterrupt, OutOfTime) as interruption:

@@ -108,7 +108,7 @@ class Execution:
 
     def dataset(self, status: str | None = None) -> xr.Dataset:
         """The result so far. `status` says why the run has not ended, if it has not."""
-        data = self._study.report(state := self.state.pooled())
+        data = self._study.report(state := self.state.snapshot().pooled())
         if self.has_functions:
             data = with_cautions(data, self._study.lanes, state, self.job.model)
         data = data if status is None else with_status(data, status)
