@@ -21,6 +21,7 @@ JOBS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:Check risk.times")  # two times keep the run short
 @pytest.mark.parametrize("name", JOBS)
 def test_risk_is_killed_on_one_machine_and_ends_on_every_node(nodes, name):  # noqa: F811
     expected = md.run(name, set=JOBS[name], workers=1)
