@@ -1,101 +1,229 @@
-"""A job's plan: the samples and the cost that it is expected to take, and whether they suffice."""
+"""A dry run: take a small pilot, and ask each estimator what it would sample.
 
-import collections
+An estimator's rounds are answered with the pilot's moments, as if all the samples that it asks for
+had the same. Where the pilot cannot answer, the rounds end, and its forecast covers the rest.
+"""
+
 import math
-from collections.abc import Iterable
-from typing import Any
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from typing import Any, cast
 
+import numpy as np
+
+from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
-from mlmc_dist.core.ledger import RunState
-from mlmc_dist.core.terms import Series
-from mlmc_dist.job.exercise.stand_ins import Sketcher
-from mlmc_dist.job.statistics_pilot import pilot_statistics
+from mlmc_dist.core.ledger import Entry, Ledger, RunState
+from mlmc_dist.core.moments import Moments, TermMoments, moments_of
+from mlmc_dist.core.reductions import Tally, merge_tallies, samples_in
+from mlmc_dist.core.sampler import Sampler
+from mlmc_dist.core.terms import REPLICATES, Batch, Series, Term
 from mlmc_dist.job.study import Study
 from mlmc_dist.results.variables import as_array, lines
-from mlmc_dist.runtime.rehearsal import rehearse
+from mlmc_dist.runtime.tasks import sample_batch
+
+_MOST_ROUNDS = 200
+_MOST_SAMPLES = 2**14  # in the pilot of a series
+_FIT_STEPS = 2**28  # for a job's fits, and as many for the samples after them: some ten seconds
+_DISTRIBUTION_STEPS = 2**23  # for a job's statistics
+_NOISE = 3  # standard errors
+_SOBOL_ORDER = 0.8  # the error of Sobol points is taken to fall like their number to this power
 
 _LIMITS = ("max_cost", "too_costly", "max_level")
 _MOST_WARNINGS = 5
-_AT_LEAST = (
+_LONG_FIT = (
     "The run may cost more: some fits are too long for a dry run to try, so the samples "
     "after them are not all counted."
 )
-_UNKNOWN = (
+_FIRST_ROUND = (
     "This is the first round alone, since the rest depends on its samples. Run the job with a "
     "store and a loose rmse: a dry run on that store then forecasts the whole."
 )
-_PARTIAL = "The samples are those up to the next round, and the cost is that of the whole run."
+_NEXT_ROUND = "The samples are those up to the next round, and the cost is that of the whole run."
 
 
-def plan(study: Study, state: RunState) -> dict[str, Any]:
+def plan(study: Study, state: RunState, *, may_sample: bool) -> dict[str, Any]:
     """As JSON. It covers the whole run, whatever of it the state already holds."""
-    sketcher = Sketcher(state)
-    sketches = {lane.name: sketcher.lane(lane) for lane in study.lanes}
-    begun = pilot_statistics(study.lanes, state)
-    ended = rehearse([x for name, x in sketches.items() if x and name not in begun], state)
-    ended.ledgers.update(begun)
-    cost, fit_cost = 0.0, 0.0
-    rows: list[tuple[int, int, float]] = []
+    pilot, ended = _Pilot(state.fits, len(study.lanes)), state.snapshot()
+    cost, fits, notes = 0.0, dict[str, float](), set[str]()
+    samples, costs = Counter[int](), defaultdict[int, float](float)
     for lane in study.lanes:
-        ledger = ended.ledger(lane.name)
-        rounds = {series: (entry.samples, entry.cost) for series, entry in ledger.items()}
-        if not sketches[lane.name]:
-            rounds = _first_round(lane)
-        sampling = sum(spent for _, spent in rounds.values())
-        cost += max(sampling, lane.estimator.forecast(ledger))  # more, if it will be refused
-        fit_cost += sum(one.fitting.cost() for one in _fits(lane, rounds))
-        for series, (count, spent) in rounds.items():
+        known = state.ledger(lane.name)
+        asked = pilot.ask(lane, known)
+        for _ in range(_MOST_ROUNDS if may_sample else 0):
+            if not _is_short(asked) or (answered := pilot.answer(lane, asked)) is None:
+                break
+            known, asked = answered, pilot.ask(lane, answered)
+        ended.ledgers[lane.name] = known
+        listed, forecast = _cost(asked), lane.estimator.forecast(known)
+        cost += forecast if forecast > listed else listed
+        if not may_sample and not forecast <= 1.01 * listed:
+            notes.add(_FIRST_ROUND if math.isnan(forecast) else _NEXT_ROUND)
+        for series, entry in asked.items():
             level = 0 if isinstance(lane.sampler, FittedByTerm) else series.term.fine
-            rows.append((level, count, spent))
-    levels = [one | {"cost": round(one["cost"])} for one in _by_level(rows)]
-    warnings = _shortfalls(study, ended)[:_MOST_WARNINGS] if all(sketches.values()) else [_AT_LEAST]
-    totals = {"cost": round(cost + fit_cost), **({"fit_cost": round(fit_cost)} if fit_cost else {})}
-    return {"status": "planned", **totals, "warnings": warnings, "levels": levels}
+            samples[level] += entry.requested
+            costs[level] += entry.requested * entry.mean_cost
+            if isinstance(source := _source(lane, series.term), Fitted):
+                fits[source.name] = source.fitting.cost()
+    if None in pilot.fitted.values():
+        notes.add(_LONG_FIT)
+    fit_cost = sum(fits.values())
+    shown: Any = round if may_sample else float  # steps are whole, and a user's costs need not be
+    levels = [{"fine": k, "samples": samples[k], "cost": shown(costs[k])} for k in sorted(samples)]
+    return {
+        "status": "planned",
+        "cost": shown(cost + fit_cost),
+        **({"fit_cost": shown(fit_cost)} if fit_cost else {}),
+        "warnings": sorted(notes) if notes or not may_sample else _shortfalls(study, ended),
+        "levels": levels,
+    }
 
 
-def plan_without_samples(study: Study, state: RunState) -> dict[str, Any]:
-    """Likewise, for samples that are too dear to try: the next round, and any forecast."""
-    cost, warnings = 0.0, set[str]()
-    rows: list[tuple[int, int, float]] = []
-    for lane in study.lanes:
-        if isinstance(sampler := lane.sampler, Fitted | FittedByTerm):
-            continue
-        ledger = state.ledger(lane.name)
-        asked = {series: entry.requested for series, entry in ledger.items()}
-        if all(entry.samples == entry.requested for entry in ledger.values()):
-            asked |= {x: max(n, asked.get(x, 0)) for x, n in lane.estimator.plan(ledger).items()}
-        rows += (own := [(x.term.fine, n, n * sampler.cost(x.term)) for x, n in asked.items()])
-        known, forecast = sum(spent for _, _, spent in own), lane.estimator.forecast(ledger)
-        cost += forecast if forecast > known else known
-        if math.isnan(forecast):
-            warnings.add(_UNKNOWN)
-        elif forecast > 1.01 * known:
-            warnings.add(_PARTIAL)
-    levels = _by_level(rows)
-    return {"status": "planned", "cost": cost, "warnings": sorted(warnings), "levels": levels}
+@dataclass
+class _Pilot:
+    """It samples in this process, and keeps what lanes have in common."""
+
+    stored_fits: dict[str, Arrays]
+    lanes: int
+    fit_steps: float = _FIT_STEPS
+    """Those that are left."""
+    fitted: dict[str, Sampler | None] = field(default_factory=dict)
+    """By the name of the fit; None if that is too long to try."""
+    batches: dict[tuple[int, Term], Tally] = field(default_factory=dict)
+
+    def ask(self, lane: Lane, ledger: Ledger) -> Ledger:
+        """With the estimator's next round, unless one is under way."""
+        asked = dict(ledger)
+        source = self._fit(lane.sampler) if isinstance(lane.sampler, Fitted) else lane.sampler
+        if source and not _is_short(ledger):
+            for series, samples in lane.estimator.plan(ledger).items():
+                entry = ledger.get(series) or Entry(0, source.cost(series.term), {})
+                if samples > entry.samples:
+                    asked[series] = entry._replace(requested=samples)
+        return asked
+
+    def answer(self, lane: Lane, asked: Ledger) -> Ledger | None:
+        """As the round is expected to end; None if the pilot cannot tell.
+
+        Moments cannot stand in for a distribution, and a few samples say little of the bounds on
+        a fit, whose variance lies in rare paths. Those are really sampled, while that is cheap.
+        """
+        ledger, job_steps = dict(asked), _cost(asked) * self.lanes
+        for series, entry in asked.items():
+            if entry.samples == entry.requested:
+                continue
+            source = _source(lane, series.term)
+            if (sampler := self._fit(source) if isinstance(source, Fitted) else source) is None:
+                return None
+            batch = Batch(lane.seed, lane.stream, series, 0, entry.requested)
+            if isinstance(source, Fitted) and job_steps <= _FIT_STEPS:
+                tally = _sample(sampler, batch, entry.tally)
+            else:
+                is_telling = entry.samples >= REPLICATES
+                tally = entry.tally if is_telling else self._batch(lane, sampler, batch, ledger)
+                if all(isinstance(one, TermMoments) for one in tally.values()):
+                    tally = {name: _foreseen(tally, name, series, ledger) for name in tally}
+                elif job_steps <= _DISTRIBUTION_STEPS or not lane.estimator.forecast(asked) > 0:
+                    tally = _sample(sampler, batch, entry.tally)
+                else:
+                    return None
+            ledger[series] = Entry(entry.requested, entry.sample_cost, tally)
+        return ledger
+
+    def _batch(self, lane: Lane, sampler: Sampler, asked: Batch, ledger: Ledger) -> Tally:
+        """At most one of each term, and none that costs more than the first round."""
+        series = asked.series
+        if (key := (id(sampler), series.term)) not in self.batches:
+            size = max(2, min(asked.samples, _MOST_SAMPLES, sampler.batch_size(series.term)))
+            room = _cost(self.ask(lane, {})) / ledger[series].sample_cost
+            if room < min(size, REPLICATES) and (guess := _extrapolated(series, ledger)):
+                return guess
+            if size > room:
+                size = min(size, REPLICATES * max(1, int(room / REPLICATES)))
+            self.batches[key] = _sample(sampler, asked._replace(samples=size), {})
+        return self.batches[key]
+
+    def _fit(self, fitted: Fitted) -> Sampler | None:
+        """If a round's tasks are alike, and too many for one lane's share, some serve for all."""
+        if fitted.name not in self.fitted:
+            self.fitted[fitted.name] = None
+            fitting, arrays = fitted.fitting, self.stored_fits.get(fitted.name, {})
+            while tasks := fitting.tasks(arrays):
+                costs, tried = fitting.costs(arrays), len(tasks)
+                if len(set(costs)) == 1 and costs[0]:
+                    tried = max(1, int(self.fit_steps / (2 * self.lanes * costs[0])))
+                if sum(costs[:tried]) > self.fit_steps:
+                    return None
+                self.fit_steps -= sum(costs[:tried])
+                arrays = fitting.absorb(arrays, [task() for task in tasks[:tried]])
+            self.fitted[fitted.name] = fitted.sampler(arrays)
+        return self.fitted[fitted.name]
 
 
-def _by_level(rows: Iterable[tuple[int, int, float]]) -> list[dict[str, Any]]:
-    """The totals of rows that each give a level, some samples and their cost."""
-    samples, costs = collections.Counter[int](), collections.defaultdict[int, float](float)
-    for level, count, cost in rows:
-        samples[level] += count
-        costs[level] += cost
-    return [{"fine": k, "samples": samples[k], "cost": costs[k]} for k in sorted(samples)]
+def _source(lane: Lane, term: Term) -> Sampler | Fitted:
+    return lane.sampler.fitted(term) if isinstance(lane.sampler, FittedByTerm) else lane.sampler
 
 
-def _fits(lane: Lane, sampled: Iterable[Series]) -> list[Fitted]:
-    if isinstance(lane.sampler, FittedByTerm):
-        return [lane.sampler.fitted(series.term) for series in sampled]
-    return [lane.sampler] if isinstance(lane.sampler, Fitted) else []
+def _is_short(ledger: Ledger) -> bool:
+    return any(entry.samples < entry.requested for entry in ledger.values())
 
 
-def _first_round(lane: Lane) -> dict[Series, tuple[int, float]]:
-    """The samples of each series and their cost, for a lane whose fit was not tried."""
-    if not isinstance(lane.sampler, FittedByTerm):
-        return {}
-    first, cost = lane.estimator.plan({}), lane.sampler.cost
-    return {series: (count, count * cost(series.term)) for series, count in first.items()}
+def _cost(ledger: Ledger) -> float:
+    return sum(entry.requested * entry.mean_cost for entry in ledger.values())
+
+
+def _sample(sampler: Sampler, batch: Batch, tally: Tally) -> Tally:
+    """The tally, carried on to the end of the batch."""
+    size = sampler.batch_size(batch.series.term)
+    for start in range(samples_in(tally), batch.samples, size):
+        part = batch._replace(start=start, samples=min(size, batch.samples - start))
+        tally = merge_tallies(tally, sample_batch(sampler, part))
+    return tally
+
+
+def _foreseen(tally: Tally, output: str, series: Series, ledger: Ledger) -> TermMoments:
+    """As if all the samples that were asked for had the same mean and shape.
+
+    A correction's mean that is lost in the pilot's noise would then pass for bias, and call for
+    levels. So it is held to that of the correction beneath, as if means fell like the cost.
+    """
+    entry, moments = ledger[series], cast(TermMoments, tally[output])
+    gap, most = moments.correction, math.inf
+    if (beneath := _beneath(series)) in ledger and output in ledger[beneath].tally:
+        mean = cast(TermMoments, ledger[beneath].tally[output]).correction.mean
+        most = abs(mean) * ledger[beneath].sample_cost / entry.sample_cost
+    is_noise = gap.mean**2 * gap.samples < _NOISE**2 * gap.variance
+    means = np.where(is_noise, np.clip(gap.mean, -most, most), gap.mean)
+    centre: Any = means if moments.size else means.item()
+    factor = entry.requested / max(gap.samples, 1)
+    sides = [
+        Moments(entry.requested, x.mean, *(factor * m for m in x[2:])) if x.samples else x
+        for x in (gap._replace(mean=centre), moments.fine, moments.coarse)
+    ]
+    replicates = (centre + (x - gap.mean) / factor**_SOBOL_ORDER for x in moments.replicates)
+    return TermMoments.from_sides(sides, replicates)
+
+
+def _beneath(series: Series) -> Series:
+    """The correction that ends where this one starts. No ledger has it, if there is none."""
+    coarse = series.term.coarse or 0
+    return series._replace(term=Term(coarse, coarse - 1))
+
+
+def _extrapolated(series: Series, ledger: Ledger) -> Tally | None:
+    """A correction shrinks from the one beneath it, as that did from the one before."""
+    last = _beneath(series)
+    if last not in ledger or (before := _beneath(last)) not in ledger:
+        return None
+    then, now = (moments_of(ledger[x].tally).correction.variance for x in (before, last))
+    tally = ledger[last].tally
+    found = {name: x for name, x in tally.items() if isinstance(x, TermMoments)}
+    if not then > 0 < now or len(found) < len(tally):
+        return None
+    factor = min(max(math.sqrt(now / then), 0.25), 0.85)  # β from a half to 4, if costs double
+    return {
+        name: x.scaled(factor)._replace(fine=x.fine, coarse=x.coarse) for name, x in found.items()
+    }
 
 
 def _shortfalls(study: Study, ended: RunState) -> list[str]:
@@ -107,4 +235,4 @@ def _shortfalls(study: Study, ended: RunState) -> list[str]:
         if status in _LIMITS
         for warning in lines(text)[:1]
     )
-    return list(dict.fromkeys(found))
+    return list(dict.fromkeys(found))[:_MOST_WARNINGS]

@@ -126,9 +126,9 @@ class Execution:
         """What the run is expected to take, as JSON. Nothing is written."""
         check_compiler()
         found, _ = self._existing()
+        state = found.checkpoint.state.pooled() if found else RunState()
         with kernel_cache.read_only():
-            plan = dry_run.plan_without_samples if self.job.model.is_dear else dry_run.plan
-            planned = plan(self._study, found.checkpoint.state.pooled() if found else RunState())
+            planned = dry_run.plan(self._study, state, may_sample=not self.job.model.is_dear)
         return planned | {"warnings": [*self.cautions, *planned["warnings"]]}
 
     def _complete_stored(self, path: Path, placement: Placement, report: Reporter) -> xr.Dataset:

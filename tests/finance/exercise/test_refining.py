@@ -190,12 +190,19 @@ def test_the_tasks_of_a_fit_merge_to_their_average():
     np.testing.assert_allclose(merged["coefficients"], average, atol=1e-12)
 
 
-@pytest.mark.parametrize("rmse", [0.05, 6e-4])
+@pytest.mark.parametrize("rmse", [0.05, 0.002, 6e-4])
 def test_a_dry_run_counts_the_fits(rmse):
     planned = Execution(load_job(job(GBM, PUT, rmse=rmse))).plan()
-    assert 0.25 < planned["cost"] / put_to(rmse)["cost"] < 2
+    assert planned["cost"] == pytest.approx(float(put_to(rmse)["cost"]), rel=0.05)
     sampling = sum(level["cost"] for level in planned["levels"])
     assert planned["cost"] == pytest.approx(planned["fit_cost"] + sampling, rel=0.01)
+
+
+def test_a_dry_run_of_a_grid_too_large_to_sample_forecasts_from_a_batch_of_each_point():
+    grid = {"grid": {"contract.strike": [100 + k / 1000 for k in range(16)]}}
+    planned = Execution(load_job(job(GBM, PUT, rmse=0.002) | grid)).plan()
+    assert planned["warnings"] == []
+    assert 0.5 < planned["cost"] / (16 * put_to(0.002)["cost"]) < 2
 
 
 def test_a_dry_run_does_not_try_a_long_fit():
