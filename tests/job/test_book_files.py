@@ -76,6 +76,7 @@ def test_other_habits(read, text):
         (CLEAN.replace("100.5", "95%"), "row 2: column strike .* a percentage"),
         (CLEAN.replace("30.5|1050", "80%|120%"), "row 3: column barrier .* a percentage"),
         ("kind;strike;maturity\nforward;1,250;1", 'row 2: column strike is "1,250", which is amb'),
+        ("kind;strike;maturity\nforward;1.250;1", 'row 2: column strike is "1.250", which is amb'),
         (CLEAN.replace("2027-06-18", "03/04/2027"), "row 2 .*column maturity .* day first"),
         (CLEAN.replace("=1+1", "007"), 'row 3 .id "007".: column id repeats that of row 2'),
         (CLEAN.replace("=1+1", ""), "row 3: column id is empty"),
