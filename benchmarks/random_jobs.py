@@ -92,7 +92,7 @@ def _limit_rows(outcomes):
         "Limit": f"at least {LEAST_CONVERGED:.0%}",
     }
     yield {
-        "": "their figures that are over 4 stated errors off",
+        "": "their estimates that are over 4 stated errors off",
         "Measured": f"{np.sum(scores > 4)} of {len(scores):,}",
         "Limit": f"at most {MOST_FAR_OFF:.1%}",
     }

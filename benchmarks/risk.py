@@ -118,8 +118,8 @@ def sampler_of(job):
 
 
 def cva_costs():
-    def read(tally):
-        return tally["price"].correction.mean, tally["price"].fine.variance
+    def read(stats):
+        return stats["price"].correction.mean, stats["price"].fine.variance
 
     job = of_book(known.CVA, formulas=False)
     jobs = {rmse: job | {"method": {"rmse": rmse}} for rmse in (8e-4, 4e-4, 2e-4, 1e-4)}
@@ -127,8 +127,8 @@ def cva_costs():
 
 
 def probability_costs():
-    def read(tally):
-        *_, values = tally.values()
+    def read(stats):
+        *_, values = stats.values()
         fine, coarse = ((x > threshold).mean(axis=0) for x in (values.fine, values.coarse))
         return (fine - coarse).mean(), fine.var()
 

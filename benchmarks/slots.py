@@ -1,4 +1,4 @@
-"""Do dear evaluations keep 32 slots busy, what does kill -9 lose, and does a vector fill memory?
+"""Do long evaluations keep 32 slots busy, what does kill -9 lose, and does a vector fill memory?
 
 python -m benchmarks.slots [--rmse 0.015] [function | command | kill | memory ...]
 

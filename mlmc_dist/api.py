@@ -129,7 +129,11 @@ def _begin(progress: Reporter | None, cautions: list[str]) -> None:
 def _complete(execution: Execution, placement: Placement, progress: Reporter | None) -> xr.Dataset:
     """A run with no store is given one if it is stopped in a notebook, by a wall time, or late."""
     is_shown = in_notebook() and not progress
-    with cell_display(execution.job.model.is_dear) if is_shown else nullcontext(progress) as report:
+    with (
+        cell_display(execution.job.model.is_expensive)
+        if is_shown
+        else nullcontext(progress) as report
+    ):
         reminder = StoreReminder(report, "Stopping it saves it. Next time, give it a store.")
         try:
             return execution.complete(placement, report if execution.path else reminder)

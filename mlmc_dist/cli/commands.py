@@ -89,7 +89,7 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
         return
     _warn(execution.cautions)
     try:
-        with interruptible(), _result_alone(), progress_display(model.is_dear) as display:
+        with interruptible(), _result_alone(), progress_display(model.is_expensive) as display:
             reminder = StoreReminder(display, _STORE_REMEDY)
             result = execution.complete(placement, display if execution.path else reminder)
     except (KeyboardInterrupt, OutOfTime) as cause:
@@ -99,7 +99,7 @@ def _execute(execution: Execution, options: Options, name: str) -> None:
         result = execution.dataset("interrupted")
         print(f"Interrupted, and saved. To carry on: {command}", file=sys.stderr)
     except (ClusterError, SamplingError) as error:
-        if not execution.has_work or not (isinstance(error, ClusterError) or model.is_dear):
+        if not execution.has_work or not (isinstance(error, ClusterError) or model.is_expensive):
             raise
         command = _keep(execution, options, name)
         raise type(error)(f"{error}\nThe work so far is saved. To carry on: {command}") from error

@@ -8,7 +8,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.failures import failures_of
 from mlmc_dist.core.moments import Component, Moments, moments_of, quantities_of, vectors_of
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 
 _OF_SPREAD = 1e-5  # a hundred times what single precision leaves on another type of CPU
 _OF_MEAN = 1e-9
@@ -18,18 +18,18 @@ _FEW = 8
 _FEWEST_ALIKE = 30  # fewer samples may all be the same by chance
 
 
-def same_samples(a: Tally, b: Tally) -> bool:
+def same_samples(a: SufficientStats, b: SufficientStats) -> bool:
     """Whether two batches hold the same samples, but for their last digits.
 
     Nothing can be told if a solver failed in just one, which then has other inputs.
     """
     if failures_of(a).dropped != failures_of(b).dropped:
         return True
-    if a.keys() != b.keys() or set(figures := list(quantities_of(a))) != set(quantities_of(b)):
+    if a.keys() != b.keys() or set(quantities := list(quantities_of(a))) != set(quantities_of(b)):
         return False
     # A component near 0 is rounded like the largest of its vector.
     largest = {name: np.abs(one.correction.mean).max() for name, one in vectors_of(a).items()}
-    for name in figures:
+    for name in quantities:
         ours, theirs = moments_of(a, name), moments_of(b, name)
         spread = _spread(ours.fine)
         share = _OF_MEAN if spread and ours.samples >= _FEW else _OF_LONE_MEAN

@@ -6,7 +6,7 @@ from typing import cast
 from mlmc_dist.core.bins import bins_of
 from mlmc_dist.core.histogram import Histogram
 from mlmc_dist.core.quantity import VALUES, Focusing, Values
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Term
 
@@ -29,15 +29,15 @@ class Binning:
     def batch_size(self, term: Term) -> int:
         return min(self.sampler.batch_size(term), _MOST_SAMPLES)
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         series, sampler, thresholds = batch.series, self.sampler, self.exceedances
         if bins := bins_of(series.tag):
             batch = batch._replace(series=series._replace(tag=bins.stream))
             thresholds = tuple(dict.fromkeys(focus.at for focus in bins.foci))
         if self.focuses:
             sampler = cast(Focusing, sampler).focused(thresholds)
-        tally = dict(sampler.sample(batch))
-        values = cast(Values, tally.pop(VALUES))
+        stats = dict(sampler.sample(batch))
+        values = cast(Values, stats.pop(VALUES))
         if bins:
-            return tally | {VALUES: Histogram.of(bins, values)}
-        return tally if series.tag else tally | {VALUES: values}
+            return stats | {VALUES: Histogram.of(bins, values)}
+        return stats if series.tag else stats | {VALUES: values}

@@ -1,4 +1,4 @@
-"""The count of a solver's dropped samples, as a reduction that its every tally has."""
+"""The count of a solver's dropped samples, as a reduction that its every batch has."""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -8,10 +8,10 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.errors import SamplingError
-from mlmc_dist.core.reductions import Tally, register
+from mlmc_dist.core.reductions import SufficientStats, register
 
 FAILURES = "failed evaluations"
-"""The name of `Failures` in a tally."""
+"""The name of `Failures` among a batch's outputs."""
 
 
 class Failures(NamedTuple):
@@ -49,8 +49,8 @@ def check_outputs(one: str, other: str) -> None:
         )
 
 
-def failures_of(tally: Tally) -> Failures:
-    found = tally.get(FAILURES)
+def failures_of(stats: SufficientStats) -> Failures:
+    found = stats.get(FAILURES)
     return found if isinstance(found, Failures) else Failures()
 
 

@@ -6,7 +6,7 @@ from typing import Protocol
 
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.ledger import Ledger
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term
 
@@ -75,7 +75,7 @@ class _ByTerm:
     def batch_size(self, term: Term) -> int:
         return self._own(term).batch_size(term)
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         return self._own(batch.series.term).sample(batch)
 
     def _own(self, term: Term) -> Sampler:

@@ -7,23 +7,23 @@ from typing import NamedTuple
 
 from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.moments import COST, moments_of
-from mlmc_dist.core.reductions import Tally, merge_tallies, samples_in
+from mlmc_dist.core.reductions import SufficientStats, merge_stats, samples_in
 from mlmc_dist.core.terms import Series
 from mlmc_dist.core.tree import Node
 
 
 class Entry(NamedTuple):
-    """One series. `tally` covers its first `samples` samples."""
+    """One series. `stats` covers its first `samples` samples."""
 
     requested: int
     sample_cost: float
-    tally: Tally
+    stats: SufficientStats
     ahead: tuple[Node, ...] = ()
     """Later batches that wait for their siblings. There are none once a round is complete."""
 
     @property
     def samples(self) -> int:
-        return samples_in(self.tally)
+        return samples_in(self.stats)
 
     @property
     def finished(self) -> int:
@@ -38,20 +38,20 @@ class Entry(NamedTuple):
     @property
     def mean_cost(self) -> float:
         """`sample_cost`, unless the samples differ in cost and have counted their own."""
-        return self._mean_cost(self.tally)
+        return self._mean_cost(self.stats)
 
-    def cost_of(self, tally: Tally) -> float:
-        return samples_in(tally) * self._mean_cost(tally)
+    def cost_of(self, stats: SufficientStats) -> float:
+        return samples_in(stats) * self._mean_cost(stats)
 
-    def plus(self, batch: Tally) -> "Entry":
-        return self._replace(tally=merge_tallies(self.tally, batch))
+    def plus(self, batch: SufficientStats) -> "Entry":
+        return self._replace(stats=merge_stats(self.stats, batch))
 
     def pooled(self) -> "Entry":
         later = (node.value for node in sorted(self.ahead))
-        return self._replace(tally=reduce(merge_tallies, later, self.tally), ahead=())
+        return self._replace(stats=reduce(merge_stats, later, self.stats), ahead=())
 
-    def _mean_cost(self, tally: Tally) -> float:
-        return moments_of(tally, COST).fine.mean if COST in tally else self.sample_cost
+    def _mean_cost(self, stats: SufficientStats) -> float:
+        return moments_of(stats, COST).fine.mean if COST in stats else self.sample_cost
 
 
 Ledger = Mapping[Series, Entry]
@@ -72,7 +72,7 @@ class RunState:
         return sum(map(spent, self.ledgers.values()))
 
     def pooled(self) -> "RunState":
-        """With every finished batch in its series' tally: fit to report, but not to resume from."""
+        """With every finished batch merged in: fit to report, but not to resume from."""
         ledgers: dict[str, Ledger] = {
             name: {series: x.pooled() if x.ahead else x for series, x in ledger.items()}
             for name, ledger in self.ledgers.items()

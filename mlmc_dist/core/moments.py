@@ -9,7 +9,7 @@ import numpy as np
 from mlmc_dist.core.arrays import Arrays, Doubles
 from mlmc_dist.core.compiled import inline, inline_summing, summing
 from mlmc_dist.core.errors import SamplingError
-from mlmc_dist.core.reductions import PackedCodec, Tally, register
+from mlmc_dist.core.reductions import PackedCodec, SufficientStats, register
 from mlmc_dist.core.terms import REPLICATES
 
 _Sums = tuple[float, float, float, float]
@@ -213,9 +213,9 @@ QoI = str | Component
 _NOTHING = TermMoments()
 
 
-def moments_of(tally: Tally, output: QoI = PRICE) -> TermMoments:
+def moments_of(stats: SufficientStats, output: QoI = PRICE) -> TermMoments:
     """A number's moments; those of no samples, if it has none or the output is no number."""
-    found = tally.get(output.output if isinstance(output, Component) else output)
+    found = stats.get(output.output if isinstance(output, Component) else output)
     if not isinstance(found, TermMoments):
         return _NOTHING
     if isinstance(output, Component):
@@ -223,13 +223,13 @@ def moments_of(tally: Tally, output: QoI = PRICE) -> TermMoments:
     return _NOTHING if found.size else found
 
 
-def vectors_of(tally: Tally) -> dict[str, TermMoments]:
-    return {name: one for name, one in tally.items() if isinstance(one, TermMoments) and one.size}
+def vectors_of(stats: SufficientStats) -> dict[str, TermMoments]:
+    return {name: one for name, one in stats.items() if isinstance(one, TermMoments) and one.size}
 
 
-def quantities_of(tally: Tally) -> Iterator[QoI]:
-    """Every number whose mean the tally estimates."""
-    for name, one in tally.items():
+def quantities_of(stats: SufficientStats) -> Iterator[QoI]:
+    """Every number whose mean these estimate."""
+    for name, one in stats.items():
         if isinstance(one, TermMoments):
             yield from (Component(name, k) for k in range(one.size)) if one.size else [name]
 

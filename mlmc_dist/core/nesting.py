@@ -21,7 +21,7 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import COST, PRICE, TermMoments
 from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.readers import count
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 
@@ -192,7 +192,7 @@ class NestedHierarchy(Hierarchy):
     """
 
     growth: float = 1.0
-    """Of the dearest scenario's cost, from one level to the next. 1 if no check could tell."""
+    """Of the costliest scenario's cost, from one level to the next. 1 if no check could tell."""
 
     @cached_property
     def check_level(self) -> int:
@@ -201,12 +201,14 @@ class NestedHierarchy(Hierarchy):
         return min(math.ceil(math.log(_CHECK_COST, self.growth) - 1e-9), self.last_level)
 
     def pilot(self, term: Term, usual: int) -> int:
-        """Fewer on dear levels, where the usual number would cost more than all the rest."""
+        """Fewer on expensive levels, where the usual number would cost more than all the rest."""
         share = math.sqrt(_FULL_PILOT_COST * self.cost(Term(0)) / self.cost(term))
         return min(usual, max(_FEWEST_PILOT, math.ceil(share * usual)))
 
 
-def tally(parts: Parts, quantity: Quantity, costs: Doubles, *, keeps_values: bool) -> Tally:
+def reduce_parts(
+    parts: Parts, quantity: Quantity, costs: Doubles, *, keeps_values: bool
+) -> SufficientStats:
     """Of a batch of one quantity, whose scenarios had these counted costs."""
     moments = {PRICE: TermMoments.of(*sides(parts, quantity)), COST: TermMoments.of(costs)}
     if not keeps_values:

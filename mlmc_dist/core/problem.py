@@ -59,7 +59,7 @@ class Model(Settings):
     kind: str
 
     @property
-    def is_dear(self) -> bool:
+    def is_expensive(self) -> bool:
         """Whether a sample may take seconds or hours."""
         return False
 

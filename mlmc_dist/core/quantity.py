@@ -13,7 +13,7 @@ from mlmc_dist.core.reductions import PackedCodec, register
 from mlmc_dist.core.sampler import Sampler
 
 VALUES = "values of the quantity"
-"""The name of `Values` in a tally. No output of a user's can have it."""
+"""The name of `Values` among a batch's outputs. No output of a user's can have it."""
 
 _LARGEST = 1e74  # as for moments, which sum fourth powers
 
@@ -23,7 +23,7 @@ class HasQuantity(Protocol):
     """A sampler of a problem that has statistics."""
 
     def quantity(self) -> LevelSampler:
-        """The sampler whose tallies end with `VALUES`, and whose price is their mean.
+        """The sampler whose outputs end with `VALUES`, and whose price is their mean.
 
         A level's values must have one distribution, whether fine or coarse, which tends to the
         quantity's. So they hold no smoothing, control or mean of antithetic paths.

@@ -75,15 +75,15 @@ class PackedCodec(ABC):
         return [self.row(tables[k : k + group]) for k in range(0, len(tables), group)]
 
 
-Tally = Mapping[str, Reduction]
+SufficientStats = Mapping[str, Reduction]
 """The reduction of each named output of a sampler. The first counts every sample of the batch."""
 
 
-def samples_in(tally: Tally) -> int:
-    return next(iter(tally.values())).samples if tally else 0
+def samples_in(stats: SufficientStats) -> int:
+    return next(iter(stats.values())).samples if stats else 0
 
 
-def merge_tallies(earlier: Tally, later: Tally) -> Tally:
+def merge_stats(earlier: SufficientStats, later: SufficientStats) -> SufficientStats:
     merged = dict(earlier)
     for name, reduction in later.items():
         merged[name] = merged[name].merge(reduction) if name in merged else reduction

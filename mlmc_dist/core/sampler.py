@@ -8,7 +8,7 @@ from typing import NamedTuple, Protocol
 
 from mlmc_dist.core.moments import PRICE, Component, QoI
 from mlmc_dist.core.parts import Parts
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.terms import REPLICATES, Batch, Term
 
 _CHECK_STEPS = 1000
@@ -23,7 +23,7 @@ class Sampler(Protocol):
     def batch_size(self, term: Term) -> int:
         """How many samples make a full batch. It depends on the job alone."""
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         """The reduction of each output. The same batch always gives the same bits."""
 
 
@@ -39,7 +39,7 @@ class InWholePoints:
     def batch_size(self, term: Term) -> int:
         return REPLICATES * max(1, self.sampler.batch_size(term) // (2 * REPLICATES))
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         return self.sampler.sample(batch)
 
 

@@ -15,7 +15,7 @@ UNKNOWN = Total(math.nan, math.nan)
 def as_price(ledger: Ledger, output: str) -> Ledger:
     """The ledger with one of its outputs in the place of the price."""
     return {
-        series: entry._replace(tally={**entry.tally, PRICE: moments_of(entry.tally, output)})
+        series: entry._replace(stats={**entry.stats, PRICE: moments_of(entry.stats, output)})
         for series, entry in ledger.items()
     }
 

@@ -155,4 +155,4 @@ def _ends(allocations: Sequence[Mapping[Term, int]]) -> dict[Term, list[int]]:
 def _running(ledger: Ledger, term: Term, ends: Sequence[int]) -> dict[int, Entry]:
     """The term's moments up to each end."""
     stretches = (ledger[Series(term, f"to {end}")] for end in ends)
-    return dict(zip(ends, accumulate(stretches, lambda a, b: a.plus(b.tally)), strict=True))
+    return dict(zip(ends, accumulate(stretches, lambda a, b: a.plus(b.stats)), strict=True))

@@ -17,7 +17,7 @@ from typing import NamedTuple
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Entry, Ledger
 from mlmc_dist.core.moments import PRICE, Moments, TermMoments, moments_of
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Hierarchy, Sampler
 from mlmc_dist.core.terms import Batch, Series, Term, telescope
 from mlmc_dist.estimators.allocation import Counts, difficulty
@@ -82,14 +82,14 @@ def read_pilots(entries: Mapping[Term, Entry], hierarchy: Hierarchy) -> dict[Ter
     """A term's fine side also serves as a pilot of that level alone."""
     quantity = leading(entries.items(), PRICE)
     entries = {
-        term: entry._replace(tally={PRICE: moments_of(entry.tally, quantity)})
+        term: entry._replace(stats={PRICE: moments_of(entry.stats, quantity)})
         for term, entry in entries.items()
     }
     pilots = dict(entries)
     for term, entry in sorted(entries.items(), key=lambda pair: (-pair[1].samples, str(pair[0]))):
-        sides = moments_of(entry.tally)
+        sides = moments_of(entry.stats)
         alone = {PRICE: sides._replace(correction=sides.fine)}
-        pilots.setdefault(Term(term.fine), entry._replace(tally=alone))
+        pilots.setdefault(Term(term.fine), entry._replace(stats=alone))
     adjacent = [(term, entry) for term, entry in entries.items() if term.coarse == term.fine - 1]
 
     def read(term: Term) -> Level:
@@ -192,9 +192,9 @@ class MayOverflow:
     def batch_size(self, term: Term) -> int:
         return self.sampler.batch_size(term)
 
-    def sample(self, batch: Batch) -> Tally:
-        tally = self.sampler.sample(batch)
+    def sample(self, batch: Batch) -> SufficientStats:
+        stats = self.sampler.sample(batch)
         if batch.series.tag != STABILITY:
-            return tally
+            return stats
         mark = Moments(batch.samples, 0.0, _OVERFLOWN, 0.0, _OVERFLOWN)
-        return {name: x if x.is_finite() else TermMoments(mark, mark) for name, x in tally.items()}
+        return {name: x if x.is_finite() else TermMoments(mark, mark) for name, x in stats.items()}

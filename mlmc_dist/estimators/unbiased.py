@@ -232,7 +232,7 @@ class RandomLevels:
         hierarchy, pooled = self.hierarchy, dict(tagged(self.ledger, PILOT_RUN))
         for term, entry in self.entries:
             if term in pooled or entry.samples >= self.main.pilot:
-                pooled[term] = pooled[term].plus(entry.tally) if term in pooled else entry
+                pooled[term] = pooled[term].plus(entry.stats) if term in pooled else entry
         levels = read_levels(pooled.items(), hierarchy, output)
         known = {level.term: _Size(level) for level in levels}
         beta, gamma = fit(corrections(levels)[-3:], hierarchy.refinement)[1:]
@@ -282,7 +282,7 @@ class RandomLevels:
         rates, variances = self._rates(self.scale), self._variances(self.sizes(output), self.scale)
         levels = []
         for term, entry in sorted(self.entries, key=lambda pair: pair[0].fine):
-            moments, rate = moments_of(entry.tally, output), rates[term]
+            moments, rate = moments_of(entry.stats, output), rates[term]
             samples, mean, m2, *_ = moments.correction
             # A count that another release drew at another rate is taken as it stands.
             if _is_random(term, rate) and samples == self.arrivals(term, rate):

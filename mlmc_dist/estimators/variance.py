@@ -26,7 +26,7 @@ from mlmc_dist.core.moments import (
     vectors_of,
 )
 from mlmc_dist.core.parts import Parts
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Hierarchy, Tail
 from mlmc_dist.core.terms import REPLICATES, Term
 from mlmc_dist.estimators.vectors import leading
@@ -112,16 +112,16 @@ def read_levels(
     """
     seen = sorted((pair for pair in entries if pair[1].samples > 1), key=lambda pair: pair[0].fine)
     output = leading(seen, output)
-    terms = [(term, moments_of(entry.tally, output)) for term, entry in seen]
+    terms = [(term, moments_of(entry.stats, output)) for term, entry in seen]
     errors = list(zero_count_bounds(terms, hierarchy.of_quantity(output)))
     if isinstance(output, Component) and any(map(math.isnan, errors)):
         lead = leading(seen, output.output)
-        others = [(term, moments_of(entry.tally, lead)) for term, entry in seen]
+        others = [(term, moments_of(entry.stats, lead)) for term, entry in seen]
         errors = list(zero_count_bounds(others, hierarchy.of_quantity(lead)))
     levels = []
     for (term, moments), (_, entry), error in zip(terms, seen, errors, strict=True):
         if hierarchy.parts and output == PRICE and term.coarse is None:
-            error = max(error, hidden_error(hierarchy.parts, entry.tally))
+            error = max(error, hidden_error(hierarchy.parts, entry.stats))
         if hierarchy.zero_count_cap:
             error = min(error, hierarchy.zero_count_cap(term))
         correction, scatter = moments.correction, _scatter(moments)
@@ -137,8 +137,8 @@ def read_levels(
 
 def outputs_of(entries: Iterable[tuple[Term, Entry]]) -> list[str]:
     """The names of the outputs, beside the price, whose means are estimated."""
-    tally = next((entry.tally for _, entry in entries if entry.tally), {})
-    means = (name for name, one in tally.items() if isinstance(one, TermMoments) and not one.size)
+    stats = next((entry.stats for _, entry in entries if entry.stats), {})
+    means = (name for name, one in stats.items() if isinstance(one, TermMoments) and not one.size)
     return [name for name in means if name not in (PRICE, COST)]
 
 
@@ -323,14 +323,14 @@ def _share(term: Term, hierarchy: Hierarchy) -> float:
     return math.sqrt((1 - ratio) * ratio**coarser) if coarser >= 0 else 0.0
 
 
-def hidden_error(parts: Parts, tally: Tally, output: str = PRICE) -> float:
+def hidden_error(parts: Parts, stats: SufficientStats, output: str = PRICE) -> float:
     """The bound for a sum whose samples vary plenty, and may yet hide an event of one small part.
 
     It is for the term that has no coarse level. Parts may share an event, so their sizes add up.
     """
-    samples = moments_of(tally).samples
+    samples = moments_of(stats).samples
     bound, rare = chance_bound(samples), parts.chances * samples < FEWEST_EVENTS
-    if vector := vectors_of(tally).get(parts.output):
+    if vector := vectors_of(stats).get(parts.output):
         m2, m4 = vector.correction.m2, vector.correction.m4
         rare |= (m2 * m2 <= FEWEST_EVENTS * m4) | np.logical_not(m2 > 0)  # a high kurtosis
     is_missed = parts.shock_chances * samples < FEWEST_EVENTS

@@ -35,8 +35,8 @@ class Vector(NamedTuple):
 
 def vector_sizes(entries: Entries) -> dict[str, int]:
     """How many components each vector output has."""
-    tally = next((entry.tally for _, entry in entries if entry.tally), {})
-    return {name: one.size for name, one in vectors_of(tally).items()}
+    stats = next((entry.stats for _, entry in entries if entry.stats), {})
+    return {name: one.size for name, one in vectors_of(stats).items()}
 
 
 def leading(entries: Entries, output: QoI) -> QoI:
@@ -69,7 +69,7 @@ def _terms(entries: Entries, output: QoI) -> list[Moments]:
     """Of the corrections, coarsest first; none unless the output is a vector."""
     if isinstance(output, Component):
         return []
-    found = [(term.fine, vectors_of(entry.tally).get(output)) for term, entry in entries]
+    found = [(term.fine, vectors_of(entry.stats).get(output)) for term, entry in entries]
     vectors = [(fine, x) for fine, x in found if x]
     check_sizes(*(x.size for _, x in vectors))
     return [x.correction for _, x in sorted(vectors, key=lambda pair: pair[0])]

@@ -10,7 +10,7 @@ import numpy as np
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek, Numerics
 from mlmc_dist.core.quantity import VALUES, Values
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.contracts.base import Contract
@@ -21,7 +21,7 @@ from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.finance.sensitivities import Sensitivities
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Noise
-from mlmc_dist.noise.tally import Outputs, keep, measure
+from mlmc_dist.noise.outputs import Outputs, keep, measure
 from mlmc_dist.noise.tile import Tile, tile_width
 
 _MOST_GREEK_NUMBERS = 2**20
@@ -73,7 +73,7 @@ class PathSampler:
         traits = replace(own.levels.traits, smoothed=own.levels.traits.jump == 0)
         return replace(own, levels=replace(own.levels, traits=traits), keeps_values=True)
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         levels, model, term = self.levels, self.market.model, batch.series.term
         grid, scheme = levels.grid(term.fine), levels.scheme
         tile = Tile(batch, self._width(batch.samples, grid.steps))
@@ -87,11 +87,11 @@ class PathSampler:
         prices = [view[PRICE] for views in paid for view in views]
         kept = keep(tile, prices if self.keeps_values else [], batch.samples)
         moments = measure(tile, *sides)
-        tally = moments | {name: moments[name].scaled(discount) for name in paid[0][0]}
+        stats = moments | {name: moments[name].scaled(discount) for name in paid[0][0]}
         if not self.keeps_values:
-            return tally
+            return stats
         kept *= discount
-        return {**tally, VALUES: Values(*np.split(kept, [len(coupling.views)]))}
+        return {**stats, VALUES: Values(*np.split(kept, [len(coupling.views)]))}
 
     def _width(self, samples: int, steps: int) -> int:
         interpreted = self.contract.is_custom or self.market.model.is_interpreted()

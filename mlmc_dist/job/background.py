@@ -43,7 +43,7 @@ class BackgroundRun:
         self._execution, self._progress, self._checked = execution, progress, checked
         self._outcome = Future[xr.Dataset]()
         self._is_cancelled = False
-        self._clock, self._so_far = Clock(execution.job.model.is_dear), "starting"
+        self._clock, self._so_far = Clock(execution.job.model.is_expensive), "starting"
         threading.Thread(None, self._work, "mlmc-run", (complete,), daemon=True).start()
         _RUNS.add(self)
 

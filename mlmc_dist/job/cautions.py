@@ -24,7 +24,7 @@ NO_TELESCOPE = "does not telescope"
 SKIPPED = "failed and were skipped"
 
 _FALSE_ALARM = 1e-4  # the chance that levels which do telescope get the warning
-_MOST_FIGURES = 300  # that are compared, spread evenly over a long vector
+_MOST_QUANTITIES = 300  # that are compared, spread evenly over a long vector
 
 _Sides = dict[tuple[QoI, int], dict[int | None, Moments]]
 """By output and level: the moments as a fine level under None, and else by the finer level."""
@@ -63,7 +63,7 @@ def _has_no_corrections(lanes: Sequence[Lane], state: RunState) -> bool:
         for lane in lanes
         for series, entry in state.ledger(lane.name).items()
         if series.term.coarse is not None
-        and isinstance(moments := entry.tally.get(PRICE), TermMoments)
+        and isinstance(moments := entry.stats.get(PRICE), TermMoments)
         and moments.samples
     ]
     return bool(corrections) and not any(np.any(x.mean) or np.any(x.m2) for x in corrections)
@@ -89,9 +89,9 @@ def _failures(lanes: Sequence[Lane], state: RunState) -> dict[int, Failures]:
     found: dict[int, Failures] = {}
     for ledger in (state.ledger(lane.name) for lane in lanes):
         for series in sorted(ledger, key=lambda one: (one.term.fine, str(one))):
-            if FAILURES in (tally := ledger[series].tally):
+            if FAILURES in (stats := ledger[series].stats):
                 level = series.term.fine
-                found[level] = found.get(level, Failures()).merge(failures_of(tally))
+                found[level] = found.get(level, Failures()).merge(failures_of(stats))
     return found
 
 
@@ -136,16 +136,16 @@ def _mismatches(lanes: Sequence[Lane], state: RunState, chance: float) -> list[s
 def _pairs(
     lanes: Sequence[Lane], state: RunState
 ) -> Iterator[tuple[tuple[QoI, int], Moments, Moments]]:
-    """Pilots and surveys count too, and so do other lanes that have the same sampler."""
+    """Pilots count too, and so do other lanes that have the same sampler."""
     samplers: dict[int, _Sides] = {}
     for lane in lanes:
         sides, ledger = samplers.setdefault(id(lane.sampler), {}), state.ledger(lane.name)
         for series in sorted(ledger, key=str):
-            (fine, coarse), tally = series.term, ledger[series].tally
+            (fine, coarse), stats = series.term, ledger[series].stats
             # A solver computes a level in one way, on whichever side.
-            figures = [] if FAILURES in tally else [x for x in quantities_of(tally) if x != COST]
-            for name in figures[:: 1 + len(figures) // _MOST_FIGURES]:
-                moments = moments_of(tally, name)
+            quantities = [] if FAILURES in stats else [x for x in quantities_of(stats) if x != COST]
+            for name in quantities[:: 1 + len(quantities) // _MOST_QUANTITIES]:
+                moments = moments_of(stats, name)
                 for level, use, side in (
                     (fine, None, moments.fine),
                     (coarse, fine, moments.coarse),

@@ -15,7 +15,7 @@ from mlmc_dist.core.arrays import Arrays
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import Entry, Ledger, RunState
 from mlmc_dist.core.moments import Moments, TermMoments, moments_of
-from mlmc_dist.core.reductions import Tally, merge_tallies, samples_in
+from mlmc_dist.core.reductions import SufficientStats, merge_stats, samples_in
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import REPLICATES, Batch, Series, Term
 from mlmc_dist.job.study import Study
@@ -89,7 +89,7 @@ class _Pilot:
     """Those that are left."""
     fitted: dict[str, Sampler | None] = field(default_factory=dict)
     """By the name of the fit; None if that is too long to try."""
-    batches: dict[tuple[int, Term], Tally] = field(default_factory=dict)
+    batches: dict[tuple[int, Term], SufficientStats] = field(default_factory=dict)
 
     def ask(self, lane: Lane, ledger: Ledger) -> Ledger:
         """With the estimator's next round, unless one is under way."""
@@ -117,20 +117,20 @@ class _Pilot:
                 return None
             batch = Batch(lane.seed, lane.stream, series, 0, entry.requested)
             if isinstance(source, Fitted) and job_steps <= _FIT_STEPS:
-                tally = _sample(sampler, batch, entry.tally)
+                stats = _sample(sampler, batch, entry.stats)
             else:
                 is_telling = entry.samples >= REPLICATES
-                tally = entry.tally if is_telling else self._batch(lane, sampler, batch, ledger)
-                if all(isinstance(one, TermMoments) for one in tally.values()):
-                    tally = {name: _foreseen(tally, name, series, ledger) for name in tally}
+                stats = entry.stats if is_telling else self._batch(lane, sampler, batch, ledger)
+                if all(isinstance(one, TermMoments) for one in stats.values()):
+                    stats = {name: _foreseen(stats, name, series, ledger) for name in stats}
                 elif job_steps <= _DISTRIBUTION_STEPS or not lane.estimator.forecast(asked) > 0:
-                    tally = _sample(sampler, batch, entry.tally)
+                    stats = _sample(sampler, batch, entry.stats)
                 else:
                     return None
-            ledger[series] = Entry(entry.requested, entry.sample_cost, tally)
+            ledger[series] = Entry(entry.requested, entry.sample_cost, stats)
         return ledger
 
-    def _batch(self, lane: Lane, sampler: Sampler, asked: Batch, ledger: Ledger) -> Tally:
+    def _batch(self, lane: Lane, sampler: Sampler, asked: Batch, ledger: Ledger) -> SufficientStats:
         """At most one of each term, and none that costs more than the first round."""
         series = asked.series
         if (key := (id(sampler), series.term)) not in self.batches:
@@ -172,25 +172,25 @@ def _cost(ledger: Ledger) -> float:
     return sum(entry.requested * entry.mean_cost for entry in ledger.values())
 
 
-def _sample(sampler: Sampler, batch: Batch, tally: Tally) -> Tally:
-    """The tally, carried on to the end of the batch."""
+def _sample(sampler: Sampler, batch: Batch, stats: SufficientStats) -> SufficientStats:
+    """Those statistics, carried on to the end of the batch."""
     size = sampler.batch_size(batch.series.term)
-    for start in range(samples_in(tally), batch.samples, size):
+    for start in range(samples_in(stats), batch.samples, size):
         part = batch._replace(start=start, samples=min(size, batch.samples - start))
-        tally = merge_tallies(tally, sample_batch(sampler, part))
-    return tally
+        stats = merge_stats(stats, sample_batch(sampler, part))
+    return stats
 
 
-def _foreseen(tally: Tally, output: str, series: Series, ledger: Ledger) -> TermMoments:
+def _foreseen(stats: SufficientStats, output: str, series: Series, ledger: Ledger) -> TermMoments:
     """As if all the samples that were asked for had the same mean and shape.
 
     A correction's mean that is lost in the pilot's noise would then pass for bias, and call for
     levels. So it is held to that of the correction beneath, as if means fell like the cost.
     """
-    entry, moments = ledger[series], cast(TermMoments, tally[output])
+    entry, moments = ledger[series], cast(TermMoments, stats[output])
     gap, most = moments.correction, math.inf
-    if (beneath := _beneath(series)) in ledger and output in ledger[beneath].tally:
-        mean = cast(TermMoments, ledger[beneath].tally[output]).correction.mean
+    if (beneath := _beneath(series)) in ledger and output in ledger[beneath].stats:
+        mean = cast(TermMoments, ledger[beneath].stats[output]).correction.mean
         most = abs(mean) * ledger[beneath].sample_cost / entry.sample_cost
     is_noise = gap.mean**2 * gap.samples < _NOISE**2 * gap.variance
     means = np.where(is_noise, np.clip(gap.mean, -most, most), gap.mean)
@@ -210,15 +210,15 @@ def _beneath(series: Series) -> Series:
     return series._replace(term=Term(coarse, coarse - 1))
 
 
-def _extrapolated(series: Series, ledger: Ledger) -> Tally | None:
+def _extrapolated(series: Series, ledger: Ledger) -> SufficientStats | None:
     """A correction shrinks from the one beneath it, as that did from the one before."""
     last = _beneath(series)
     if last not in ledger or (before := _beneath(last)) not in ledger:
         return None
-    then, now = (moments_of(ledger[x].tally).correction.variance for x in (before, last))
-    tally = ledger[last].tally
-    found = {name: x for name, x in tally.items() if isinstance(x, TermMoments)}
-    if not then > 0 < now or len(found) < len(tally):
+    then, now = (moments_of(ledger[x].stats).correction.variance for x in (before, last))
+    stats = ledger[last].stats
+    found = {name: x for name, x in stats.items() if isinstance(x, TermMoments)}
+    if not then > 0 < now or len(found) < len(stats):
         return None
     factor = min(max(math.sqrt(now / then), 0.25), 0.85)  # β from a half to 4, if costs double
     return {

@@ -128,7 +128,7 @@ class Execution:
         found, _ = self._existing()
         state = found.checkpoint.state.pooled() if found else RunState()
         with kernel_cache.read_only():
-            planned = dry_run.plan(self._study, state, may_sample=not self.job.model.is_dear)
+            planned = dry_run.plan(self._study, state, may_sample=not self.job.model.is_expensive)
         return planned | {"warnings": [*self.cautions, *planned["warnings"]]}
 
     def _complete_stored(self, path: Path, placement: Placement, report: Reporter) -> xr.Dataset:
@@ -211,7 +211,7 @@ class Execution:
     ) -> Iterator[Supervisor]:
         model = self.job.model
         interpreted = not isinstance(model, Solver)  # whose function has processes of its own
-        with placement.start(interpreted=interpreted, dear=model.is_dear) as cluster:
+        with placement.start(interpreted=interpreted, expensive=model.is_expensive) as cluster:
             yield Supervisor(self._study, model, state, cluster, report, self.invocation)
 
     def _sample(
@@ -228,7 +228,10 @@ class Execution:
             with self._supervisor(self.state, placement, report) as own, _saving(save, self.state):
                 own.sample(agenda, save)
         else:
-            with placement.start(dear=self.job.model.is_dear) as cluster, _saving(save, self.state):
+            with (
+                placement.start(expensive=self.job.model.is_expensive) as cluster,
+                _saving(save, self.state),
+            ):
                 drive(agenda, cluster, save, report)
 
 

@@ -64,7 +64,7 @@ def _read(estimate: Estimate, ledger: Ledger, hierarchy: Hierarchy, greek: Greek
 def _pooled(ledger: Ledger, output: str) -> Moments:
     """Every term's fine samples as one set of independent ones, which suits an exact Greek."""
     entries = (ledger[series] for series in sorted(ledger, key=str))
-    return reduce(Moments.merge, (moments_of(entry.tally, output).fine for entry in entries))
+    return reduce(Moments.merge, (moments_of(entry.stats, output).fine for entry in entries))
 
 
 def _event(greek: Greek, own: Moments, paid: Moments, hierarchy: Hierarchy) -> float:
@@ -89,8 +89,8 @@ def _hidden(ledger: Ledger, hierarchy: Hierarchy, greek: Greek) -> float:
     alone = [entry for series, entry in ledger.items() if series.term.coarse is None]
     if not (hierarchy.parts and alone):
         return 0.0
-    tally = max(alone, key=lambda entry: entry.samples).tally
-    return hidden_error(hierarchy.parts, tally, greek.name) * math.pow(RARITY, _order(greek))
+    stats = max(alone, key=lambda entry: entry.samples).stats
+    return hidden_error(hierarchy.parts, stats, greek.name) * math.pow(RARITY, _order(greek))
 
 
 def _order(greek: Greek) -> int:

@@ -45,7 +45,7 @@ class Supervisor:
         self._functions = list({id(one): one for one in study.functions}.values())
         check_copies(self._functions)
         self._examiner = Examiner(study.lanes, self._functions, state, model)
-        samplers = [lane.sampler for lane in study.lanes if model.is_dear]
+        samplers = [lane.sampler for lane in study.lanes if model.is_expensive]
         self._owners = held_by(samplers, self._functions, Owner)
         for owner in self._owners:
             owner.is_running, owner.everywhere = True, ask_workers
@@ -55,7 +55,7 @@ class Supervisor:
     def replay(self, versions: Mapping[str, str], where: object, is_edited: bool = False) -> None:
         """Raise a JobError unless the functions still give the samples that the state holds.
 
-        Dear ones are tried on their cheapest level alone, unless they are known to be edited.
+        Expensive ones are tried on their cheapest level alone, unless they are known to be edited.
         """
         lanes, state = self._study.lanes, self._state
         if is_noted(state, CHANGED):
@@ -67,7 +67,9 @@ class Supervisor:
         witnessed = any(state.ledger(witnesses_of(lane.name)) for lane in lanes)
         same_noise = witnessed and versions.get("mlmc_dist") == __version__
         exact = not is_noted(state, UNREPEATABLE) and (same_noise or not self._model.takes_noise)
-        replay = Replay(lanes, state, exact=exact, sparing=self._model.is_dear and not is_edited)
+        replay = Replay(
+            lanes, state, exact=exact, sparing=self._model.is_expensive and not is_edited
+        )
         with self._ending_programs():
             if len(replay.trials) > 1:  # which may then run side by side
                 self._prepare()

@@ -12,7 +12,7 @@ from typing import Any
 from mlmc_dist.runtime.loop import Progress
 
 _WINDOW_SECONDS = 20.0  # over which the speed is measured
-_WINDOW_SHARE = 0.5  # of the run so far, if that is longer: dear results come minutes apart
+_WINDOW_SHARE = 0.5  # of the run so far, if that is longer: expensive results come minutes apart
 _MOST_MARKS = 2000
 _LONG_SECONDS = 30.0  # of a run that should have had a store
 _QUIET_SECONDS = 1.0  # a run that is shorter shows no bar
@@ -20,7 +20,7 @@ _QUIET_SECONDS = 1.0  # a run that is shorter shows no bar
 
 class Clock:
     def __init__(self, by_level: bool = False) -> None:
-        """`by_level` is for dear samples, which are few enough to count."""
+        """`by_level` is for expensive samples, which are few enough to count."""
         self._by_level = by_level
         self._start = time.monotonic()
         self._history: deque[tuple[float, float]] = deque()

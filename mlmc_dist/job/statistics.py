@@ -135,7 +135,7 @@ class Statistics(Settings):
         if not _is_sized(method):
             return self._alone(problem, keys, serves_mean=False)
         is_plain = method.kind in _SHARING and not any(map(keys.get, _OF_DESIGN))
-        if problem.model.is_dear and is_plain:
+        if problem.model.is_expensive and is_plain:
             return self._alone(problem, keys, serves_mean=True)
         halved = {"max_cost": method.max_cost and method.max_cost / 2}
         own = self._alone(problem, keys | halved, serves_mean=False)

@@ -79,7 +79,7 @@ def _pairs(model: Any, contract: Any) -> Iterator[tuple[Any, Any]]:
 def _pair(model: Any, contract: Any) -> Pair:
     """Raises a JobError if nothing could be learnt from the two, or not in good time."""
     Job(model=model, contract=contract, method={"rmse": 1e50})
-    if model.is_dear or getattr(contract, "early_exercise", False):
+    if model.is_expensive or getattr(contract, "early_exercise", False):
         raise JobError("check takes neither expensive samples nor early exercise.")
     sampler = Problem.of(model, contract).sampler(Numerics())
     paid = sample(sampler, Term(max(sampler.hierarchy().first_level, 3)), 4096).fine

@@ -52,4 +52,4 @@ def facts(result: Mapping[str, Any]) -> list[tuple[str, str]]:
 
 def brief(result: Mapping[str, Any]) -> str:
     errors = [error for row in records(result) if (error := text.whole_error(row)) is not None]
-    return f"{len(result['price']):,} values, to ± {text.figure(max(errors, default=None), 2)}"
+    return f"{len(result['price']):,} values, to ± {text.number(max(errors, default=None), 2)}"

@@ -160,9 +160,9 @@ def _level_table(levels: Sequence[Mapping[str, Any]]) -> str:
     keys += ["weight"] * any(level["weight"] != 1 for level in levels)
     return text.sparse_table(
         [
-            {"level": str(x["fine"]), "coarse": text.figure(x["coarse"])}
+            {"level": str(x["fine"]), "coarse": text.number(x["coarse"])}
             | {"samples": f"{x['samples']:,}"}
-            | {key: text.figure(x[key]) for key in keys}
+            | {key: text.number(x[key]) for key in keys}
             for x in levels
         ]
     )
@@ -175,7 +175,7 @@ def _estimate(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     if result["reference"] is not None:
         facts.append(("exact", text.to_error(result["reference"], error)))
     if (bias := result["bias"]) is not None:
-        sampling = text.figure(result["std_error"], 2)
+        sampling = text.number(result["std_error"], 2)
         facts.append(
             ("error", f"{sampling} standard error, and {f'{bias:.2g}' if bias else 'no'} bias")
         )
@@ -187,7 +187,7 @@ def _method(result: Mapping[str, Any]) -> list[tuple[str, str]]:
     used.append("Sobol points" if result.get("sequence") == "sobol" else "pseudo-random numbers")
     facts, count = [("using", ", ".join(used))], len(result["levels"])
     if count > 2 and (result["alpha"] or result["beta"]):
-        rates = (f"{rate} {text.figure(result[rate])}" for rate in ("alpha", "beta", "gamma"))
+        rates = (f"{rate} {text.number(result[rate])}" for rate in ("alpha", "beta", "gamma"))
         facts.append(("rates", ", ".join(rates)))
     if count > 1 and result["standard_mc_cost"]:
         ratio = result["standard_mc_cost"] / result["cost"]

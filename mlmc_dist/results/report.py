@@ -134,6 +134,6 @@ def _cells(point: Mapping[str, Any]) -> dict[str, str]:
             for name, x in others.items()
         },
         **statistics.cells(point),
-        "cost": text.figure(point["cost"]),
+        "cost": text.number(point["cost"]),
         "status": point["status"],
     }

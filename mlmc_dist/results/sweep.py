@@ -94,7 +94,7 @@ def summary(result: Mapping[str, Any]) -> str:
         variance, against = one["variance"], full and full["variance"]
         error = None if variance is None else math.sqrt(variance + bias**2)
         ratio = f"{variance / against:.2f}" if against and variance is not None else "-"
-        return [rank, name, text.with_error(one["price"], error), text.figure(variance), ratio]
+        return [rank, name, text.with_error(one["price"], error), text.number(variance), ratio]
 
     body = [
         row(str(rank), label(one["levels"]) + " (MLMC)" * (one is full), one)

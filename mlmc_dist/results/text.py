@@ -5,19 +5,19 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 
-def figure(value: float | None, digits: int = 3) -> str:
+def number(value: float | None, digits: int = 3) -> str:
     return "-" if value is None else f"{value:.{digits}g}"
 
 
 def to_error(value: float | None, error: float | None) -> str:
     """A value with as many decimals as show its error to two digits."""
     if value is None or not error or not 1e-12 < error < 1e12:
-        return figure(value, 10)
+        return number(value, 10)
     return f"{value:.{max(0, 1 - math.floor(math.log10(error)))}f}"
 
 
 def whole_error(estimate: Mapping[str, Any]) -> float | None:
-    """The rmse of a figure in JSON; or its standard error, where its bias is not known."""
+    """The rmse of an estimate in JSON; or its standard error, where its bias is not known."""
     error: float | None = estimate.get("rmse")
     return estimate["std_error"] if error is None else error
 

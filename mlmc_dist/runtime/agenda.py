@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import Entry, RunState, spent
-from mlmc_dist.core.reductions import merge_tallies, samples_in
+from mlmc_dist.core.reductions import merge_stats, samples_in
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series
 from mlmc_dist.core.tree import Merge, Node, gaps, graft, pop_roots
@@ -162,7 +162,7 @@ class Agenda:
             name="_".join(str(x) for x in ("level", *series.term) if x is not None),
             sampler=sampler,
             compute=cut,
-            merge=merge_tallies,
+            merge=merge_stats,
             record=functools.partial(self._merge, lane, cut),
             kind=(id(lane.sampler), series.term),
             weigh=lambda batches: cut.samples(batches) / size + _SET_UP * len(batches),
@@ -185,7 +185,7 @@ class Agenda:
         entry, samples = ledger[series], sum(samples_in(node.value) for node in results)
         nodes = {node.first: node for node in entry.ahead}
         for node in results:
-            graft(nodes, node, merge_tallies)
+            graft(nodes, node, merge_stats)
         for root in pop_roots(nodes, range(entry.samples // cut.size, cut.batches.stop)):
             if self._witnessed and not entry.samples:
                 keep_witness(self.state, lane.name, series, root.value)

@@ -30,7 +30,7 @@ _SEAL = 64  # a SHA-256 in hexadecimal, as the zip file's comment, of all the by
 _DEFAULT = MomentsCodec.name
 """The reduction of a row that names none, and of a series that has no samples yet."""
 _MERGED = (0, 0)
-"""The batches of a row that holds a series' own tally, and not one that is ahead of it."""
+"""The batches of a row that holds a series' own statistics, and not those of batches ahead."""
 
 
 class Damaged(StoreError):
@@ -75,9 +75,9 @@ def encode_state(state: RunState) -> EncodedState:
     reductions: dict[str, list[Reduction]] = {_DEFAULT: []}
     for lane, ledger in state.ledgers.items():
         for series, entry in ledger.items():
-            merged = Node(*_MERGED, entry.tally or {PRICE: TermMoments()})
-            for first, leaves, tally in merged, *entry.ahead:
-                for output, one in tally.items():
+            merged = Node(*_MERGED, entry.stats or {PRICE: TermMoments()})
+            for first, leaves, stats in merged, *entry.ahead:
+                for output, one in stats.items():
                     reductions.setdefault(kind := one.codec, []).append(one)
                     named = [] if kind == _DEFAULT else [kind]
                     rows.append(([lane, series.tag, *series.term, output, *named], entry))
@@ -157,7 +157,9 @@ def decode_verified(verified: Verified) -> Checkpoint:
 def _ledgers(
     rows: list[list[Any]], array: Callable[[str], NDArray[Any]], has_batches: bool
 ) -> dict[str, Ledger]:
-    tallies: dict[tuple[str, Series, int, float], dict[tuple[int, int], dict[str, Reduction]]] = {}
+    by_series: dict[
+        tuple[str, Series, int, float], dict[tuple[int, int], dict[str, Reduction]]
+    ] = {}
     reductions: dict[str, Iterator[Reduction]] = {}
     places = array("batches").tolist() if has_batches else [_MERGED] * len(rows)
     columns = rows, array("requested").tolist(), array("sample_cost").tolist(), places
@@ -168,13 +170,13 @@ def _ledgers(
         if kind not in reductions:
             own = {name: array(name) for name in CODECS[kind].dimensions}
             reductions[kind] = iter(CODECS[kind].decode(own))
-        found = tallies.setdefault((lane, Series(Term(fine, coarse), tag), requested, cost), {})
+        found = by_series.setdefault((lane, Series(Term(fine, coarse), tag), requested, cost), {})
         found.setdefault((first, leaves), {})[output] = next(reductions[kind])
     ledgers: dict[str, dict[Series, Entry]] = {}
-    for (lane, series, requested, cost), found in tallies.items():
-        tally = found.pop(_MERGED)
+    for (lane, series, requested, cost), found in by_series.items():
+        stats = found.pop(_MERGED)
         ahead = tuple(Node(*place, one) for place, one in found.items())
-        entry = Entry(requested, cost, tally if samples_in(tally) else {}, ahead)
+        entry = Entry(requested, cost, stats if samples_in(stats) else {}, ahead)
         ledgers.setdefault(lane, {})[series] = entry
     return dict(ledgers)
 

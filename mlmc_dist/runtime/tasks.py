@@ -16,7 +16,7 @@ from distributed import get_worker
 from distributed.core import error_message
 
 from mlmc_dist.core.errors import ClusterError, SamplingError
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.core.tree import Merge, Node, graft
@@ -29,15 +29,15 @@ LOCAL_THREADS = ContextVar("local_threads", default=1)
 """Of the threaded scheduler, in the tasks that it runs."""
 
 
-def sample_batch(sampler: Sampler, batch: Batch) -> Tally:
+def sample_batch(sampler: Sampler, batch: Batch) -> SufficientStats:
     """Raises a SamplingError that names the batch if it fails, or if a result is not finite."""
     try:
-        tally = sampler.sample(batch)
+        stats = sampler.sample(batch)
     except SamplingError:
         raise
     except (Exception, SystemExit) as error:
         raise SamplingError(f"Sampling failed on {batch}, with {_cause(error)}") from error
-    for name, reduction in tally.items():
+    for name, reduction in stats.items():
         if not reduction.is_finite():
             raise SamplingError(
                 f"A sample of {name} is not finite, or too large to square, on {batch}. "
@@ -45,7 +45,7 @@ def sample_batch(sampler: Sampler, batch: Batch) -> Tally:
                 "the paths blew up, try a finer method.coarsest_level, or method.scheme = "
                 '"tamed" for a steep drift.'
             )
-    return tally
+    return stats
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,7 @@ class Cut:
         is_inside = own.start <= batches.start and batches.stop <= own.stop
         return min(len(batches) * self.size, room) if is_inside else 0
 
-    def __call__(self, sampler: Sampler, number: int) -> Tally:
+    def __call__(self, sampler: Sampler, number: int) -> SufficientStats:
         seed, stream, series, first, samples = self.stretch
         start = number * self.size + first % self.size
         batch = Batch(seed, stream, series, start, min(self.size, first + samples - start))
@@ -77,13 +77,13 @@ class Cut:
 
 @dataclass(frozen=True)
 class SampleStretch:
-    """Samples a stretch's batches one after another, each with its own tally."""
+    """Samples a stretch's batches one after another, each with its own statistics."""
 
     sampler: Sampler
     stretch: Batch
     size: int
 
-    def __call__(self) -> list[Tally]:
+    def __call__(self) -> list[SufficientStats]:
         cut = Cut(self.stretch, self.size)
         return [cut(self.sampler, number) for number in cut.batches]
 

@@ -19,7 +19,7 @@ _LARGEST_RESOLUTION = 2**30
 def _read_costs(value: Any) -> tuple[float, ...]:
     costs = listed(number(1e-30, 1e30, above=0), 31)(value)
     if list(costs) != sorted(costs):
-        raise ValueError("but must run from the cheapest level to the dearest")
+        raise ValueError("but must run from the cheapest level to the costliest")
     return costs
 
 
@@ -43,7 +43,7 @@ class Laddered(Model):
 class Ladder:
     costs: tuple[float, ...] | None
     cost_order: float
-    is_dear: bool
+    is_expensive: bool
     """Then the cost of a correction counts both of its sides."""
     refinement: int
     offset: int
@@ -62,7 +62,7 @@ class Ladder:
             limit = f", up to {refinement ** (len(model.costs) - 1)}" if model.costs else ""
             remedy = f"Give {refinement}^l to choose your sampler's level l{limit}."
             raise JobError(f"method.steps is {steps}, which is no level's resolution. {remedy}")
-        return cls(model.costs, model.cost_order, model.is_dear, refinement, offset)
+        return cls(model.costs, model.cost_order, model.is_expensive, refinement, offset)
 
     @property
     def last_level(self) -> int:
@@ -76,7 +76,7 @@ class Ladder:
 
     def cost(self, term: Term) -> float:
         sides = self.own_levels(term)
-        return sum(map(self._cost, sides if self.is_dear else sides[:1]))
+        return sum(map(self._cost, sides if self.is_expensive else sides[:1]))
 
     def _cost(self, level: int) -> float:
         """Beyond the last of the `costs` nothing is sampled, but an estimator may look ahead."""
@@ -114,5 +114,5 @@ class LadderSampler:
             exact_level=ladder.last_level if ladder.costs else None,
             scale=self.scale,
             jump=self.scale or 0,
-            is_expensive=ladder.is_dear,
+            is_expensive=ladder.is_expensive,
         )

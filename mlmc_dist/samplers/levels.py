@@ -13,7 +13,7 @@ from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.core.problem import Numerics
 from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.readers import count
-from mlmc_dist.core.reductions import Reduction, Tally
+from mlmc_dist.core.reductions import Reduction, SufficientStats
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.noise.streams import seed_sequence
 from mlmc_dist.samplers.evaluation import LARGEST
@@ -21,7 +21,7 @@ from mlmc_dist.samplers.ladder import Ladder, Laddered, LadderSampler
 
 _BATCH_COST = 2**22
 _BATCH = 2**14
-_CALLS_PER_DEAREST = 8
+_CALLS_PER_COSTLIEST = 8
 
 
 class Levels(Laddered):
@@ -44,7 +44,7 @@ class Levels(Laddered):
     extra_outputs: OutputNames = None
 
     @property
-    def is_dear(self) -> bool:
+    def is_expensive(self) -> bool:
         return self.costs is not None
 
     def sampler(self, numerics: Numerics) -> "UserSampler":
@@ -59,11 +59,11 @@ class UserSampler(LadderSampler):
         most = self.levels.batch
         if not (costs := self.levels.costs):
             return max(1, min(most, int(_BATCH_COST / self.cost(term))))
-        # Left to itself, a call stays well below the dearest sample, so that the slots share it.
-        allowed = costs[-1] / _CALLS_PER_DEAREST if most == _BATCH else most * costs[0]
+        # Left to itself, a call stays well below the costliest sample, so that the slots share it.
+        allowed = costs[-1] / _CALLS_PER_COSTLIEST if most == _BATCH else most * costs[0]
         return max(1, min(most, round(allowed / self.cost(term))))
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         fine, coarse, *_ = *self.ladder.own_levels(batch.series.term), None
         rng = np.random.default_rng(seed_sequence(batch))
         returned = self.levels.sample(fine, coarse, batch.samples, rng)
@@ -77,13 +77,13 @@ class UserSampler(LadderSampler):
             for values, level in zip(returned, (fine, coarse), strict=True)
             if level is not None
         ]
-        tally: dict[str, Reduction] = {
+        stats: dict[str, Reduction] = {
             name: TermMoments.of(sides[0][name], None if coarse is None else sides[1][name])
             for name in sides[0]
         }
         if self.keeps_values:
-            tally[VALUES] = Values.of(*(side[PRICE] for side in sides))
-        return tally
+            stats[VALUES] = Values.of(*(side[PRICE] for side in sides))
+        return stats
 
 
 def _as_price(returned: Any) -> Any:

@@ -17,10 +17,10 @@ from mlmc_dist.core.nesting import (
     InnerSamples,
     NestedHierarchy,
     pooled,
-    tally,
+    reduce_parts,
 )
 from mlmc_dist.core.problem import Greek, Model, Numerics
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.noise.streams import seed_sequence
@@ -108,14 +108,14 @@ class NestedSampler:
             growth=self.counts.refinement**self.counts.order if self.model.function else 1,
         )
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         rng, term = np.random.default_rng(seed_sequence(batch)), batch.series.term
         outer = _checked_scenarios(self.model.outer(batch.samples, rng), batch.samples)
         scenarios = _Scenarios(self.model, outer, rng, 1 if term.coarse is None else 2)
         parts = self.counts.sample(scenarios, batch.samples, term, quantity=self._function)
         if not batch.start:
             scenarios.check_independence()
-        return tally(parts, self._function, parts.samples, keeps_values=self.keeps_values)
+        return reduce_parts(parts, self._function, parts.samples, keeps_values=self.keeps_values)
 
     def _function(self, x: Doubles) -> Doubles:
         if self.model.function is None:

@@ -68,7 +68,7 @@ class Solver(Laddered):
     scale: Scale = None
 
     @property
-    def is_dear(self) -> bool:
+    def is_expensive(self) -> bool:
         return True
 
     def check(self) -> None:

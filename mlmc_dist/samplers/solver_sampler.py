@@ -14,7 +14,7 @@ from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.failures import FAILURES, Failures, check_outputs
 from mlmc_dist.core.moments import COST, PRICE, TermMoments
 from mlmc_dist.core.quantity import VALUES, Values
-from mlmc_dist.core.reductions import Reduction, Tally
+from mlmc_dist.core.reductions import Reduction, SufficientStats
 from mlmc_dist.core.terms import Batch, Term, is_quasi_random
 from mlmc_dist.samplers.evaluation import VALUE, Evaluator, Failure, Outage, Outputs, described
 from mlmc_dist.samplers.inputs import Draws
@@ -40,27 +40,27 @@ class SolverSampler(LadderSampler):
         """Costs have no unit, so even the cheapest level may take an hour."""
         return 1
 
-    def sample(self, batch: Batch) -> Tally:
-        tally = self._one(batch, batch.start)
+    def sample(self, batch: Batch) -> SufficientStats:
+        stats = self._one(batch, batch.start)
         for index in range(batch.start + 1, batch.start + batch.samples):
             later = self._one(batch, index)
-            tally = {name: so_far.merge(later[name]) for name, so_far in tally.items()}
-        return tally
+            stats = {name: so_far.merge(later[name]) for name, so_far in stats.items()}
+        return stats
 
     def _one(self, batch: Batch, index: int) -> dict[str, Reduction]:
         sides, dropped, first = self._successful(batch, index)
         outputs = described(sides[0])
         check_outputs(outputs, described(sides[-1]))
         # It comes first, so that its merge is the one to say that the outputs differ.
-        tally: dict[str, Reduction] = {FAILURES: Failures(1, dropped, first, outputs)}
+        stats: dict[str, Reduction] = {FAILURES: Failures(1, dropped, first, outputs)}
         point = index if is_quasi_random(batch.series) else None
         for name in sides[0]:
             moments = TermMoments.of_one([x[name] for x in sides], point)
-            tally[PRICE if name == VALUE else name] = moments
-        tally[COST] = TermMoments.of_one([(1 + dropped) * self.cost(batch.series.term)])
+            stats[PRICE if name == VALUE else name] = moments
+        stats[COST] = TermMoments.of_one([(1 + dropped) * self.cost(batch.series.term)])
         if self.keeps_values:
-            tally[VALUES] = Values.of(*(np.array([side[VALUE]]) for side in sides))
-        return tally
+            stats[VALUES] = Values.of(*(np.array([side[VALUE]]) for side in sides))
+        return stats
 
     def _successful(self, batch: Batch, index: int) -> tuple[list[Outputs], int, str]:
         """A sample's fine and coarse outputs, the pairs that were dropped for it, and the first.

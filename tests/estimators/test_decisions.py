@@ -69,7 +69,7 @@ def test_a_search_for_any_variance_ends():
 
 def test_an_output_without_variance_is_named():
     (series, one), blank = *ledger(Row()).items(), next(iter(ledger(Row(0, 0)).values()))
-    book = {series: one._replace(tally=one.tally | {"flat": blank.tally[PRICE]})}
+    book = {series: one._replace(stats=one.stats | {"flat": blank.stats[PRICE]})}
     estimate = adaptive(Target(0.1, output_rmse=0.1), EXACT).judge(book)
     assert (estimate.status, "flat" in estimate.warnings[0]) == ("unresolved", True)
 
@@ -355,7 +355,7 @@ def test_giles_2015_is_contradicted_only_by_a_bias_far_above_its_target():
 
 def test_a_level_gets_the_most_samples_that_any_quantity_needs():
     ((series, one),), (quiet,) = ledger(Row()).items(), ledger(Row(variance=0.25)).values()
-    book = {series: one._replace(tally=one.tally | {"quiet": quiet.tally[PRICE]})}
+    book = {series: one._replace(stats=one.stats | {"quiet": quiet.stats[PRICE]})}
     assert adaptive(Target(0.01, output_rmse=0.01), EXACT).plan(book)[series] > 10_000
     assert list(adaptive(0.01, EXACT).read(book).targets) == [PRICE]
 

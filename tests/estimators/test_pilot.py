@@ -229,9 +229,9 @@ def test_a_point_of_a_bracket_pools_its_errors_and_needs_only_its_own_bound():
 
 
 def test_both_bounds_get_the_samples_that_either_needs():
-    tally = {PRICE: entry(Term(0), Row()).tally[PRICE]}
-    tally["quiet"] = entry(Term(0), Row(variance=0.25)).tally[PRICE]
-    book = {Series(Term(0)): Entry(2000, 1.0, tally)}
+    stats = {PRICE: entry(Term(0), Row()).stats[PRICE]}
+    stats["quiet"] = entry(Term(0), Row(variance=0.25)).stats[PRICE]
+    book = {Series(Term(0)): Entry(2000, 1.0, stats)}
     for outputs in ((PRICE, "quiet"), ("quiet", PRICE)):
         plans = (adaptive(0.01, EXACT).plan(as_price(book, output)) for output in outputs)
         assert counts(most_of(plans))[0] > 10_000

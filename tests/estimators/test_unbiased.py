@@ -220,9 +220,9 @@ def test_an_output_that_falls_slowly_keeps_the_pilots_bias():
     def with_output(book, rows):
         def other(series):
             row = rows[min(series.term.fine, 3)]._replace(samples=book[series].samples)
-            return {"other": entry(series.term, row).tally[PRICE]}
+            return {"other": entry(series.term, row).stats[PRICE]}
 
-        return {s: Entry(*one[:2], one.tally | other(s)) for s, one in book.items()}
+        return {s: Entry(*one[:2], one.stats | other(s)) for s, one in book.items()}
 
     estimator = unbiased(1e-3)
     fast, slow = (

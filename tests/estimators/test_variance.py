@@ -121,7 +121,7 @@ def test_but_is_no_larger_than_plenty_of_samples_show_the_payoff_to_be():
 
 def test_another_output_is_not_sized_in_the_prices_units():
     one = entry(Term(0), Row(mean=5, variance=1e-6, kurtosis=100))
-    pairs = [(Term(0), one._replace(tally=one.tally | {"other": one.tally[PRICE], "text": ()}))]
+    pairs = [(Term(0), one._replace(stats=one.stats | {"other": one.stats[PRICE], "text": ()}))]
     (other,) = read_levels(pairs, replace(KNOWN, scale=1e3, jump=1e3, tail=Tail(1e3, 2)), "other")
     assert other.allowance == pytest.approx(10**2 / 2000, rel=1e-3)
     assert outputs_of([(Term(1, 0), Entry(2, 2.0, {})), *pairs]) == ["other"]
@@ -172,9 +172,9 @@ def test_the_first_stable_level(rows, first):
 
 
 def test_only_that_search_may_overflow():
-    tally = MayOverflow(Overflowing()).sample(Batch(0, "", Series(Term(0)), 0, 128))
-    assert not tally[PRICE].is_finite()
-    usual = entry(Term(0), USUAL).tally
+    found = MayOverflow(Overflowing()).sample(Batch(0, "", Series(Term(0)), 0, 128))
+    assert not found[PRICE].is_finite()
+    usual = entry(Term(0), USUAL).stats
     sampler = SimpleNamespace(sample=lambda batch: usual)
     assert MayOverflow(sampler).sample(Batch(0, "", Series(Term(0), STABILITY), 0, 128)) == usual
 

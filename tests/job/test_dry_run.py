@@ -44,7 +44,7 @@ def test_a_job_over_a_limit_gets_a_warning(keys, words):
     assert words in warning
 
 
-def test_levels_that_are_dear_are_planned_without_being_sampled():
+def test_levels_that_are_expensive_are_planned_without_being_sampled():
     spent = []
 
     def sample(fine, coarse, samples, rng):

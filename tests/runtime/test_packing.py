@@ -101,9 +101,9 @@ def finish(agenda):
 
 
 def test_the_tree_is_the_one_that_stores_rely_on():
-    tally = finish(Rounds([11, 16], 1).agenda(RunState())).ledger("lane")[SERIES[0]].tally
+    stats = finish(Rounds([11, 16], 1).agenda(RunState())).ledger("lane")[SERIES[0]].stats
     first = "(((((0 1) (2 3)) ((4 5) (6 7))) (8 9)) 10)"
-    assert tally["order"].text == f"(({first} 11) ((12 13) (14 15)))"
+    assert stats["order"].text == f"(({first} 11) ((12 13) (14 15)))"
 
 
 @settings(max_examples=40)

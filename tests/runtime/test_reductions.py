@@ -71,10 +71,10 @@ def advance(state, sampler, batches=100):
 def test_it_is_stored_beside_moments_and_resumes(monkeypatch):
     monkeypatch.setitem(CODECS, "largest", LargestCodec())
     saved = encode(Checkpoint({}, {}, advance(RunState(), Counting(), batches=4)))
-    assert decode(saved).state.ledger("lane")[SERIES].tally["top"] == (40, 40)
-    tally = advance(decode(saved).state, Counting()).ledger("lane")[SERIES].tally
-    assert tally["top"] == (95, 95)
-    assert tally[PRICE].correction.mean == pytest.approx(47)
+    assert decode(saved).state.ledger("lane")[SERIES].stats["top"] == (40, 40)
+    stats = advance(decode(saved).state, Counting()).ledger("lane")[SERIES].stats
+    assert stats["top"] == (95, 95)
+    assert stats[PRICE].correction.mean == pytest.approx(47)
 
     monkeypatch.undo()
     with pytest.raises(md.StoreError, match="unknown reduction 'largest'"):

@@ -13,7 +13,7 @@ from mlmc_dist.core.terms import Batch, Series, Term
 from tests.support import assert_price, assert_same_mean, job, solve
 
 
-def tally(sampler, term, samples):
+def sampled(sampler, term, samples):
     return sampler.sample(Batch(0, "test", Series(term), 0, samples))
 
 
@@ -34,7 +34,7 @@ def test_the_mean_of_a_kink(kind):
 
 def test_antithetic_halves_give_the_variance_an_order_of_one_and_a_half():
     sampler = md.Nested(**KINK).sampler(Numerics())
-    early, late = (tally(sampler, Term(k, k - 1), 20_000)["price"].correction for k in (3, 6))
+    early, late = (sampled(sampler, Term(k, k - 1), 20_000)["price"].correction for k in (3, 6))
     assert np.log2(early.variance / late.variance) / 3 == pytest.approx(1.5, abs=0.1)
 
 
@@ -60,20 +60,20 @@ def test_scenarios_may_have_several_columns():
 
 def test_adaptive_levels_telescope():
     sampler = focused(CREPEY, 1.0)
-    as_fine = tally(sampler, Term(2), 10**5)[VALUES].fine
-    as_coarse = tally(sampler, Term(3, 2), 10**5)[VALUES].coarse
+    as_fine = sampled(sampler, Term(2), 10**5)[VALUES].fine
+    as_coarse = sampled(sampler, Term(3, 2), 10**5)[VALUES].coarse
     assert_same_mean(*(Moments.of(beyond(x, 1.0)) for x in (as_fine, as_coarse)), 0.0015)
 
 
 def test_adaptive_counts_halve_an_indicators_variance_for_twice_the_cost():
     def level(fine):
-        found = tally(focused(CREPEY, CREPEY_QUANTILE), Term(fine, fine - 1), 30_000)
+        found = sampled(focused(CREPEY, CREPEY_QUANTILE), Term(fine, fine - 1), 30_000)
         sides = (beyond(x, CREPEY_QUANTILE) for x in (found[VALUES].fine, found[VALUES].coarse))
         return np.subtract(*sides).var(), found[COST].fine.mean
 
-    (early, cheap), (late, dear) = level(2), level(5)
+    (early, cheap), (late, expensive) = level(2), level(5)
     assert np.log2(early / late) / 3 > 0.8
-    assert np.log2(dear / cheap) / 3 < 1.3
+    assert np.log2(expensive / cheap) / 3 < 1.3
 
 
 def test_the_counted_cost_is_the_number_of_inner_samples():

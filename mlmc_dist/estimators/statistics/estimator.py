@@ -180,8 +180,8 @@ class _Round:
         ledger = {}
         for term, moments in zip(self._distribution.terms, influence.terms, strict=True):
             entry = self._counted[Series(term)]
-            costs = {COST: entry.tally[COST]} if COST in entry.tally else {}
-            ledger[Series(term)] = entry._replace(tally={PRICE: moments, **costs})
+            costs = {COST: entry.stats[COST]} if COST in entry.stats else {}
+            ledger[Series(term)] = entry._replace(stats={PRICE: moments, **costs})
         rule = self._rule(influence.hierarchy, ledger, influence.is_local)
         target = Target(min(max(influence.rmse, 1e-100), 1e100))
         one = self._limited(replace(self.whole.mean, rule=rule, target=target), ledger)

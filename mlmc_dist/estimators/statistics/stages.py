@@ -62,14 +62,14 @@ class Stages:
         merged = {s: x for s, x in ledger.items() if s.tag and not bins_of(s.tag)}
         for term, entries in self._counted(ledger).items():
             entry = Entry(sum(x.requested for x in entries), entries[0].sample_cost, {})
-            tallies = ({k: v for k, v in x.tally.items() if k != VALUES} for x in entries)
-            merged[Series(term)] = functools.reduce(Entry.plus, tallies, entry)
+            parts = ({k: v for k, v in x.stats.items() if k != VALUES} for x in entries)
+            merged[Series(term)] = functools.reduce(Entry.plus, parts, entry)
         return merged
 
     def distribution(self, ledger: Ledger, order: float, moves: Doubles) -> Distribution:
         """Every term must have samples."""
         found = {
-            term: [x.tally[VALUES] for x in entries if x.tally]
+            term: [x.stats[VALUES] for x in entries if x.stats]
             for term, entries in self._counted(ledger).items()
         }
         bins = self.current(ledger) or self._first([cast(Values, x) for (x,) in found.values()])

@@ -24,7 +24,7 @@ _WIDTHS = 2 * REPLICATES, 8 * REPLICATES
 _INTERPRETED_WIDTH = 2**12
 _BATCH_COST = 2**24
 _RECORDING_COST = 2**17  # of a batch for each pricer, so that recording its kernels is a small part
-_TALLY_COST = 2**12  # likewise for each trade, whose moments travel
+_MOMENTS_COST = 2**12  # likewise for each trade, whose moments travel
 
 
 class _Count(NamedTuple):
@@ -83,7 +83,7 @@ class BookCosts:
             _Count(*numbers.tolist()),
             max([x.paths.refinement for x in groups] + [x.paths.refinement for x in greek_groups]),
             pricers,
-            max(_BATCH_COST, _RECORDING_COST * pricers + _TALLY_COST * len(positions)),
+            max(_BATCH_COST, _RECORDING_COST * pricers + _MOMENTS_COST * len(positions)),
             model.is_interpreted() or any(one.contract.is_custom for one in positions),
         )
 

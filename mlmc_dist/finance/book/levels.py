@@ -164,7 +164,7 @@ def risk_weights(trades: Sequence[SampledTrade]) -> Doubles:
 
 
 def _chance(trade: SampledTrade) -> float:
-    """That an option which is deep in the money ends out of it. Its own samples never look thin."""
+    """That an option which is deep in the money ends out of it. Its own kurtosis is never high."""
     struck, market = trade.levels.traits.struck, trade.levels.market
     if not (struck and struck.option and market.assets == 1 and market.deviation):
         return 1.0

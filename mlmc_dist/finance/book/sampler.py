@@ -12,7 +12,7 @@ from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek, Numerics
 from mlmc_dist.core.quantity import VALUES, Values
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.book.costs import BookCosts
@@ -29,10 +29,10 @@ from mlmc_dist.finance.market import Market, Simulation
 from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.arithmetic import weighted_sum
 from mlmc_dist.noise.brownian import Noise
+from mlmc_dist.noise.outputs import Outputs, keep, measure
 from mlmc_dist.noise.poisson import Poisson
 from mlmc_dist.noise.rotation import Rotation
 from mlmc_dist.noise.shared import shared_noise
-from mlmc_dist.noise.tally import Outputs, keep, measure
 from mlmc_dist.noise.tile import Tile
 
 
@@ -103,7 +103,7 @@ class BookSampler:
     def hierarchy(self) -> Hierarchy:
         return self.levels
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         term = batch.series.term
         tile = ScratchTile(batch, self.costs.width(batch.samples, term))
         couplings = self._couplings(tile, term)
@@ -114,8 +114,8 @@ class BookSampler:
         greeks = self._differentiate(tile, couplings[len(self.groups) :], term)
         kept = keep(tile, list(totals), batch.samples) if self.keeps_values else None
         sides = ({PRICE: total, **own} for total, own in zip(totals, greeks, strict=False))
-        tally: Tally = {**measure(tile, *sides), TRADES: values.moments(self.rows)}
-        return tally if kept is None else {**tally, VALUES: Values.of(*kept)}
+        stats: SufficientStats = {**measure(tile, *sides), TRADES: values.moments(self.rows)}
+        return stats if kept is None else {**stats, VALUES: Values.of(*kept)}
 
     def _couplings(self, tile: Tile, term: Term) -> list[Coupling]:
         """For each group, and then for each group of Greeks."""

@@ -16,7 +16,7 @@ from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.problem import Greek
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.exercise.european import european_now
@@ -26,7 +26,7 @@ from mlmc_dist.finance.exercise.sensitivities import FirstStep, MovedPaths
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, Stopping, check_of
 from mlmc_dist.finance.exercise.value import Valuation, ValueFunction
 from mlmc_dist.noise.arithmetic import weighted_sum
-from mlmc_dist.noise.tally import measure
+from mlmc_dist.noise.outputs import measure
 
 _PATH_POINTS = 2**11  # where dates are few, inner samples make up for the longer steps
 _BATCH_NUMBERS = 2**22
@@ -77,7 +77,7 @@ class BoundsSampler:
         paths = _BATCH_NUMBERS / (self.cost(term) * self.function.stopping.factors)
         return WIDTH * round(paths / WIDTH) or WIDTH // 2
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         tile, stopping = LoopTile(batch, min(WIDTH, batch.samples)), self.function.stopping
         strides = (1, 2) if stopping.is_american else (1,)
         lower, upper = self._bounds(tile, self.function, strides)

@@ -14,7 +14,7 @@ from mlmc_dist.finance.exercise.stopping import Stopping
 TASK_STATES = 2**17
 """The fewest in a task, over all dates. Where dates are few, each can afford more."""
 
-_SURVEYED = 2.5  # deviations from the middle of a range to its end, roughly
+_HALF_RANGE = 2.5  # deviations from the middle of a range to its end, roughly
 _DENSE = 1.2  # deviations, within which states are plentiful
 
 
@@ -39,7 +39,7 @@ class Design(Protocol):
         """At each date, over all tasks."""
 
     def knots(self, tile: LoopTile) -> Doubles:
-        """At each date that is kept. The tile is for a survey, if one is needed."""
+        """At each date that is kept. The tile is for a pilot, if one is needed."""
 
     def cover(
         self, tile: LoopTile, knots: Doubles, date: Counter, parts: int
@@ -76,7 +76,7 @@ def place_knots(
     # Fine cells near an end fit noise, which the lines beyond the knots then amplify from date to
     # date. So cells widen as the strike nears an end.
     middle, half = ranges.mean(axis=1, keepdims=True), np.diff(ranges) / 2 + 1e-12
-    distance = _SURVEYED * np.minimum(abs(strike - middle) / half, 1)
+    distance = _HALF_RANGE * np.minimum(abs(strike - middle) / half, 1)
     focus *= np.exp(distance**2 - _DENSE**2).clip(min=1)
     ends = np.arcsinh((ranges - strike) / focus)
     length = np.diff(ends).clip(min=1e-6)

@@ -20,7 +20,7 @@ _CELLS = 24
 _ONE_ASSET_CELLS = 128
 _STATES_PER_UNKNOWN = 16
 _TASKS = 4
-_OUTLIERS = 3  # of the survey, on each side
+_OUTLIERS = 3  # of the pilot, on each side
 
 
 @dataclass(frozen=True)

@@ -29,7 +29,7 @@ _KNOTS, _COEFFICIENTS, _TASKS = "knots", "coefficients", "tasks"
 _SHORT_STEPS = 64  # from here on a step is short enough for one rule
 _MOST_RULES = 8
 _MOST_TASKS = 2**14
-_SURVEY = 512
+_PILOT = 512
 _CELLS_PER_EDGE = 24
 
 
@@ -102,7 +102,7 @@ class ValueFit:
         return LoopTile(one_pass(fit_batches(self.seed, "survey", 0, 1, 1)[0]), width)
 
     def _place_knots(self) -> Arrays:
-        return {_KNOTS: self.design.knots(self._tile(_SURVEY))}
+        return {_KNOTS: self.design.knots(self._tile(_PILOT))}
 
     def _induct(self, knots: Doubles, batch: Batch) -> Arrays:
         stopping, design, tile = self.stopping, self.design, LoopTile(one_pass(batch), WIDTH)

@@ -10,9 +10,9 @@ import numpy as np
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.moments import PRICE, Component, TermMoments
-from mlmc_dist.core.nesting import InnerCounts, NestedHierarchy, sides, tally
+from mlmc_dist.core.nesting import InnerCounts, NestedHierarchy, reduce_parts, sides
 from mlmc_dist.core.problem import Greek, LevelSampler
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Hierarchy, Tail
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.risk.positions import RiskBook
@@ -39,7 +39,7 @@ class RiskSampler(ABC):
     def hierarchy(self) -> Hierarchy: ...
 
     @abstractmethod
-    def sample(self, batch: Batch) -> Tally: ...
+    def sample(self, batch: Batch) -> SufficientStats: ...
 
     @property
     def is_antithetic(self) -> bool:
@@ -116,12 +116,12 @@ class LossSampler(RiskSampler):
         hierarchy = book.sized(hierarchy)
         return replace(hierarchy, tail=Tail(hierarchy.tail.mean, share * hierarchy.tail.deviation))
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         (valuation,), antithetic = self.valuations, self.is_antithetic
         parts = valuation.sample(batch, self.counts, antithetic=antithetic)
         cost = valuation.cost(batch.series.term, parts.samples, antithetic=antithetic)
         costs = np.broadcast_to(cost, batch.samples)
-        return tally(parts, np.asarray, costs, keeps_values=self.keeps_values)
+        return reduce_parts(parts, np.asarray, costs, keeps_values=self.keeps_values)
 
 
 @dataclass(frozen=True)
@@ -155,7 +155,7 @@ class ExposureSampler(RiskSampler):
 
         return replace(whole, components=of_component)
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         found = np.zeros((2, len(self.weights), batch.samples))
         for k, valuation in enumerate(self.valuations):
             own = batch._replace(stream=f"{batch.stream}/{k}")

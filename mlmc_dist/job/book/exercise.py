@@ -35,7 +35,7 @@ _OFFSET = (
     "Each trade with early exercise met method.relative_rmse, and so did the rest. But they "
     "offset each other, so the total has not. Give method.rmse."
 )
-_FIGURES = ("price", "std_error", "bias")
+_KEYS = ("price", "std_error", "bias")
 
 
 class _Bounded(NamedTuple):
@@ -115,8 +115,8 @@ class _Report:
         rest = self.others.report(state) if self.others else _nothing()
         own = [one.study.report(state) for one in self.bounded]
         quantities = np.array([1.0, *(one.position.quantity for one in self.bounded)])
-        figures = np.array([[part[key].values for part in (rest, *own)] for key in _FIGURES])
-        values, noise, biases = np.where(quantities == 0, 0.0, quantities * figures)
+        estimates = np.array([[part[key].values for part in (rest, *own)] for key in _KEYS])
+        values, noise, biases = np.where(quantities == 0, 0.0, quantities * estimates)
         std_error, bias = math.hypot(*noise), float(abs(biases).sum())
         total = {"price": math.fsum(values), "std_error": std_error, "bias": bias}
         total |= {"rmse": math.hypot(std_error, bias), "standard_mc_cost": math.nan}
@@ -128,16 +128,16 @@ class _Report:
             **{key: rest[key]._replace(values=value) for key, value in total.items()},
             **outcome(VIEW, status, cost, warnings),
             **greek_variables(self._greeks(rest, own)),
-            **self._trades(rest, figures[:, 1:]),
+            **self._trades(rest, estimates[:, 1:]),
         }
 
-    def _trades(self, rest: Variables, figures: Any) -> Variables:
+    def _trades(self, rest: Variables, estimates: Any) -> Variables:
         netted, places = self.book.netted
-        units = np.empty((len(_FIGURES), len(netted)))
-        units[:, [one.place for one in self.bounded]] = figures
+        units = np.empty((len(_KEYS), len(netted)))
+        units[:, [one.place for one in self.bounded]] = estimates
         if self.others:
             held = [not one.contract.early_exercise for one in self.book.positions]
-            units[:, places[held]] = [rest[f"trade_{key}"].values for key in _FIGURES]
+            units[:, places[held]] = [rest[f"trade_{key}"].values for key in _KEYS]
         return trade_variables(self.book, list(units))
 
     def _greeks(self, rest: Variables, own: Sequence[Variables]) -> dict[str, Total]:

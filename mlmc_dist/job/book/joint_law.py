@@ -35,8 +35,8 @@ def with_joint_law_check(study: Study, problem: Problem) -> Study:
 
 
 def _precision(found: Variables) -> float:
-    """The largest ratio of a figure's size to its error. The mean loss is linear in the trades, so
-    their joint law does not move it."""
+    """The largest ratio of a quantity's size to its error. The mean loss is linear in the trades,
+    so their joint law does not move it."""
     if "cdf" in found:
         cdf = found["cdf"].values
         sizes, errors = np.sqrt(cdf * (1 - cdf)), found["cdf_rmse"].values

@@ -151,7 +151,7 @@ class OneFit:
         """One far inner point can make the kurtosis high, and the error hundreds of times what it
         is. If a few more samples would put that right, take them."""
         entry = self.ledger[Series(self.term)]
-        found = (moments_of(entry.tally, output).correction for output in self.run.outputs)
+        found = (moments_of(entry.stats, output).correction for output in self.run.outputs)
         needed = _EVENTS * max((x.kurtosis for x in found if has_high_kurtosis(x)), default=0)
         cost = (needed - entry.samples) * entry.sample_cost
         is_cheap = needed <= _MOST_PILOTS * self.run.pilot and cost <= self._left

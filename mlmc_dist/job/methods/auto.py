@@ -35,7 +35,7 @@ class Auto(Bounding):
         if problem.early_exercise:
             return MLMC(**keys)
         self.check_unbounded("steps")
-        if problem.model.is_dear:
+        if problem.model.is_expensive:
             return MLQMC(**keys) if problem.model.takes_noise else MLMC(**keys)
         if not problem.takes_noise:
             return MLMC(**keys, levels="best")

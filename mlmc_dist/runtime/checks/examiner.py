@@ -1,7 +1,7 @@
 """Every worker process examines the users' functions before it samples, and all must agree.
 
 The findings come back before its first samples, so that nothing is merged from a worker whose
-files or modules differ from the others'. Dear functions are examined just once, before the run.
+files or modules differ from the others'. Expensive functions are examined once, before the run.
 """
 
 import functools
@@ -31,7 +31,7 @@ _MOST_SAMPLERS = 16
 _PATHS = 160  # more than an SDE has components, so that the axis of paths can be told
 _DRAWS = 512
 _CHEAP = 32  # samples in a batch, from which a second term is worth examining
-_RECOUNTS = 8  # of a dear batch that has changed, since so few samples may repeat by chance
+_RECOUNTS = 8  # of an expensive batch that has changed, since so few samples may repeat by chance
 _STARTING = threading.Lock()
 
 
@@ -84,7 +84,7 @@ class Recount:
 
     subjects: Sequence[Subject]
     before: Sequence[Finding]
-    is_dear: bool
+    is_expensive: bool
 
     def __call__(self) -> list[Finding]:
         return [self._again(*pair) for pair in zip(self.subjects, self.before, strict=False)]
@@ -92,12 +92,12 @@ class Recount:
     def _again(self, subject: Subject, before: Finding) -> Finding:
         again = functools.partial(sample_batch, subject.sampler, subject.batch)
         try:
-            if same_samples(before.tally, tally := again()):
+            if same_samples(before.stats, stats := again()):
                 return before
-            tries = range(_RECOUNTS if self.is_dear else 1)
-            return Finding(tally, repeats=all(same_samples(tally, again()) for _ in tries))
+            tries = range(_RECOUNTS if self.is_expensive else 1)
+            return Finding(stats, repeats=all(same_samples(stats, again()) for _ in tries))
         except SamplingError:
-            if self.is_dear:  # one more failure says nothing against the samples that are in
+            if self.is_expensive:  # one more failure says nothing against the samples that are in
                 return before
             raise
 
@@ -109,19 +109,19 @@ class Examiner:
         self, lanes: Sequence[Lane], functions: Functions, state: RunState, model: Model
     ) -> None:
         self._subjects = _subjects(lanes, functions, model)
-        self._state, self._is_dear = state, model.is_dear
+        self._state, self._is_expensive = state, model.is_expensive
         self._reports: dict[str, _Report] = {}
         self._openings = set(filter(None, [noted(state, _OPENING)]))
         self._agenda: Agenda | None = None
-        check = examine_solver if model.takes_noise and model.is_dear else examine
+        check = examine_solver if model.takes_noise and model.is_expensive else examine
         self._whole = Examination(self._subjects, check)
         hurried = Examination(self._subjects, functools.partial(examine, hurried=True))
-        self.opening = [] if model.is_dear else [Opening(hurried, self.admit)]
+        self.opening = [] if model.is_expensive else [Opening(hurried, self.admit)]
         """To run first on every worker."""
 
     def preliminaries(self) -> list[Examination]:
         """To run before anything else. Their results are for `admit`."""
-        return [self._whole] if self._is_dear and not self._reports else []
+        return [self._whole] if self._is_expensive and not self._reports else []
 
     def attend(self, agenda: Agenda) -> None:
         """What the opening leaves out of a slow function's checks joins this agenda as one task."""
@@ -132,7 +132,7 @@ class Examiner:
         """To run after the last sample. Their results are for `conclude`."""
         if is_noted(self._state, UNREPEATABLE) or not self._reports:
             return []
-        return [Recount(self._subjects, self._first().findings, self._is_dear)]
+        return [Recount(self._subjects, self._first().findings, self._is_expensive)]
 
     def conclude(self, findings: list[Finding]) -> None:
         if self._differs(findings):
@@ -175,7 +175,7 @@ class Examiner:
         if is_noted(self._state, UNREPEATABLE) or not self._reports:
             return False
         pairs = zip(self._first().findings, findings, strict=False)
-        return not all(same_samples(a.tally, b.tally) for a, b in pairs)
+        return not all(same_samples(a.stats, b.stats) for a, b in pairs)
 
     def _first(self) -> _Report:
         return next(iter(self._reports.values()))
@@ -184,7 +184,7 @@ class Examiner:
 def _subjects(lanes: Sequence[Lane], functions: Functions, model: Model) -> list[Subject]:
     """The two cheapest terms of each sampler that brings a function which no earlier one has.
 
-    Of a dear one, just the cheapest term, on the inputs that the run starts with.
+    Of an expensive one, just the cheapest term, on the inputs that the run starts with.
     """
     by_path = model.takes_contract
     subjects, seen, samplers = [], set[int](), 0
@@ -206,10 +206,14 @@ def _subjects(lanes: Sequence[Lane], functions: Functions, model: Model) -> list
         plan = lane.estimator.plan({})
         for k, series in enumerate(sorted(plan, key=lambda one: sampler.cost(one.term))[:2]):
             size = sampler.batch_size(series.term)
-            if k == 0 or (size >= _CHEAP and not model.is_dear):
+            if k == 0 or (size >= _CHEAP and not model.is_expensive):
                 samples = min(size, plan[series], _PATHS if by_path else _DRAWS)
                 batch = Batch(
-                    lane.seed, lane.stream if model.is_dear else "examination", series, 0, samples
+                    lane.seed,
+                    lane.stream if model.is_expensive else "examination",
+                    series,
+                    0,
+                    samples,
                 )
                 subjects.append(Subject(sampler, batch, own, by_path))
     return subjects

@@ -21,7 +21,7 @@ from mlmc_dist.core.errors import SamplingError
 from mlmc_dist.core.functions import Outside, name_of
 from mlmc_dist.core.functions.digest import Reach
 from mlmc_dist.core.pickling import dumps
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.runtime.checks.watched import Functions, Record, watching
@@ -61,7 +61,7 @@ class Subject(NamedTuple):
 
 
 class Finding(NamedTuple):
-    tally: Tally
+    stats: SufficientStats
     repeats: bool
     """The same batch gives the same samples."""
     opening: bytes = b""
@@ -80,39 +80,39 @@ def examine(subject: Subject, threaded: bool, hurried: bool = False) -> Finding:
     held = [(one, _state(one)) for reach in reaches for one in reach.generators]
     pythons = any("random" in reach.modules and "seed" in reach.names() for reach in reaches)
     as_sent, shared = dumps(subject), _shared_states(pythons)
-    (tally, first), start = _observe(subject), time.monotonic()
+    (stats, first), start = _observe(subject), time.monotonic()
     again, second = _observe(subject)
     is_partial = hurried and not subject.by_path and time.monotonic() - start > _SLOW_SECONDS
     differing = count_differences(first.values, second.values)
-    if not differing and same_samples(tally, again):
+    if not differing and same_samples(stats, again):
         if not is_partial:
             _check_repeatable(subject, first, seeds)
         repeats = not threaded or shared == _shared_states(pythons)
-        return Finding(tally, repeats, is_partial=is_partial)
+        return Finding(stats, repeats, is_partial=is_partial)
     _check_held(subject, [one for one, state in held if _state(one) != state])
     if differing < _BEYOND_CHANCE:
-        return Finding(tally, repeats=False)
+        return Finding(stats, repeats=False)
     if not count_differences(first.values, _observe(pickle.loads(as_sent))[1].values):
         raise subject.repetition("keeps a state of which every task gets the same copy")
     opening = hashlib.sha256(b"".join(values.tobytes() for values in first.values)).digest()
-    return Finding(tally, repeats=False, opening=opening)
+    return Finding(stats, repeats=False, opening=opening)
 
 
 def examine_solver(subject: Subject, threaded: bool) -> Finding:
     """The same from two evaluations. Threads do not matter, since they share no function."""
-    tally = sample_batch(subject.sampler, subject.batch)
-    if not (repeats := same_samples(tally, sample_batch(subject.sampler, subject.batch))):
+    stats = sample_batch(subject.sampler, subject.batch)
+    if not (repeats := same_samples(stats, sample_batch(subject.sampler, subject.batch))):
         own = (one for one in subject.functions if not isinstance(one, Outside))
         _check_held(subject, [one for function in own for one in Reach(function).generators])
-    return Finding(tally, repeats)
+    return Finding(stats, repeats)
 
 
-def _observe(subject: Subject) -> tuple[Tally, Record]:
+def _observe(subject: Subject) -> tuple[SufficientStats, Record]:
     sampler, batch, functions, by_path = subject
     if not by_path:
         watched, record = watching(sampler, functions, functions, by_path)
         return sample_batch(watched, batch), record
-    tally = sample_batch(sampler, batch)
+    stats = sample_batch(sampler, batch)
     # A watched SDE runs on arrays. If it was written for single numbers, the rest is watched alone.
     for chosen in [functions, *([one] for one in functions[::-1] if len(functions) > 1)]:
         watched, record = watching(sampler, functions, chosen, by_path)
@@ -121,8 +121,8 @@ def _observe(subject: Subject) -> tuple[Tally, Record]:
         except SamplingError:
             continue
         if record.calls:
-            return tally, record
-    return tally, Record()
+            return stats, record
+    return stats, Record()
 
 
 def _check_repeatable(subject: Subject, first: Record, seeds: bool) -> None:

@@ -14,7 +14,7 @@ from mlmc_dist.core.agreement import errors_apart, same_samples
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import Entry, RunState
 from mlmc_dist.core.moments import COST, moments_of, quantities_of, vectors_of
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term
 from mlmc_dist.runtime.tasks import SampleStretch
@@ -30,11 +30,11 @@ def witnesses_of(lane: str) -> str:
     return f"{lane} (replay)"
 
 
-def keep_witness(state: RunState, lane: str, series: Series, tally: Tally) -> None:
+def keep_witness(state: RunState, lane: str, series: Series, stats: SufficientStats) -> None:
     """Keep the first batch of a series, unless its term has a witness."""
     kept = state.ledger(witnesses_of(lane))
     if all(one.term != series.term for one in kept):
-        entry = Entry(0, 0.0, tally)
+        entry = Entry(0, 0.0, stats)
         state.ledgers[witnesses_of(lane)] = {
             **kept,
             series: entry._replace(requested=entry.samples),
@@ -42,8 +42,8 @@ def keep_witness(state: RunState, lane: str, series: Series, tally: Tally) -> No
 
 
 class Outcome(NamedTuple):
-    first_batch: Tally
-    whole: Tally
+    first_batch: SufficientStats
+    whole: SufficientStats
     differs: bool
     """From what was expected, if anything was."""
     repeats: bool
@@ -55,7 +55,7 @@ class Trial:
 
     lane: str
     work: SampleStretch
-    expected: Tally | None
+    expected: SufficientStats | None
 
     def __call__(self) -> Outcome:
         first, whole = self._sample()
@@ -63,9 +63,9 @@ class Trial:
             return Outcome(first, whole, differs=False, repeats=True)
         return Outcome(first, whole, differs=True, repeats=same_samples(whole, self._sample()[1]))
 
-    def _sample(self) -> tuple[Tally, Tally]:
-        tallies = self.work()
-        return tallies[0], functools.reduce(Entry.plus, tallies, Entry(0, 0.0, {})).tally
+    def _sample(self) -> tuple[SufficientStats, SufficientStats]:
+        batches = self.work()
+        return batches[0], functools.reduce(Entry.plus, batches, Entry(0, 0.0, {})).stats
 
 
 class Replay:
@@ -98,16 +98,16 @@ class Replay:
         pairs = list(zip(self.trials, outcomes, strict=True))
         for trial, outcome in pairs:
             series = trial.work.stretch.series
-            stored = self._state.ledger(trial.lane)[series].tally
+            stored = self._state.ledger(trial.lane)[series].stats
             if stored.keys() != outcome.whole.keys() or _sizes(stored) != _sizes(outcome.whole):
                 return f"on {series.term}, the outputs are not those that were stored"
             if repeatable and outcome.differs and trial.expected:
                 return f"on {series.term}, {_first_difference(trial.expected, outcome.whole)}"
             if trial.expected and not outcome.differs:
                 continue
-            figures = [name for name in quantities_of(stored) if name != COST]
-            chance = _FALSE_REFUSAL / (2 * len(pairs) * max(1, len(figures)))
-            for name in figures:
+            quantities = [name for name in quantities_of(stored) if name != COST]
+            chance = _FALSE_REFUSAL / (2 * len(pairs) * max(1, len(quantities)))
+            for name in quantities:
                 then, now = moments_of(stored, name), moments_of(outcome.whole, name)
                 for a, b in zip(then.sides[:2], now.sides[:2], strict=True):
                     if gap := errors_apart(a, b, chance, abs(then.fine.mean)):
@@ -127,14 +127,16 @@ class Replay:
     def _candidates(self, lane: Lane, sampler: Sampler) -> Iterator[tuple[Term, Trial]]:
         """The most telling come first."""
 
-        def trial(series: Series, samples: int, expected: Tally | None) -> tuple[Term, Trial]:
+        def trial(
+            series: Series, samples: int, expected: SufficientStats | None
+        ) -> tuple[Term, Trial]:
             stretch = Batch(lane.seed, lane.stream, series, 0, samples)
             work = SampleStretch(sampler, stretch, sampler.batch_size(series.term))
             return series.term, Trial(lane.name, work, expected)
 
         witnesses = self._state.ledger(witnesses_of(lane.name)) if self._exact else {}
         for series, witness in witnesses.items():
-            yield trial(series, witness.samples, witness.tally)
+            yield trial(series, witness.samples, witness.stats)
         ledger = self._state.ledger(lane.name)
         rest = [(s, x) for s, x in ledger.items() if x.samples and s.term not in _terms(witnesses)]
         if not rest:
@@ -145,7 +147,7 @@ class Replay:
             most = max(_MOST_BATCHES * size, _MOST_BATCHES**2)
             if self._exact and entry.requested == pilot and entry.samples <= most:
                 # One round sampled it all, so its batches are known, though 0.1.0 kept none.
-                yield trial(series, entry.samples, entry.tally)
+                yield trial(series, entry.samples, entry.stats)
             else:
                 share = 2 ** (entry.samples // _SHARE).bit_length() // 2
                 yield trial(series, min(entry.samples, most, max(pilot, share)), None)
@@ -166,17 +168,17 @@ def _sampler(lane: Lane, state: RunState) -> Sampler | None:
     return lane.sampler
 
 
-def _sizes(tally: Tally) -> dict[str, int]:
-    return {name: vector.size for name, vector in vectors_of(tally).items()}
+def _sizes(stats: SufficientStats) -> dict[str, int]:
+    return {name: vector.size for name, vector in vectors_of(stats).items()}
 
 
-def _first_difference(stored: Tally, replayed: Tally) -> str:
+def _first_difference(stored: SufficientStats, replayed: SufficientStats) -> str:
     output = next(x for x in stored if not same_samples({x: stored[x]}, {x: replayed[x]}))
     name = max(
         quantities_of({output: stored[output]}),
         key=lambda x: abs(moments_of(stored, x).fine.mean - moments_of(replayed, x).fine.mean),
     )
-    then, now = (moments_of(tally, name).sides for tally in (stored, replayed))
+    then, now = (moments_of(stats, name).sides for stats in (stored, replayed))
     a, b = max(zip(then, now, strict=True), key=lambda pair: abs(pair[0].mean - pair[1].mean))
     return (
         f"the same {a.samples:,} samples of {name} now have the mean {b.mean:.9g}, not {a.mean:.9g}"

@@ -75,12 +75,12 @@ class Placement:
         return slurm.job_count(queue, self._cores), slurm.example_script(queue, self._settings)
 
     def start(
-        self, *, interpreted: bool = False, dear: bool = False
+        self, *, interpreted: bool = False, expensive: bool = False
     ) -> contextlib.AbstractContextManager[Cluster]:
-        """`interpreted` says that tasks call users' functions; `dear`, that one may take hours."""
+        """`interpreted` tasks call users' functions, and `expensive` ones may take hours."""
         if self._client is not None:
             return contextlib.nullcontext(Attached(self._client, may_grow=True))
-        holds_gil = interpreted and dear
+        holds_gil = interpreted and expensive
         settings = dask.config.merge(_NO_HEARTBEAT if holds_gil else {}, self._settings)
         match self._target:
             case str() as address:
@@ -91,7 +91,9 @@ class Placement:
                 return nodes.start(self._cores, interpreted, settings)
             case machine:
                 cores = self._cores or machine.cores or cpu_count()
-                usual = 1 if dear and not interpreted else local.process_count(cores, interpreted)
+                usual = (
+                    1 if expensive and not interpreted else local.process_count(cores, interpreted)
+                )
                 if self._source is None and not holds_gil:
                     return contextlib.closing(Deferred(cores, usual))
                 own = None if holds_gil else "driver"

@@ -79,8 +79,8 @@ def cva(*times, **keys):
 
 
 def exposure(levels, term, samples):
-    tally = levels.sample(Batch(1, "test", Series(term), 0, samples))
-    return moments_of(tally, Component(EXPOSURE, 0))
+    stats = levels.sample(Batch(1, "test", Series(term), 0, samples))
+    return moments_of(stats, Component(EXPOSURE, 0))
 
 
 def paired(test):

@@ -12,13 +12,13 @@ from mlmc_dist.core.arrays import Doubles, Singles
 from mlmc_dist.core.compiled import kernel
 from mlmc_dist.core.elementary import exp, positive_part
 from mlmc_dist.core.moments import PRICE
-from mlmc_dist.core.reductions import Tally
+from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Term
 from mlmc_dist.finance.exercise.loops import Counter, LoopTile
 from mlmc_dist.finance.exercise.stopping import HALVING, Stopping
 from mlmc_dist.noise.arithmetic import weighted_sum
-from mlmc_dist.noise.tally import measure
+from mlmc_dist.noise.outputs import measure
 
 Grid = NDArray[np.int64]
 """A level's dates as indices into the finest level's, after a 0 for the start."""
@@ -117,7 +117,7 @@ class DateLevelSampler:
     def batch_size(self, term: Term) -> int:
         return PAIRS * max(1, int(_BATCH_STEPS / (PAIRS * self.cost(term))))
 
-    def sample(self, batch: Batch) -> Tally:
+    def sample(self, batch: Batch) -> SufficientStats:
         date_levels, tile = self.date_levels, LoopTile(batch, min(PAIRS, batch.samples))
         levels = [level for level in batch.series.term if level is not None]
         grid, strides = (
