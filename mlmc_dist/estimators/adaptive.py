@@ -48,8 +48,7 @@ class Adaptive:
     )
 
     def plan(self, ledger: Ledger) -> Plan:
-        room = max(0.0, (self.max_cost or math.inf) - spent(ledger))
-        cap = BudgetCap(room, self.rule.hierarchy.cost, self.steps.granule)
+        cap = self.cap(ledger)
         if not (quantities := self.read(ledger)).steering:
             return self._pilot(ledger, cap)
         if quantities.is_hopeless:
@@ -78,6 +77,10 @@ class Adaptive:
             )
         ]
         return found
+
+    def cap(self, ledger: Ledger) -> BudgetCap:
+        room = max(0.0, (self.max_cost or math.inf) - spent(ledger))
+        return BudgetCap(room, self.rule.hierarchy.cost, self.steps.granule)
 
     def least_cost(self) -> float:
         """Of the smallest run that gives a variance."""

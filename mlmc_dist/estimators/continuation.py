@@ -37,14 +37,11 @@ _MOST_BIAS = 0.8  # of the rmse, with its doubt
 _PROBE = 0.6  # of a level's cost, to spend on telling whether it is needed
 _CLEAR = 8  # standard errors, at which a mean is known well enough to tell that it has not fallen
 _LEAST_STEPS = 2**12  # that one sample of the coarsest level is taken to be worth
-
-DETOUR = 0.05
-"""Of the cost so far, what a run may waste to save a round on its costliest levels."""
-
+_DETOUR = 0.05  # of the cost so far, which may be wasted to save a round on the costliest levels
 _EARLY, _WITH_FINEST = 0.15, 0.4  # of the foreseen samples, before the finest level and beside it
 _SPARE = 0.96  # of the variance target, which saves most last rounds
 _KNOWN = 0.15  # a cost that is this uncertain is gone for in one round
-_GUESSED, _STEP = 1.3, 3  # where allowances raise the cost so much, their levels grow by this
+_GUESSED, _STEP = 1.3, 3  # where zero-count bounds raise the cost so much, levels grow by this
 
 
 class Forecast(NamedTuple):
@@ -53,7 +50,6 @@ class Forecast(NamedTuple):
     variances: list[float]
     costs: list[float]
     bounds: list[float]
-    """U, where √U / N is the zero-count bound."""
 
     def cost(self, counts: Sequence[float]) -> float:
         return math.fsum(n * c for n, c in zip(counts, self.costs, strict=True))
@@ -61,26 +57,10 @@ class Forecast(NamedTuple):
     def counts(self, target: float, have: Sequence[int], spared: Sequence[int] = ()) -> list[float]:
         return on_top(self.variances, self.costs, target, self.bounds, have, spared)
 
-    def as_seen(self) -> "Forecast":
-        return self._replace(bounds=[0.0] * len(self.bounds))
-
 
 class ExpensiveSamples(Multilevel):
     patience: ClassVar[int] = 2**15
     cost_name: ClassVar[str] = ""
-
-    @property
-    def is_unconfirmed(self) -> bool:
-        """Levels that are listed need not converge, so nothing foretells the finest of them.
-        Nor do corrections that have yet to fall."""
-        if self._is_listed:
-            return self.can_refine
-        return self._is_flat or self._is_growing or self._is_open
-
-    @property
-    def has_diverged(self) -> bool:
-        is_last = self._is_stalled or (self._is_growing and not self.can_refine)
-        return is_last and not next_round(self)
 
     def explore(self) -> Counts | None:
         if self.lacks_variance:
@@ -110,12 +90,9 @@ class ExpensiveSamples(Multilevel):
         return bool(self.coming())
 
     def add_levels(self) -> Counts:
-        new = zip(
-            self.pilots(self._next_terms()).items(),
-            self._share_of_foreseen[len(self.levels) :],
-            strict=False,
-        )
-        return {term: max(first, min(int(n), 2 * _MOST_FIRST)) for (term, first), n in new}
+        first = self.pilots(self._next_terms())
+        shares = zip(first, self._share_of_foreseen[len(self.levels) :], strict=False)
+        return {term: max(first[term], min(int(n), 2 * _MOST_FIRST)) for term, n in shares}
 
     def pilots(self, terms: Sequence[Term]) -> Counts:
         """Fewer as the root of the cost, as they will be in the end."""
@@ -124,12 +101,20 @@ class ExpensiveSamples(Multilevel):
         counts = {term: math.ceil(_MOST_FIRST * math.sqrt(base / cost(term))) for term in terms}
         return {term: max(self.pilot, min(_MOST_FIRST, n)) for term, n in counts.items()}
 
-    def coming(self) -> range:
-        return range(self.finest + 1, self._foreseen_level + 1)
+    # Whether the corrections are seen to fall.
 
-    def need(self) -> float:
-        variances, costs, _ = self._forecast(self.terms_to(self._foreseen_level))
-        return difficulty(variances, costs) ** 2 / self.variance_budget
+    @property
+    def is_unconfirmed(self) -> bool:
+        """Levels that are listed need not converge, so nothing foretells the finest of them.
+        Nor do corrections that have yet to fall."""
+        if self._is_listed:
+            return self.can_refine
+        return self._is_flat or self._is_growing or self._is_open
+
+    @property
+    def has_diverged(self) -> bool:
+        is_last = self._is_stalled or (self._is_growing and not self.can_refine)
+        return is_last and not next_round(self)
 
     @property
     def _is_listed(self) -> bool:
@@ -160,6 +145,8 @@ class ExpensiveSamples(Multilevel):
         is_limited = self.max_cost or self.max_level < self.rule.hierarchy.last_level
         return not is_limited and self._trend.is_stalled
 
+    # Whether a finer level pays.
+
     @cached_property
     def _foreseen_level(self) -> int:
         """A level is added where the bias makes that the cheaper way, or leaves no other."""
@@ -169,17 +156,16 @@ class ExpensiveSamples(Multilevel):
             return min(self.rule.hierarchy.exact_level or 0, self.max_level)
         if len(corrections(self.levels)) < self.rule.first_corrections():
             return self.finest + 1
-        if (excess := self.bias.sure / self._break_even) > 1:
-            alpha = max(1.0, self.rule.order(self.levels))
-            more = math.ceil(math.log(excess, self.rule.hierarchy.refinement) / alpha)
-            return min(self.finest + min(more, _MOST_FORESEEN), self.max_level)
+        if self.bias.sure > self._break_even:
+            level = self.level_for(self._break_even, max(1.0, self.rule.order(self.levels)))
+            return min(level, self.finest + _MOST_FORESEEN)
         if self._is_flat or self._is_growing:
             return self.finest + 1
         if not self._is_doubtful:
             return self.finest
         now, then = self._costs_of_refining
         is_time = self._variance <= _UNDECIDED * self.reachable**2 and not self._probe()
-        return self.finest + (is_time or then < (1 + 2 * DETOUR) * now)
+        return self.finest + (is_time or then < (1 + 2 * _DETOUR) * now)
 
     @cached_property
     def _is_doubtful(self) -> bool:
@@ -192,7 +178,7 @@ class ExpensiveSamples(Multilevel):
     def _probe(self) -> Counts:
         """Twice the samples of the last corrections, while that is far cheaper than a level."""
         last, (now, then) = corrections(self.levels)[-2:], self._costs_of_refining
-        if sum(level.samples * level.sample_cost for level in last) > _PROBE * (then - now):
+        if sum(level.spent for level in last) > _PROBE * (then - now):
             return {}
         return {level.term: 2 * level.samples for level in last}
 
@@ -235,6 +221,15 @@ class ExpensiveSamples(Multilevel):
         cost, terms = self.rule.hierarchy.cost, self.terms_to(self._foreseen_level)
         return [*takewhile(lambda x: cost(x) <= 2 * cost(terms[0]), terms)]
 
+    # The forecast.
+
+    def coming(self) -> range:
+        return range(self.finest + 1, self._foreseen_level + 1)
+
+    def need(self) -> float:
+        variances, costs, _ = self._forecast(self.terms_to(self._foreseen_level))
+        return difficulty(variances, costs) ** 2 / self.variance_budget
+
     def _forecast(self, further: Sequence[Term]) -> Forecast:
         """A further variance falls as the last did. Before that is seen it is hoped to be 0."""
         terms = self.rule.weighted(self.levels)
@@ -244,8 +239,18 @@ class ExpensiveSamples(Multilevel):
         variances += [variances[-1] * fall ** (k + 1) for k in range(len(further))]
         cost, finest = self.rule.hierarchy.cost, self.levels[-1].term
         costs += [costs[len(terms) - 1] * cost(term) / cost(finest) for term in further]
-        bounds = [x.allowance * x.samples for x in terms] + [0.0] * len(further)
+        bounds = [x.bound for x in terms] + [0.0] * len(further)
         return Forecast(variances, costs, bounds)
+
+    def least_cost(self, levels: Sequence[int]) -> float:
+        hierarchy, (*first, last) = self.rule.hierarchy, levels
+        finest = max(last, min(hierarchy.exact_level or 0, self.max_level))
+        terms = telescope([*first, *range(last, finest + 1)])
+        return 4 * FEWEST * sum(map(hierarchy.cost, terms))
+
+    @property
+    def cost_unit(self) -> float:
+        return self.rule.hierarchy.cost(Term(0)) / _LEAST_STEPS
 
     # The rounds.
 
@@ -261,13 +266,14 @@ class ExpensiveSamples(Multilevel):
         """When no level is to come."""
         forecast, have = self._forecast([]), [level.samples for level in self.levels]
         cost, target = forecast.cost, _SPARE * self.variance_budget
-        counts, seen = forecast.counts(target, have), forecast.as_seen().counts(target, have)
+        counts = forecast.counts(target, have)
+        seen = forecast._replace(bounds=[0.0] * len(have)).counts(target, have)
         if cost(counts) > _GUESSED * cost(seen) and (part := self._test_guesses(seen, counts)):
             return part
         share = max(1 - 1.5 * self._doubt(counts), 1.6 * cost(have) / cost(counts))
         if share < 1 - 1.5 * _KNOWN and (part := self._part([share * n for n in counts])):
             return part
-        limit = cost(counts) + DETOUR * cost(have)
+        limit = cost(counts) + _DETOUR * cost(have)
         costliest = sorted(range(len(have)), key=lambda k: -forecast.costs[k])
         for spared in range(1, len(have)):
             if not cost(other := forecast.counts(target, have, costliest[:spared])) <= limit:
@@ -276,7 +282,7 @@ class ExpensiveSamples(Multilevel):
         return self._grown(self._affordable(counts), is_last=True)
 
     def _test_guesses(self, seen: Sequence[float], counts: Sequence[float]) -> Counts:
-        """Where allowances would decide the cost, a few more samples may show them too large."""
+        """Where zero-count bounds would decide the cost, a few more samples may lower them."""
         steps = [
             min(n, _STEP * level.samples) if level.allowance > level.observed else 0.0
             for level, n in zip(self.levels, counts, strict=True)
@@ -301,9 +307,8 @@ class ExpensiveSamples(Multilevel):
     def _affordable(self, counts: list[float], share: float = 1.0) -> list[float]:
         """Within that share of `max_cost`, in the same proportions."""
         terms = [*(x.term for x in self.levels), *self.terms_to(self._foreseen_level)]
-        return within(
-            counts, map(self.rule.hierarchy.cost, terms), (self.max_cost or math.inf) * share
-        )
+        limit = (self.max_cost or math.inf) * share
+        return within(counts, map(self.rule.hierarchy.cost, terms), limit)
 
     def _grown(self, counts: Sequence[float], *, is_last: bool) -> Counts:
         """Those of the counts that are more than the levels have, within the limits on growth."""
@@ -314,16 +319,6 @@ class ExpensiveSamples(Multilevel):
             if (samples := _in_points(level, min(n, most), is_last=is_last)) > level.samples:
                 wanted[level.term] = samples
         return wanted
-
-    def least_cost(self, levels: Sequence[int]) -> float:
-        hierarchy, (*first, last) = self.rule.hierarchy, levels
-        finest = max(last, min(hierarchy.exact_level or 0, self.max_level))
-        terms = telescope([*first, *range(last, finest + 1)])
-        return 4 * FEWEST * sum(map(hierarchy.cost, terms))
-
-    @property
-    def cost_unit(self) -> float:
-        return self.rule.hierarchy.cost(Term(0)) / _LEAST_STEPS
 
 
 def _in_points(level: Level, samples: float, *, is_last: bool) -> int:

@@ -205,10 +205,13 @@ class ErrorBudget:
 
     def coming(self) -> range:
         """The levels that the bias will surely call for."""
-        hierarchy, excess = self.rule.hierarchy, max(1.0, self.bias.sure / self.bias_budget)
-        alpha = max(hierarchy.weak_order or 2, self.rule.rates(self.levels).alpha)
-        more = math.ceil(math.log(excess, hierarchy.refinement) / alpha)
-        return range(self.finest + 1, min(self.finest + more, self.max_level) + 1)
+        alpha = max(self.rule.hierarchy.weak_order or 2, self.rule.rates(self.levels).alpha)
+        return range(self.finest + 1, self.level_for(self.bias_budget, alpha) + 1)
+
+    def level_for(self, bias: float, alpha: float) -> int:
+        """The first that may have so small a bias, if it falls like h^α."""
+        falls = math.log(max(1.0, self.bias.sure / bias), self.rule.hierarchy.refinement)
+        return min(self.finest + math.ceil(falls / alpha), self.max_level)
 
     def need(self) -> float:
         """A hopeful estimate of the cost of its levels, with those that are surely to come."""
@@ -229,7 +232,7 @@ class ErrorBudget:
         """A level needs samples until its zero-count bound would not matter."""
         if level.samples < _MANY_SAMPLES:
             return 0.0
-        return math.sqrt(level.allowance * level.samples) / self.rmse * level.sample_cost
+        return math.sqrt(level.bound) / self.rmse * level.sample_cost
 
     def _tail_need(self) -> float:
         """Where σ²T is large, most of a price lies in paths that very many samples still miss."""

@@ -114,7 +114,7 @@ def later_start(
     cost more than they save. The `sums` share their samples, and each has a target.
     """
     levels, exact = sums[0][0], hierarchy.exact_level
-    spent, finest = [x.samples * x.sample_cost for x in levels], levels[-1].term.fine
+    spent, finest = [x.spent for x in levels], levels[-1].term.fine
 
     def last(start: int, foreseen: int = 0) -> int:
         level = max(finest, levels[start].term.fine + 2, foreseen)  # two corrections show the bias

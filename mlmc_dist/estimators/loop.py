@@ -63,7 +63,7 @@ class Multilevel(ErrorBudget):
         if self.lacks_variance:
             if self.awaits_check:  # the finer grid may show what these miss
                 return {}
-            blind = (x for x in self.levels if x.samples * x.sample_cost < _BLIND_COST)
+            blind = (x for x in self.levels if x.spent < _BLIND_COST)
             return {level.term: WARY_GROWTH * level.samples for level in blind}
         if self.can_refine and self.has_failed_check:
             return self.pilots(self.terms_to(min(self.rule.check_level, self.max_level)))
@@ -72,7 +72,7 @@ class Multilevel(ErrorBudget):
     def allocate(self) -> Counts:
         levels, terms = self.levels, self.rule.weighted(self.levels)
         V, C = self.rule.planning_variances(terms), self.rule.costs(levels)
-        U, N = [x.allowance * x.samples for x in terms], [x.samples for x in terms]
+        U, N = [x.bound for x in terms], [x.samples for x in terms]
         if sum((v + u / n) / n for v, u, n in zip(V, U, N, strict=True)) < self.variance_budget:
             return {}
         best = for_variance(V, C, 0.99 * self.variance_budget, U)  # to spare most last rounds

@@ -72,7 +72,7 @@ class Quantities:
         if not (budgets := self.steering):
             return math.nan
         cost = spent(self.ledger)
-        elsewhere = cost - sum(x.samples * x.sample_cost for x in budgets[PRICE].levels)
+        elsewhere = cost - sum(x.spent for x in budgets[PRICE].levels)
         return max(elsewhere + max(budget.need() for budget in budgets.values()), cost)
 
     @property

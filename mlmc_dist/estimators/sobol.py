@@ -33,7 +33,7 @@ class SobolPoints(Multilevel):
     def add_levels(self) -> Counts:
         """Each new level starts with half the cost of the one before."""
         finest, cost = self.levels[-1], self.rule.hierarchy.cost
-        wanted, share = {}, finest.samples * finest.sample_cost
+        wanted, share = {}, finest.spent
         for fine in self.coming() or [self.finest + 1]:
             term, share = Term(fine, fine - 1), share / 2
             doublings = max(0, math.floor(math.log2(share / cost(term) / self.pilot)))
@@ -77,7 +77,7 @@ class SobolPoints(Multilevel):
         gain = math.log(random / level.observed, level.samples / REPLICATES)
         order = 1 + max(gain, 0)
         growth: float = (level.observed / level.samples / self.rmse**2) ** (1 / order)
-        return max(least, (growth - 1) * level.samples * level.sample_cost)
+        return max(least, (growth - 1) * level.spent)
 
     def _cost_to_reach(self, V: Sequence[float], C: Sequence[float], N: Sequence[int]) -> float:
         """If each level's error falls like 1/N from here on."""

@@ -73,6 +73,15 @@ class Level(NamedTuple):
         return self.moments.correction.samples
 
     @property
+    def spent(self) -> float:
+        return self.samples * self.sample_cost
+
+    @property
+    def bound(self) -> float:
+        """U, where the zero-count bound on the standard error of N samples is √U / N."""
+        return self.allowance * self.samples
+
+    @property
     def variance(self) -> float:
         return self.observed + self.allowance
 

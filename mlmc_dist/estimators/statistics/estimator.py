@@ -78,8 +78,7 @@ class _Round:
             means = before
         elif self._guard:
             means.append(self._guard)
-        cap = BudgetCap(self._room, self.whole.mean.rule.hierarchy.cost, 2)
-        wanted = cap.round(most_of(one.plan() for one in means), self._counted)
+        wanted = self._cap.round(most_of(one.plan() for one in means), self._counted)
         if before and not asks_for_more(wanted, self._counted):
             return self._afresh()
         return self._placed(wanted, self._bins) if self._bins else self._while_kept(wanted)
@@ -122,9 +121,9 @@ class _Round:
     def _has_begun(self) -> bool:
         return min((entry.samples for _, entry in tagged(self._counted, "")), default=0) > 1
 
-    @property
-    def _room(self) -> float:
-        return max(0.0, (self.whole.mean.max_cost or math.inf) - spent(self.ledger))
+    @cached_property
+    def _cap(self) -> BudgetCap:
+        return self.whole.mean.cap(self.ledger)
 
     @cached_property
     def _distribution(self) -> Distribution:
@@ -133,7 +132,7 @@ class _Round:
         order = rule.order(levels) if corrections(levels) else 1.0
         moves = np.full(len(levels), np.inf)
         if rule.hierarchy.is_expensive:  # many cheap samples show an indicator's own events
-            sizes = (math.sqrt(x.allowance * x.samples) + abs(x.mean) for x in levels[1:])
+            sizes = (math.sqrt(x.bound) + abs(x.mean) for x in levels[1:])
             moves[1:] = [size if size >= 0 else math.inf for size in sizes]
         return self.whole.stages.distribution(self.ledger, order, moves)
 
@@ -158,14 +157,15 @@ class _Round:
 
     @cached_property
     def _mean(self) -> Mean:
-        return self._limited(self.whole.mean, self._counted)
+        return Mean(self._limited(self.whole.mean, self._counted), self._counted)
 
     @cached_property
     def _guard(self) -> Mean | None:
         levels, hierarchy = self._mean.levels, self.whole.mean.rule.hierarchy
         if hierarchy.is_exact(levels[-1].term.fine) or not levels[0].observed > 0:
             return None
-        return self._limited(guard(self.whole.mean, levels[0], self._influences), self._counted)
+        estimator = guard(self.whole.mean, levels[0], self._influences)
+        return Mean(self._limited(estimator, self._counted), self._counted)
 
     @cached_property
     def _stall(self) -> Estimate | None:
@@ -184,13 +184,8 @@ class _Round:
             ledger[Series(term)] = entry._replace(stats={PRICE: moments, **costs})
         rule = self._rule(influence.hierarchy, ledger, influence.is_local)
         target = Target(min(max(influence.rmse, 1e-100), 1e100))
-        one = self._limited(replace(self.whole.mean, rule=rule, target=target), ledger)
-        return replace(
-            one,
-            least=influence.least,
-            is_undecided=influence.is_undecided,
-            unsampled=influence.unsampled,
-        )
+        estimator = self._limited(replace(self.whole.mean, rule=rule, target=target), ledger)
+        return Mean(estimator, ledger, influence.least, influence.is_undecided, influence.unsampled)
 
     def _rule(self, hierarchy: Hierarchy, ledger: Ledger, is_local: bool) -> Rule:
         """A tail's corrections are often lost in their noise, and show no order. The bias then
@@ -208,17 +203,17 @@ class _Round:
             return replace(rule, given=Rates(max(rule.order(steps), least)))
         return rule
 
-    def _limited(self, estimator: Adaptive, ledger: Ledger) -> Mean:
+    def _limited(self, estimator: Adaptive, ledger: Ledger) -> Adaptive:
         """What was spent outside its ledger is not its to spend."""
-        limit = estimator.max_cost and self._room + spent(ledger)
-        return Mean(replace(estimator, max_cost=limit), ledger)
+        limit = estimator.max_cost and self._cap.room + spent(ledger)
+        return replace(estimator, max_cost=limit)
 
     def _later_start(self, means: Sequence[Mean]) -> Plan:
         if not self.whole.may_start_later or any(one.is_early for one in means):
             return {}
         mean, sums = self.whole.mean, [(one.levels, one.rmse) for one in means]
         foreseen = max(one.estimator.read(one.ledger).foreseen_level for one in means)
-        limits = mean.max_level, 16 * mean.pilot, self._room
+        limits = mean.max_level, 16 * mean.pilot, self._cap.room
         return _capped(series_of(later_start(sums, mean.rule.hierarchy, foreseen, *limits)))
 
     def _before_new_bins(self) -> Iterator[Influence]:
@@ -235,7 +230,7 @@ class _Round:
 
     @property
     def _affords_new_bins(self) -> bool:
-        return self._room > 2 * spent(self._counted)
+        return self._cap.room > 2 * spent(self._counted)
 
     def _afresh(self) -> Plan:
         """The next stage starts with as many samples as this one has."""
@@ -270,7 +265,7 @@ class _Round:
         rmse = math.nan if one.is_early or math.isnan(error) else influence.error(error)
         status = estimate.status
         if one.is_given_up:
-            status = UNRESOLVED if one.is_undecided else HEAVY_TAIL
+            status = UNRESOLVED if influence.is_undecided else HEAVY_TAIL
         elif any(x.is_too_costly for x in self._open_means):
             status = "too_costly"
         elif one.is_early:
