@@ -21,7 +21,8 @@ from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.loop import Progress, drive
 from mlmc_dist.runtime.peers import ask_workers
-from mlmc_dist.samplers.children import Owner, dismiss
+from mlmc_dist.samplers.children import Owner
+from mlmc_dist.samplers.function import release
 from mlmc_dist.version import __version__
 
 _CHECKING = "checking your functions"
@@ -124,7 +125,7 @@ class Supervisor:
             is_stopped = False
         finally:
             if self._owners:
-                self._everywhere(partial(dismiss, {one.name for one in self._owners}, is_stopped))
+                self._everywhere(partial(release, {one.name for one in self._owners}, is_stopped))
 
     def _everywhere(self, errand: Callable[[], None]) -> None:
         """Here, and on workers that outlast the run. One that does not answer holds up nothing."""

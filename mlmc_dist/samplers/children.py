@@ -1,4 +1,4 @@
-"""The programs that this process has started for solvers. None outlives its run."""
+"""The programs that this process has started for solvers. None outlives it."""
 
 import contextlib
 import functools
@@ -76,7 +76,12 @@ class Child:
                 **streams,
             )
             _RUNNING.add(self)
-        if self.owner in _RUNNING.stopped:  # since the check, and so without ending this one
+        self.serve(owner)
+
+    def serve(self, owner: Owner) -> None:
+        """From now on it ends with this owner's run, which may just have been stopped."""
+        self.owner = owner.name
+        if self.owner in _RUNNING.stopped:
             self.end()
             owner.check()
 
@@ -134,6 +139,9 @@ class _Running:
     """The children that are running, and a guardian that ends them if this process dies."""
 
     def __init__(self) -> None:
+        self.forget()
+
+    def forget(self) -> None:
         self.stopped: set[str] = set()
         self._children: set[Child] = set()
         self._lock = threading.Lock()
@@ -192,3 +200,4 @@ class _Running:
 
 
 _RUNNING = _Running()
+os.register_at_fork(after_in_child=_RUNNING.forget)

@@ -170,6 +170,7 @@ def test_it_does_so_for_the_requests_of_other_processes():
         Client(n_workers=4, threads_per_worker=2, host="127.0.0.1", dashboard_address=None) as own,
         um_bridge(slow) as url,
     ):
+        own.run(__import__, "mlmc_dist.api")  # so that all of them ask from the start
         assert_exact(md.run(served(url, few(48), timeout=0.5), client=own), few(48))
 
 

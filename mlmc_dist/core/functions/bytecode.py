@@ -48,15 +48,35 @@ def writes(code: types.CodeType) -> frozenset[Write]:
     return frozenset(_writes(_steps(code))).union(*map(writes, _inner(code)))
 
 
+@functools.lru_cache(_KEPT)
+def lookups(code: types.CodeType) -> frozenset[tuple[str, bool]]:
+    """Its globals and attributes, each with whether that use only adds to a global, as in
+    `a.append(…)` or `a[k] += …`."""
+    steps, found = _steps(code), set[tuple[str, bool]]()
+    adding = {_start(one) for one in steps if _adds(one)}
+    for one in steps:
+        if one.opname in ("LOAD_GLOBAL", "LOAD_ATTR"):
+            found.add((one.argval, one.opname == "LOAD_GLOBAL" and _start(one) in adding))
+    return frozenset(found).union(*map(lookups, _inner(code)))
+
+
+def _adds(one: dis.Instruction) -> bool:
+    if one.opname in ("LOAD_METHOD", "LOAD_ATTR"):
+        return one.argval in ("add", "append", "extend")
+    return one.opname == "BINARY_OP" and one.argrepr == "+="
+
+
+def _start(one: dis.Instruction) -> tuple[int | None, int | None]:
+    """The instructions that evaluate a, a.b and a.b[i] all start at one place in the source."""
+    return (one.positions.lineno, one.positions.col_offset) if one.positions else (None, None)
+
+
 def _writes(steps: Sequence[dis.Instruction]) -> Iterator[Write]:
     starting: dict[tuple[int | None, int | None], list[int]] = {}
     for k, one in enumerate(steps):
         if one.opname in ("STORE_GLOBAL", "STORE_DEREF"):
             yield Write(one.argval, one.opname == "STORE_GLOBAL", one.argval)
-        if not (at := one.positions):
-            continue
-        # The instructions that evaluate a, a.b and a.b[i] all start at one place in the source.
-        chain = starting.setdefault((at.lineno, at.col_offset), [])
+        chain = starting.setdefault(_start(one), [])
         if _is_lookup(one):
             chain.append(k)
         calls = one.opname in ("LOAD_METHOD", "LOAD_ATTR") and one.argval in _CHANGING_METHODS

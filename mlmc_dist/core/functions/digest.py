@@ -56,19 +56,19 @@ class Reach:
 
     def names(self) -> _Names:
         """The globals and attributes that the user's code mentions."""
-        return frozenset().union(*(mentioned(one.__code__) for one in self._running()))
+        return frozenset().union(*(mentioned(one.__code__) for one in self.running()))
 
     def written(self) -> _Written:
         """The names of what outlasts a call, and is changed by it."""
         found = {(name, False) for name in self._cached}
-        for function in self._running():
+        for function in self.running():
             code = function.__code__
             lasting = {"self", *code.co_freevars, *dict(_defaults(function))}
             outer = (one for one in writes(code) if one.is_global or one.root in lasting)
             found |= {(one.changed, one.in_place) for one in outer}
         return frozenset(found)
 
-    def _running(self) -> Iterator[types.FunctionType]:
+    def running(self) -> Iterator[types.FunctionType]:
         """A method counts only if something calls it: what `__init__` sets is no cache."""
         called, waiting = set(self._called), self._functions
         while ready := [x for x in waiting if not _is_method(x) or x.__name__ in called]:
