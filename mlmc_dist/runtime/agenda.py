@@ -82,10 +82,10 @@ class Agenda:
         return max(self.spent, math.fsum(self._forecasts.values()) + self._fits.cost)
 
     def take(self, seconds: float) -> list[Piece]:
-        """For a caller that runs them itself: the next piece, or with infinite `seconds` all."""
+        """For a caller that runs them itself: the next task's, or with infinite `seconds` all."""
         pieces: list[Piece] = []
         while self.backlog and (seconds == math.inf or not pieces):
-            pieces.append(self.backlog.take(seconds))
+            pieces += self.backlog.take(seconds)
         return pieces
 
     def gather(

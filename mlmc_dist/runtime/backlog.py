@@ -15,6 +15,8 @@ from mlmc_dist.core.tree import Merge, Node, graft
 
 _LONG_BATCH = 1.0  # seconds, from which a batch goes before the earlier rounds of other lanes
 
+_Heap = list[tuple[tuple[float, ...], int]]
+
 
 @dataclass(frozen=True, eq=False)
 class Request:
@@ -66,14 +68,16 @@ class Backlog:
     """
 
     def __init__(self) -> None:
-        self._heap: list[tuple[tuple[float, ...], int, Piece]] = []
-        self._arrivals = itertools.count()
+        self._pieces: dict[int, Piece] = {}  # by their place among equals
+        self._order: _Heap = []  # which may still hold places that have been taken
+        self._of_kind = defaultdict[Hashable, _Heap](list)
+        self._arrivals = itertools.count(1)
         self._timings: dict[Hashable, tuple[float, float]] = {}
         self._weights = defaultdict[Hashable, float](float)
         self._seconds = 0.0
 
     def __bool__(self) -> bool:
-        return bool(self._heap)
+        return bool(self._pieces)
 
     @property
     def seconds(self) -> float:
@@ -82,7 +86,9 @@ class Backlog:
 
     @property
     def head(self) -> Piece:
-        return self._heap[0][2]
+        while (place := self._order[0][1]) not in self._pieces:
+            heapq.heappop(self._order)
+        return self._pieces[place]
 
     def add(self, piece: Piece) -> None:
         self._push(piece, next(self._arrivals))
@@ -91,28 +97,38 @@ class Backlog:
         """Before its equals, since the results on both sides of it are held until it is done."""
         self._push(piece, -next(self._arrivals))
 
-    def take(self, seconds: float) -> Piece:
-        """The next batches, for about this long. A kind that has not been timed goes singly."""
-        rank, arrival, head = self._heap[0]
-        expected, whole = self.expected(head), len(head.batches)
-        count = max(1, round(whole * min(1, seconds / expected))) if expected else 1
-        if rest := head.batches[count:]:
-            self._heap[0] = rank, arrival, head._replace(batches=rest)
-        else:
-            heapq.heappop(self._heap)
-        piece = head._replace(batches=head.batches[:count])
-        self._count(piece.request.kind, -piece.weight)
-        return piece
+    def take(self, seconds: float) -> list[Piece]:
+        """The next batches, for about this long. A kind that has not been timed goes singly.
+
+        They are of one term and one sampler, but perhaps of many lanes, as those of a sweep are.
+        """
+        first, taken = self.head.request, list[Piece]()
+        alike = self._of_kind[first.kind]
+        while (
+            alike and (head := self._pieces[place := alike[0][1]]).request.sampler is first.sampler
+        ):
+            expected, whole = self.expected(head), len(head.batches)
+            count = round(whole * min(1, seconds / expected)) if expected else 0
+            if taken and count < 1:
+                break
+            taken.append(piece := head._replace(batches=head.batches[: max(1, count)]))
+            self._count(first.kind, -piece.weight)
+            seconds -= self.expected(piece)
+            if rest := head.batches[len(piece.batches) :]:
+                self._pieces[place] = head._replace(batches=rest)
+                break
+            del self._pieces[heapq.heappop(alike)[1]]
+        return taken
 
     def expected(self, piece: Piece) -> float:
         """Its seconds, or 0 if its kind has not been timed."""
         return self._pace(piece.request.kind) * piece.weight
 
-    def learn(self, piece: Piece, seconds: float) -> None:
-        """The earlier timings of its kind count half as much from now on."""
-        kind = piece.request.kind
+    def learn(self, pieces: Sequence[Piece], seconds: float) -> None:
+        """The earlier timings of their kind count half as much from now on."""
+        kind, done = pieces[0].request.kind, sum(piece.weight for piece in pieces)
         before, (spent, weight) = self._pace(kind), self._timings.get(kind, (0.0, 0.0))
-        self._timings[kind] = spent / 2 + max(seconds, 1e-6), weight / 2 + piece.weight
+        self._timings[kind] = spent / 2 + max(seconds, 1e-6), weight / 2 + done
         self._seconds += self._weights[kind] * (self._pace(kind) - before)
 
     def _pace(self, kind: Hashable) -> float:
@@ -124,7 +140,9 @@ class Backlog:
         seconds = self.expected(first)
         urgency = seconds if seconds >= _LONG_BATCH else 0
         rank = -urgency, request.round, -request.cost * first.weight
-        heapq.heappush(self._heap, (rank, place, piece))
+        self._pieces[place] = piece
+        heapq.heappush(self._order, (rank, place))
+        heapq.heappush(self._of_kind[request.kind], (rank, place))
         self._count(request.kind, piece.weight)
 
     def _count(self, kind: Hashable, weight: float) -> None:

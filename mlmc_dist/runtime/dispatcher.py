@@ -36,7 +36,7 @@ class Opening(NamedTuple):
 
 
 class _Flight(NamedTuple):
-    piece: Piece
+    pieces: list[Piece]
     key: str
     allowance: float
 
@@ -98,10 +98,10 @@ class Dispatcher:
 
     def fill(self) -> None:
         """Submit tasks, a term at a time so that they start in the backlog's order."""
-        pieces: list[Piece] = []
-        while len(pieces) < _MOST_AT_ONCE and self._has_room(len(pieces)):
-            pieces.append(self._backlog.take(self._task_seconds()))
-        for _, group in itertools.groupby(pieces, lambda piece: piece.request.name):
+        loads: list[list[Piece]] = []
+        while len(loads) < _MOST_AT_ONCE and self._has_room(len(loads)):
+            loads.append(self._backlog.take(self._task_seconds()))
+        for _, group in itertools.groupby(loads, lambda pieces: pieces[0].request.name):
             self._submit(list(group))
 
     def collect(self, timeout: float) -> None:
@@ -115,7 +115,7 @@ class Dispatcher:
                 ended.append(self._ended.get(not (ended or self._has_room()), timeout))
         for answer in ended:
             if flight := self._flying.pop(answer, None):
-                self._read(flight.piece, answer)
+                self._read(flight.pieces, answer)
         if self._failure and (not self._flying or time.monotonic() > self._deadline):
             raise self._failure
 
@@ -136,24 +136,26 @@ class Dispatcher:
             most += _SHOWN_TASKS if self._backlog.expected(self._backlog.head) else 1
         return len(self._flying) + taken < most
 
-    def _submit(self, pieces: Sequence[Piece]) -> None:
+    def _submit(self, loads: Sequence[list[Piece]]) -> None:
         assert self._dask
         flights, calls = [], []
-        for piece in pieces:
-            request, allowance = piece.request, 2 * self._backlog.expected(piece) + _FULL_SECONDS
+        for pieces in loads:
+            request, ranges = pieces[0].request, [(x.request.compute, x.batches) for x in pieces]
+            allowance = 2 * sum(map(self._backlog.expected, pieces)) + _FULL_SECONDS
             key = f"{request.name}-{self._run}-{next(self._numbers)}"
-            task = Task(self._run, request.compute, request.merge, piece.batches, allowance)
-            flights.append(_Flight(piece, key, allowance))
+            task = Task(self._run, ranges, request.merge, allowance)
+            flights.append(_Flight(pieces, key, allowance))
             calls.append(Call(key, task, self._checks, request.sampler))
         for answer, flight in zip(self._dask.submit(calls), flights, strict=True):
             self._flying[answer] = flight
             answer.add_done_callback(self._ended.put)
 
-    def _read(self, piece: Piece, answer: Answer) -> None:
+    def _read(self, pieces: list[Piece], answer: Answer) -> None:
         try:
             outcome = answer.result()
         except Lost as loss:
-            self._retry(piece, loss)
+            for piece in pieces:
+                self._retry(piece, loss)
         except (SamplingError, ClusterError):
             raise
         except Exception as error:
@@ -162,18 +164,23 @@ class Dispatcher:
                 f"The scheduler and every worker need mlmc_dist {tasks.release()}."
             ) from error
         else:
-            self._record(piece, outcome)
+            self._record(pieces, outcome)
 
-    def _record(self, piece: Piece, outcome: Outcome) -> None:
+    def _record(self, pieces: list[Piece], outcome: Outcome) -> None:
         for step, result in zip(self._opening, outcome.checks[1:], strict=False):
             step.record(result)
-        finished = sum(node.leaves for node in outcome.nodes)
-        if rest := piece.batches[finished:]:
-            self._backlog.put_back(Piece(piece.request, rest))
+        finished = []
+        for (request, batches, _), nodes in zip(pieces, outcome.nodes, strict=True):
+            count = sum(node.leaves for node in nodes)
+            if rest := batches[count:]:
+                self._backlog.put_back(Piece(request, rest))
+            if count:
+                finished.append(Piece(request, batches[:count]))
         if finished:
             self._heard, self._lost_cohorts = time.monotonic(), 0
-            self._backlog.learn(Piece(piece.request, piece.batches[:finished]), outcome.seconds)
-            piece.record(outcome.nodes)
+            self._backlog.learn(finished, outcome.seconds)
+        for piece, nodes in zip(finished, outcome.nodes, strict=False):
+            piece.record(nodes)
         if outcome.failure and not self._failure:
             self._failure, self._deadline = outcome.failure.error(), self._grace()
             self._stop()
@@ -209,7 +216,7 @@ class Dispatcher:
 
     def _grace(self) -> float:
         """Twice what the slowest batch should take, or may have taken if that is unknown."""
-        now, pieces = time.monotonic(), (flight.piece for flight in self._flying.values())
+        now, pieces = time.monotonic(), (x for one in self._flying.values() for x in one.pieces)
         each = (self._backlog.expected(x) / len(x.batches) or now - self._began for x in pieces)
         return now + _LEAST_GRACE + 2 * max(each, default=0.0)
 

@@ -118,8 +118,8 @@ class Failure(NamedTuple):
 class Outcome(NamedTuple):
     checks: list[Any]
     """What each of the worker's checks gave."""
-    nodes: list[Node]
-    """The batches that were finished, from the first on, merged as far as they go."""
+    nodes: list[list[Node]]
+    """By range: the batches that were finished, from the first on, merged as far as they go."""
     seconds: float
     failure: Failure | None
 
@@ -127,27 +127,28 @@ class Outcome(NamedTuple):
 @dataclass(frozen=True)
 class Task:
     run: str
-    compute: Callable[[Any, int], Any]
-    """A batch's result, from the sampler and the batch's number."""
+    ranges: Sequence[tuple[Callable[[Any, int], Any], range]]
+    """Of batches, each with what gives a batch's result from the sampler and the batch's number."""
     merge: Merge
-    batches: range
     allowance: float
     """Seconds, after which it begins no further batch. The driver hands the rest out again."""
 
     def __call__(self, checks: Sequence[Callable[[], Any]], sampler: Any) -> Outcome:
         checked, failure, began = [], None, time.monotonic()
-        nodes: dict[int, Node] = {}
+        trees = [dict[int, Node]() for _ in self.ranges]
+        batches = ((x, f, k) for x, (f, ks) in zip(trees, self.ranges, strict=True) for k in ks)
         try:
             blas.limit_this_thread()
             checked, began = [check() for check in checks], time.monotonic()
-            for number in self.batches:
-                if self.run in _STOPPED or (nodes and time.monotonic() > began + self.allowance):
+            for tree, compute, number in batches:
+                if self.run in _STOPPED or (trees[0] and time.monotonic() > began + self.allowance):
                     break
-                graft(nodes, Node(number, 1, self.compute(sampler, number)), self.merge)
+                graft(tree, Node(number, 1, compute(sampler, number)), self.merge)
         except BaseException as error:  # Dask would take some as an order to end the worker
             stop(self.run)
             failure = Failure.of(error)
-        return Outcome(checked, list(nodes.values()), time.monotonic() - began, failure)
+        nodes = [list(tree.values()) for tree in trees]
+        return Outcome(checked, nodes, time.monotonic() - began, failure)
 
 
 def stop(run: str) -> None:

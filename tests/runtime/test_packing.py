@@ -83,13 +83,13 @@ class Rounds:
 
 def take(agenda, batches):
     """The next piece, of up to so many batches."""
-    piece = agenda.backlog.take(0)
+    (piece,) = agenda.backlog.take(0)
     request, first = piece.request, piece.batches.start
     while agenda.backlog and len(piece.batches) < batches:
         following = agenda.backlog.head
         if (following.request, following.batches.start) != (request, piece.batches.stop):
             break
-        piece = piece._replace(batches=range(first, agenda.backlog.take(0).batches.stop))
+        piece = piece._replace(batches=range(first, agenda.take(0)[0].batches.stop))
     return piece
 
 
@@ -153,12 +153,24 @@ def test_a_gap_is_filled_before_later_batches_are_taken():
 
 def test_a_term_goes_singly_until_it_has_been_timed_and_then_by_the_clock():
     backlog = Rounds([1000], 1, SERIES[:1]).agenda(RunState()).backlog
-    first = backlog.take(60)
+    (first,) = backlog.take(60)
     assert (len(first.batches), backlog.seconds) == (1, 0)
-    backlog.learn(first, 0.01)
+    backlog.learn([first], 0.01)
     assert backlog.seconds == pytest.approx(9.99)
-    assert backlog.take(0.5).batches == range(1, 51)
+    assert [piece.batches for piece in backlog.take(0.5)] == [range(1, 51)]
     assert backlog.seconds == pytest.approx(9.49)
+
+
+def test_a_task_takes_one_terms_batches_from_all_the_lanes_that_share_a_sampler():
+    shared, other = Rounds([2], 1), Rounds([2], 1)
+    lanes = [Lane(str(k), 0, str(k), x, x) for k, x in enumerate([shared] * 9 + [other])]
+    backlog = Agenda(lanes, RunState()).backlog
+    backlog.learn(backlog.take(1), 0.1)
+    pieces = backlog.take(1)
+    assert [len(piece.batches) for piece in pieces] == [1, 2, 2, 2, 2, 1]
+    assert {(piece.request.name, piece.request.sampler) for piece in pieces} == {
+        (backlog.head.request.name, shared)
+    }
 
 
 def test_batches_that_another_release_cut_otherwise_are_taken_again():
@@ -183,7 +195,7 @@ def test_a_later_round_goes_first_only_if_it_is_known_to_be_slow():
         lanes = [Lane(str(k), 0, "", x, x) for k, x in enumerate([ahead, behind])]
         agenda = Agenda(lanes, RunState())
         (piece,) = agenda.take(0)
-        agenda.backlog.learn(piece, seconds)
+        agenda.backlog.learn([piece], seconds)
         piece.record(piece.work())
         assert [agenda.take(0)[0].request.cost for _ in costs] == costs
 

@@ -209,8 +209,8 @@ def test_a_worker_that_pauses_ends_what_it_has_begun_and_gets_no_more(wide):
 
 
 def test_a_task_that_overruns_returns_what_it_has():
-    task = Task("overrun", lambda _, number: time.sleep(0.01), max, range(10), allowance=0)
-    assert [node.covered for node in task([], None).nodes] == [range(1)]
+    task = Task("overrun", [(lambda _, number: time.sleep(0.01), range(10))] * 2, max, allowance=0)
+    assert [[node.covered for node in x] for x in task([], None).nodes] == [[range(1)], []]
 
 
 def test_batches_that_become_slow_are_shared_out_again(wide, monkeypatch):
