@@ -139,10 +139,10 @@ def test_scaling_the_currency_scales_the_result_and_leaves_the_cost(model, name,
 
     usual, other = in_units(1), in_units(factor)
     assert other["cost"] == usual["cost"]
-    for figure in ("price", "std_error", "bias"):
-        assert other[figure] / factor == pytest.approx(usual[figure].item(), abs=1e-4)
-    for figure in ("greek_value", "greek_std_error"):
-        assert other[figure].item() == pytest.approx(usual[figure].item(), abs=1e-4)
+    for key in ("price", "std_error", "bias"):
+        assert other[key] / factor == pytest.approx(usual[key].item(), abs=1e-4)
+    for key in ("greek_value", "greek_std_error"):
+        assert other[key].item() == pytest.approx(usual[key].item(), abs=1e-4)
 
 
 def test_a_slice_of_the_random_jobs():
