@@ -63,8 +63,8 @@ def plan(study: Study, state: RunState, *, may_sample: bool) -> dict[str, Any]:
             level = 0 if isinstance(lane.sampler, FittedByTerm) else series.term.fine
             samples[level] += entry.requested
             costs[level] += entry.requested * entry.mean_cost
-            if isinstance(source := _source(lane, series.term), Fitted):
-                fits[source.name] = source.fitting.cost()
+        sources = [lane.sampler, *(_source(lane, series.term) for series in asked)]
+        fits |= {x.name: x.fitting.cost() for x in sources if isinstance(x, Fitted)}
     if None in pilot.fitted.values():
         notes.add(_LONG_FIT)
     fit_cost = sum(fits.values())

@@ -15,7 +15,7 @@ from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.exercise import refining
 from mlmc_dist.job.loading import load_job
 from mlmc_dist.runtime.agenda import Agenda
-from tests.support import GBM, assert_price, job, solve
+from tests.support import GBM, ROOT, assert_price, job, solve
 
 PUT = {"kind": "american", "right": "put", "strike": 100, "maturity": 1}
 MONTHLY = PUT | {"kind": "bermudan", "dates": 12}
@@ -203,6 +203,13 @@ def test_a_dry_run_of_a_grid_too_large_to_sample_forecasts_from_a_batch_of_each_
     planned = Execution(load_job(job(GBM, PUT, rmse=0.002) | grid)).plan()
     assert planned["warnings"] == []
     assert 0.5 < planned["cost"] / (16 * put_to(0.002)["cost"]) < 2
+
+
+def test_a_dry_run_counts_a_long_fit_that_all_the_samples_wait_for():
+    checked = load_job(ROOT / "mlmc_dist/studies/examples/jain-lsm.toml")
+    planned = Execution(checked).plan()
+    assert planned["fit_cost"] == sum(x.sampler.fitting.cost() for x in checked.study().lanes)
+    assert "may cost more" in planned["warnings"][0]
 
 
 def test_a_dry_run_does_not_try_a_long_fit():
