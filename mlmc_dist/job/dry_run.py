@@ -109,6 +109,7 @@ class _Pilot:
         a fit, whose variance lies in rare paths. Those are really sampled, while that is cheap.
         """
         ledger, job_steps = dict(asked), _cost(asked) * self.lanes
+        known = {k: x._replace(requested=x.samples) for k, x in asked.items() if x.samples > 1}
         for series, entry in asked.items():
             if entry.samples == entry.requested:
                 continue
@@ -123,7 +124,7 @@ class _Pilot:
                 stats = entry.stats if is_telling else self._batch(lane, sampler, batch, ledger)
                 if all(isinstance(one, TermMoments) for one in stats.values()):
                     stats = {name: _foreseen(stats, name, series, ledger) for name in stats}
-                elif job_steps <= _DISTRIBUTION_STEPS or not lane.estimator.forecast(asked) > 0:
+                elif job_steps <= _DISTRIBUTION_STEPS or not lane.estimator.forecast(known) > 0:
                     stats = _sample(sampler, batch, entry.stats)
                 else:
                     return None
