@@ -17,6 +17,7 @@ CONVERGED = "converged"
 COMPLETE = "complete"
 UNRESOLVED = "unresolved"
 HEAVY_TAIL = "heavy_tail"
+WIDE_GAP = "wide_gap"
 
 
 class Total(NamedTuple):

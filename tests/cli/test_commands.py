@@ -82,6 +82,16 @@ def test_a_running_scheduler(command, client):
     assert command(*arguments, "--cluster", client.scheduler.address)[1] == command(*arguments)[1]
 
 
+def test_one_point_whose_bounds_stay_apart_gives_its_grid_status_3(command, tmp_path):
+    job = examples()["american-put"].read_text() + '[grid]\n"method.steps" = [64, 4]\n'
+    (tmp_path / "job.toml").write_text(job)
+    status, out, _ = command("run", "job.toml", "--set", "method.rmse=0.005", "--json")
+    met, missed = (found := strict_json(out))["results"]
+    assert (status, found["status"]) == (3, "wide_gap")
+    assert (met["status"], missed["status"]) == ("converged", "wide_gap")
+    assert met["rmse"] <= 0.005 < missed["rmse"]
+
+
 def test_stopping_short_is_status_3_with_the_result(command):
     status, out, err = command("run", "asian-call", "--set", "method.max_cost=1e5", "--json")
     assert (status, strict_json(out)["status"]) == (3, "max_cost")

@@ -19,7 +19,12 @@ pytestmark = pytest.mark.slurm
 # Each has dozens of batches, so that on two paced workers it lasts some seconds.
 JOBS = {
     "inui-put": {"method.finest_level": 5, "method.budget": 1e6, "method.pilot": 1000},
-    "american-put": {"method.steps": 16, "method.rmse": 5e-6},
+    "american-put": {
+        "method.kind": "mc",
+        "method.steps": 16,
+        "method.rmse": None,
+        "method.samples": 64_000,
+    },
 }
 PACED = ["export PAUSE=0.1"]
 either_job = pytest.mark.parametrize("name", JOBS)

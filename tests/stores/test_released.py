@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from contextlib import nullcontext
 from pathlib import Path
 
 import pytest
@@ -46,10 +47,16 @@ def test_it_opens_and_resumes(archive, tmp_path, client, monkeypatch):
     assert_holds(record(opened), kept)
     stored, sample, batches = read(store).checkpoint.state, tasks.sample_batch, []
     monkeypatch.setattr(tasks, "sample_batch", lambda *x: batches.append(x[1]) or sample(*x))
-    resumed = md.resume(store, client=client)
+    keeps_a_coarse_fit = archive.match("format-1/bermudan-heston-unfinished.zip")
+    with (
+        pytest.warns(RuntimeWarning, match="keeps its fit") if keeps_a_coarse_fit else nullcontext()
+    ):
+        resumed = md.resume(store, client=client)
     added = finished(read(store).checkpoint.state) - finished(stored)
     assert sum(batch.samples for batch in batches) == added  # so no stored sample was taken again
-    assert resumed.attrs["status"] in ("converged", "complete")
+    assert resumed.attrs["status"] in (
+        ("wide_gap",) if keeps_a_coarse_fit else ("converged", "complete")
+    )
     xr.testing.assert_equal(xr.open_zarr(store)["price"], resumed["price"])
     if kept["status"] != "unfinished":
         xr.testing.assert_identical(resumed, opened)

@@ -15,7 +15,7 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.readers import show
 from mlmc_dist.estimators.error_budget import Target
-from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, Estimate, Total
+from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, WIDE_GAP, Estimate, Total
 from mlmc_dist.finance.book.portfolio import Portfolio
 from mlmc_dist.finance.book.trade import Position
 from mlmc_dist.finance.greeks.names import greek_name
@@ -169,8 +169,8 @@ class _Report:
         ]
         statuses = (part["status"].values for part in (rest, *own))
         failed = next((one for one in statuses if one not in DONE), None)
-        if self.target and not (failed or notes or warnings):
-            notes = [_OFFSET]
+        if self.target and not failed and total["rmse"] > self.target.of(total["price"]):
+            failed, notes = WIDE_GAP, [_OFFSET, *notes]
         return failed or COMPLETE, [*warnings, *notes[:_MOST_WARNINGS]]
 
     def _is_met(self, target: Target, own: Sequence[Variables], total: dict[str, float]) -> bool:

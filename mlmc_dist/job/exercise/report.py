@@ -10,7 +10,7 @@ from mlmc_dist.core.problem import Greek
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.bracket import UNKNOWN, Bracket
 from mlmc_dist.estimators.error_budget import Target
-from mlmc_dist.estimators.estimate import CONVERGED, Estimate, Total
+from mlmc_dist.estimators.estimate import CONVERGED, WIDE_GAP, Estimate, Total
 from mlmc_dist.finance.exercise.boundary import BOUNDARY
 from mlmc_dist.finance.exercise.stopping import COARSENING, HALVING, UPPER, check_of
 from mlmc_dist.finance.reference import exact_price
@@ -18,12 +18,7 @@ from mlmc_dist.job.exercise.gap import LARGEST_BIAS_SHARE, GridBias
 from mlmc_dist.job.exercise.lanes import FITTED, BoundLane, Source
 from mlmc_dist.job.exercise.remedy import Reached
 from mlmc_dist.job.greeks import split_greeks
-from mlmc_dist.results.bounds import (
-    WIDE_GAP,
-    boundary_variables,
-    bounds_variables,
-    upper_level_variables,
-)
+from mlmc_dist.results.bounds import boundary_variables, bounds_variables, upper_level_variables
 from mlmc_dist.results.price import greek_variables
 from mlmc_dist.results.variables import DONE, Described, Variables, context
 
@@ -55,7 +50,7 @@ class BoundsReport:
         sampled = Bracket(*(_bound(judged, best, side) for side in Bracket._fields))
         bracket = grid.around(sampled, best.stopping.payoff_now())
         estimate = self._estimate(best, list(judged.values()), bracket)
-        estimate = self._with_gap_noted(estimate, best, grid, sampled)
+        estimate = self._with_gap_judged(estimate, best, grid, sampled)
         estimate = replace(estimate, cost=sum(source.cost for source in sources.values()))
         shown = Bracket(
             *(x if side in judged else UNKNOWN for side, x in bracket._asdict().items())
@@ -108,26 +103,30 @@ class BoundsReport:
             warnings=worst.warnings,
         )
 
-    def _with_gap_noted(
+    def _with_gap_judged(
         self, estimate: Estimate, best: Source, grid: GridBias, sampled: Bracket
     ) -> Estimate:
-        target = self.target.of(estimate.price) if self.target else math.inf
-        reached = best.reached if len(self.lanes) == 1 else None
+        """So far the status is that of each bound's own samples."""
         if math.isnan(estimate.bias) and not math.isnan(estimate.price):
             note = 'One bound cannot show how far the price is from it. Give method.bound = "both".'
-        elif estimate.status != CONVERGED or not (estimate.rmse > target and estimate.bias > 0):
+            return replace(estimate, warnings=(*estimate.warnings, note))
+        target = self.target.of(estimate.price) if self.target else math.inf
+        if estimate.status != CONVERGED or not (estimate.rmse > target and estimate.bias > 0):
             return estimate
-        elif reached and self._lacks_cost(estimate, reached, target):
+        reached = best.reached if len(self.lanes) == 1 else None
+        if reached and self._lacks_cost(estimate, reached, target):
             more = f" to {2 * reached.finer_cost:.1g} or more" if reached.finer_cost else ""
             return estimate.failing(
                 "max_cost",
                 "The run's cost ran out before the bounds were close enough for an rmse of "
                 f"{target:.3g}. Raise method.max_cost{more}.",
             )
-        else:
-            remedy = reached.remedy(grid.width, sampled.width) if reached else _USE_THE_DEFAULTS
-            note = f"{WIDE_GAP}, which leaves the price an rmse of {estimate.rmse:.2g}. {remedy}"
-        return replace(estimate, warnings=(*estimate.warnings, note))
+        remedy = reached.remedy(grid.width, sampled.width) if reached else _USE_THE_DEFAULTS
+        return estimate.failing(
+            WIDE_GAP,
+            f"The sampling error of each bound met the target of {target:.3g}, but not the gap "
+            f"between them, which leaves the price an rmse of {estimate.rmse:.3g}. {remedy}",
+        )
 
     def _lacks_cost(self, estimate: Estimate, reached: Reached, target: float) -> bool:
         """Whether only `max_cost` kept it from a finer fit, or from the samples that would do."""

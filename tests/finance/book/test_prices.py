@@ -198,6 +198,28 @@ def test_early_exercise_brings_its_bounds_and_its_greeks():
     assert abs(result["greek_value"][0] - (up - down)) < 4 * result["greek_std_error"][0] < 0.1
 
 
+@pytest.mark.parametrize(
+    ("trades", "method", "advice"),
+    [
+        ([{**PUT, "kind": "american"}, CALL], {"rmse": 0.02, "steps": 4}, "Raise method.steps"),
+        ([AMERICAN, {**PUT, "quantity": -1}], {"relative_rmse": 0.02}, "offset each other"),
+    ],
+)
+def test_a_book_with_early_exercise_that_misses_its_target_says_so(trades, method, advice):
+    result = solve(book(trades, **method))
+    assert result["rmse"] > method.get("rmse", 0.02 * result["price"])
+    assert result.attrs["status"] == "wide_gap"
+    assert advice in result.attrs["warnings"]
+
+
+def test_bounds_may_miss_their_share_of_a_target_that_the_book_meets():
+    american = {**PUT, "kind": "american"}
+    alone = float(solve(book([american], rmse=0.05, steps=4))["rmse"])
+    result = solve(book([american, CALL], rmse=1.5 * alone, steps=4))
+    assert result["trade_rmse"][0] > 0.75 * alone
+    assert (result.attrs["status"], result.attrs["warnings"]) == ("converged", "")
+
+
 def test_own_equations_and_payoffs_may_be_in_a_book():
     model = md.SDE(
         spot=[100, 90],

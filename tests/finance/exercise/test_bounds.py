@@ -1,5 +1,7 @@
 """The bounds hold the price between them, and are tight."""
 
+import json
+
 import numpy as np
 import pytest
 from scipy.ndimage import gaussian_filter1d
@@ -21,7 +23,8 @@ def assert_bracketed(result, exact=None, *, gap, slack=1e-6):
     exact = float(result["reference"]) if exact is None else exact
     lower, upper = float(result["lower"]), float(result["upper"])
     errors = float(result["lower_std_error"]), float(result["upper_std_error"])
-    assert result.attrs["status"] == "converged"
+    target = json.loads(result.attrs["job"])["method"]["rmse"]
+    assert result.attrs["status"] == ("converged" if result["rmse"] <= target else "wide_gap")
     assert max(*errors, upper - lower) <= gap
     assert lower - 4 * errors[0] <= exact * (1 + slack)
     assert upper + 4 * errors[1] >= exact * (1 - slack)

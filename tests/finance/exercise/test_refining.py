@@ -86,7 +86,7 @@ def test_one_bound_alone_allows_for_the_whole_gap():
 )
 def test_a_given_key_that_holds_the_gap_open_is_kept_and_named(contract, keys, remedy):
     result = solve(job(GBM, contract, rmse=0.001, **keys))
-    assert result.attrs["status"] == "converged"
+    assert result.attrs["status"] == "wide_gap"
     assert result["lower_std_error"] <= 0.001 < result["rmse"]
     assert result["rmse"] >= (result["upper"] - result["lower"]) / 2
     assert remedy in result.attrs["warnings"]
@@ -97,7 +97,7 @@ def test_a_fit_that_is_too_slow_is_named_with_a_cost_that_allows_it(monkeypatch)
     monkeypatch.setattr(refining, "_COSTLIEST_FIT", 1)
     model = GBM | {"rate": 0.1, "volatility": 0.1}
     first = solve(job(model, PUT, rmse=5e-4))
-    assert (first.attrs["status"], first["steps"]) == ("converged", 1024)
+    assert (first.attrs["status"], first["steps"]) == ("wide_gap", 1024)
     cost = float(re.search(r"method.max_cost to (\S+)", first.attrs["warnings"])[1])
     assert_reached(solve(job(model, PUT, rmse=5e-4, max_cost=cost)), 5e-4)
 
@@ -125,8 +125,8 @@ def test_a_store_of_the_first_release_keeps_its_fit_and_its_samples(tmp_path, mo
     with monkeypatch.context() as patch:
         patch.setattr(Ladder, "start", lambda ladder, gap: LEGACY)
         first = md.run(job(GBM, PUT, rmse=0.01, fit_samples=2000), tmp_path / "s")
-    second = md.resume(tmp_path / "s", set={"method.rmse": 3e-4})
-    assert "In a new store the run refines it" in second.attrs["warnings"]
+    with pytest.warns(RuntimeWarning, match="wide_gap.*In a new store the run refines it"):
+        second = md.resume(tmp_path / "s", set={"method.rmse": 3e-4})
     xr.testing.assert_identical(second["boundary"], first["boundary"])
     assert second["samples"] >= first["samples"]
 

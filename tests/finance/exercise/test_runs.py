@@ -25,6 +25,7 @@ JAIN = {**SMALL, "method.policy": "longstaff-schwartz", "method.martingale": "ro
 JAIN |= {"method.kind": "mlmc", "method.levels": [0, 1, 2, 3, 4]}
 
 
+@pytest.mark.filterwarnings("ignore:Status wide_gap.*The default policy")
 @pytest.mark.parametrize(("example", "changes"), [(MAX_CALL, {}), (PUT, SMALL), (PUT, JAIN)])
 def test_the_workers_do_not_change_a_bit(example, changes, client):
     xr.testing.assert_identical(
@@ -56,7 +57,8 @@ def test_a_resume_to_a_smaller_rmse_does_not_fit_again(tmp_path, client, monkeyp
     first = md.run(PUT, tmp_path / "s", set=SMALL, client=client)
     monkeypatch.delattr(ValueFit, "absorb")
     rmse = first["lower_std_error"].item() / 2
-    second = md.resume(tmp_path / "s", set={"method.rmse": rmse}, client=client)
+    with pytest.warns(RuntimeWarning, match="wide_gap.*Raise method.steps"):
+        second = md.resume(tmp_path / "s", set={"method.rmse": rmse}, client=client)
     assert max(second["lower_std_error"], second["upper_std_error"]) <= rmse
     xr.testing.assert_identical(xr.open_zarr(tmp_path / "s")["boundary"], first["boundary"])
 
@@ -79,7 +81,7 @@ def test_the_record_and_the_summary_give_both_bounds():
     assert max(found["lower"]["std_error"], found["upper"]["std_error"]) <= 0.005
     assert found["rmse"] == pytest.approx(np.hypot(found["std_error"], found["bias"]))
     assert len(found["levels"]) == len(found["upper"]["levels"]) == 5
-    assert "sampling error alone" in summary(result)
+    assert all(x in summary(result) for x in ("lower bound", "upper bound", "wide_gap"))
 
 
 @pytest.mark.parametrize("changes", [SMALL, JAIN])
