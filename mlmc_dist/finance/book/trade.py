@@ -66,6 +66,8 @@ def refusal(origin: str, name: str | None, error: Exception | str) -> JobError:
 
 @dataclass(frozen=True, slots=True)
 class Position:
+    """A trade in its own part of the market."""
+
     trade: Trade
     contract: Contract
     """In years, and written on the market's assets."""

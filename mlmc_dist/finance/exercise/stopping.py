@@ -20,9 +20,9 @@ from mlmc_dist.finance.market import Market
 UPPER = "upper"
 """An output beside the price: the upper bound from the same paths."""
 HALVING = "halving"
-"""An output: what the price loses when every other exercise date is taken away."""
+"""An output for the error from a finite set of exercise dates: the loss on every other date."""
 COARSENING = "coarsening"
-"""An output: how the price moves when an inexact scheme takes steps twice as long."""
+"""An output for the error from the time step: how the price moves on steps twice as long."""
 MOST_GIVEN_STEPS = 2 * MOST_DATES
 
 _ONE_FACTOR_STEPS = 1024

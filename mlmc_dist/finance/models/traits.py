@@ -56,6 +56,7 @@ class Preference(Protocol):
 
 
 Envelope = Callable[[Doubles], tuple[Doubles, Doubles]]
+"""Where a model's states are likely to lie. The regression of early exercise is designed on it."""
 
 
 class Markov(NamedTuple):
