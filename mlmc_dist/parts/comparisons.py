@@ -35,6 +35,8 @@ class Comparison(NamedTuple):
     telling: float = 0.0
     """The error up to which their agreement means something."""
     slack: float = 0.0
+    is_doubtful: bool = False
+    """Rare events may explain a difference."""
 
     def holds(self, errors: float, slack: float = 0.0) -> bool:
         allowed = errors * self.std_error + self.bias + self.slack + slack
@@ -150,7 +152,8 @@ class Pair:
         if (order := hierarchy.variance_order) and last.variance > 1e3 * rounding**2:
             doubt = 1 + 2 * math.sqrt(first.kurtosis / first.samples + last.kurtosis / last.samples)
             most = doubt * first.variance * 8 ** (-_SHARE_OF_ORDER * order)
-            yield at_most("variance", last.variance, most if first.variance else math.inf)
+            fallen = at_most("variance", last.variance, most if first.variance else math.inf)
+            yield fallen._replace(is_doubtful=has_few_events(last))
 
     def _same_mean(self, fault: str, a: Moments, b: Moments) -> Comparison:
         noise = math.sqrt(a.variance / a.samples + b.variance / b.samples)
@@ -192,9 +195,11 @@ def sample(sampler: LevelSampler, term: Term, samples: int) -> TermMoments:
 
 
 def _correction(sampler: LevelSampler, level: int) -> Moments:
-    """With more samples where a handful of them would decide its variance."""
     term = Term(level, level - 1)
     found = sample(sampler, term, max(2**19 >> level, 256)).correction
-    if found.kurtosis > found.samples / 10:
-        return sample(sampler, term, 8 * found.samples).correction
-    return found
+    return sample(sampler, term, 8 * found.samples).correction if has_few_events(found) else found
+
+
+def has_few_events(moments: Moments) -> bool:
+    """Whether a handful of samples decide its variance."""
+    return moments.kurtosis > moments.samples / 10

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -18,7 +18,9 @@ from mlmc_dist.finance.models.gbm import GBM
 from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.schema import Job
 from mlmc_dist.job.study import Problem
-from mlmc_dist.parts.comparisons import Comparison, Pair, sample
+from mlmc_dist.parts.comparisons import Comparison, Pair, has_few_events, sample
+from mlmc_dist.parts.contract import OwnPayoff
+from mlmc_dist.parts.model import OwnSDE
 from mlmc_dist.parts.own import OwnPart
 from mlmc_dist.parts.probes import model_faults, payoff_faults
 from mlmc_dist.results.variables import DONE
@@ -32,7 +34,7 @@ _MOST_COST = 1e9  # of any one run
 def check(part: Any, *, model: Any = None, contract: Any = None) -> None:
     """Test a contract, a model or a method. An AssertionError lists all that is wrong with it.
 
-    It takes seconds, and gives the same verdict each time. Give times in years.
+    It gives the same verdict each time. Give times in years.
 
     Args:
         part: an object of your class, or a `md.Levels`, `md.SDE` or `md.Payoff`.
@@ -83,10 +85,11 @@ def _pair(model: Any, contract: Any) -> Pair:
         raise JobError("check takes neither expensive samples nor early exercise.")
     sampler = Problem.of(model, contract).sampler(Numerics())
     paid = sample(sampler, Term(max(sampler.hierarchy().first_level, 3)), 4096).fine
-    if not (size := math.hypot(paid.mean, math.sqrt(paid.variance) / 2)) > 0:
+    size = math.hypot(paid.mean, math.sqrt(paid.variance) / 2)
+    if not size > 0 or has_few_events(paid):
         raise JobError(
-            f"Nothing is paid under {model!r}, so nothing can be checked. Give check a model or a "
-            "contract with which something is."
+            f"Under {model!r}, too few paths matter to the price for it to be checked. Give check "
+            "a model or a contract with which more do."
         )
     return Pair(model, contract, _run, size)
 
@@ -95,9 +98,9 @@ def _faults(model: Any, contract: Any) -> Iterator[str]:
     """A fault that a probe has found would only show again, less plainly, in what follows."""
     pair, probed = _pair(model, contract), list[str]()
     if isinstance(contract, OwnPart):
-        probed += payoff_faults(model, contract.in_years(None))
+        probed += payoff_faults(model, cast(OwnPayoff, contract.in_years(None)))
     if isinstance(model, OwnPart):
-        probed += model_faults(model.in_years(None), contract)
+        probed += model_faults(cast(OwnSDE, model.in_years(None)), contract)
     yield from (probed := probed or _failed(pair.telescoping()))
     if probed or contract is None:
         return
@@ -128,7 +131,8 @@ def _result_faults(pair: Pair, result: xr.Dataset, method: str) -> Iterator[str]
 
 
 def _failed(comparisons: Iterable[Comparison]) -> list[str]:
-    return [str(one) for one in comparisons if not one.holds(_ERRORS, _SLACK * one.telling)]
+    failed = (one for one in comparisons if not one.holds(_ERRORS, _SLACK * one.telling))
+    return [str(one) for one in failed if not one.is_doubtful]
 
 
 def _run(job: Job) -> xr.Dataset:

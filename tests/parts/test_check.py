@@ -21,6 +21,11 @@ def test_the_manuals_contract_passes(gap):
     assert parts.check(gap) is None
 
 
+def test_a_jump_that_only_the_finer_level_has_met_raises_no_false_alarm(gap):
+    assert parts.check(type(gap)(strike=100, trigger=50, maturity=1)) is None
+
+
+@pytest.mark.long
 def test_the_manuals_model_passes(cev):
     assert parts.check(cev) is None
 
@@ -92,5 +97,6 @@ def test_levels_that_do_not_telescope_are_caught():
 def test_what_cannot_be_checked_is_refused(gap):
     with pytest.raises(md.JobError, match="part is the class Gap"):
         parts.check(type(gap))
-    with pytest.raises(md.JobError, match="Nothing is paid"):
-        parts.check(gap, model=md.GBM(spot=1, rate=0, volatility=0.1))
+    for spot in (1, 85):  # where no path pays, and where 1 in 1,000 does
+        with pytest.raises(md.JobError, match="too few paths"):
+            parts.check(gap, model=md.GBM(spot=spot, rate=0, volatility=0.1))

@@ -31,8 +31,8 @@ SCALED = source("Gap").replace("return np.where", "return SIZE * np.where")
 
 @pytest.fixture(scope="module")
 def processes():
-    keys = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": None}
-    with Client(set_as_default=False, **keys) as client:
+    where = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with Client(n_workers=2, threads_per_worker=1, set_as_default=False, **where) as client:
         yield client
 
 
@@ -132,15 +132,15 @@ def test_other_processes_get_a_notebooks_classes_as_they_are_now(processes, cev,
 
 def test_a_script_resumes_its_own_store_in_a_new_interpreter(tmp_path):
     (tmp_path / "script.py").write_text(
-        f"import sys\n{source('Gap')}{source('CEV')}{source('Textbook')}"
-        "model, method = CEV(spot=100, sigma=2), Textbook(rmse=sys.argv[1])\n"
-        f"md.run(md.Job(model=model, contract={GAP}, method=method), 's', workers=1)"
+        f"import sys\n{source('Gap')}{source('Textbook')}"
+        "method = Textbook(rmse=sys.argv[1])\n"
+        f"md.run(md.Job(model={GBM}, contract={GAP}, method=method), 's', workers=1)"
     )
-    for k, rmse in enumerate([1, 0.25]):
+    for k, rmse in enumerate([1, 0.1]):
         environment = os.environ | {"PYTHONHASHSEED": str(k)}
         words = [sys.executable, "script.py", str(rmse)]
         subprocess.run(words, cwd=tmp_path, env=environment, check=True, timeout=300)
-        assert (md.open(tmp_path / "s")["rmse"] <= 0.25) == (rmse == 0.25)
+        assert (md.open(tmp_path / "s")["rmse"] <= 0.1) == (rmse == 0.1)
 
 
 def test_a_job_file_names_a_class_which_reaches_workers_that_lack_its_file(processes, tmp_path):

@@ -7,6 +7,7 @@ Each text file here lists what one release added. At a release, record its own w
 
 import functools
 import inspect
+import operator
 from pathlib import Path
 
 import pytest
@@ -69,9 +70,9 @@ def paths(value, prefix=""):
 
 @functools.cache
 def surface():
-    found = {"md": md.__all__}
-    for name in md.__all__:
-        if inspect.isfunction(one := getattr(md, name)):
+    found = {"md": md.__all__, "md.parts": md.parts.__all__}
+    for name in [*md.__all__, *(f"parts.{name}" for name in md.parts.__all__)]:
+        if inspect.isfunction(one := operator.attrgetter(name)(md)):
             found[f"md.{name}"] = arguments(one)
         elif hasattr(one, "model_fields"):
             found[f"md.{name}"] = keys(one)
