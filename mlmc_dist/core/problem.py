@@ -15,6 +15,7 @@ class Numerics:
     refinement: int = 2
     scheme: str | None = None
     treatment: str | None = None
+    """What a contract assumes between the times of a grid."""
     steps: int | None = None
     """Time steps on level 0."""
     greeks: tuple[str, ...] = ()
@@ -53,6 +54,8 @@ class Model(Settings):
     """It makes paths, and a contract says what they pay."""
     takes_noise: ClassVar[bool] = False
     """It is handed its random numbers, which may then be Sobol points."""
+    runs_apart: ClassVar[bool] = False
+    """A user's function runs in processes of its own, and so holds no worker's GIL."""
     adjustable: ClassVar[tuple[str, ...]] = ()
     """The keys that may change when a run resumes. None of them changes what a sample is."""
 
@@ -62,6 +65,10 @@ class Model(Settings):
     def is_expensive(self) -> bool:
         """Whether a sample may take seconds or hours."""
         return False
+
+    def on_equal_levels(self) -> list[str]:
+        """Its cautions, if every correction is exactly 0."""
+        return []
 
     def sampler(self, numerics: Numerics) -> LevelSampler:
         """For a model that takes no contract."""

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 import numpy as np
 
 from mlmc_dist.core.agreement import errors_apart
-from mlmc_dist.core.cautions import caution, is_caution
+from mlmc_dist.core.cautions import is_caution
 from mlmc_dist.core.failures import FAILURES, Failures, failures_of
 from mlmc_dist.core.lanes import Lane
 from mlmc_dist.core.ledger import RunState
@@ -13,7 +13,6 @@ from mlmc_dist.core.moments import COST, PRICE, Moments, QoI, TermMoments, momen
 from mlmc_dist.core.problem import Model
 from mlmc_dist.results.variables import Described, Variables, as_array, lines
 from mlmc_dist.runtime.checks.notes import UNREPEATABLE, is_noted
-from mlmc_dist.samplers.solver import Solver
 
 NOT_FIXED = (
     "The seed does not fix this result bit for bit, because your function draws from a generator "
@@ -43,8 +42,8 @@ def with_cautions(
         found = lines(texts.flat[k])
         if not any(NO_TELESCOPE in line for line in found):
             found += _mismatches(own, state, _FALSE_ALARM / len(points))[:1]
-        if isinstance(model, Solver) and _has_no_corrections(own, state):
-            found.append(_ignores_level(model))
+        if _has_no_corrections(own, state):
+            found += model.on_equal_levels()
         found += _skipped(failures[k])
         texts.flat[k] = "\n".join(found + [NOT_FIXED] * is_noted(state, UNREPEATABLE))
     warnings = variables["warnings"]._replace(values=np.asarray(texts))
@@ -67,21 +66,6 @@ def _has_no_corrections(lanes: Sequence[Lane], state: RunState) -> bool:
         and moments.samples
     ]
     return bool(corrections) and not any(np.any(x.mean) or np.any(x.m2) for x in corrections)
-
-
-def _ignores_level(model: Solver) -> str:
-    key, place = (
-        ("url", 'A server gets it as "level" in its config')
-        if model.url
-        else ("command", 'A command gets it as "level" in the JSON on its standard input')
-        if model.command
-        else ("function", "A function gets it as its first argument")
-    )
-    return caution(
-        f"model.{key}",
-        "every correction is exactly 0, so the solver may be ignoring its level, and then the "
-        f"error leaves out its bias. {place}. If it has just one level, give model.costs = [1].",
-    )
 
 
 def _failures(lanes: Sequence[Lane], state: RunState) -> dict[int, Failures]:

@@ -37,7 +37,6 @@ from mlmc_dist.runtime.clusters import Placement
 from mlmc_dist.runtime.location import store_path
 from mlmc_dist.runtime.loop import Progress, drive
 from mlmc_dist.runtime.writer import Writer
-from mlmc_dist.samplers.solver import Solver
 
 StorePath = str | os.PathLike[str]
 Reporter = Callable[[Progress], None]
@@ -210,7 +209,7 @@ class Execution:
         self, state: RunState, placement: Placement, report: Reporter
     ) -> Iterator[Supervisor]:
         model = self.job.model
-        interpreted = not isinstance(model, Solver)  # whose function has processes of its own
+        interpreted = not model.runs_apart
         with placement.start(interpreted=interpreted, expensive=model.is_expensive) as cluster:
             yield Supervisor(self._study, model, state, cluster, report, self.invocation)
 

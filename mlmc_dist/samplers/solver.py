@@ -5,6 +5,7 @@ from typing import Annotated, Any, ClassVar, Literal
 
 from pydantic import Field, PlainValidator
 
+from mlmc_dist.core.cautions import caution
 from mlmc_dist.core.custom import Function, Scale
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.problem import Numerics
@@ -40,6 +41,7 @@ class Solver(Laddered):
     """
 
     takes_noise: ClassVar = True
+    runs_apart: ClassVar = True
     adjustable: ClassVar = ("timeout", "retries", "on_failure")
 
     kind: Literal["solver"] = "solver"
@@ -84,6 +86,20 @@ class Solver(Laddered):
             raise self.refusal("name", "but only a server's model has one. Remove it.")
         if self.url is not None and self.name is None:
             raise self.refusal("name", 'and model.url needs it. Give one, such as "forward".')
+
+    def on_equal_levels(self) -> list[str]:
+        key, place = (
+            ("url", 'A server gets it as "level" in its config')
+            if self.url
+            else ("command", 'A command gets it as "level" in the JSON on its standard input')
+            if self.command
+            else ("function", "A function gets it as its first argument")
+        )
+        text = (
+            "every correction is exactly 0, so the solver may be ignoring its level, and then the "
+            f"error leaves out its bias. {place}. If it has just one level, give model.costs = [1]."
+        )
+        return [caution(f"model.{key}", text)]
 
     def sampler(self, numerics: Numerics) -> SolverSampler:
         ladder, draws = Ladder.of(self, numerics), Draws(self.inputs)

@@ -46,8 +46,9 @@ def read_contract(value: Any) -> Contract | Book:
 def with_misfits(error: FaultyTrades, model: Any, as_of: Any) -> JobError:
     """The faults of a table, and those that its other trades show when they meet the model."""
     try:
-        if error.sound and isinstance(model := MODELS.read(model), PathModel):
-            Portfolio.of(model, error.sound, None if as_of is None else read_date(as_of))
+        if error.sound and (model := MODELS.read(model)).takes_contract:
+            today = None if as_of is None else read_date(as_of)
+            Portfolio.of(cast(PathModel, model), error.sound, today)
     except FaultyTrades as misfits:
         return error.faults.joined(misfits.faults).error()
     except ValueError:  # the job's own fault, which it reports once the table is mended
