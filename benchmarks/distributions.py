@@ -7,12 +7,21 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
+NORMALS = np.linspace(-8, 8, 40_001)
+CHANCES = np.exp(-(NORMALS**2) / 2) / np.exp(-(NORMALS**2) / 2).sum()
+
 
 class Law(NamedTuple):
     """A CDF on a fine grid."""
 
     x: np.ndarray
     cdf: np.ndarray
+
+    @classmethod
+    def of(cls, values):
+        """That of a function of a standard normal, from its values at NORMALS."""
+        chances = CHANCES[order := np.argsort(values, kind="stable")]
+        return cls(values[order], np.cumsum(chances) - chances / 2)
 
     def beyond(self, threshold, weight=1.0):
         """∫ weight × P(X > x) dx, from the threshold up."""

@@ -1,4 +1,4 @@
-"""The kinds of job that `random_jobs` draws. To add one, write a function and mark it `@kind`."""
+"""The prices that `random_jobs` draws. To add one, write a function and mark it `@kind`."""
 
 import math
 from dataclasses import dataclass, field
@@ -28,7 +28,9 @@ class Case:
     contract: object
     method: dict
     answers: dict = field(default_factory=dict)
-    """For the price, each Greek and each extra output: its value, and that value's own error."""
+    """By the names that `random_jobs.estimates` gives: an exact value, and its own error."""
+    tables: dict = field(default_factory=dict)
+    """The job's `statistics` and `risk`."""
 
 
 class Draw:
@@ -64,6 +66,13 @@ class Draw:
     def gbm(self):
         keys = ("spot", "rate", "dividend", "volatility")
         return {"kind": "gbm", **{key: getattr(self, key) for key in keys}}
+
+    def heston(self):
+        theta, kappa = self.volatility**2, self.between(0.5, 8)
+        xi = math.sqrt(2 * kappa * theta / self.between(0.7, 5))
+        model = {"kind": "heston", "spot": self.spot, "rate": self.rate, "dividend": self.dividend}
+        model |= {"v0": theta * self.between(0.5, 2), "theta": theta, "kappa": kappa, "xi": xi}
+        return model | {"rho": self.rng.uniform(-0.9, 0)}
 
     def strike(self):
         """Near the forward price, where few paths cross it, or deep in the money."""
@@ -164,11 +173,7 @@ def merton(draw):
 @kind(1)
 def heston(draw):
     draw = Draw(draw.rng, longest=10, most_volatile=0.6)
-    theta, kappa = draw.volatility**2, draw.between(0.5, 8)
-    xi = math.sqrt(2 * kappa * theta / draw.between(0.7, 5))
-    model = {"kind": "heston", "spot": draw.spot, "rate": draw.rate, "dividend": draw.dividend}
-    model |= {"v0": theta * draw.between(0.5, 2), "theta": theta, "kappa": kappa, "xi": xi}
-    model["rho"] = draw.rng.uniform(-0.9, 0)
+    model = draw.heston()
     return draw.priced(model, draw.option("european"), draw.method(finest=5e-3), greeks=())
 
 

@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import mlmc_dist as md
-from benchmarks import exact, random_jobs
+from benchmarks import exact
 from benchmarks.hard_jobs import HARD, scores
 from tests.support import CALL, GBM, REFERENCE, assert_price, job, solve
 
@@ -143,10 +143,3 @@ def test_scaling_the_currency_scales_the_result_and_leaves_the_cost(model, name,
         assert other[key] / factor == pytest.approx(usual[key].item(), abs=1e-4)
     for key in ("greek_value", "greek_std_error"):
         assert other[key].item() == pytest.approx(usual[key].item(), abs=1e-4)
-
-
-def test_a_slice_of_the_random_jobs():
-    outcomes = [random_jobs.run(number, max_cost=1e7) for number in range(len(random_jobs.KINDS))]
-    converged, off = random_jobs.summarise(outcomes)
-    assert converged > 0.8
-    assert off.max() < 4

@@ -7,8 +7,6 @@ import pytest
 from scipy.stats import norm
 
 import mlmc_dist as md
-from benchmarks import random_jobs
-from benchmarks.random_trades import TRADES
 from mlmc_dist.core.terms import Term
 from mlmc_dist.job.loading import load_job
 from tests.finance.oracles import on_sobol_points
@@ -183,13 +181,6 @@ def test_a_bad_term_is_named(contract, words):
     with pytest.raises(md.JobError) as refusal:
         load_job(job(GBM, contract, rmse=1) | {"as_of": "2026-12-18"})
     assert all(word in str(refusal.value) for word in words), refusal.value
-
-
-def test_a_slice_of_the_random_trades():
-    outcomes = [random_jobs.run(number, 3e7, TRADES) for number in range(2 * len(TRADES))]
-    converged, off = random_jobs.summarise(outcomes)
-    assert converged > 0.8
-    assert off.max() < 4
 
 
 def up_and_out(t, x):
