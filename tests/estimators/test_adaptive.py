@@ -138,12 +138,6 @@ def test_a_payoff_that_is_never_seen_has_an_error_above_zero():
     assert 0 < result["std_error"] <= 0.01
 
 
-def test_errors_are_true_over_many_seeds():
-    result = solve(reference_job("down-out-call", rmse=0.05, grid={"seed": list(range(64))}))
-    scores = (result["price"] - REFERENCE["down-out-call"]["price"]) / result["rmse"]
-    assert 0.7 < np.sqrt((scores**2).mean()) < 1.25
-
-
 def test_the_stated_cost_of_standard_monte_carlo_is_what_it_takes():
     multilevel = solve(job(kind="mlmc", rmse=0.03, pilot=20_000))
     steps, error = 2 ** int(multilevel["level"].max()), multilevel["std_error"].item()

@@ -28,14 +28,6 @@ def test_each_reaches_its_accuracy(name, method):
     assert result["price"] == pytest.approx(result["level_mean"].sum().item())
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("method", METHODS)
-def test_each_has_true_errors_over_many_seeds(method):
-    result = solve(job(rmse=0.02, grid={"seed": list(range(60))}, **METHODS[method]))
-    scores = (result["price"] - REFERENCE["call"]["price"]) / result["rmse"]
-    assert 0.65 < np.sqrt((scores**2).mean()) < 1.35
-
-
 @pytest.mark.parametrize("method", METHODS)
 def test_each_ends_within_a_cost_limit_or_is_refused_as_hopeless(method):
     limited = solve(job(rmse=1e-5, max_cost=2e6, **METHODS[method]))

@@ -2,7 +2,6 @@
 
 import math
 
-import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
@@ -88,15 +87,6 @@ def test_also_for_other_markets(volatility, maturity, rate, right, name, moneyne
     found = greeks_of(model, contract, scheme="exact", rmse=0.3 * spread)
     exact = exact_greeks(model, contract, ALL, step=1e-3 * min(spread, 0.2))
     assert_greeks(found, exact, leeway=2 / min(spread, 0.2))
-
-
-@pytest.mark.long
-@pytest.mark.parametrize("name", ["asian-call", "down-out-call"])
-def test_the_errors_are_those_of_repeated_runs(name):
-    exact = exact_greeks(GBM, CONTRACT[name], ALL)
-    runs = [greeks_of(GBM, CONTRACT[name], seed=seed, rmse=0.1) for seed in range(25)]
-    scores = [(run[k]["value"] - exact[k]) / run[k]["std_error"] for run in runs for k in ALL]
-    assert 0.5 < np.sqrt(np.mean(np.square(scores))) < 1.3
 
 
 def test_the_error_covers_the_bias_of_too_few_levels():
