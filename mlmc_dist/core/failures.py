@@ -18,6 +18,7 @@ class Failures(NamedTuple):
     samples: int = 0
     """Those that succeeded. Each that was dropped has another in its place."""
     dropped: int = 0
+    """The inputs on which a side failed, or both did."""
     first: str = ""
     """What went wrong with the first that was dropped."""
     outputs: str = ""

@@ -70,6 +70,10 @@ class Model(Settings):
         """Its cautions, if every correction is exactly 0."""
         return []
 
+    def on_no_failures(self, fewest: int) -> list[str]:
+        """Its warnings, if no evaluation failed. `fewest` are the samples of the rarest level."""
+        return []
+
     def sampler(self, numerics: Numerics) -> LevelSampler:
         """For a model that takes no contract."""
         raise JobError(

@@ -14,6 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from mlmc_dist.core.failures import failures_of
 from mlmc_dist.core.ledger import Entry, Ledger
 from mlmc_dist.core.moments import (
     COST,
@@ -127,10 +128,12 @@ def read_levels(
         lead = leading(seen, output.output)
         others = [(term, moments_of(entry.stats, lead)) for term, entry in seen]
         errors = list(zero_count_bounds(others, hierarchy.of_quantity(lead)))
-    levels = []
+    levels, replaced = [], _replaced_size(seen, terms)
     for (term, moments), (_, entry), error in zip(terms, seen, errors, strict=True):
         if hierarchy.parts and output == PRICE and term.coarse is None:
             error = max(error, hidden_error(hierarchy.parts, entry.stats))
+        if term.coarse is not None and not hierarchy.is_certain(term):
+            error = max(error, replaced / entry.samples)
         if hierarchy.zero_count_cap:
             error = min(error, hierarchy.zero_count_cap(term))
         correction, scatter = moments.correction, _scatter(moments)
@@ -275,6 +278,18 @@ def _expensive_bounds(
         size = min(sizes[-1] * events, max(own * events, foretold))
         yield 0.0 if hierarchy.is_certain(term) else max(size, declared) / samples
         rarity = kurtosis if own else 1.0
+
+
+def _replaced_size(
+    entries: Sequence[tuple[Term, Entry]], terms: Sequence[tuple[Term, TermMoments]]
+) -> float:
+    """Of a correction whose one side fails, and takes other inputs: that of the quantity itself.
+
+    A solver that has failed anywhere may do so on any level, and often does more on the finer.
+    """
+    if not any(failures_of(entry.stats).dropped for _, entry in entries):
+        return 0.0
+    return max(event_size(moments.fine) for _, moments in terms)
 
 
 def _fall(sizes: Sequence[float]) -> float:

@@ -45,6 +45,8 @@ def with_cautions(
         if _has_no_corrections(own, state):
             found += model.on_equal_levels()
         found += _skipped(failures[k])
+        if len(counted := failures[k].values()) > 1 and not any(x.dropped for x in counted):
+            found += model.on_no_failures(min(x.samples for x in counted))
         texts.flat[k] = "\n".join(found + [NOT_FIXED] * is_noted(state, UNREPEATABLE))
     warnings = variables["warnings"]._replace(values=np.asarray(texts))
     return variables | {"warnings": warnings} | _failure_counts(variables, failures)
@@ -84,8 +86,9 @@ def _skipped(failures: Mapping[int, Failures]) -> list[str]:
         return []
     counts = (f"{x.dropped:,} of {x.dropped + x.samples:,} on level {k}" for k, x in failed.items())
     return [
-        f"Samples {SKIPPED}: {', '.join(counts)}. The estimate is of the inputs that succeed, so "
-        "it has a bias that its error leaves out. The first: "
+        f"Samples {SKIPPED}: {', '.join(counts)}. The estimate is of the inputs that succeed on "
+        "the finest level, so it has a bias that its error leaves out. If failures come by "
+        "chance, model.retries costs far less. The first: "
         + " ".join(next(iter(failed.values())).first.split())
     ]
 

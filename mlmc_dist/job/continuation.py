@@ -1,4 +1,4 @@
-"""Whether a job may carry on from a store: by their keys, and by the digests of their functions."""
+"""Whether a job may carry on from a store, by keys and digests, and with which of its samples."""
 
 import functools
 import itertools
@@ -6,15 +6,44 @@ from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 from mlmc_dist.core.errors import JobError
+from mlmc_dist.core.failures import failures_of
 from mlmc_dist.core.functions import Absent, describe, first_digest
+from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.readers import show
+from mlmc_dist.estimators.level_choice import PILOT
 from mlmc_dist.job.loading import read_stored
 from mlmc_dist.job.schema import Job
 from mlmc_dist.job.tables import differences
+from mlmc_dist.runtime.checkpoint import Checkpoint
+from mlmc_dist.runtime.checks.replay import witnesses_of
 
 ACCEPT = "accept_changes=True (--accept-changes)"
 
 _MOST_SHOWN = 5
+
+
+def still_valid(stored: Checkpoint) -> RunState:
+    """Its state itself, unless some of its samples must be taken again.
+
+    Release 0.2.0 skipped both sides of a solver's correction if either failed. Such a series
+    estimates something else, and nothing tells which of its samples were replaced. A pilot
+    stays, since it is in no estimate, and the rest of the run was designed on it.
+    """
+    stale = [
+        (lane, series, entry)
+        for lane, ledger in stored.state.ledgers.items()
+        for series, entry in ledger.items()
+        if stored.versions.get("mlmc_dist") == "0.2.0"
+        and series.term.coarse is not None
+        and series.tag != PILOT
+        and failures_of(entry.pooled().stats).dropped
+    ]
+    state = stored.state.snapshot() if stale else stored.state
+    for lane, series, entry in stale:
+        state.ledgers[lane] = {**state.ledgers[lane], series: entry._replace(stats={}, ahead=())}
+    for lane, _, _ in stale:
+        state.ledgers.pop(witnesses_of(lane), None)
+    return state
 
 
 def check_continues(

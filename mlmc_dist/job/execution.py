@@ -16,7 +16,7 @@ from mlmc_dist.core.functions import Absent
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.job import dry_run
 from mlmc_dist.job.cautions import with_cautions
-from mlmc_dist.job.continuation import check_continues
+from mlmc_dist.job.continuation import check_continues, still_valid
 from mlmc_dist.job.invocation import Invocation
 from mlmc_dist.job.kept_report import ReportKeeper
 from mlmc_dist.job.loading import read_stored
@@ -125,7 +125,7 @@ class Execution:
         """What the run is expected to take, as JSON. Nothing is written."""
         check_compiler()
         found, _ = self._existing()
-        state = found.checkpoint.state.pooled() if found else RunState()
+        state = still_valid(found.checkpoint).pooled() if found else RunState()
         with kernel_cache.read_only():
             planned = dry_run.plan(self._study, state, may_sample=not self.job.model.is_expensive)
         return planned | {"warnings": [*self.cautions, *planned["warnings"]]}
@@ -150,7 +150,8 @@ class Execution:
         self, stored: Checkpoint, writer: Writer, placement: Placement, report: Reporter
     ) -> None:
         """The store's result is withdrawn only once nothing can refuse the job."""
-        self.state = stored.state.snapshot() if _has_work(stored.state) else RunState()
+        kept = still_valid(stored)
+        self.state = kept.snapshot() if _has_work(kept) else RunState()
         agenda = self._agenda()
         if self._can_replay() and self.has_work:
             with self._supervisor(self.state, placement, report) as supervisor:
@@ -162,6 +163,8 @@ class Execution:
         else:
             if not agenda.is_done:
                 self._check_runnable()
+            if kept is not stored.state:  # or the rest would pass for this release's samples
+                writer.save(self.state)
             writer.reopen(self._stored)
             self._sample(agenda, placement, writer.save, report)
 

@@ -101,6 +101,15 @@ class Solver(Laddered):
         )
         return [caution(f"model.{key}", text)]
 
+    def on_no_failures(self, fewest: int) -> list[str]:
+        if self.on_failure != "skip" or self.scale is not None:
+            return []
+        return [
+            "No evaluation failed, so the error assumes that none would, though one level has only "
+            f"{fewest:,} samples. To allow for failures that they missed, give model.scale: twice "
+            "the standard deviation of the result."
+        ]
+
     def sampler(self, numerics: Numerics) -> SolverSampler:
         ladder, draws = Ladder.of(self, numerics), Draws(self.inputs)
         skips = self.on_failure == "skip"

@@ -1,9 +1,8 @@
-"""Samples of a solver: each a pair of evaluations on the same inputs, tried again or dropped."""
+"""Samples of a solver: each a pair of evaluations on the same inputs, unless one of them fails."""
 
 import json
 import socket
 import tempfile
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -29,6 +28,14 @@ class _Failed(NamedTuple):
     cause: Failure
 
 
+class _Side(NamedTuple):
+    outputs: Outputs
+    dropped: int
+    """The inputs that failed before these."""
+    first: str
+    """What went wrong with the first of those."""
+
+
 @dataclass(frozen=True)
 class SolverSampler(LadderSampler):
     evaluate: Evaluator
@@ -48,7 +55,10 @@ class SolverSampler(LadderSampler):
         return stats
 
     def _one(self, batch: Batch, index: int) -> dict[str, Reduction]:
-        sides, dropped, first = self._successful(batch, index)
+        term = batch.series.term
+        # The cheaper side goes first, since a failure that stops the run spares the other.
+        found = [self._side(x, batch, index) for x in self.ladder.own_levels(term)[::-1]][::-1]
+        sides, (_, dropped, first) = [x.outputs for x in found], max(found, key=lambda x: x.dropped)
         outputs = described(sides[0])
         check_outputs(outputs, described(sides[-1]))
         # It comes first, so that its merge is the one to say that the outputs differ.
@@ -57,42 +67,37 @@ class SolverSampler(LadderSampler):
         for name in sides[0]:
             moments = TermMoments.of_one([x[name] for x in sides], point)
             stats[PRICE if name == VALUE else name] = moments
-        stats[COST] = TermMoments.of_one([(1 + dropped) * self.cost(batch.series.term)])
+        costs = (
+            (1 + x.dropped) * self.cost(Term(k)) for k, x in zip(term.levels, found, strict=True)
+        )
+        stats[COST] = TermMoments.of_one([sum(costs)])
         if self.keeps_values:
             stats[VALUES] = Values.of(*(np.array([side[VALUE]]) for side in sides))
         return stats
 
-    def _successful(self, batch: Batch, index: int) -> tuple[list[Outputs], int, str]:
-        """A sample's fine and coarse outputs, the pairs that were dropped for it, and the first.
+    def _side(self, level: int, batch: Batch, index: int) -> _Side:
+        """The outputs on the first of the sample's inputs for which this level succeeds.
 
-        Other inputs in place of those that fail leave the same distribution as dropping them
-        does, and every series keeps the count that it was asked for.
+        Both sides go down one list of inputs, and each stops for itself. So a level has one
+        distribution, given its own success, whether it is fine or coarse, and the sum telescopes
+        to the finest level's. To drop a pair when either side fails would not do that.
         """
-        levels, inputs = self.ladder.own_levels(batch.series.term), self.draws.of(batch, index)
-        first = ""
+        inputs, first = self.draws.of(batch, index), ""
         for dropped in range(_MOST_DROPS):
-            if not isinstance(found := self._pair(levels, inputs), _Failed):
-                return found, dropped, first
-            if not self.skips or isinstance(found.cause, Outage):
-                raise SamplingError(self._stop(found, inputs)) from found.cause
+            try:
+                return _Side(self._tried(level, inputs), dropped, first)
+            except Failure as failure:
+                failed = _Failed(level, failure)
+                if not self.skips or isinstance(failure, Outage):
+                    raise SamplingError(self._stop(failed, inputs)) from failure
             if first:
-                found.cause.discard()
-            first = first or _report(found, inputs, keeping=False)
+                failed.cause.discard()
+            first = first or _report(failed, inputs, keeping=False)
             inputs = self.draws.replacement(batch, index, dropped)
         raise SamplingError(
-            f"{_MOST_DROPS} samples in a row failed on {batch.series.term}, which is too many to "
-            f"skip. The first: {first}"
+            f"{_MOST_DROPS} samples in a row failed on level {level}, which is too many to skip. "
+            f"The first: {first}"
         )
-
-    def _pair(self, levels: Sequence[int], inputs: Doubles) -> list[Outputs] | _Failed:
-        """The cheaper side goes first, since its failure spares the other."""
-        sides: list[Outputs] = []
-        for level in reversed(levels):
-            try:
-                sides.insert(0, self._tried(level, inputs))
-            except Failure as failure:
-                return _Failed(level, failure)
-        return sides
 
     def _tried(self, level: int, inputs: Doubles) -> Outputs:
         for _ in range(self.retries):

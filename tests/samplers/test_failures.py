@@ -95,13 +95,13 @@ def test_skipping_estimates_the_mean_of_what_succeeds_and_counts_the_rest(kind):
 
     def bounded(level, z):
         spent.append(level)
-        return failed.append(level) if z[0] > 1 else z[0]
+        return failed.append(z[0]) if z[0] > 1 else z[0]
 
     method = {"kind": kind, "rmse": 0.02}
     result = solve(solver_job(method, function=bounded, on_failure="skip"))
     assert_price(result, stats.truncnorm(-math.inf, 1).mean(), 0.02)
     assert result["failures"].dims == ("level",)
-    assert int(result["failures"].sum()) == len(failed) > 20
+    assert int(result["failures"].sum()) == len(set(failed)) > 20
     assert record(result)["levels"][0]["failures"] == result["failures"][0]
     assert float(result["cost"]) >= sum(4**level for level in spent)
     assert "bias" in result.attrs["warnings"]

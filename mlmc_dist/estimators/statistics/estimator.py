@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from mlmc_dist.core.bins import Bins
+from mlmc_dist.core.failures import FAILURES
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
 from mlmc_dist.core.moments import COST, PRICE
@@ -180,8 +181,8 @@ class _Round:
         ledger = {}
         for term, moments in zip(self._distribution.terms, influence.terms, strict=True):
             entry = self._counted[Series(term)]
-            costs = {COST: entry.stats[COST]} if COST in entry.stats else {}
-            ledger[Series(term)] = entry._replace(stats={PRICE: moments, **costs})
+            counts = {name: entry.stats[name] for name in (COST, FAILURES) if name in entry.stats}
+            ledger[Series(term)] = entry._replace(stats={PRICE: moments, **counts})
         rule = self._rule(influence.hierarchy, ledger, influence.is_local)
         target = Target(min(max(influence.rmse, 1e-100), 1e100))
         estimator = self._limited(replace(self.whole.mean, rule=rule, target=target), ledger)
