@@ -95,6 +95,8 @@ class Hierarchy:
     """Nothing smooths it, so two grids differ by all of it, ever more rarely."""
     order_is_known: bool = False
     """The bias falls at `weak_order` from the first levels on, so that they foretell the rest."""
+    resolving_level: int = 0
+    """The first whose steps resolve the model's narrow features, which coarser ones step over."""
     first_is_stable: bool = True
     """If that is not known of `first_level`, samples must find the first that is."""
     is_expensive: bool = False
@@ -108,11 +110,14 @@ class Hierarchy:
 
     @cached_property
     def check_level(self) -> int:
-        """The level, of about a thousand steps, that must confirm a bias of no known order."""
-        if self.order_is_known or self.exact_level is not None or self.is_expensive:
+        """The level that must confirm the bias of a coarser one. It resolves the model, and has a
+        thousand steps or more if the bias has no known order."""
+        if self.exact_level is not None or self.is_expensive:
             return 0
+        if self.order_is_known:
+            return min(self.resolving_level, self.last_level)
         enough = self.cost(Term(0)) + _CHECK_STEPS
-        levels = range(self.last_level)
+        levels = range(self.resolving_level, self.last_level)
         return next((k for k in levels if self.cost(Term(k)) >= enough), self.last_level)
 
     @property

@@ -9,7 +9,7 @@ from typing import ClassVar, NamedTuple, Self
 
 from mlmc_dist.core.terms import Term, telescope
 from mlmc_dist.estimators.allocation import WARY_GROWTH, Counts, difficulty
-from mlmc_dist.estimators.bias import Bias, Rule
+from mlmc_dist.estimators.bias import Bias, Rule, fit
 from mlmc_dist.estimators.estimate import total
 from mlmc_dist.estimators.variance import Level, corrections, heavy_level, tail_error, tail_of
 
@@ -18,6 +18,8 @@ _ZERO_COST = 2**28  # steps to spend on telling a price from 0, or a relative ta
 _MANY_SAMPLES = 2**20  # before a zero-count bound may make a run hopeless: it often shrinks
 _CHECK_SHARE = 8  # pilots' samples for one of the check's, which are far longer
 _CHECKED_BIAS = 0.5  # of ε: a check's own noise counts in it, so √θ would fail good grids
+_LEAST_BETA = 0.25  # halfway from no fall to the slowest of paths that converge: a jump's
+_FITTED = 7  # corrections: over fewer, the noise in β is as large as that
 
 
 @dataclass(frozen=True)
@@ -121,7 +123,23 @@ class ErrorBudget:
     @property
     def is_unconfirmed(self) -> bool:
         """Whether the run may not yet end on its estimate of the bias."""
-        return self.awaits_check
+        return self.awaits_check or self.is_unresolved
+
+    @cached_property
+    def is_unresolved(self) -> bool:
+        """Whether the corrections' variance has yet to fall. Steps that pass over a narrow feature
+        agree in their means, the check's included, but they hit it on different paths.
+
+        A sampler with no order may add noise of its own to every level, so its variance must rise.
+        Levels that are hardly coupled tell nothing.
+        """
+        last, hierarchy = self.levels[-1].moments, self.rule.hierarchy
+        is_checked = self.finest < self.rule.check_level and not self.can_refine
+        if is_checked or not (self.rule.check_level and self.extrapolates and self.is_leading):
+            return False
+        beta = fit(corrections(self.levels)[-_FITTED:], hierarchy.refinement).beta
+        is_telling = self.bias_budget**2 < last.correction.variance < last.fine.variance
+        return is_telling and beta < (_LEAST_BETA if hierarchy.weak_order else -_LEAST_BETA)
 
     @property
     def awaits_check(self) -> bool:

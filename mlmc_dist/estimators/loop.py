@@ -24,6 +24,7 @@ from mlmc_dist.estimators.allocation import GROWTH, WARY_GROWTH, Counts, for_var
 from mlmc_dist.estimators.error_budget import ErrorBudget
 
 _BLIND_COST = 2**24  # steps to spend on a level in search of any variance at all
+_BEYOND_CHECK = 64  # times the check's steps, up to which a variance that does not fall is followed
 
 
 def next_round(steps: "Steps") -> Counts:
@@ -84,7 +85,16 @@ class Multilevel(ErrorBudget):
 
     def is_biased(self, *, beyond_doubt: bool) -> bool:
         bias = self.bias.sure if beyond_doubt else self.bias.tested
-        return self.can_refine and not bias <= self.bias_budget
+        is_hidden = not beyond_doubt and self.is_unresolved and not self.has_diverged
+        return self.can_refine and (is_hidden or not bias <= self.bias_budget)
+
+    @property
+    def has_diverged(self) -> bool:
+        """A job that gives a limit of its own goes on to that."""
+        hierarchy, beyond = self.rule.hierarchy, self.finest - self.rule.check_level
+        is_limited = self.max_cost or self.max_level < hierarchy.last_level
+        is_far = hierarchy.refinement**beyond >= _BEYOND_CHECK and not is_limited
+        return self.is_unresolved and (is_far or not self.can_refine)
 
     def add_levels(self) -> Counts:
         return self.pilots(self.terms_to(max([self.finest + 1, *self.coming()[:-1]])))

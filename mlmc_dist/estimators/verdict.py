@@ -71,6 +71,12 @@ def _why_missed(found: Quantities, name: QoI) -> tuple[str, str]:
         return UNRESOLVED, f"Every sample of {name} was the same, so its error is unknown."
     if level := own.heavy_level:
         return HEAVY_TAIL, too_heavy(level, "the quantity" if name == PRICE else str(name))
+    if own.has_diverged and own.is_unresolved:
+        return "max_level", (
+            f"The corrections' variance does not fall up to level {own.finest}, so the bias may be "
+            "any size. Steps may be passing over a narrow feature of the model. Smooth it, or try "
+            'finer levels with method.kind = "mlmc" and a higher method.max_level.'
+        )
     if own.has_diverged:
         size = math.hypot(own.levels[-1].mean, math.sqrt(own.levels[-1].observed))
         return "max_level", (

@@ -22,6 +22,7 @@ _MOST_NUMBERS = 2**22
 
 _MOST_JUMPS = 2**18
 _UNDECLARED_STEPS = 64  # on the first level, for a scheme that does not say where it is stable
+_SEEN_LEVELS = 4  # after the first, whose features the first corrections already show
 
 
 @dataclass(frozen=True)
@@ -88,10 +89,13 @@ class Discretisation:
         order, nominal = self._variance_orders()
         if not all(greek.exact for greek in greeks):
             order = nominal = min(order or 1.0, 1.0)
+        first = 0 if exact else self._first_level(last)
+        resolving = self._level_of(market.traits.resolving_step, last)
         return Hierarchy(
             self.cost,
             self.refinement,
-            first_level=0 if exact else self._first_level(last),
+            first_level=first,
+            resolving_level=resolving if resolving > first + _SEEN_LEVELS else 0,
             last_level=last,
             exact_level=0 if exact else None,
             weak_order=self._weak_order(),
@@ -118,10 +122,14 @@ class Discretisation:
 
     def _first_level(self, last: int) -> int:
         stable = self.scheme.longest_step or self.market.maturity / _UNDECLARED_STEPS
-        first, longest = 0, min(stable, self.traits.longest_step) * (1 + 1e-9)
-        while first < last - 3 and self.coarsest.lengths.max() / self.refinement**first > longest:
-            first += 1
-        return first
+        return self._level_of(min(stable, self.traits.longest_step), last - 3)
+
+    def _level_of(self, step: float, last: int) -> int:
+        """The first, up to `last`, whose steps are no longer than that."""
+        level, longest = 0, self.coarsest.lengths.max()
+        while level < last and longest / self.refinement**level > step * (1 + 1e-9):
+            level += 1
+        return level
 
     def _weak_order(self) -> float:
         if self.scheme.exact:

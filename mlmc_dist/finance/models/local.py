@@ -1,6 +1,8 @@
 """Local volatility: dS = (r − q) S dt + σ(t, S) S dW."""
 
-from collections.abc import Sequence
+import functools
+import math
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Annotated, ClassVar, Literal, Self
 
@@ -8,6 +10,7 @@ import numpy as np
 from pydantic import Field
 
 from mlmc_dist.core.arrays import Doubles, Singles
+from mlmc_dist.core.cautions import caution
 from mlmc_dist.core.compiled import inline, kernel
 from mlmc_dist.core.elementary import exp, positive_part
 from mlmc_dist.finance.curves import Surface
@@ -19,6 +22,9 @@ from mlmc_dist.finance.paths.path import Path
 from mlmc_dist.noise.brownian import Increments
 
 _FAR_OUTSIDE = 10
+_WIDTHS = 2.0 ** -np.arange(1, 20)  # of a feature, as shares of the price
+_NEGLIGIBLE, _STRIKING = 1e-4, 1e-2  # shares of a year's variance, which features may hide
+_USUAL_STEPS = 1000  # in a year, which a run may never reach unless it is made to
 
 
 class LocalVolatility(OwnMotions):
@@ -49,6 +55,17 @@ class LocalVolatility(OwnMotions):
                 complaint = f"whose spots are far from model.spot, {spot:g}."
                 raise self.refusal("volatility", f"{complaint} {remedy}")
 
+    def cautions(self) -> Iterable[str]:
+        yield from super().cautions()
+        if (step := self._resolving_step(math.inf, _STRIKING)) * _USUAL_STEPS < 1:
+            yield caution(
+                "model.volatility",
+                f"it has a notch, spike or zigzag that takes about {1 / step:.0e} steps a year to "
+                "resolve. That makes a price expensive. Early exercise, risk, the papers' "
+                "algorithms and runs of a fixed size leave its bias out of their errors. If it "
+                "is noise, as from a floor on Dupire's variance, smooth the table.",
+            )
+
     def knots(self) -> Sequence[float]:
         return [*super().knots(), *(t for one in self.entries("volatility") for t in one.times)]
 
@@ -69,6 +86,7 @@ class LocalVolatility(OwnMotions):
         # A step across a kink of the surface errs by h, which leaves Milstein's scheme β = 3/2.
         traits = ModelTraits(
             (MILSTEIN.having(1.5, longest), EULER.having(1.0, longest)),
+            resolving_step=self._resolving_step(maturity, _NEGLIGIBLE),
             volatility=float(typical.max()),
             least_volatility=min(np.min(one.values) for one in self.entries("volatility")),
             exposures=self.spots() * typical,
@@ -92,6 +110,13 @@ class LocalVolatility(OwnMotions):
         steep = abs(np.diff(values**2)) / np.diff(spots) * spots[1:] / 2
         return max(here, values.max() / 2), max(values.max() ** 2, steep.max(initial=0))
 
+    def _resolving_step(self, maturity: float, share: float) -> float:
+        return min(
+            _resolving_step(one.spots, tuple(row), share)
+            for one in self.entries("volatility")
+            for row in one.values[: np.searchsorted(one.times, maturity) + 1]
+        )
+
     def _asset(self, logs: Doubles, noise: Increments, scheme: Scheme, k: int) -> Path:
         tile, grid, surface = noise.tile, noise.grid, self.entries("volatility")[k]
         values, spots = np.array(surface.values), np.array(surface.spots)
@@ -104,6 +129,30 @@ class LocalVolatility(OwnMotions):
         sigma, drift = tile.doubles(len(logs) - 1), tile.doubles()
         tile.do(_step, noise.shocks[k], table, spots, kinks, tile.doubles(2), logs, sigma, drift)
         return Path(tile, grid, logs, True, lambda: {k: sigma}, lambda: drift)
+
+
+@functools.lru_cache(maxsize=1024)  # a book asks again for each maturity
+def _resolving_step(prices: tuple[float, ...], row: tuple[float, ...], share: float) -> float:
+    """The time step that moves the price by half the width of the narrowest feature which hides
+    such a share of the variance.
+
+    A long step averages σ² over a feature. The true path lingers where σ is low, and so takes the
+    harmonic mean. They differ by about depth² / (σ inside × σ around), for the time spent there.
+
+    A kink's depth below its chord halves with the chord. A narrower feature's depth does not.
+    """
+    spots, values = np.array(prices), np.array(row)
+    if not (usual := float(np.median(values))) > 0 or len(spots) < 3:
+        return math.inf
+    reach = np.outer(_WIDTHS, spots)
+    around = (np.interp(spots - reach, spots, values) + np.interp(spots + reach, spots, values)) / 2
+    depths = abs(around - values)
+    excess = np.maximum(depths[1:] - depths[:-1] / 2, 0)
+    gaps = np.gradient(spots) / np.maximum(spots, spots[1])
+    time_spent = np.minimum(gaps, _WIDTHS[1:, None]) / usual
+    hidden = time_spent * excess**2 / np.maximum(values * around[1:], _NEGLIGIBLE * usual**2)
+    narrow = _WIDTHS[1:][hidden.sum(axis=1) > share]
+    return float(narrow.min(initial=math.inf) / 2 / usual) ** 2
 
 
 @inline

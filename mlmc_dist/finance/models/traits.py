@@ -1,5 +1,6 @@
 """What a model declares of itself. Each default is the value that refuses, or is slow and safe."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Protocol
@@ -86,6 +87,8 @@ class ModelTraits:
     """Its noise commutes, so that Milstein's scheme needs no Lévy areas."""
     smooth_in_time: bool = False
     """Its coefficients change abruptly at its `knots` alone, which every grid holds."""
+    resolving_step: float = math.inf
+    """Longer time steps pass over features of its coefficients, and so agree on a wrong price."""
     takes_tables: bool = False
     """It honours curves and cash dividends."""
     exact_knots: tuple[float, ...] | None = None

@@ -49,6 +49,8 @@ class Auto(Bounding):
         hierarchy = (quasi := MLQMC(**keys)).sampler(problem).hierarchy()
         order = 2 if hierarchy.variance_order is None else hierarchy.variance_order
         poorly_coupled = hierarchy.exact_level is None and order < _POOR_COUPLING
+        if (level := hierarchy.resolving_level) and level + 2 > finest_on_points(hierarchy):
+            return MLMC(**keys)  # two corrections beyond it show its bias
         if problem.priced_book:  # the best levels for its total may be the worst for a trade
             spare = finest_on_points(hierarchy) - (self.coarsest_level or 0)
             has_room = spare >= (_BOOK_LEVELS if hierarchy.exact_level is None else 0)
