@@ -12,7 +12,9 @@ import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Entry, Ledger
@@ -161,17 +163,17 @@ def first_stable_level(ledger: Ledger, hierarchy: Hierarchy) -> int:
     entries = sorted(tagged(ledger, STABILITY), key=lambda pair: pair[0].fine)
     smooth = replace(hierarchy, jump=0.0)
     levels = [level for entry in entries for level in read_levels([entry], smooth)]
-    if levels and not _has_overflown(levels[-1]):
+    if levels and not has_overflown(levels[-1].moments):
         for k in reversed(range(1, len(levels))):
-            if _has_overflown(levels[k - 1]) or all(
+            if has_overflown(levels[k - 1].moments) or all(
                 _is_wild(level, levels[k:]) for level in levels[max(0, k - 2) : k]
             ):
                 return levels[k].term.fine
     return hierarchy.first_level
 
 
-def _has_overflown(level: Level) -> bool:
-    return level.moments.fine.m2 >= _OVERFLOWN
+def has_overflown(moments: TermMoments) -> bool:
+    return moments.fine.m2 >= _OVERFLOWN
 
 
 def _is_wild(level: Level, finer: list[Level]) -> bool:
@@ -185,6 +187,8 @@ class MayOverflow:
     """A sampler that may overflow in that search. It marks the level, and does not end the run."""
 
     sampler: Sampler
+    limit: int = 0
+    """So may any term that has a level below this one."""
 
     def cost(self, term: Term) -> float:
         return self.sampler.cost(term)
@@ -193,8 +197,18 @@ class MayOverflow:
         return self.sampler.batch_size(term)
 
     def sample(self, batch: Batch) -> SufficientStats:
-        stats = self.sampler.sample(batch)
-        if batch.series.tag != STABILITY:
+        stats, (term, tag) = self.sampler.sample(batch), batch.series
+        may_overflow = tag == STABILITY or min(term.levels) < self.limit
+        if not may_overflow or all(x.is_finite() for x in stats.values()):
             return stats
-        mark = Moments(batch.samples, 0.0, _OVERFLOWN, 0.0, _OVERFLOWN)
-        return {name: x if x.is_finite() else TermMoments(mark, mark) for name, x in stats.items()}
+        broken = (name for name, x in stats.items() if name == PRICE or not x.is_finite())
+        return {**stats, **{name: _marked(stats[name], batch) for name in broken}}
+
+
+def _marked(found: object, batch: Batch) -> TermMoments:
+    """In the same shape, so that it merges with the other batches."""
+    like = found if isinstance(found, TermMoments) else TermMoments()
+    zero: Any = np.zeros(like.size) if like.size else 0.0
+    mark = Moments(batch.samples, zero, zero + _OVERFLOWN, zero, zero + _OVERFLOWN)
+    sides = 1 if batch.series.term.coarse is None else 3
+    return TermMoments.from_sides([mark] * sides, [zero] * len(like.replicates))

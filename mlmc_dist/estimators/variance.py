@@ -356,7 +356,7 @@ def hidden_error(parts: Parts, stats: SufficientStats, output: str = PRICE) -> f
     bound, rare = chance_bound(samples), parts.chances * samples < FEWEST_EVENTS
     if vector := vectors_of(stats).get(parts.output):
         m2, m4 = vector.correction.m2, vector.correction.m4
-        rare |= (m2 * m2 <= FEWEST_EVENTS * m4) | np.logical_not(m2 > 0)  # a high kurtosis
+        rare |= (m2 <= np.sqrt(FEWEST_EVENTS * m4)) | np.logical_not(m2 > 0)  # a high kurtosis
     is_missed = parts.shock_chances * samples < FEWEST_EVENTS
     shocks = is_missed * parts.shock_sizes * np.minimum(1.0, parts.shock_chances / bound)
     errors = np.maximum(rare * parts.sizes, shocks) * bound

@@ -79,6 +79,7 @@ def _counterexample(bench: Bench) -> str:
 
     def outcome(scheme: str) -> str:
         method = {"kind": "mlmc", "scheme": scheme, "rmse": bench.size(3e-4, 5e-3)}
+        method["coarsest_level"] = 0  # or the run would start above the levels that blow up
         job = {"seed": 1, "model": model, "contract": square, "method": method}
         try:
             result = bench.run(scheme, job)

@@ -104,9 +104,9 @@ def test_highams_steep_drift_converges_when_tamed():
     assert_price(solve(job(STEEP, SQUARE, scheme="tamed", rmse=0.001)), 0.288009, 0.001)
 
 
-def test_and_fails_clearly_with_plain_euler():
+def test_and_fails_clearly_with_plain_euler_from_one_step():
     with pytest.raises(md.SamplingError, match=r"not finite.* level \d.*batch.*tamed"):
-        solve(job(STEEP, SQUARE, scheme="euler", rmse=0.001))
+        solve(job(STEEP, SQUARE, scheme="euler", coarsest_level=0, rmse=0.001))
 
 
 @pytest.mark.parametrize("model", [GBM, REFERENCE["heston-call"]["model"] | {"xi": 0}, COMPILED])

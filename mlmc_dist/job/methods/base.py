@@ -13,7 +13,7 @@ from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.problem import LevelSampler, Numerics
 from mlmc_dist.core.readers import choice, count, is_list, listed, number
-from mlmc_dist.core.sampler import Hierarchy, Sampler
+from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.settings import Settings
 from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.adaptive import Adaptive, Judge
@@ -21,6 +21,7 @@ from mlmc_dist.estimators.bias import Continuation, Robust, Rule
 from mlmc_dist.estimators.continuation import FEWEST, ExpensiveSamples
 from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import with_formula_noted
+from mlmc_dist.estimators.explosions import Restarting, with_explosion_noted
 from mlmc_dist.estimators.level_choice import MayOverflow
 from mlmc_dist.estimators.loop import Multilevel
 from mlmc_dist.estimators.quantities import HOPELESS_COST
@@ -251,16 +252,17 @@ class ToAccuracy(Method):
         return tuple(range(first, finest + 1)), last
 
 
-def as_sampled(sampler: LevelSampler) -> Sampler:
-    return sampler if sampler.hierarchy().first_is_stable else MayOverflow(sampler)
-
-
 def one_price(problem: Problem, sampler: LevelSampler, estimator: Judge) -> Study:
-    lane, hierarchy = problem.lane("price", estimator, as_sampled(sampler)), sampler.hierarchy()
+    hierarchy, limit = sampler.hierarchy(), 0
+    if isinstance(estimator, Adaptive) and estimator.seeks_stable_level:
+        estimator = Restarting(estimator)
+        limit = estimator.limit
+    sampled = sampler if hierarchy.first_is_stable else MayOverflow(sampler, limit)
+    lane = problem.lane("price", estimator, sampled)
 
     def report(state: RunState) -> Variables:
         ledger = state.ledger(lane.name)
-        judged = estimator.judge(ledger)
+        judged = with_explosion_noted(estimator.judge(ledger), hierarchy)
         estimate, greeks = split_greeks(judged, ledger, hierarchy, sampler.greeks())
         estimate = with_formula_noted(estimate, hierarchy)
         found = price_variables(estimate, problem.context(sampler)) | greek_variables(greeks)

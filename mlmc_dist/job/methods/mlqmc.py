@@ -2,15 +2,15 @@
 
 import math
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, cast
 
 from pydantic import Field
 
-from mlmc_dist.core.sampler import Hierarchy, InWholePoints
+from mlmc_dist.core.sampler import Hierarchy, InWholePoints, Sampler
 from mlmc_dist.core.terms import REPLICATES, SOBOL
 from mlmc_dist.estimators.bias import Robust
 from mlmc_dist.estimators.sobol import SobolPoints
-from mlmc_dist.job.methods.base import Samples, ToAccuracy, as_sampled, one_price
+from mlmc_dist.job.methods.base import Samples, ToAccuracy, one_price
 from mlmc_dist.job.study import Problem, Study
 
 
@@ -47,5 +47,7 @@ class MLQMC(ToAccuracy):
         estimator = self.adaptive(problem, sampler, rule, levels, SobolPoints)
         estimator = replace(estimator, pilot=pilot, tag=SOBOL)
         study = one_price(problem, sampler, estimator)
-        whole = InWholePoints(as_sampled(sampler))
-        return replace(study, lanes=[replace(lane, sampler=whole) for lane in study.lanes])
+        (lane,) = study.lanes
+        return replace(
+            study, lanes=[replace(lane, sampler=InWholePoints(cast(Sampler, lane.sampler)))]
+        )
