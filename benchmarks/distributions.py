@@ -18,9 +18,9 @@ class Law(NamedTuple):
     cdf: np.ndarray
 
     @classmethod
-    def of(cls, values):
-        """That of a function of a standard normal, from its values at NORMALS."""
-        chances = CHANCES[order := np.argsort(values, kind="stable")]
+    def of(cls, values, chances=CHANCES):
+        """By default, that of a function of a standard normal, from its values at NORMALS."""
+        chances = chances[order := np.argsort(values, kind="stable")]
         return cls(values[order], np.cumsum(chances) - chances / 2)
 
     def beyond(self, threshold, weight=1.0):

@@ -95,7 +95,8 @@ def _worth(draw, trades, time, growth=None):
 def _options(draw):
     """The first is long and near the money, so that there is a risk to measure."""
     others = (_trade(draw, ("european", "digital")) for _ in range(draw.one_of(1, 2, 3)))
-    first = draw.between(3, 30), draw.option("european", strike=draw.spot)
+    forward = draw.spot * math.exp((draw.rate - draw.dividend) * draw.maturity)
+    first = draw.between(3, 30), draw.option("european", strike=forward)
     return [{"quantity": x, **contract} for x, contract in (first, *others)]
 
 
@@ -111,6 +112,16 @@ def loss_of_options(draw):
     tables, answers = statistics(draw, Law.of(losses), most=2000)
     tables["risk"] = {"kind": "loss", "horizon": horizon, "drift": growth} | _inner_paths(draw)
     return Case(draw.gbm(), {"kind": "book", "trades": trades}, {}, answers, tables)
+
+
+def loss_of_exotics(draw):
+    horizon, growth = draw.rng.uniform(0.02, 0.24), draw.rng.uniform(-0.1, 0.1)
+    (now, weights), (later, chances) = (
+        risk_cases.values(horizon, drift, points=201) for drift in (risk_cases.RATE, growth)
+    )
+    tables, answers = statistics(draw, Law.of(now @ weights - later, chances), most=2000)
+    tables["risk"] = {"kind": "loss", "horizon": horizon, "drift": growth} | _inner_paths(draw)
+    return Case(risk_cases.MODEL, risk_cases.BOOK, {}, answers, tables)
 
 
 def _cva(draw, model, book, times, worth):
@@ -172,4 +183,11 @@ def nested_statistics(draw):
 
 
 BOOKS = [book_on_two_assets, hedged_book, book_with_jumps, book_under_heston]
-RISK = [loss_of_options, cva_of_options, cva_of_exotics, nested_mean, nested_statistics]
+RISK = [
+    loss_of_options,
+    loss_of_exotics,
+    cva_of_options,
+    cva_of_exotics,
+    nested_mean,
+    nested_statistics,
+]

@@ -21,6 +21,7 @@ from benchmarks.random_books import BOOKS, RISK
 from benchmarks.random_kinds import KINDS, Draw
 from benchmarks.random_solvers import BUDGETS, SOLVERS, STATISTICS
 from benchmarks.random_trades import TRADES
+from mlmc_dist.results import components
 from mlmc_dist.results.report import record
 
 FAMILIES = {
@@ -31,11 +32,11 @@ FAMILIES = {
     "books": BOOKS,
     "risk": RISK,
 }
-WORST_SCORE, LEAST_COVERAGE, LEAST_CONVERGED = 5, 0.94, 0.9
+WORST_SCORE, LEAST_COVERAGE, LEAST_CONVERGED = 5, 0.94, 0.95
 WIDEST = {"solvers": 2, "budgets": 2}
 """The most that stated errors may be, over realised ones."""
 
-_MAX_COST = 1e8  # a job that needs more counts as not converged
+_MAX_COST = 5e8  # a job that needs more counts as not converged
 _ROUNDING = 1e-9  # of an exact answer
 
 
@@ -94,6 +95,8 @@ def estimates(result):
     rows |= {row["name"]: row for row in result.get("statistics", ())}
     rows |= {row["id"]: row for row in result.get("trades", ())}
     rows |= {f"exposure {k}": row for k, row in enumerate(result.get("exposures", ()))}
+    if components.is_vector(result):
+        rows |= {f"component {k}": row for k, row in enumerate(components.records(result))}
     return {
         name: (row.get("price", row.get("value")), row.get("rmse", row.get("std_error")))
         for name, row in rows.items()

@@ -89,9 +89,11 @@ def statistics(draw, law, fewest=100, most=10_000):
     return {"statistics": table}, answers
 
 
-def _to_a_target(draw, quantity, model, finest):
-    rmse = quantity.spread * draw.between(finest, 0.2)
-    return quantity.mean(model, {"kind": draw.one_of("auto", "mlmc"), "rmse": rmse})
+def _to_a_target(draw, quantity, model, finest, **limit):
+    """The target is a share of the spread, of which the first level may have far more."""
+    first = quantity.on(0, draw.rng.standard_normal((2, 10_000))).std()
+    rmse = max(quantity.spread, first) * draw.between(finest, 0.2)
+    return quantity.mean(model, {"kind": draw.one_of("auto", "mlmc"), "rmse": rmse} | limit)
 
 
 def solver_with_costs(draw):
@@ -101,13 +103,28 @@ def solver_with_costs(draw):
 
 def solver_without_costs(draw):
     quantity = Quantity(draw, is_listed=False)
-    return _to_a_target(draw, quantity, quantity.solver(), 0.07)
+    return _to_a_target(draw, quantity, quantity.solver(), 0.05, max_cost=3e5)
 
 
 def sampler_with_costs(draw):
     """It has a solver's estimator, and is quick enough for tight targets."""
     quantity = Quantity(draw, is_listed=True)
     return _to_a_target(draw, quantity, quantity.sampler(), 0.005)
+
+
+def solver_of_a_vector(draw):
+    """Its components are a skewed quantity, another of a smaller size, and their difference."""
+    first, second = Quantity(draw, is_listed=True), Quantity(draw, is_listed=False)
+    share = draw.between(0.01, 1) * first.spread / second.spread
+    weights, finest = np.array([[1, 0], [0, share], [1, -share]]), len(first.costs) - 1
+
+    def field(level, z):
+        return weights @ [first.on(level, z), second.on(level if level < finest else 60, z[2:])]
+
+    case = _to_a_target(draw, first, md.Solver(function=field, inputs=4, **first.keys), 0.1)
+    means = weights @ [first.law.mean(), second.law.mean()]
+    case.answers = {f"component {k}": (x, 1e-4 * first.spread) for k, x in enumerate(means)}
+    return case
 
 
 def _allowance(draw, quantity):
@@ -166,6 +183,6 @@ def statistics_of_a_payoff(draw):
     return Case(draw.gbm(), draw.option("european", strike=strike), method, answers, tables)
 
 
-SOLVERS = [solver_with_costs, solver_without_costs, sampler_with_costs]
+SOLVERS = [solver_with_costs, solver_without_costs, sampler_with_costs, solver_of_a_vector]
 BUDGETS = [mean_within_max_cost, mean_on_a_budget, statistics_within_max_cost]
 STATISTICS = [statistics_of_a_sampler, statistics_with_costs, statistics_of_a_payoff]
