@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import TypeVar
 
 from mlmc_dist.core.lanes import Plan
@@ -126,10 +127,18 @@ class BudgetCap:
         return plan | {s: have[s] + self._whole(share * (wanted[s] - have[s])) for s in known}
 
     def _sample_cost(self, series: Series, ledger: Ledger) -> float:
-        """Samples that count their own cost may pass the forecast, and more so on a new level."""
-        known = [ledger[series]] if series in ledger else ledger.values()
-        excess = max((x.mean_cost / x.sample_cost for x in known if x.sample_cost), default=1.0)
-        return self.cost(series.term) * max(1.0, excess) ** (1 if series in ledger else 2)
+        """Samples that count their own cost may pass the forecast. For each level beyond the known
+        ones, that excess is taken to grow by as much as it ever has from one level to the next."""
+        known = {series: ledger[series]} if series in ledger else ledger
+        excess = {
+            one.term.fine: max(1.0, entry.mean_cost / entry.sample_cost)
+            for one, entry in known.items()
+            if entry.sample_cost
+        }
+        ratios = [1.0, *(excess[level] for level in sorted(excess))]
+        growth = max((finer / coarser for coarser, finer in pairwise(ratios)), default=1.0)
+        beyond = max(0, series.term.fine - max(excess, default=0))
+        return self.cost(series.term) * max(ratios) * growth**beyond
 
     def _whole(self, samples: float) -> int:
         return int(samples // self.granule) * self.granule

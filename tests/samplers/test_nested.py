@@ -134,3 +134,13 @@ def test_max_cost_holds_where_every_scenario_is_near_the_threshold():
     assert result["status"] == "max_cost"
     assert result["cost"] < 1.02 * 2e6
     assert (abs(result["statistic_value"]) < 4 * result["statistic_rmse"]).all()
+
+
+@pytest.mark.long
+def test_a_max_cost_of_twice_the_need_leaves_the_run_alone():
+    """The finest levels' inner counts are many times their forecast."""
+    asked = {"statistics": {"quantiles": [0.9], "rmse": 0.6}}
+    free = solve(job(cases.nested(noise_alone), None) | asked)
+    capped = solve(job(cases.nested(noise_alone), None, max_cost=2 * free["cost"].item()) | asked)
+    assert capped["status"] == "converged"
+    assert capped["cost"] == free["cost"]
