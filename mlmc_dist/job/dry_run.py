@@ -29,7 +29,7 @@ _DISTRIBUTION_STEPS = 2**23  # for a job's statistics
 _NOISE = 3  # standard errors
 _SOBOL_ORDER = 0.8  # the error of Sobol points is taken to fall like their number to this power
 
-_LIMITS = ("max_cost", "too_costly", "max_level")
+_LIMITS = ("max_cost", "too_costly", "max_level", "wide_gap")
 _MOST_WARNINGS = 5
 _LONG_FIT = (
     "The run may cost more: some fits are too long for a dry run to try, so the samples "

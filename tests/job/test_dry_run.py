@@ -62,3 +62,12 @@ def test_a_stored_run_is_planned_from_its_samples(tmp_path, client):
     result = md.run(job(rmse=0.05), tmp_path / "s", client=client)
     levels = plan(job(rmse=0.05), tmp_path / "s")["levels"]
     assert [level["samples"] for level in levels] == result["samples"].values.tolist()
+
+
+def test_bounds_that_will_stay_apart_get_a_warning():
+    source = load_job("american-put", {"method.steps": 4})
+    planned, result = plan(source), solve(source)
+    (warning,) = planned["warnings"]
+    assert result.attrs["status"] == "wide_gap"
+    assert all(words in warning for words in ("wide_gap", "Raise method.steps from 4"))
+    assert planned["cost"] == pytest.approx(result["cost"].item(), rel=0.1)
