@@ -127,6 +127,25 @@ def solver_of_a_vector(draw):
     return case
 
 
+def solver_that_fails(draw):
+    """On its largest outputs, from level 0 or 1 on. The answer is the mean of the others."""
+    quantity, first = Quantity(draw, is_listed=True, may_multiply=False), draw.one_of(0, 1)
+    on, law = quantity.on, quantity.law
+    most = law.quantile(draw.rng.uniform(0.7, 0.97)) + 0.01 * quantity.spread
+
+    def fragile(level, z):
+        value = on(level, z)
+        return math.nan if value > most and level >= first else value
+
+    model = md.Solver(function=fragile, inputs=2, on_failure="skip", **quantity.keys)
+    case, chances = (
+        _to_a_target(draw, quantity, model, 0.05),
+        np.diff(law.cdf) * (law.x[1:] <= most),
+    )
+    case.answers["price"] = np.average(law.x[1:], weights=chances), 1e-3 * quantity.spread
+    return case
+
+
 def _allowance(draw, quantity):
     """Enough for a pilot, which takes 8 samples or more on each level."""
     return sum(quantity.costs) * draw.between(40, 500)
@@ -183,6 +202,12 @@ def statistics_of_a_payoff(draw):
     return Case(draw.gbm(), draw.option("european", strike=strike), method, answers, tables)
 
 
-SOLVERS = [solver_with_costs, solver_without_costs, sampler_with_costs, solver_of_a_vector]
+SOLVERS = [
+    solver_with_costs,
+    solver_without_costs,
+    sampler_with_costs,
+    solver_of_a_vector,
+    solver_that_fails,
+]
 BUDGETS = [mean_within_max_cost, mean_on_a_budget, statistics_within_max_cost]
 STATISTICS = [statistics_of_a_sampler, statistics_with_costs, statistics_of_a_payoff]
