@@ -219,12 +219,16 @@ def tail_of(hierarchy: Hierarchy, payoff: Moments) -> Tail:
 
 
 def shock_size(hierarchy: Hierarchy, scale: float, samples: int) -> float:
+    chance, reach = hierarchy.shock
+    return scale * reach * _shock_share(chance, samples)
+
+
+def _shock_share(chance: float, samples: int) -> float:
     """It counts for less if it is below the bound. Once the samples are sure to hold some, what is
     left is a shock beyond the largest of those, which may be the only kind that pays."""
-    chance, reach = hierarchy.shock
     if (expected := chance * samples) >= FEWEST_EVENTS:
-        return scale * reach / -NormalDist().inv_cdf(_MISSED_EVENTS / expected) / _SHOCK_DEVIATIONS
-    return scale * reach * min(1.0, chance / chance_bound(samples))
+        return 1 / -NormalDist().inv_cdf(_MISSED_EVENTS / expected) / _SHOCK_DEVIATIONS
+    return min(1.0, chance / chance_bound(samples))
 
 
 def zero_count_bounds(
@@ -357,9 +361,10 @@ def hidden_error(parts: Parts, stats: SufficientStats, output: str = PRICE) -> f
     if vector := vectors_of(stats).get(parts.output):
         m2, m4 = vector.correction.m2, vector.correction.m4
         rare |= (m2 <= np.sqrt(FEWEST_EVENTS * m4)) | np.logical_not(m2 > 0)  # a high kurtosis
-    is_missed = parts.shock_chances * samples < FEWEST_EVENTS
-    shocks = is_missed * parts.shock_sizes * np.minimum(1.0, parts.shock_chances / bound)
-    errors = np.maximum(rare * parts.sizes, shocks) * bound
+    chances, kinds = np.unique(parts.shock_chances, return_inverse=True)
+    shares = np.array([_shock_share(chance, samples) for chance in chances.tolist()])[kinds]
+    is_missed = rare | (parts.shock_chances * samples < FEWEST_EVENTS)
+    errors = np.maximum(rare * parts.sizes, is_missed * parts.shock_sizes * shares) * bound
     if output == PRICE:
         return float(errors.sum()) + parts.rounding
     own, units = parts.units[output]

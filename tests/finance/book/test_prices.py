@@ -263,3 +263,16 @@ def test_the_scale_of_the_currency_leaves_the_cost_alone():
     larger = [{**one, "quantity": 1024 * one["quantity"]} for one in trades]
     small, large = solve(book(trades, rmse=0.01)), solve(book(larger, rmse=10.24))
     assert (1024 * small["price"], small["cost"]) == (large["price"], large["cost"])
+
+
+@pytest.mark.parametrize("far", [PUT | {"strike": 35}, CALL | {"strike": 260}], ids=["put", "call"])
+def test_the_total_allows_for_a_larger_jump_as_its_trade_would_alone(far):
+    """The samples hold some 200 jumps, and none is large enough to pay."""
+    model = GBM | {"kind": "merton", "volatility": 0.01, "intensity": 0.1}
+    model, far = model | {"jump_mean": -0.1, "jump_std": 0.3}, far | {"maturity": 0.25}
+    single, whole = (
+        solve({"model": model, "contract": one, "method": md.MC(samples=8192, steps=1)})
+        for one in (far, md.Book(trades=[far | {"id": "A"}]))
+    )
+    assert whole["price"] == 0 < single["reference"]
+    assert whole["std_error"].item() == pytest.approx(single["std_error"].item())
