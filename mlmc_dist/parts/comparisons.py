@@ -21,7 +21,6 @@ from mlmc_dist.job.study import Problem
 from mlmc_dist.parts.plain import Plain, Reference
 from mlmc_dist.runtime.tasks import sample_batch
 
-_BUMPING = 0.03  # of a Greek: what the bumps' own length may change
 _SHARE_OF_ORDER = 0.7  # by which three levels must fall
 
 
@@ -46,11 +45,9 @@ class Comparison(NamedTuple):
         return self.fault.format(f"{self.found:.5g}", f"{self.expected:.5g}")
 
 
-def against(
-    fault: str, value: float, error: float, plain: Reference, telling: float, slack: float = 0.0
-) -> Comparison:
+def against(fault: str, value: float, error: float, plain: Reference, telling: float) -> Comparison:
     noise = math.hypot(error, plain.std_error)
-    return Comparison(fault, value, plain.value, noise, plain.bias, telling, slack)
+    return Comparison(fault, value, plain.value, noise, plain.bias, telling)
 
 
 @dataclass(frozen=True)
@@ -98,16 +95,15 @@ class Pair:
         found = self._estimates(kinds, 2**13)
 
         def is_rough(kind: str) -> bool:
-            (value, error), (_, noise, bias) = found[kind], bumped[kind]
-            return 4 * error > 4 * noise + bias + _BUMPING * abs(value)
+            (_, error), (_, noise, bias) = found[kind], bumped[kind]
+            return 4 * error > 4 * noise + bias
 
         rough = [kind for kind in kinds if kind in ("gamma", "theta") and is_rough(kind)]
         for kind, (value, error) in (found | self._estimates(rough, 2**16)).items():
             fault = (
                 f"Its {kind} is {{}}, and bumped prices give {{}}: it is less smooth than declared."
             )
-            telling, slack = 0.25 * self.size * units[kind], _BUMPING * abs(value)
-            yield against(fault, value, error, bumped[kind], telling, slack)
+            yield against(fault, value, error, bumped[kind], 0.25 * self.size * units[kind])
 
     def telescoping(self) -> Iterator[Comparison]:
         fault = (

@@ -4,6 +4,7 @@ A part joins by its entry in job/kinds.py and the example in its docstring. Vari
 register's pairs, such as on uneven dates, meet some methods and models in the long tests alone.
 """
 
+import fnmatch
 import functools
 import math
 import re
@@ -12,6 +13,7 @@ import pytest
 
 import mlmc_dist as md
 from mlmc_dist.estimators.fixed import Fixed
+from mlmc_dist.finance.greeks.names import GREEKS
 from mlmc_dist.job.kinds import METHODS
 from mlmc_dist.parts.comparisons import Pair, against
 from mlmc_dist.parts.plain import Plain, changed
@@ -23,6 +25,30 @@ EXERCISED = [name for name in PAIRS if name not in HELD]
 REPEATING = ("merton", "sde")  # they meet a variant's dates as bates and local do
 EVERYDAY = [name for name in HELD if name in EXAMPLES or PAIRS[name][0].kind not in REPEATING]
 CASES = [name if name in EVERYDAY else pytest.param(name, marks=pytest.mark.long) for name in HELD]
+
+ALL = "delta gamma vega rho theta"
+REFUSED_GREEKS = {
+    # Parts that declare nothing to differentiate.
+    "sde-* rising-* jumping-* *-payoff* *-gap": ALL,
+    # By model.
+    "heston-* bates-*": "vega",
+    "merton-* bates-*": "theta",
+    "local-*": "gamma",
+    # By contract.
+    "*-american *-bermudan": "gamma theta",
+    "*-barrier-double": "gamma",
+    # By pair.
+    "merton-barrier heston-barrier* bates-barrier*": "gamma",
+    "merton-asian-continuous heston-asian-continuous bates-asian-continuous": "gamma",
+    "heston-barrier-listed bates-barrier-listed": "rho theta",
+    "local-digital* local-barrier-listed local-autocall": "vega rho theta",
+}
+"""A pair lacks the Greeks of every row that matches its name, and must have all the others."""
+
+
+def refused_greeks(name):
+    rows = (row for row in REFUSED_GREEKS if any(fnmatch.fnmatch(name, x) for x in row.split()))
+    return {greek for row in rows for greek in REFUSED_GREEKS[row].split()}
 
 
 def accepted(model, contract, **method):
@@ -115,7 +141,15 @@ def test_a_variant_agrees_with_plain_paths(name):
 
 @pytest.mark.parametrize("name", CASES)
 def test_greeks_agree_with_bumped_prices(name):
-    assert_hold(pair(name).greeks())
+    comparisons = list(pair(name).greeks())
+    assert len(comparisons) == len(GREEKS) - len(refused_greeks(name))
+    assert_hold(comparisons)
+
+
+@pytest.mark.parametrize("name", PAIRS)
+def test_the_refused_greeks_are_those_of_the_table(name):
+    refused = {greek for greek in GREEKS if not accepted(*PAIRS[name], rmse=1, greeks=[greek])}
+    assert refused == refused_greeks(name)
 
 
 @pytest.mark.parametrize("name", EXERCISED)
@@ -132,7 +166,7 @@ def test_without_a_reason_to_exercise_early_it_is_european(name):
         if "fit_samples" in method.model_fields:  # a rough fit, whose gap the rmse includes
             keys |= {"steps": 8, "pilot": 1024, "fit_samples": 2048}
         asked = ["delta", "vega"] if kind == "auto" else []
-        greeks = [x for x in asked if accepted(model, contract, greeks=[x], **keys)]
+        greeks = [x for x in asked if x not in refused_greeks(name)]
         if (result := attempt(model, contract, greeks=greeks, **keys)) is None:
             continue
         price, rmse = float(result["price"]), float(result["rmse"])
@@ -141,7 +175,7 @@ def test_without_a_reason_to_exercise_early_it_is_european(name):
             found, unit = result.sel(greek=greek), 1 if greek == "delta" else 40
             value, error = float(found["greek_value"]), float(found["greek_std_error"])
             bumped, fault = plain.greek(greek), f"A {greek} of {{}}, not {{}}."
-            assert_hold([against(fault, value, error, bumped, 0.1 * unit, 0.01 * unit)])
+            assert_hold([against(fault, value, error, bumped, 0.1 * unit)])
 
 
 @pytest.mark.parametrize("name", CASES)
