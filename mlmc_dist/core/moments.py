@@ -196,6 +196,12 @@ PRICE = "price"
 COST = "counted cost"
 """The output in which samples that differ in cost each give their own."""
 
+INNER_NOISE = "inner noise"
+"""The output in which a nested sample gives the difference of two estimates of one scenario."""
+
+DIAGNOSTICS = (COST, INNER_NOISE)
+"""Outputs whose means are no result."""
+
 
 class Component(NamedTuple):
     """One number of a vector output."""
@@ -230,7 +236,7 @@ def vectors_of(stats: SufficientStats) -> dict[str, TermMoments]:
 def quantities_of(stats: SufficientStats) -> Iterator[QoI]:
     """Every number whose mean these estimate."""
     for name, one in stats.items():
-        if isinstance(one, TermMoments):
+        if isinstance(one, TermMoments) and name not in DIAGNOSTICS:
             yield from (Component(name, k) for k in range(one.size)) if one.size else [name]
 
 

@@ -18,7 +18,7 @@ from pydantic import Field, PlainValidator
 
 from mlmc_dist.core.arrays import Doubles, Indices
 from mlmc_dist.core.errors import JobError
-from mlmc_dist.core.moments import COST, PRICE, TermMoments
+from mlmc_dist.core.moments import COST, INNER_NOISE, PRICE, TermMoments
 from mlmc_dist.core.quantity import VALUES, Values
 from mlmc_dist.core.readers import count
 from mlmc_dist.core.reductions import SufficientStats
@@ -61,6 +61,8 @@ class Parts(NamedTuple):
     coarse: Doubles | None
     samples: Doubles
     """The inner samples that each scenario took."""
+    is_split: bool = False
+    """Whether the coarse side has several parts in a usual scenario, and not in a few alone."""
 
 
 Quantity = Callable[[Doubles], Doubles]
@@ -132,7 +134,11 @@ class InnerCounts:
         counts, spent = self._counts(scenarios, size, levels, quantity)
         parts = self._parts(scenarios, counts)
         fine, coarse = (_stacked(side) for side in (parts[:views], parts[views:] or parts))
-        return Parts(fine, None if term.coarse is None else coarse, spent + counts.max(axis=0))
+        samples, is_split = (
+            spent + counts.max(axis=0),
+            self.least(levels[0]) > self.least(levels[-1]),
+        )
+        return Parts(fine, None if term.coarse is None else coarse, samples, is_split)
 
     def _counts(
         self, scenarios: Scenarios, size: int, levels: Sequence[int], quantity: Quantity
@@ -214,6 +220,8 @@ def reduce_parts(
     if not keeps_values:
         return moments
     coarse = parts.fine[:0] if parts.coarse is None else quantity(parts.coarse)
+    if parts.is_split:
+        moments[INNER_NOISE] = TermMoments.of(coarse[0] - coarse[-1])
     return {**moments, VALUES: Values(quantity(parts.fine), coarse)}
 
 

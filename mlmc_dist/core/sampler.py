@@ -99,6 +99,8 @@ class Hierarchy:
     """The first whose steps resolve the model's narrow features, which coarser ones step over."""
     first_is_stable: bool = True
     """If that is not known of `first_level`, samples must find the first that is."""
+    inner_samples: int = 0
+    """Of a scenario on level 0, if the quantity is a mean of inner samples."""
     is_expensive: bool = False
     """A sample may take seconds or hours, so that a level starts with a handful."""
     zero_count_cap: Callable[[Term], float] | None = None

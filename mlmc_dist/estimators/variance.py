@@ -17,7 +17,7 @@ import numpy as np
 from mlmc_dist.core.failures import failures_of
 from mlmc_dist.core.ledger import Entry, Ledger
 from mlmc_dist.core.moments import (
-    COST,
+    DIAGNOSTICS,
     PRICE,
     Component,
     Moments,
@@ -151,7 +151,7 @@ def outputs_of(entries: Iterable[tuple[Term, Entry]]) -> list[str]:
     """The names of the outputs, beside the price, whose means are estimated."""
     stats = next((entry.stats for _, entry in entries if entry.stats), {})
     means = (name for name, one in stats.items() if isinstance(one, TermMoments) and not one.size)
-    return [name for name in means if name not in (PRICE, COST)]
+    return [name for name in means if name not in (PRICE, *DIAGNOSTICS)]
 
 
 def tagged(ledger: Ledger, tag: str) -> list[tuple[Term, Entry]]:

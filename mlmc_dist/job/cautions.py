@@ -9,7 +9,7 @@ from mlmc_dist.core.cautions import is_caution
 from mlmc_dist.core.failures import FAILURES, Failures, failures_of
 from mlmc_dist.core.lanes import Lane
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.core.moments import COST, PRICE, Moments, QoI, TermMoments, moments_of, quantities_of
+from mlmc_dist.core.moments import PRICE, Moments, QoI, TermMoments, moments_of, quantities_of
 from mlmc_dist.core.problem import Model
 from mlmc_dist.results.variables import Described, Variables, as_array, lines
 from mlmc_dist.runtime.checks.notes import UNREPEATABLE, is_noted
@@ -130,7 +130,7 @@ def _pairs(
         for series in sorted(ledger, key=str):
             (fine, coarse), stats = series.term, ledger[series].stats
             # A solver computes a level in one way, on whichever side.
-            quantities = [] if FAILURES in stats else [x for x in quantities_of(stats) if x != COST]
+            quantities = [] if FAILURES in stats else list(quantities_of(stats))
             for name in quantities[:: 1 + len(quantities) // _MOST_QUANTITIES]:
                 moments = moments_of(stats, name)
                 for level, use, side in (

@@ -105,6 +105,7 @@ class NestedSampler:
             jump=self.model.scale or 0.0,
             jump_may_hide=False,
             order_is_known=True,
+            inner_samples=self.counts.first,
             growth=self.counts.refinement**self.counts.order if self.model.function else 1,
         )
 

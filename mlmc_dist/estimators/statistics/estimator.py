@@ -25,6 +25,7 @@ from mlmc_dist.estimators.statistics.distribution import Distribution
 from mlmc_dist.estimators.statistics.influence import INFLUENCES, Influence, located
 from mlmc_dist.estimators.statistics.inversion import Inversion
 from mlmc_dist.estimators.statistics.means import Mean, guard
+from mlmc_dist.estimators.statistics.rare_inner import RareInner
 from mlmc_dist.estimators.statistics.stages import Stages, Statistic, has_focus, is_sought
 from mlmc_dist.estimators.statistics.verdict import UNGUARDED, Finding, Findings, verdict
 from mlmc_dist.estimators.variance import corrections, read_levels, tagged
@@ -97,6 +98,8 @@ class _Round:
             return Findings(verdict(mean, unknown, math.nan), unknown, None)
         rows = zip(self.whole.stages.asked, self._influences, self._of_influences, strict=True)
         found, need = [self._finding(*row) for row in rows], self.need()
+        rare = RareInner.of(tagged(self._counted, ""), self.whole.mean.rule.hierarchy)
+        found = [rare.added_to(one, self._distribution) for one in found]
         if not self.whole.serves_mean:
             mean = replace(mean, status=CONVERGED, warnings=())
         if (guard := self._guard) and guard.estimate.status == "max_cost":

@@ -68,6 +68,7 @@ _REASONS = {
         "The finest level allowed has a bias that rules out {target}. Allow finer ones, or raise "
         "statistics.rmse."
     ),
+    "biased": "A bias that the levels cannot show may rule out {target}.",
     "max_cost": "The run's cost ran out before it reached {target}. Raise method.max_cost{times}.",
 }
 _ALIKE = "every sample was the same. Give the model a scale: the size of a rarer outcome, or 0."

@@ -77,6 +77,7 @@ class RiskSampler(ABC):
             last_level=last,
             exact_level=None if any(one.book.simulated for one in self.valuations) else 0,
             weak_order=min(inner_order, 1.5 * book.weak_order),
+            inner_samples=self.counts.first,
             order_is_known=all(one.alone.order_is_known for one in book.trades),
         )
 

@@ -13,7 +13,7 @@ from typing import NamedTuple
 from mlmc_dist.core.agreement import errors_apart, same_samples
 from mlmc_dist.core.lanes import Fitted, FittedByTerm, Lane
 from mlmc_dist.core.ledger import Entry, RunState
-from mlmc_dist.core.moments import COST, moments_of, quantities_of, vectors_of
+from mlmc_dist.core.moments import moments_of, quantities_of, vectors_of
 from mlmc_dist.core.reductions import SufficientStats
 from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch, Series, Term
@@ -105,7 +105,7 @@ class Replay:
                 return f"on {series.term}, {_first_difference(trial.expected, outcome.whole)}"
             if trial.expected and not outcome.differs:
                 continue
-            quantities = [name for name in quantities_of(stored) if name != COST]
+            quantities = list(quantities_of(stored))
             chance = _FALSE_REFUSAL / (2 * len(pairs) * max(1, len(quantities)))
             for name in quantities:
                 then, now = moments_of(stored, name), moments_of(outcome.whole, name)

@@ -118,6 +118,37 @@ def test_a_rare_inner_outcome_does_not_hide_the_bias():
     assert_exposures(result, [exact], 0.1)
 
 
+def far_digital(statistic, rmse, *others, **keys):
+    """It pays on one path in 10,000."""
+    far = CALL | {"kind": "digital", "strike": 210, "cash": 10_000, "quantity": -1}
+    model = {"kind": "gbm", "spot": 100, "rate": 0.03, "volatility": 0.2}
+    source = job(LOSS | {"horizon": 0.04} | keys, book(far, *others), model)
+    return solve(source | {"method": None, "statistics": statistic | {"rmse": rmse}})
+
+
+@pytest.mark.parametrize(
+    ("statistic", "rmse", "others"),
+    [
+        ({"quantiles": [0.95]}, 0.3, []),
+        ({"exceedances": [0.5]}, 0.02, []),
+        ({"shortfalls": [0.95]}, 2, [CALL | {"quantity": -1}]),
+    ],
+    ids=["quantile", "exceedance", "shortfall"],
+)
+def test_nor_does_it_in_a_loss(statistic, rmse, others):
+    exact = far_digital(statistic, rmse / 10, *others)["statistic_value"]
+    result = far_digital(statistic, rmse, *others, formulas=False)
+    assert result["status"] == "biased"
+    assert "Raise inner_samples to about" in result.attrs["warnings"]
+    assert rmse < abs(result["statistic_value"] - exact) < 2 * result["statistic_rmse"]
+
+
+def test_and_more_inner_samples_resolve_it():
+    quantile = {"quantiles": [0.95]}
+    exact = far_digital(quantile, 0.03)["statistic_value"]
+    assert_statistics(far_digital(quantile, 1, formulas=False, inner_samples=150), exact, 1)
+
+
 def test_a_hazard_curve_and_dates_weigh_the_exposures():
     hazard = {"times": ["2027-01-01", "2028-01-01"], "values": ["2%", "5%"]}
     risk = md.CVA(times=["2027-01-01", "2027-07-02"], hazard=hazard, recovery="25%")
