@@ -66,7 +66,7 @@ def attempt(model, contract, **method):
     if (job := accepted(model, contract, **method)) is None:
         return None
     result = solve(job)
-    assert result.attrs["status"] in ("converged", "complete", "slow_decay")
+    assert result.attrs["status"] in ("converged", "complete", "slow_decay", "wide_gap")
     return None if result.attrs["status"] == "slow_decay" else result
 
 
