@@ -13,6 +13,8 @@ from mlmc_dist.runtime.loop import Progress
 
 _WINDOW_SECONDS = 20.0  # over which the speed is measured
 _WINDOW_SHARE = 0.5  # of the run so far, if that is longer: expensive results come minutes apart
+_SETTLED_SECONDS = 10.0  # of results. Until then, compiling and small pilots may set the speed,
+_FORESIGHT = 10  # so it is trusted for only so many times as long as it was measured
 _MOST_MARKS = 2000
 _LONG_SECONDS = 30.0  # of a run that should have had a store
 _QUIET_SECONDS = 1.0  # a run that is shorter shows no bar
@@ -24,6 +26,7 @@ class Clock:
         self._by_level = by_level
         self._start = time.monotonic()
         self._history: deque[tuple[float, float]] = deque()
+        self._first_cost: float | None = None
 
     @property
     def elapsed(self) -> float:
@@ -34,15 +37,20 @@ class Clock:
         moment, history = time.monotonic(), self._history
         if history and now.cost < history[-1][1]:
             history.clear()
+        if self._first_cost is None:
+            self._first_cost = now.cost
+        if now.cost == self._first_cost:  # starting up says nothing of the speed
+            return None
         if not history or moment - history[-1][0] > self.elapsed / _MOST_MARKS:
             history.append((moment, now.cost))
         window = max(_WINDOW_SECONDS, _WINDOW_SHARE * self.elapsed if self._by_level else 0)
         while len(history) > 1 and moment - history[1][0] > window and history[1][1] < now.cost:
             history.popleft()
         then, cost_then = history[0]
-        if now.cost <= cost_then or moment - then <= 1:
+        if now.cost <= cost_then or (seen := moment - then) <= 1:
             return None
-        return min((now.expected_cost - now.cost) * (moment - then) / (now.cost - cost_then), 1e10)
+        left = min((now.expected_cost - now.cost) * seen / (now.cost - cost_then), 1e10)
+        return left if left <= _FORESIGHT * seen or seen >= _SETTLED_SECONDS else None
 
     def describe(self, now: Progress) -> str:
         parts = []

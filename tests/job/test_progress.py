@@ -33,3 +33,13 @@ def test_time_left_is_known_between_results_that_come_minutes_apart(play):
 def test_a_long_run_is_told_once_that_it_has_no_store(play, capsys, seconds, total, notes):
     play(StoreReminder(None, ""), seconds, lambda second: min(second, total), total)
     assert capsys.readouterr().err.count("has no store") == notes
+
+
+@pytest.mark.parametrize("costs", [[0, 0, 1], [0, 1, 1, 2], [0, 0, 0, 1, 1, 2]], ids=str)
+def test_starting_up_foretells_no_time(play, costs):
+    assert "remaining" not in play(Clock().describe, len(costs), costs.__getitem__, 12_000)
+
+
+def test_time_left_leaves_out_the_wait_for_workers(play):
+    left = play(Clock().left, 12, lambda second: max(0, second - 8), 20)
+    assert left == pytest.approx(17)
