@@ -93,5 +93,10 @@ def spent(ledger: Ledger) -> float:
     return sum(entry.cost for entry in ledger.values())
 
 
+def is_same(a: Ledger, b: Ledger) -> bool:
+    """Entries are replaced and never changed, so their identity tells."""
+    return len(a) == len(b) and all(a.get(series) is entry for series, entry in b.items())
+
+
 def asks_for_more(plan: Mapping[Series, int], ledger: Ledger) -> bool:
     return any(n > (ledger[s].samples if s in ledger else 0) for s, n in plan.items())

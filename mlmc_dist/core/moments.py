@@ -109,7 +109,8 @@ class TermMoments(NamedTuple):
     fine: Moments = Moments()
     coarse: Moments = Moments()
     replicates: tuple[float, ...] = ()
-    """For quasi-random samples, the correction's mean in each randomisation."""
+    """For quasi-random samples, the correction's mean in each randomisation. That of a long
+    vector is the number 0 until it has a sample, which spares most merges most of their work."""
 
     @classmethod
     def of(cls, fine: Doubles, coarse: Doubles | None = None) -> Self:
@@ -124,7 +125,7 @@ class TermMoments(NamedTuple):
         sides = [values[0] - values[1], *values] if len(values) > 1 else values
         zero, means = sides[0] - sides[0], []
         if index is not None:
-            means = [zero] * REPLICATES
+            means = [0.0] * REPLICATES
             means[index % REPLICATES] = REPLICATES * sides[0]
         return cls.from_sides([Moments(1, x, zero, zero, zero) for x in sides], means)
 
@@ -155,7 +156,9 @@ class TermMoments(NamedTuple):
     def component(self, index: int) -> "TermMoments":
         means: Any = self.replicates
         sides = [side.component(index) for side in self.sides]
-        return self.from_sides(sides, (x.item(index) for x in means))
+        return self.from_sides(
+            sides, (x.item(index) if isinstance(x, np.ndarray) else x for x in means)
+        )
 
     def scaled(self, factor: float) -> "TermMoments":
         sides = [side.scaled(factor) for side in self.sides]
@@ -277,7 +280,8 @@ class VectorCodec(PackedCodec):
     def tables(self, row: TermMoments) -> list[Doubles]:
         sides = row.sides if row.coarse.samples else row.sides[:1]
         sums = [side[order] for order in range(1, 5) for side in sides]
-        tables = (np.reshape(x, (-1, row.size)) for x in (sums, row.replicates))
+        means = [np.broadcast_to(x, row.size) for x in row.replicates]
+        tables = (np.reshape(x, (-1, row.size)) for x in (sums, means))
         return [np.full((1, 1), float(row.samples)), *tables]
 
     def row(self, tables: Sequence[Doubles]) -> TermMoments:

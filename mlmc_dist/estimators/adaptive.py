@@ -7,7 +7,7 @@ from functools import partial
 from typing import Protocol
 
 from mlmc_dist.core.lanes import Estimator, Plan
-from mlmc_dist.core.ledger import Ledger, spent
+from mlmc_dist.core.ledger import Ledger, is_same, spent
 from mlmc_dist.core.moments import PRICE, QoI
 from mlmc_dist.core.terms import telescope
 from mlmc_dist.estimators.allocation import BudgetCap, Counts, most_of, series_of
@@ -67,7 +67,7 @@ class Adaptive:
     def read(self, ledger: Ledger) -> Quantities:
         """The last is kept, since the ledger that ends a run is both planned on and judged."""
         for known in self._last_read[:]:
-            if known.reads(ledger):
+            if is_same(known.ledger, ledger):
                 return known
         entries, checks = tagged(ledger, self.tag), tagged(ledger, self._check_tag)
         budget = partial(self.steps, self.pilot, self.max_level, self.max_cost)

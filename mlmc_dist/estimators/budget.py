@@ -13,7 +13,7 @@ from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Series, Term, telescope
 from mlmc_dist.estimators.allocation import for_budget, series_of
 from mlmc_dist.estimators.bias import Rule
-from mlmc_dist.estimators.estimate import Estimate, summarise
+from mlmc_dist.estimators.estimate import Estimate, is_whole, summarise
 from mlmc_dist.estimators.level_choice import PILOT, all_terms, best_subsets, read_pilots
 from mlmc_dist.estimators.variance import Level, read_levels, tagged
 from mlmc_dist.estimators.vectors import vector_sizes
@@ -45,8 +45,11 @@ class AtBudget:
         return self.budget + self.pilot * sum(map(self.rule.hierarchy.cost, self._terms()))
 
     def judge(self, ledger: Ledger) -> Estimate:
-        entries = tagged(ledger, "")
-        return summarise(entries, self._chosen(ledger)[0] if entries else self.rule, spent(ledger))
+        """The pilot stands in until every term has samples of its own."""
+        if is_whole(entries := tagged(ledger, "")):
+            return summarise(entries, self._chosen(ledger)[0], spent(ledger))
+        pilots = [x for x in tagged(ledger, PILOT) if x[0] in telescope(self.levels)]
+        return summarise(pilots, self.rule, spent(ledger))
 
     def _terms(self) -> Sequence[Term]:
         return all_terms(self.levels) if self.choose else telescope(self.levels)

@@ -5,13 +5,16 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
+import numpy as np
+
+from mlmc_dist.core.arrays import Indices
 from mlmc_dist.core.ledger import Entry
-from mlmc_dist.core.moments import QoI
+from mlmc_dist.core.moments import QoI, TermMoments
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bias import Rates, Rule
 from mlmc_dist.estimators.variance import Level, outputs_of, read_levels
-from mlmc_dist.estimators.vectors import Vector, vector_sizes
+from mlmc_dist.estimators.vectors import Vector, representatives, vector_sizes
 
 CONVERGED = "converged"
 COMPLETE = "complete"
@@ -73,15 +76,35 @@ def with_formula_noted(estimate: Estimate, hierarchy: Hierarchy) -> Estimate:
     return replace(estimate, is_sampled=False, warnings=warnings)
 
 
+def is_whole(entries: Sequence[tuple[Term, Entry]]) -> bool:
+    """Whether every term of a sum has samples enough for a variance."""
+    return min((entry.samples for _, entry in entries), default=0) > 1
+
+
+def shared_readings(
+    entries: Sequence[tuple[Term, Entry]], rule: Rule, checks: Sequence[tuple[Term, Entry]] = ()
+) -> dict[str, Indices]:
+    """By vector, the component that stands for each. It is itself where more than the samples
+    tell them apart, as with a book's trades, or where the sum has weights."""
+    if not (sizes := vector_sizes(entries)):
+        return {}
+    terms = rule.weighted(read_levels(entries, rule.hierarchy))
+    if rule.hierarchy.components or any(x.weight != 1 for x in terms):
+        return {name: np.arange(size) for name, size in sizes.items()}
+    return {name: representatives([*entries, *checks], name) for name in sizes}
+
+
 def summarise(
     entries: Sequence[tuple[Term, Entry]],
     rule: Rule,
     cost: float,
     read: Callable[[QoI], tuple[float, float, float]] | None = None,
+    standing_for: Mapping[str, Indices] | None = None,
 ) -> Estimate:
-    """Add up the terms of one telescoping sum. It has no price until each has been sampled.
+    """Add up the terms of one telescoping sum. Until each has been sampled, some stand for it.
 
     `read` gives another output's value, standard error and bias, if not as the plain sum does.
+    `standing_for` is as from `shared_readings`, if that is known.
     """
 
     def plainly(quantity: QoI) -> tuple[float, float, float]:
@@ -90,8 +113,10 @@ def summarise(
 
     hierarchy = rule.hierarchy
     levels = read_levels(entries, hierarchy)
-    if not levels or len(levels) < len(entries):
-        return Estimate(COMPLETE, cost, levels)
+    if not levels:
+        return Estimate(COMPLETE, cost)
+    if not is_whole(entries):
+        return _so_far(entries, levels, replace(rule, weights={}), cost)
     terms, finest = rule.weighted(levels), levels[-1]
     price, std_error = total(terms)
     standard_cost = math.nan
@@ -105,8 +130,8 @@ def summarise(
     estimate = Estimate(
         COMPLETE, cost, terms, price, std_error, bias, rates, standard_cost, outputs, biases
     )
-    sizes = vector_sizes(entries)
-    vectors = {name: Vector.of(name, size, read or plainly) for name, size in sizes.items()}
+    shared = standing_for or shared_readings(entries, rule)
+    vectors = {name: Vector.of(entries, name, x, read or plainly) for name, x in shared.items()}
     estimate = replace(estimate, vectors=vectors)
     if math.isnan(std_error):
         return estimate.failing(
@@ -115,3 +140,19 @@ def summarise(
             "missed. Give your part a scale: the size of such an outcome, or 0 if there is none.",
         )
     return estimate
+
+
+def _so_far(
+    entries: Sequence[tuple[Term, Entry]], levels: Sequence[Level], rule: Rule, cost: float
+) -> Estimate:
+    """From the first levels that telescope, with the bias of the last of them. The costliest are
+    sampled first, so the fine side of a correction may have to stand for all below it."""
+    chain, by_term = [levels[0]], dict(entries)
+    for level in levels[1:]:
+        chain += [level] * (level.term.coarse == chain[-1].term.fine)
+    (first, entry), *rest = ((x.term, by_term[x.term]) for x in chain)
+    if first.coarse is not None:
+        means = {k: x for k, x in entry.stats.items() if isinstance(x, TermMoments)}
+        entry = entry._replace(stats={k: x.from_sides([x.fine]) for k, x in means.items()})
+    found = summarise([(Term(first.fine), entry), *rest], rule, cost)
+    return replace(found, levels=levels, bias=rule.bias(chain).plain)

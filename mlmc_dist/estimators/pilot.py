@@ -15,7 +15,7 @@ from mlmc_dist.core.moments import PRICE, Component, QoI
 from mlmc_dist.core.terms import Series, Term, telescope
 from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.allocation import series_of
-from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate
+from mlmc_dist.estimators.estimate import CONVERGED, UNRESOLVED, Estimate, is_whole
 from mlmc_dist.estimators.level_choice import (
     PILOT,
     STABILITY,
@@ -110,7 +110,8 @@ class Chosen(Piloted):
         return super().forecast(ledger) if math.isnan(designed) else designed
 
     def judge(self, ledger: Ledger) -> Estimate:
-        return (self._designed(ledger) if self.has_begun(ledger) else self.on_pilot).judge(ledger)
+        is_ready = is_whole(tagged(ledger, self.main.tag))
+        return (self._designed(ledger) if is_ready else self.on_pilot).judge(ledger)
 
     def _further_pilots(self, ledger: Ledger) -> Plan:
         """The levels up to the foreseen one, and those terms that skip levels and are cheap."""
@@ -174,7 +175,7 @@ class Standard:
 
     def _stage(self, ledger: Ledger) -> Adaptive:
         alone = self._alone(ledger)
-        return alone if alone and tagged(ledger, alone.tag) else self.search
+        return alone if alone and is_whole(tagged(ledger, alone.tag)) else self.search
 
     def _alone(self, ledger: Ledger) -> Adaptive | None:
         """The estimator on the search's finest level, unless the search has failed."""

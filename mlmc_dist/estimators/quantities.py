@@ -8,15 +8,18 @@ from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
+import numpy as np
+
+from mlmc_dist.core.arrays import Indices
 from mlmc_dist.core.ledger import Entry, Ledger, spent
 from mlmc_dist.core.moments import PRICE, Component, QoI
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.bias import Rule
 from mlmc_dist.estimators.error_budget import Outcome, Target
-from mlmc_dist.estimators.estimate import Total, total
+from mlmc_dist.estimators.estimate import Total, shared_readings, total
 from mlmc_dist.estimators.loop import Multilevel
 from mlmc_dist.estimators.variance import SURE, Level, outputs_of, read_levels
-from mlmc_dist.estimators.vectors import components, largest, leading, vector_sizes
+from mlmc_dist.estimators.vectors import LONG, components, largest, leading, vector_sizes
 
 HOPELESS_COST = 1e13
 """Without a `max_cost`, a job that would cost more steps than this is refused."""
@@ -34,10 +37,6 @@ class Quantities:
     budget: Callable[..., Multilevel]
     """An error budget with the run's limits."""
     _outcomes: dict[QoI, Outcome] = field(default_factory=dict)
-
-    def reads(self, ledger: Ledger) -> bool:
-        same = (self.ledger.get(series) is entry for series, entry in ledger.items())
-        return len(ledger) == len(self.ledger) and all(same)
 
     @cached_property
     def size(self) -> Total:
@@ -59,6 +58,12 @@ class Quantities:
     @cached_property
     def vector_sizes(self) -> dict[str, int]:
         return vector_sizes(self.entries)
+
+    @cached_property
+    def standing_for(self) -> dict[str, Indices]:
+        if self.known_biases:  # each has its own
+            return {name: np.arange(size) for name, size in self.vector_sizes.items()}
+        return shared_readings(self._sampled, self.rule, self.checks)
 
     @cached_property
     def steering(self) -> dict[QoI, Multilevel]:
@@ -105,12 +110,13 @@ class Quantities:
         return self.budget(rule, levels, check, rmse, known_bias=bias, is_leading=is_leading)
 
     def every(self) -> Iterator[Multilevel]:
-        """Of each quantity that has a target. A long vector's are too large to keep, and slow to
-        make again, so their outcomes are noted on the way."""
+        """Of each quantity that has a target, but for those of a long vector that have met it.
+        They are too large to keep, and slow to make again, so outcomes are noted on the way."""
         for quantity in self._targeted(every=True):
             budget = self.steering.get(quantity) or self.of(quantity)
-            self._outcomes[quantity] = budget.outcome()
-            yield budget
+            self._outcomes[quantity] = outcome = budget.outcome()
+            if not (outcome.is_met and self.vector_sizes.get(_output(quantity), 0) > LONG):
+                yield budget
 
     def outcome(self, quantity: QoI) -> Outcome:
         if quantity not in self._outcomes:
@@ -135,7 +141,10 @@ class Quantities:
         if self.targets:
             yield PRICE
         for name in self.targets:
-            yield from (x for x in components(self.entries, name, every=every) if x != PRICE)
+            if every and name in self.standing_for:
+                yield from (Component(name, k) for k in np.unique(self.standing_for[name]).tolist())
+            else:
+                yield from (x for x in components(self.entries, name) if x != PRICE)
 
 
 def _output(quantity: QoI) -> str:

@@ -15,13 +15,20 @@ from typing import NamedTuple
 import numpy as np
 
 from mlmc_dist.core.lanes import Plan
-from mlmc_dist.core.ledger import Ledger, spent
+from mlmc_dist.core.ledger import Entry, Ledger, spent
 from mlmc_dist.core.moments import PRICE, moments_of
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Batch, Series, Term, telescope
 from mlmc_dist.estimators.allocation import Counts, series_of
 from mlmc_dist.estimators.bias import decay, fit
-from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, HEAVY_TAIL, Estimate, Total
+from mlmc_dist.estimators.estimate import (
+    COMPLETE,
+    CONVERGED,
+    HEAVY_TAIL,
+    Estimate,
+    Total,
+    summarise,
+)
 from mlmc_dist.estimators.loop import next_round
 from mlmc_dist.estimators.pilot import PILOT_RUN, ROUGHNESS, Piloted
 from mlmc_dist.estimators.variance import (
@@ -130,7 +137,8 @@ class RandomLevels:
     def verdict(self, pilot: Estimate) -> Estimate:
         cost = spent(self.ledger)
         if any(entry.samples < entry.requested for _, entry in self.entries):
-            return Estimate(COMPLETE, cost)
+            pooled = list(self._pooled.items())  # only a whole round is unbiased
+            return summarise(pooled, self.main.rule, cost)
         levels, price = self._sum(PRICE)
         outputs = {name: self._sum(name)[1] for name in outputs_of(self.entries)}
         totals = {PRICE: price, **outputs}
@@ -229,11 +237,8 @@ class RandomLevels:
 
     def sizes(self, output: str) -> dict[Term, _Size]:
         """From all the samples of a level where there are enough, and by extrapolation beyond."""
-        hierarchy, pooled = self.hierarchy, dict(tagged(self.ledger, PILOT_RUN))
-        for term, entry in self.entries:
-            if term in pooled or entry.samples >= self.main.pilot:
-                pooled[term] = pooled[term].plus(entry.stats) if term in pooled else entry
-        levels = read_levels(pooled.items(), hierarchy, output)
+        hierarchy = self.hierarchy
+        levels = read_levels(self._pooled.items(), hierarchy, output)
         known = {level.term: _Size(level) for level in levels}
         beta, gamma = fit(corrections(levels)[-3:], hierarchy.refinement)[1:]
         order = min(beta / gamma, _MOST_ORDER) if beta / gamma > _LEAST_ORDER else _LEAST_ORDER
@@ -246,6 +251,14 @@ class RandomLevels:
                 sizes[term] = _Size(sizes[before].level, sizes[before].fall * fall)
             before = term
         return sizes
+
+    @cached_property
+    def _pooled(self) -> dict[Term, Entry]:
+        pooled = dict(tagged(self.ledger, PILOT_RUN))
+        for term, entry in self.entries:
+            if term in pooled or entry.samples >= self.main.pilot:
+                pooled[term] = pooled[term].plus(entry.stats) if term in pooled else entry
+        return pooled
 
     def _piloted(self, output: str = PRICE) -> list[Level]:
         return read_levels(tagged(self.ledger, PILOT_RUN), self.hierarchy, output)

@@ -10,6 +10,7 @@ from mlmc_dist.estimators.estimate import (
     HEAVY_TAIL,
     UNRESOLVED,
     Estimate,
+    is_whole,
     summarise,
 )
 from mlmc_dist.estimators.quantities import Quantities
@@ -24,10 +25,11 @@ _SUSPECT_SAMPLES = 1000  # among fewer, a few samples may carry the variance of 
 
 def verdict(found: Quantities) -> Estimate:
     rule, outcome = found.rule, found.outcome
-    estimate = summarise(found.entries, rule, spent(found.ledger), lambda x: outcome(x)[:3])
+    cost = spent(found.ledger)
+    estimate = summarise(found.entries, rule, cost, lambda x: outcome(x)[:3], found.standing_for)
     if estimate.status == UNRESOLVED:
         return estimate
-    if math.isnan(estimate.price):
+    if math.isnan(estimate.price) or not is_whole(found.entries):
         return estimate.failing("max_cost", _out_of_cost(found, "its target"))
     _, std_error, bias, _ = outcome(PRICE)
     levels = rule.cautious(estimate.levels)

@@ -151,7 +151,12 @@ def test_a_run_can_be_read_and_resumed_whichever_pilot_ends_first(algorithm):
     lanes = execution.job.study().lanes
     for piece in Agenda(lanes, execution.state).take(math.inf)[:0:-1]:
         piece.record(piece.work())
-        assert math.isnan(execution.dataset("unfinished")["price"])
+        so_far = execution.dataset("unfinished")
+        assert (
+            abs(so_far["price"] - so_far["reference"])
+            < 4 * np.fmax(so_far["rmse"], so_far["std_error"])
+            < 3
+        )
         assert not Agenda(lanes, execution.state.snapshot()).is_done
 
 

@@ -11,6 +11,7 @@ from mlmc_dist.core.ledger import RunState
 from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.core.problem import Model
 from mlmc_dist.core.sampler import Hierarchy
+from mlmc_dist.estimators import vectors
 from mlmc_dist.estimators.quantities import Quantities
 from mlmc_dist.noise.streams import seed_sequence
 from mlmc_dist.results.csv_table import csv_table
@@ -102,3 +103,32 @@ def test_a_vector_is_a_list_in_json_and_a_table_in_csv():
 def test_a_sweep_of_a_vector_is_refused_after_its_pilot():
     with pytest.raises(md.JobError, match="returns a vector"):
         curve("sweep", budget=1e4, pilot=10, finest_level=2)
+
+
+def field(level, z):
+    x = np.linspace(0, 1, 20_000)
+    bias = 0.3 * (4.0**-level) * x * (1 + z[1])
+    return 5 * x + (1 + x) * z[0] + bias + 0.5 * 2.0**-level * (np.arange(x.size) == 777)
+
+
+def test_alike_components_of_a_long_vector_share_a_reading_of_their_errors(monkeypatch):
+    read, of = [], Quantities.of
+    monkeypatch.setattr(Quantities, "of", lambda *given: read.append(given[1]) or of(*given))
+    model = md.Solver(function=field, inputs=2, cost_order=1)
+    result = solve({"model": model, "method": {"rmse": 0.15}})
+    assert result.attrs["status"] == "converged"
+    assert len(read) < 20_000 / 2  # over all the rounds
+    assert (abs(result["value"] - np.linspace(0, 5, 20_000)) <= 4 * result["rmse"]).all()
+    assert result["rmse"].max() <= 0.15
+    assert result["bias"][777] > 5 * result["bias"][776]
+
+
+def test_a_shared_reading_is_near_each_components_own(monkeypatch):
+    model = md.Solver(function=lambda *given: field(*given)[::10], inputs=2, cost_order=1)
+    job = {"model": model, "method": {"kind": "mlmc", "rmse": 0.15}}
+    shared = solve(job)
+    monkeypatch.setattr(vectors, "LONG", 10**6)
+    own = solve(job)
+    assert len(np.unique(shared["rmse"])) < len(np.unique(own["rmse"])) / 2
+    np.testing.assert_allclose(shared["value"], own["value"], atol=1e-12)
+    np.testing.assert_allclose(shared["rmse"], own["rmse"], rtol=0.06)

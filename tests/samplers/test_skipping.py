@@ -139,4 +139,4 @@ def test_such_a_store_can_be_shown_while_it_lacks_those_corrections(name, tmp_pa
     execution.state = still_valid(read(store).checkpoint)
     shown = execution.dataset("unfinished")
     assert 0 < shown["cost"] < md.open(store)["cost"]
-    assert np.isnan(shown["value"])
+    assert shown["std_error"] > 0  # of the levels that it has kept

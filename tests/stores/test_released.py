@@ -43,7 +43,7 @@ def test_it_opens_and_resumes(archive, tmp_path, client, monkeypatch):
     shutil.unpack_archive(archive, store := tmp_path / "store")
     kept, opened = json.loads(archive.with_suffix(".json").read_text()), md.open(store)
     if kept["status"] == "unfinished":  # its errors are judged afresh, and may be judged better
-        kept = {key: kept[key] for key in ("status", "cost", "price") if key in kept}
+        kept = {key: kept[key] for key in ("status", "cost", "price") if kept.get(key) is not None}
     assert_holds(record(opened), kept)
     stored, sample, batches = read(store).checkpoint.state, tasks.sample_batch, []
     monkeypatch.setattr(tasks, "sample_batch", lambda *x: batches.append(x[1]) or sample(*x))
