@@ -12,7 +12,8 @@ from mlmc_dist.results import text
 from mlmc_dist.results.variables import Described, Values, Variables, rows
 
 _MOST_CURVES = 100
-_COLUMNS = {key: f"statistic_{key}" for key in ("name", "at", "value", "rmse")}
+_KEYS = ("name", "at", "value", "rmse")
+_COLUMNS = {key: f"statistic_{key}" for key in (*_KEYS, "bandwidth", "unsmoothed_rmse")}
 
 
 def statistic_variables(findings: Findings) -> Variables:
@@ -24,6 +25,14 @@ def statistic_variables(findings: Findings) -> Variables:
         "statistic_at": Described("threshold or probability", [f.asked.at for f in found], along),
         "statistic_value": Described("estimated statistic", [f.value for f in found], along),
         "statistic_rmse": Described("its root mean square error", [f.rmse for f in found], along),
+        "statistic_bandwidth": Described(
+            "half-width of the smooth step; 0 for none", [f.bandwidth for f in found], along
+        ),
+        "statistic_unsmoothed_rmse": Described(
+            "its error if a spike of probability hides within the bandwidth",
+            [f.unsmoothed_rmse for f in found],
+            along,
+        ),
         "x": Described("value of the quantity", x, ("x",)),
         "cdf": Described("probability that the quantity is at most x", cdf, ("x",)),
         "cdf_rmse": Described("root mean square error of the CDF", errors, ("x",)),
@@ -50,7 +59,7 @@ def label(row: Mapping[str, Any]) -> str:
 def records(point: Mapping[str, Any]) -> list[dict[str, Any]]:
     """A row for the mean, and one for each statistic."""
     mean = {"name": "mean", "at": None, "value": point["price"], "rmse": point["rmse"]}
-    return [mean, *point["statistics"]]
+    return [mean, *({key: x[key] for key in _KEYS} for x in point["statistics"])]
 
 
 def columns(point: Mapping[str, Any]) -> dict[str, float | None]:
@@ -67,5 +76,13 @@ def cells(result: Mapping[str, Any]) -> dict[str, str]:
 
 def summary(result: Mapping[str, Any]) -> str:
     """To follow that of the mean; nothing if there are no statistics."""
-    found = cells(result)
-    return f"\n\n{text.facts(list(found.items()))}" if found else ""
+    rows = zip(cells(result).items(), result.get("statistics", ()), strict=True)
+    found = [(name, cell + _assumed(row)) for (name, cell), row in rows]
+    return f"\n\n{text.facts(found)}" if found else ""
+
+
+def _assumed(row: Mapping[str, Any]) -> str:
+    if not row.get("bandwidth") or row["unsmoothed_rmse"] is None:
+        return ""
+    error, width = (text.number(row[key], 2) for key in ("unsmoothed_rmse", "bandwidth"))
+    return f" (smoothed; ± {error} if a spike hides within {width} of the threshold)"

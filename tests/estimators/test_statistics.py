@@ -9,6 +9,8 @@ from scipy.stats import norm
 import mlmc_dist as md
 from benchmarks import distributions
 from benchmarks.distributions import CALL, DISCOUNT, GBM, call_law
+from mlmc_dist.estimators.statistics import smoothing
+from mlmc_dist.results.report import summary
 from tests.support import REFERENCE, solve
 
 ALL = {"variance": True, "exceedances": [2], "quantiles": [0.95], "shortfalls": [0.975]}
@@ -253,9 +255,82 @@ def test_a_spike_just_beyond_a_threshold_counts_in_full():
     assert abs(np.mean(values) - (0.992 * norm.sf(0.5) + 0.008)) < 0.002
 
 
-@pytest.mark.parametrize("smoothing", [None, False])
-def test_without_smoothing_an_exceedance_is_a_count(smoothing):
-    result = run(levels(normal, **EXPENSIVE), exceedances=[0], rmse=0.01, smoothing=smoothing)
+@pytest.mark.parametrize("smooths", [None, False])
+def test_without_smoothing_an_exceedance_is_a_count(smooths):
+    result = run(levels(normal, **EXPENSIVE), exceedances=[0], rmse=0.01, smoothing=smooths)
     assert_found(result, norm.cdf(0.3 / 16), 0.01)
     counted = 1 - float(result["cdf"].sel(x=0))
-    assert (result["statistic_value"].item() == pytest.approx(counted)) == (smoothing is False)
+    assert (result["statistic_value"].item() == pytest.approx(counted)) == (smooths is False)
+    assert (result["statistic_bandwidth"].item() == 0) == (smooths is False)
+
+
+def skewed(level, a, b):
+    return np.exp(0.5 * a + 0.15 * (1, 0.25, 0)[level] * (b - 1))
+
+
+@pytest.mark.parametrize("seed", [2, 7])
+def test_a_quantile_goes_on_when_its_mean_is_met_and_it_is_not(seed):
+    """Both ended as max_cost, with a few dozen samples of the corrections and no limit set."""
+    model = md.Solver(function=lambda k, z: skewed(k, *z), inputs=2, costs=[1, 4, 16])
+    result = run({"model": model, "seed": seed}, quantiles=[0.99], rmse=0.2)
+    assert_found(result, math.exp(0.5 * norm.ppf(0.99)), 0.2)
+
+
+@pytest.mark.long
+def test_a_far_quantile_of_a_few_expensive_samples_has_a_true_error():
+    job = levels(skewed, **EXPENSIVE)
+    results = [run(job | {"seed": seed}, quantiles=[0.99], rmse=0.2) for seed in range(100)]
+    assert {x.attrs["status"] for x in results} == {"converged"}
+    exact = math.exp(0.5 * norm.ppf(0.99))
+    scores = np.array([(x["statistic_value"] - exact) / x["statistic_rmse"] for x in results])
+    assert 0.6 < np.sqrt(np.mean(scores**2)) < 1.15
+    assert abs(scores).max() < 4
+
+
+@pytest.mark.parametrize("max_cost", [150, 1000])
+def test_statistics_that_run_out_of_cost_state_their_errors(max_cost):
+    job = levels(lambda k, a, b: np.exp(a), costs=[1], batch=2**16)
+    asked = {"quantiles": [0.99], "shortfalls": [0.99], "rmse": 0.2}
+    results = [run(job | {"seed": k}, {"max_cost": max_cost}, **asked) for k in range(20)]
+    assert {x.attrs["status"] for x in results} == {"max_cost"}
+    exact = [math.exp(norm.ppf(0.99)), math.exp(0.5) * norm.sf(norm.ppf(0.99) - 1) / 0.01]
+    scores = np.array([(x["statistic_value"] - exact) / x["statistic_rmse"] for x in results])
+    assert 0.3 < np.sqrt(np.mean(scores**2)) < 1.3
+
+
+def test_a_quantile_beyond_every_sample_says_why_it_has_no_error():
+    job = levels(lambda k, a, b: a, costs=[1], batch=2**16)
+    result = run(job, {"max_cost": 300}, quantiles=[0.9, 0.9999], rmse=0.01)
+    assert np.isnan(result["statistic_rmse"]).values.tolist() == [False, True]
+    assert "too few to reach as far as the quantile 0.9999" in result.attrs["warnings"]
+
+
+def test_each_of_many_quantiles_is_smoothed_over_no_more_bins_than_one(monkeypatch):
+    sizes, step = [], smoothing.smooth_step
+    monkeypatch.setattr(smoothing, "smooth_step", lambda u: sizes.append(u.size) or step(u))
+
+    def work(chances):
+        sizes.clear()
+        result = run(levels(normal, **EXPENSIVE), quantiles=chances, rmse=0.03)
+        assert_found(result, norm.ppf(chances) + 0.3 / 16, 0.03)
+        return np.mean(sizes)
+
+    assert work(np.arange(1, 20) / 20) < 2 * work([0.05])
+
+
+@pytest.mark.parametrize("asked", ["exceedances", "quantiles"])
+def test_a_smoothed_statistic_states_the_error_that_a_hidden_spike_would_leave(asked):
+    """Only the finest level resolves the atom, and it has too few samples to show it."""
+
+    def hidden(level, a, b):
+        x = np.where(abs(b) < norm.ppf(0.512), 0.5001, a)
+        return x + 0.3 * (1, 0.25, 0)[level] * np.sin(1000 * b)
+
+    above = 0.976 * norm.sf(0.5) + 0.024
+    at, exact, rmse = (0.5, above, 0.003) if asked == "exceedances" else (1 - above, 0.5, 0.01)
+    job = levels(hidden, **EXPENSIVE)
+    results = [run(job | {"seed": seed}, **{asked: [at]}, rmse=rmse) for seed in range(8)]
+    found = [x for x in results if x["statistic_bandwidth"] > 0]
+    scores = [(x["statistic_value"] - exact) / x["statistic_unsmoothed_rmse"] for x in found]
+    assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.5
+    assert "if a spike hides within" in summary(found[0])

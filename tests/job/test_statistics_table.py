@@ -28,7 +28,7 @@ def test_both_targets_are_met_and_shown():
     assert "delta" in found["greeks"]
     variance, quantile = found["statistics"]
     assert (variance["name"], variance["at"]) == ("variance", None)
-    assert quantile.keys() == {"name", "at", "value", "rmse"}
+    assert quantile.keys() == {"name", "at", "value", "rmse", "bandwidth", "unsmoothed_rmse"}
     assert abs(quantile["value"] - call_law().quantile(0.95)) < 4 * quantile["rmse"] <= 1.2
     assert "quantile 0.95" in summary(result)
     rows = csv.DictReader(csv_table(result).splitlines())

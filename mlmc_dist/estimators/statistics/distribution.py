@@ -1,7 +1,7 @@
 """The multilevel estimate of a distribution, from a histogram of each term."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from mlmc_dist.core.histogram import Sums
 from mlmc_dist.core.moments import Moments, TermMoments
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Term
+from mlmc_dist.estimators.statistics.spikes import Spikes
 from mlmc_dist.estimators.variance import chance_bound
 
 TIE = 1e-12
@@ -42,7 +43,8 @@ class Distribution:
     @cached_property
     def by_bin(self) -> Doubles:
         """By column of `Sums.bins`, term and bin."""
-        return np.array([x.bins for x in self.sums]).transpose(2, 0, 1) / self.samples[:, None]
+        sums = np.array([x.bins for x in self.sums]).transpose(2, 0, 1)
+        return np.ascontiguousarray(sums) / self.samples[:, None]
 
     @property
     def fine(self) -> Doubles:
@@ -109,6 +111,29 @@ class Distribution:
         """The edge that each bin's distances are from."""
         return np.append(self.edges, self.edges[-1])
 
+    @cached_property
+    def spikes(self) -> Spikes:
+        edges, counts = self.bins.backbone, self.fine * self.samples[:, None]
+        counts[:, [self.edge_at(atom) for atom in self.bins.atoms]] = 0
+        below = counts.cumsum(axis=1)[:, np.searchsorted(self.edges, edges)]
+        return Spikes.of(edges, below, self.samples)
+
+    def about(self, focus: int) -> tuple[Doubles, Doubles, Doubles]:
+        """The tops, counts and distances of the filled bins that this focus would have alone.
+
+        Every quantile adds bins, so that work on all of them for each would grow as their square.
+        """
+        own = replace(self.bins, foci=(self.bins.foci[focus],)).edges
+        ends = np.unique(np.append(np.searchsorted(self.edges, own), len(self.edges)))
+        starts, tops = np.append(0, ends[:-1] + 1), self.tops[ends]
+        lower = (self.tops - np.repeat(tops, ends - starts + 1)) / self.bins.spread
+        counts, distances = (
+            np.add.reduceat(x, starts, axis=1)
+            for x in (self.by_bin[0], self.by_bin[1] + self.by_bin[0] * lower)
+        )
+        filled = counts.any(axis=0) | distances.any(axis=0)
+        return tops[filled], counts[:, filled], distances[:, filled]
+
     def edge_at(self, x: float) -> int:
         """The edge that has x, and nothing greater, beneath it."""
         return min(int(np.searchsorted(self.edges, just_above(np.array(x)))), len(self.edges) - 1)
@@ -136,7 +161,8 @@ class Distribution:
 
     def moments(self, powers: Doubles, by_bin: Doubles) -> list[TermMoments]:
         """From the mean powers of a function's corrections, and its rough value in each bin."""
-        fine = self.fine @ np.where(self.fine.any(axis=0), by_bin, 0)[:, None] ** np.arange(1, 5)
+        values = np.where(self.fine.any(axis=0), by_bin, 0)
+        fine = self.fine @ np.cumprod([values] * 4, axis=0).T
         rows = zip(map(int, self.samples), powers.tolist(), fine.tolist(), strict=True)
         return [TermMoments(centred(n, *gap), centred(n, *own)) for n, gap, own in rows]
 

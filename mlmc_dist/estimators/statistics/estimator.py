@@ -3,7 +3,7 @@ samples any of them asks for."""
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -11,7 +11,7 @@ import numpy as np
 from mlmc_dist.core.bins import Bins
 from mlmc_dist.core.failures import FAILURES
 from mlmc_dist.core.lanes import Plan
-from mlmc_dist.core.ledger import Ledger, asks_for_more, spent
+from mlmc_dist.core.ledger import Ledger, asks_for_more, is_same, spent
 from mlmc_dist.core.moments import COST, PRICE
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.core.terms import Series
@@ -19,7 +19,7 @@ from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.allocation import BudgetCap, most_of, series_of
 from mlmc_dist.estimators.bias import Rates, Rule
 from mlmc_dist.estimators.error_budget import Target
-from mlmc_dist.estimators.estimate import CONVERGED, HEAVY_TAIL, UNRESOLVED, Estimate
+from mlmc_dist.estimators.estimate import COMPLETE, CONVERGED, HEAVY_TAIL, UNRESOLVED, Estimate
 from mlmc_dist.estimators.level_choice import later_start
 from mlmc_dist.estimators.statistics.distribution import Distribution
 from mlmc_dist.estimators.statistics.influence import INFLUENCES, Influence, located
@@ -27,13 +27,22 @@ from mlmc_dist.estimators.statistics.inversion import Inversion
 from mlmc_dist.estimators.statistics.means import Mean, guard
 from mlmc_dist.estimators.statistics.rare_inner import RareInner
 from mlmc_dist.estimators.statistics.stages import Stages, Statistic, has_focus, is_sought
-from mlmc_dist.estimators.statistics.verdict import UNGUARDED, Finding, Findings, verdict
+from mlmc_dist.estimators.statistics.verdict import (
+    ROUNDING,
+    STUCK,
+    UNGUARDED,
+    UNREACHED,
+    Finding,
+    Findings,
+    verdict,
+)
 from mlmc_dist.estimators.variance import corrections, read_levels, tagged
 
 KEPT = 4096
 """The most samples of a term that are kept as they are."""
 
 _MOST_STAGES = 8
+_LEAST_FALL, _MOST_FALL = 0.9, 0.5  # of a mean's error in one round, beyond its first target
 _VAGUE = 8  # times the rmse: the doubt about a threshold that a sampler should not focus on
 
 
@@ -46,18 +55,31 @@ class Statistical:
     """Whether the target of `mean` is to be met too."""
     may_start_later: bool
     """Whether the job leaves the first level open."""
+    _last_read: list["_Round"] = field(default_factory=list, init=False, repr=False, compare=False)
 
     def plan(self, ledger: Ledger) -> Plan:
-        return _Round(self, ledger).plan()
+        return self._read(ledger).planned
 
     def forecast(self, ledger: Ledger) -> float:
-        return min(_Round(self, ledger).need(), self.mean.max_cost or math.inf)
+        return min(self._read(ledger).need(), self.mean.max_cost or math.inf)
 
     def judge(self, ledger: Ledger) -> Estimate:
         return self.findings(ledger).mean
 
     def findings(self, ledger: Ledger) -> Findings:
-        return _Round(self, ledger).findings()
+        """In mid-round, the series that were opened last are left out until the rest add up."""
+        earlier = (dict(list(ledger.items())[:n]) for n in range(len(ledger), 0, -1))
+        whole = next((x for x in map(self._read, earlier) if x.has_begun), None)
+        found = (whole or self._read(ledger)).findings
+        return found._replace(mean=replace(found.mean, cost=spent(ledger)))
+
+    def _read(self, ledger: Ledger) -> "_Round":
+        """The last is kept, since one ledger is planned on, forecast and judged."""
+        for known in self._last_read[:]:
+            if is_same(known.ledger, ledger):
+                return known
+        self._last_read[:] = [found := _Round(self, dict(ledger))]
+        return found
 
 
 @dataclass(frozen=True)
@@ -67,8 +89,9 @@ class _Round:
     whole: Statistical
     ledger: Ledger
 
-    def plan(self) -> Plan:
-        if not self._has_begun:
+    @cached_property
+    def planned(self) -> Plan:
+        if not self.has_begun:
             return _capped(self._mean.estimator.plan(self._counted))
         if self._stall or not (means := list(self._open_means)):
             return {}
@@ -86,14 +109,15 @@ class _Round:
         return self._placed(wanted, self._bins) if self._bins else self._while_kept(wanted)
 
     def need(self) -> float:
-        if not self._has_begun:
+        if not self.has_begun:
             return math.nan
         needs = (x.need() + spent(self.ledger) - spent(x.ledger) for x in self._open_means)
         return max(spent(self.ledger), *(need for need in needs if need >= 0), 0.0)
 
+    @cached_property
     def findings(self) -> Findings:
         mean = replace(self._mean.estimate, cost=spent(self.ledger))
-        if not self._has_begun:
+        if not self.has_begun:
             unknown = [Finding(x, math.nan, math.nan, "max_cost") for x in self.whole.stages.asked]
             return Findings(verdict(mean, unknown, math.nan), unknown, None)
         rows = zip(self.whole.stages.asked, self._influences, self._of_influences, strict=True)
@@ -108,7 +132,7 @@ class _Round:
         if stall := self._stall:
             mean = replace(mean, status=stall.status, warnings=stall.warnings)
         if need <= (self.whole.mean.max_cost or math.inf) and asks_for_more(
-            self.plan(), self.ledger
+            self.planned, self.ledger
         ):
             mean = replace(mean, status="unfinished", warnings=())
         return Findings(mean, found, self._distribution.curve())
@@ -122,7 +146,7 @@ class _Round:
         return self.whole.stages.means(self.ledger)
 
     @cached_property
-    def _has_begun(self) -> bool:
+    def has_begun(self) -> bool:
         return min((entry.samples for _, entry in tagged(self._counted, "")), default=0) > 1
 
     @cached_property
@@ -152,7 +176,7 @@ class _Round:
 
     @cached_property
     def _of_influences(self) -> list[Mean]:
-        return list(map(self._mean_of, self._influences))
+        return list(map(self._mean_for, self.whole.stages.asked, self._influences))
 
     @cached_property
     def _open_means(self) -> Sequence[Mean]:
@@ -179,6 +203,18 @@ class _Round:
             return None
         is_open = guard.levels[-1].term.fine < mean.max_level
         return guard.estimate if is_open and guard.estimate.status == "max_level" else None
+
+    def _mean_for(self, asked: Statistic, influence: Influence) -> Mean:
+        """An influence's target is a first-order guess. What counts is the statistic's own error,
+        so a mean that has met the one and not the other goes on."""
+        one = self._mean_of(influence)
+        if one.is_early or not one.estimator.read(one.ledger).outcome(PRICE).is_met:
+            return one
+        error = influence.error(one.error)
+        if not (error > ROUNDING * asked.rmse > influence.error(0.0)):
+            return one
+        share = max(min(asked.rmse / error, _LEAST_FALL), _MOST_FALL)
+        return self._mean_of(replace(influence, rmse=share * one.error))
 
     def _mean_of(self, influence: Influence) -> Mean:
         ledger = {}
@@ -264,17 +300,21 @@ class _Round:
         return plan
 
     def _finding(self, asked: Statistic, influence: Influence, one: Mean) -> Finding:
-        estimate = one.estimate
-        error = estimate.std_error if math.isnan(estimate.bias) else estimate.rmse
-        rmse = math.nan if one.is_early or math.isnan(error) else influence.error(error)
-        status = estimate.status
+        rmse = math.nan if math.isnan(one.error) else influence.error(one.error) * one.doubt
+        status, remark = one.estimate.status, influence.remark
+        tail = min(asked.at, 1 - asked.at) * one.levels[0].samples
+        if one.is_early and is_sought(asked) and tail < 1:
+            rmse, remark = math.nan, UNREACHED.format(asked)
         if one.is_given_up:
             status = UNRESOLVED if influence.is_undecided else HEAVY_TAIL
         elif any(x.is_too_costly for x in self._open_means):
             status = "too_costly"
         elif one.is_early:
             status = "max_cost"
-        return Finding(asked, influence.value, rmse, status, influence.remark)
+        elif status in (CONVERGED, COMPLETE) and rmse > ROUNDING * asked.rmse:
+            status = STUCK if self._affords_new_bins else "max_cost"
+        smoothing = influence.bandwidth, max(rmse, influence.unsmoothed_rmse)
+        return Finding(asked, influence.value, rmse, status, remark, *smoothing)
 
 
 def _capped(wanted: Plan) -> Plan:

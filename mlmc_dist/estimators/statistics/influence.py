@@ -25,6 +25,7 @@ _MOST_SHARE = 2  # between the tails beyond a quantile and beyond its focus
 _TAIL_MOVE = 2  # how much further apart the sides may lie in a tail than the usual samples show
 _ROUGH = 8
 _NEWTON_STEPS = 3
+_CLEAR = 3  # errors of the CDF in a quantile's tail: with fewer, no one slope holds across them
 _NARROWEST = 3  # times a quantile's rmse: the slope of a narrower step is mostly noise
 _MOST_EXPONENT = 200
 
@@ -52,6 +53,10 @@ class Influence:
     remark: str = ""
     is_local: bool = True
     """Only values at its threshold move it. A smooth step or a variance sees others too."""
+    bandwidth: float = 0.0
+    """The half-width of its smooth step, within which no unseen spike is assumed to lie."""
+    unsmoothed_rmse: float = 0.0
+    """The statistic's error without that assumption: by the plain count of the same samples."""
 
 
 def variance(found: Distribution, asked: Statistic, focus: int) -> Influence:
@@ -112,7 +117,9 @@ def exceedance(found: Distribution, asked: Statistic, focus: int) -> Influence:
         above = np.arange(len(found.tops)) > found.edge_at(asked.at)
         terms = found.moments(found.probes(focus)[:, 1], above.astype(np.float64))
     value = min(max(math.fsum(x.correction.mean for x in terms), 0.0), 1.0)
-    hierarchy = _of_step(found, found.edge_at(asked.at), width.half_width if width else 0.0)
+    edge, bandwidth = found.edge_at(asked.at), width.half_width if width else 0.0
+    hierarchy = _of_step(found, edge, bandwidth)
+    unsmoothed = math.hypot(value - found.above[:, edge].sum(), found.rmse[edge])
     return Influence(
         terms,
         hierarchy,
@@ -120,6 +127,8 @@ def exceedance(found: Distribution, asked: Statistic, focus: int) -> Influence:
         value,
         lambda e: math.hypot(e, bias),
         is_local=not width,
+        bandwidth=bandwidth,
+        unsmoothed_rmse=unsmoothed if width else 0.0,
     )
 
 
@@ -144,7 +153,10 @@ def _quantile(inversion: Inversion, asked: Statistic, focus: int) -> Influence:
         return plain
     tails = [abs((asked.at > 0.5) - x) for x in (asked.at, found.cdf[found.edge_at(at)])]
     if _is_near(*tails):
-        return _smoothed(plain, Smoother(found, focus), asked, tails[0] / tails[1]) or plain
+        if not (smooth := _smoothed(plain, Smoother(found, focus), asked, tails[0] / tails[1])):
+            return plain
+        unsmoothed = math.hypot(smooth.value - plain.value, plain.error(inversion.cdf_error))
+        return replace(smooth, unsmoothed_rmse=unsmoothed)
     is_worthwhile = inversion.cdf_error > 3 * plain.rmse
     return replace(plain, rebin_after=located(inversion, at) if is_worthwhile else None)
 
@@ -224,6 +236,7 @@ def _smoothed(
             break
         rmse, steps = asked.rmse * density, steps + 1
         if steps == _NEWTON_STEPS:
+            rmse = min(rmse, min(asked.at, 1 - asked.at) / _CLEAR)
             return Influence(
                 smoother.moments(width, at, share),
                 _of_step(smoother.distribution, 0, width.half_width),
@@ -232,6 +245,7 @@ def _smoothed(
                 functools.partial(_with_bias, width.bias, density),
                 plain.least,
                 is_local=False,
+                bandwidth=width.half_width,
             )
     return None
 

@@ -29,7 +29,7 @@ class Mean:
     estimator: Adaptive
     ledger: Ledger
     least: int = 0
-    """The samples that the first term needs, before its error means anything."""
+    """The samples that the first term needs, before its error is near to normal."""
     is_undecided: bool = False
     """It stands for a quantile that more samples may never place."""
     unsampled: float = 0.0
@@ -74,6 +74,17 @@ class Mean:
     @cached_property
     def estimate(self) -> Estimate:
         return self.estimator.judge(self.ledger)
+
+    @property
+    def error(self) -> float:
+        """Its rmse, or its standard error if one level alone shows no bias."""
+        return self.estimate.std_error if math.isnan(self.estimate.bias) else self.estimate.rmse
+
+    @property
+    def doubt(self) -> float:
+        """A factor on the statistic's error. Too few samples in a tail understate its length. On
+        a lognormal, this power makes up for that down to one sample."""
+        return math.pow(max(1.0, self.least / self.levels[0].samples), 1 / 4)
 
     @cached_property
     def is_given_up(self) -> bool:

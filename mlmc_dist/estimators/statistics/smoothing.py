@@ -17,7 +17,6 @@ from mlmc_dist.core.bins import BANDWIDTHS, STEP
 from mlmc_dist.core.histogram import smooth_step
 from mlmc_dist.core.moments import TermMoments
 from mlmc_dist.estimators.statistics.distribution import Distribution, with_means
-from mlmc_dist.estimators.statistics.spikes import Spikes
 from mlmc_dist.estimators.variance import SURE
 
 _BIAS_SHARE = 0.35  # of the rmse
@@ -53,16 +52,16 @@ class Smoother:
             narrower = gaps[k:] - SURE * np.sqrt(np.abs(variances[k:] - variances[k]))
             bias = max(*(gaps[k - 1 - j] / share for j, share in enumerate(_WIDER)), *narrower)
             bias = max(bias, _of_ledge(gaps[: k + 1], math.sqrt(variances[k])))
-            bias = max(bias, self._spikes.bias(at, width))
+            bias = max(bias, found.spikes.bias(at, width))
             if bias <= _BIAS_SHARE * max(rmse, np.sqrt(variances[k])):
                 return Bandwidth(k, width, float(bias))
         return None
 
     def means(self, at: float) -> Doubles:
         """By term and bandwidth: those at the focus, and the move from there by the bins."""
-        if at == (focus := self.distribution.bins.foci[self.focus].at):
+        if at == self.distribution.bins.foci[self.focus].at:
             return self._powers[:, :, 0]
-        return self._powers[:, :, 0] + self._from_bins(at) - self._from_bins(focus)
+        return self._powers[:, :, 0] + self._from_bins(at) - self._at_focus
 
     def moments(self, bandwidth: Bandwidth, at: float, share: float = 1.0) -> list[TermMoments]:
         found = self.distribution
@@ -71,8 +70,12 @@ class Smoother:
         return with_means(terms, self.means(at)[:, bandwidth.number], share)
 
     @cached_property
-    def _spikes(self) -> Spikes:
-        return Spikes.of(self.distribution)
+    def _at_focus(self) -> Doubles:
+        return self._from_bins(self.distribution.bins.foci[self.focus].at)
+
+    @cached_property
+    def _own_bins(self) -> tuple[Doubles, Doubles, Doubles]:
+        return self.distribution.about(self.focus)
 
     @cached_property
     def _powers(self) -> Doubles:
@@ -94,11 +97,11 @@ class Smoother:
 
     def _from_bins(self, at: float) -> Doubles:
         """The step is taken to be straight within each bin."""
-        found = self.distribution
-        widths = found.bins.foci[self.focus].half_widths
-        u = np.clip((found.tops[:, None] - at) / widths, -1, 1)
-        slopes = 15 / 32 * (3 - u * u * (10 - 7 * u * u)) * (found.bins.spread / widths)
-        means: Doubles = found.by_bin[0] @ smooth_step(u) + found.by_bin[1] @ slopes
+        bins, (tops, counts, distances) = self.distribution.bins, self._own_bins
+        widths = bins.foci[self.focus].half_widths
+        u = np.clip((tops[:, None] - at) / widths, -1, 1)
+        slopes = 15 / 32 * (3 - u * u * (10 - 7 * u * u)) * (bins.spread / widths)
+        means: Doubles = counts @ smooth_step(u) + distances @ slopes
         return means
 
 

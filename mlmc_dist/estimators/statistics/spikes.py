@@ -10,7 +10,6 @@ import numpy as np
 
 from mlmc_dist.core.arrays import Doubles
 from mlmc_dist.core.histogram import smooth_step
-from mlmc_dist.estimators.statistics.distribution import Distribution
 
 _EXCESS = np.array([1, -4, 6, -4, 1]) / 6  # of a window, over the cubic through its neighbours
 _WINDOWS = (1, 2, 4, 8)  # bins
@@ -28,12 +27,10 @@ class Spikes(NamedTuple):
     chance: Doubles
 
     @classmethod
-    def of(cls, found: Distribution) -> "Spikes":
-        """In the fine values of each term, pooled with those of the finer terms."""
-        edges, counts = found.bins.backbone, found.fine * found.samples[:, None]
-        counts[:, [found.edge_at(atom) for atom in found.bins.atoms]] = 0
-        below = counts.cumsum(axis=1)[:, np.searchsorted(found.edges, edges)]
-        pooled, samples = below[::-1].cumsum(axis=0), found.samples[::-1].cumsum()
+    def of(cls, edges: Doubles, below: Doubles, samples: Doubles) -> "Spikes":
+        """From the count of each term's fine values below each edge. A term is pooled with the
+        finer ones."""
+        pooled, samples = below[::-1].cumsum(axis=0), samples[::-1].cumsum()
         spikes = []
         for bins in _WINDOWS:
             inside = pooled[:, bins:] - pooled[:, :-bins]

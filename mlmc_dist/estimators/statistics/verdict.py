@@ -17,7 +17,14 @@ UNGUARDED = (
     "method.max_cost."
 )
 
-_ROUNDING = 1 + 1e-3  # of a target that went through a search
+UNREACHED = "The samples are too few to reach as far as the {}, so its error is unknown."
+
+ROUNDING = 1 + 1e-3
+"""Of a target that went through a search."""
+
+STUCK = "stuck"
+"""Of a finding whose error more samples would not lower. The run is then unresolved."""
+
 _ONE_LEVEL = "One level cannot show its own bias, so the statistics' errors leave that out."
 
 
@@ -28,10 +35,12 @@ class Finding(NamedTuple):
     status: str
     """Of the mean that stands in for it."""
     remark: str = ""
+    bandwidth: float = 0.0
+    unsmoothed_rmse: float = math.nan
 
     @property
     def is_met(self) -> bool:
-        return self.rmse <= _ROUNDING * self.asked.rmse and self.status in (CONVERGED, COMPLETE)
+        return self.rmse <= ROUNDING * self.asked.rmse and self.status in (CONVERGED, COMPLETE)
 
 
 class Findings(NamedTuple):
@@ -49,12 +58,17 @@ def verdict(mean: Estimate, found: Sequence[Finding], need: float) -> Estimate:
     for missed in (x for x in reversed(found) if not x.is_met):
         status = missed.status if missed.status in _REASONS else "max_cost"
         warnings.insert(0, _warning(missed, status, need, mean.cost))
+        status = UNRESOLVED if status == STUCK else status
     warnings += [x.remark for x in found if x.remark]
     return replace(mean, status=status, warnings=tuple(warnings))
 
 
 _REASONS = {
     UNRESOLVED: "The error of the {name} is unknown, or does not fall: {cause}",
+    STUCK: (
+        "More samples would not bring {target}: outcomes crowd there more closely than the bins "
+        "resolve. Raise statistics.rmse."
+    ),
     HEAVY_TAIL: (
         "The tail is too long to reach {target}, which may not exist: a few huge samples carry it, "
         "so its error is unknown. Ask for a quantile or an exceedance instead, raise "
