@@ -27,6 +27,7 @@ from mlmc_dist.estimators.estimate import (
     HEAVY_TAIL,
     Estimate,
     Total,
+    is_whole,
     summarise,
 )
 from mlmc_dist.estimators.loop import next_round
@@ -81,7 +82,8 @@ class Unbiased(Piloted):
         run, pilot = RandomLevels(self, ledger), self.on_pilot.judge(ledger)
         if run.entries:
             return run.verdict(pilot)
-        if not pilot.std_error >= 0 or pilot.status == HEAVY_TAIL:
+        is_usable = is_whole(tagged(ledger, PILOT_RUN)) and pilot.std_error >= 0
+        if not is_usable or pilot.status == HEAVY_TAIL:
             return pilot
         if run.has_fallen_back:
             warning = _OF_VECTORS if pilot.vectors else _FALLEN_BACK

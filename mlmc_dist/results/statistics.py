@@ -30,7 +30,7 @@ def statistic_variables(findings: Findings) -> Variables:
         ),
         "statistic_unsmoothed_rmse": Described(
             "its error if a spike of probability hides within the bandwidth",
-            [f.unsmoothed_rmse for f in found],
+            [max(f.rmse, f.unsmoothed_rmse) for f in found],
             along,
         ),
         "x": Described("value of the quantity", x, ("x",)),

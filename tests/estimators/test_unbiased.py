@@ -120,7 +120,8 @@ def test_one_round_meets_the_target_with_little_to_spare():
     assert 0.98e-3 < estimate.std_error < 0.998e-3
     assert counts(estimator.plan(book))[0] == book[Series(Term(0))].samples
     waiting = book | {Series(Term(0)): book[Series(Term(0))]._replace(requested=10**9)}
-    assert math.isnan(estimator.judge(waiting).price)
+    assert estimator.judge(waiting).status != "converged"
+    assert estimator.judge(waiting).bias > 0  # only a whole round is unbiased
 
 
 def test_a_rare_large_sample_shows_in_the_error_and_gets_more_samples():

@@ -313,7 +313,7 @@ class _Round:
             status = "max_cost"
         elif status in (CONVERGED, COMPLETE) and rmse > ROUNDING * asked.rmse:
             status = STUCK if self._affords_new_bins else "max_cost"
-        smoothing = influence.bandwidth, max(rmse, influence.unsmoothed_rmse)
+        smoothing = influence.bandwidth, influence.unsmoothed_rmse
         return Finding(asked, influence.value, rmse, status, remark, *smoothing)
 
 

@@ -36,7 +36,7 @@ class Finding(NamedTuple):
     """Of the mean that stands in for it."""
     remark: str = ""
     bandwidth: float = 0.0
-    unsmoothed_rmse: float = math.nan
+    unsmoothed_rmse: float = 0.0
 
     @property
     def is_met(self) -> bool:
