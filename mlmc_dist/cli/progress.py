@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 
 from mlmc_dist.job.progress import Clock
-from mlmc_dist.runtime.loop import Progress
+from mlmc_dist.runtime.driver import Progress
 
 _LINE_SECONDS = (2.0, 60.0)  # the least and the most between plain lines
 

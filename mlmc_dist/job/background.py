@@ -1,6 +1,7 @@
 """A run on a thread of its own, so that a notebook stays free."""
 
 import contextlib
+import os
 import pickle
 import threading
 import weakref
@@ -14,7 +15,7 @@ from mlmc_dist.job.execution import Execution, Reporter
 from mlmc_dist.job.progress import Clock
 from mlmc_dist.job.schema import Job
 from mlmc_dist.runtime.checks.copies import check_copies
-from mlmc_dist.runtime.loop import Progress
+from mlmc_dist.runtime.driver import Progress
 
 
 def frozen(job: Job) -> Job:
@@ -44,7 +45,8 @@ class BackgroundRun:
         self._outcome = Future[xr.Dataset]()
         self._is_cancelled = False
         self._clock, self._so_far = Clock(execution.job.model.is_expensive), "starting"
-        threading.Thread(None, self._work, "mlmc-run", (complete,), daemon=True).start()
+        self._thread = threading.Thread(None, self._work, "mlmc-run", (complete,), daemon=True)
+        self._thread.start()
         _RUNS.add(self)
 
     def result(self, timeout: float | None = None) -> xr.Dataset:
@@ -62,6 +64,8 @@ class BackgroundRun:
     def cancel(self) -> bool:
         """Stop the run, and wait until its store is saved. False if it had ended otherwise."""
         self._is_cancelled = True
+        if threading.current_thread() is self._thread:  # called by `progress`, which cannot wait
+            return True
         return isinstance(self._outcome.exception(), CancelledError)
 
     def partial(self) -> xr.Dataset:
@@ -108,5 +112,6 @@ def _cancel_all() -> None:
 
 
 _RUNS = weakref.WeakSet[BackgroundRun]()
+os.register_at_fork(after_in_child=_RUNS.clear)
 # By the time of `atexit`, thread pools take no more work, and the last checkpoint needs them.
 threading._register_atexit(_cancel_all)  # type: ignore[attr-defined]

@@ -16,11 +16,11 @@ from mlmc_dist.core.functions import Absent
 from mlmc_dist.core.ledger import RunState
 from mlmc_dist.job import dry_run
 from mlmc_dist.job.cautions import with_cautions
-from mlmc_dist.job.continuation import check_continues, still_valid
 from mlmc_dist.job.invocation import Invocation
 from mlmc_dist.job.kept_report import ReportKeeper
 from mlmc_dist.job.loading import read_stored
 from mlmc_dist.job.own_code import Supervisor
+from mlmc_dist.job.resumption import check_continues, still_valid
 from mlmc_dist.job.schema import Job
 from mlmc_dist.results.report import (
     finish,
@@ -34,8 +34,8 @@ from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.checkpoint import Checkpoint
 from mlmc_dist.runtime.checks.notes import NOTES
 from mlmc_dist.runtime.clusters import Placement
+from mlmc_dist.runtime.driver import Progress, drive
 from mlmc_dist.runtime.location import store_path
-from mlmc_dist.runtime.loop import Progress, drive
 from mlmc_dist.runtime.writer import Writer
 
 StorePath = str | os.PathLike[str]

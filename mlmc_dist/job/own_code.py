@@ -19,7 +19,7 @@ from mlmc_dist.runtime.checks.replay import Replay, witnesses_of
 from mlmc_dist.runtime.checks.watched import held_by
 from mlmc_dist.runtime.clusters import Cluster
 from mlmc_dist.runtime.clusters.base import Attached
-from mlmc_dist.runtime.loop import Progress, drive
+from mlmc_dist.runtime.driver import Progress, drive
 from mlmc_dist.runtime.peers import ask_workers
 from mlmc_dist.samplers.children import Owner
 from mlmc_dist.samplers.function import release

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from datetime import timedelta
 from typing import Any
 
-from mlmc_dist.runtime.loop import Progress
+from mlmc_dist.runtime.driver import Progress
 
 _WINDOW_SECONDS = 20.0  # over which the speed is measured
 _WINDOW_SHARE = 0.5  # of the run so far, if that is longer: expensive results come minutes apart

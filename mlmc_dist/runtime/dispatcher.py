@@ -206,11 +206,13 @@ class Dispatcher:
             )
 
     def _take_back(self, paused: Collection[str]) -> None:
-        """Dask leaves a paused worker its tasks. A large batch may pause it only until it ends."""
+        """Dask leaves a paused worker its tasks. A long batch may itself pause every worker that
+        runs it, so each gets more time than the last."""
         now = time.monotonic()
         self._paused_since = {key: self._paused_since.get(key, now) for key in paused}
-        for _, key, allowance in self._flying.values() if paused else ():
-            if now - self._paused_since.get(key, now) > _PAUSE_SECONDS + allowance:
+        for (first, *_), key, allowance in self._flying.values() if paused else ():
+            patience = (_PAUSE_SECONDS + allowance) * 4**first.losses
+            if now - self._paused_since.get(key, now) > patience:
                 assert isinstance(self._dask, Workers)
                 self._dask.release(key)
 

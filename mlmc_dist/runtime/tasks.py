@@ -1,4 +1,4 @@
-"""The workers' side. A task samples a range of one term's batches, and returns their moments."""
+"""A task samples a range of one term's batches, and returns their moments."""
 
 import contextlib
 import pickle
@@ -6,7 +6,6 @@ import socket
 import sys
 import threading
 import time
-from collections import deque
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -23,7 +22,9 @@ from mlmc_dist.core.tree import Merge, Node, graft
 from mlmc_dist.runtime import blas
 from mlmc_dist.version import __version__
 
-_STOPPED: deque[str] = deque(maxlen=256)  # the latest runs that want no more batches
+_STOPPED: dict[str, "Failure | None"] = {}
+"""The runs that want no more batches from this process, each with its failure here, if any."""
+_MOST_STOPPED = 256
 
 LOCAL_THREADS = ContextVar("local_threads", default=1)
 """Of the threaded scheduler, in the tasks that it runs."""
@@ -134,7 +135,7 @@ class Task:
     """Seconds, after which it begins no further batch. The driver hands the rest out again."""
 
     def __call__(self, checks: Sequence[Callable[[], Any]], sampler: Any) -> Outcome:
-        checked, failure, began = [], None, time.monotonic()
+        checked, began = [], time.monotonic()
         trees = [dict[int, Node]() for _ in self.ranges]
         batches = ((x, f, k) for x, (f, ks) in zip(trees, self.ranges, strict=True) for k in ks)
         try:
@@ -145,16 +146,17 @@ class Task:
                     break
                 graft(tree, Node(number, 1, compute(sampler, number)), self.merge)
         except BaseException as error:  # Dask would take some as an order to end the worker
-            stop(self.run)
-            failure = Failure.of(error)
+            _STOPPED.setdefault(self.run, Failure.of(error))
         nodes = [list(tree.values()) for tree in trees]
-        return Outcome(checked, nodes, time.monotonic() - began, failure)
+        # Every later task repeats the failure, since the first outcome may be lost.
+        return Outcome(checked, nodes, time.monotonic() - began, _STOPPED.get(self.run))
 
 
 def stop(run: str) -> None:
     """From now on its tasks in this process begin no batch."""
-    if run not in _STOPPED:
-        _STOPPED.append(run)
+    _STOPPED.setdefault(run, None)
+    for old in list(_STOPPED)[:-_MOST_STOPPED]:
+        _STOPPED.pop(old, None)
 
 
 class Payload:

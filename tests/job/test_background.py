@@ -118,14 +118,24 @@ def test_a_missed_target_warns_where_the_result_is_asked_for():
     assert caught[0].filename == __file__
 
 
-def test_a_script_that_ends_saves_the_run(tmp_path):
+def test_its_progress_function_may_cancel_it():
+    runs = []
+    runs.append(md.submit(ENDLESS, progress=lambda now: runs and runs[0].cancel()))
+    with pytest.raises(CancelledError):
+        runs[0].result(120)
+
+
+def test_a_script_that_forks_and_ends_saves_the_run(tmp_path):
     script = f"""
-import time, mlmc_dist as md
+import multiprocessing, time, mlmc_dist as md
 run = md.submit({ENDLESS!r}, {str(tmp_path / "a.zarr")!r})
 while not (cost := run.partial()["cost"].item()):
     time.sleep(0.01)
+(child := multiprocessing.get_context("fork").Process()).start()
+child.join()
 print(cost)
 """
-    ended = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    words = [sys.executable, "-W", "ignore::DeprecationWarning", "-c", script]
+    ended = subprocess.run(words, capture_output=True, text=True, timeout=240)
     assert (ended.returncode, ended.stderr) == (0, "")
     assert md.open(tmp_path / "a.zarr")["cost"] >= float(ended.stdout) > 0

@@ -3,7 +3,7 @@ import pytest
 from mlmc_dist.job import progress
 from mlmc_dist.job.progress import Clock, StoreReminder
 from mlmc_dist.runtime.agenda import LevelProgress
-from mlmc_dist.runtime.loop import Progress
+from mlmc_dist.runtime.driver import Progress
 
 
 @pytest.fixture

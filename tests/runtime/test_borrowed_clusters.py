@@ -10,7 +10,7 @@ from distributed import Client, LocalCluster, Status, get_worker
 
 import mlmc_dist as md
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime import dispatcher, loop
+from mlmc_dist.runtime import dispatcher, driver
 from mlmc_dist.runtime.clusters.base import Attached
 from mlmc_dist.runtime.clusters.worker import Worker
 from tests.runtime.test_clusters import LOOPBACK, SMALL
@@ -33,8 +33,8 @@ def dask_cluster(workers, **scheduler):
 @pytest.mark.filterwarnings("default")
 @pytest.mark.parametrize("minimum", [0, 1])
 def test_an_adaptive_cluster_starts_and_grows(minimum, monkeypatch):
-    monkeypatch.setattr(loop, "_STARTING_SECONDS", 0.5)
-    monkeypatch.setattr(loop, "_TEND_SECONDS", 0.2)
+    monkeypatch.setattr(driver, "_STARTING_SECONDS", 0.5)
+    monkeypatch.setattr(driver, "_TEND_SECONDS", 0.2)
 
     def sample(fine, coarse, samples, rng):
         time.sleep(0.1)
@@ -86,7 +86,7 @@ def test_a_worker_that_stays_paused_holds_up_nothing(monkeypatch):
     with dask_cluster(2) as cluster, Client(cluster, set_as_default=False) as client:
         first, agenda = {"workers": [cluster.workers[0].address]}, Hooked([4], 1).agenda(RunState())
         client.sync(cluster.scheduler.extensions["stealing"].stop)
-        loop.drive(agenda, Attached(client), id, pause_the_first)
+        driver.drive(agenda, Attached(client), id, pause_the_first)
         assert cluster.workers[0].status == Status.paused
     assert agenda.state == finish(Rounds([4], 1).agenda(RunState()))
 

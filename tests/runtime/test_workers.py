@@ -17,7 +17,7 @@ from mlmc_dist.runtime import dispatcher, submission
 from mlmc_dist.runtime.checkpoint import Checkpoint, decode, encode
 from mlmc_dist.runtime.clusters import deferred, local
 from mlmc_dist.runtime.clusters.base import Attached
-from mlmc_dist.runtime.loop import drive
+from mlmc_dist.runtime.driver import drive
 from mlmc_dist.runtime.tasks import Task
 from tests.runtime.test_packing import SERIES, Rounds, _registered, finish  # noqa: F401
 from tests.runtime.watching import until
@@ -211,6 +211,13 @@ def test_a_worker_that_pauses_ends_what_it_has_begun_and_gets_no_more(wide):
 def test_a_task_that_overruns_returns_what_it_has():
     task = Task("overrun", [(lambda _, number: time.sleep(0.01), range(10))] * 2, max, allowance=0)
     assert [[node.covered for node in x] for x in task([], None).nodes] == [[range(1)], []]
+
+
+def test_a_failure_whose_outcome_is_lost_comes_again_with_the_next_task():
+    Task("lost failure", [(lambda _, number: 1 / 0, range(1))], max, allowance=0)([], None)
+    outcome = Task("lost failure", [(max, range(1))], max, allowance=0)([], 0)
+    assert outcome.nodes == [[]]
+    assert "ZeroDivisionError" in str(outcome.failure.error())
 
 
 def test_batches_that_become_slow_are_shared_out_again(wide, monkeypatch):

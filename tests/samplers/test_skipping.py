@@ -9,9 +9,9 @@ import xarray as xr
 from scipy import stats
 
 import mlmc_dist as md
-from mlmc_dist.job.continuation import still_valid
 from mlmc_dist.job.execution import Execution
 from mlmc_dist.job.loading import load_job
+from mlmc_dist.job.resumption import still_valid
 from mlmc_dist.runtime.store import read
 from tests.samplers.solvers import decaying, solver_job
 from tests.stores.skipped import FOLDER, JOBS, fails_when_fine

@@ -34,7 +34,7 @@ KILLED = """
 import json, os, signal, sys
 import mlmc_dist as md
 from mlmc_dist.core.ledger import spent
-from mlmc_dist.runtime.loop import _Saver
+from mlmc_dist.runtime.driver import _Saver
 
 def save_and_die(saver, state):
     if any(map(spent, state.ledgers.values())):

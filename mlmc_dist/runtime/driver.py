@@ -1,4 +1,4 @@
-"""The one loop: submit what the estimators ask for, merge what comes back, save, and repeat."""
+"""The driver: submit what the estimators ask for, merge what comes back, save, and repeat."""
 
 import contextlib
 import math
