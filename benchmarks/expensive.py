@@ -23,6 +23,7 @@ from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.core.terms import Term
 
 SLOTS = 32
+TENFOLD = {"costs": [1, 10, 100, 1000]}
 
 
 class Case(NamedTuple):
@@ -53,6 +54,18 @@ def _exceeding(level, z):
     return 1.0 * (z[0] + 0.5 * 4.0**-level * (1 + z[1]) > 1)
 
 
+def _lognormal(level, z):
+    return np.exp(z[0]) * (1 + 0.01 * 4.0**-level)
+
+
+def _shaken(level, z):
+    return np.exp(z[0] + 0.5 * 2.0**-level * z[1])
+
+
+def _jumping(level, z):
+    return 0.1 * z[0] * (1 + 0.1 * 4.0**-level) + _exceeding(level, z)
+
+
 def _two_models(level, z):
     return z[0] + 0.01 * level * (1 + z[1])
 
@@ -65,7 +78,11 @@ CASES = {
     "skewed": Case(_skewed, math.exp(0.5), {"cost_order": 3}, (0.1, 0.02)),
     "exceeding": Case(_exceeding, 0.1586552539, {"cost_order": 2}, (0.02, 0.005)),
     "two-models": Case(_two_models, 0.01, {"costs": [1, 100]}, (0.007,)),
+    "lognormal": Case(_lognormal, math.exp(0.5) * (1 + 0.01 / 64), TENFOLD, (0.05,)),
+    "shaken": Case(_shaken, math.exp(0.5 + 0.125 / 64), TENFOLD, (0.05,)),
+    "jumping": Case(_jumping, 0.1664529433, {"costs": [1, 4, 16]}, (0.02,)),
 }
+LIMITS = {"max_cost": {"rmse": 0.001, "max_cost": 20_000}, "budget": {"budget": 20_000}}
 
 
 def optimum(case, cost, rmse):
@@ -134,6 +151,20 @@ def row(name, rmse, seeds, busy):
     } | ({"Busy": f"{costs.sum() / SLOTS / sum(map(sum, spans)):.0%}"} if busy else {})
 
 
+def limited_row(name, limit, seeds):
+    """Of a run that spends a set cost."""
+    lane = lane_of(case := CASES[name], **LIMITS[limit])
+    estimates = [run(case, lane, seed)[0] for seed in range(seeds)]
+    errors, stated = np.array([(x.price - case.mean, x.rmse) for x in estimates]).T
+    return {
+        "Case": f"`{name}`",
+        "20,000 as": f"`{limit}`",
+        "Realised error": f"{np.sqrt(np.mean(errors**2)):.3f}",
+        "Stated / realised": f"{np.linalg.norm(stated) / np.linalg.norm(errors):.2f}",
+        "Coverage": percent(np.mean(abs(errors) <= 1.96 * stated)),
+    }
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=list(CASES))
@@ -142,6 +173,9 @@ def main():
     arguments = parser.parse_args()
     jobs = [(name, rmse) for name in arguments.cases for rmse in CASES[name].rmses]
     print_table(row(*job, arguments.seeds, arguments.busy) for job in jobs)
+    if names := [name for name in arguments.cases if CASES[name].keys == TENFOLD]:
+        print()
+        print_table(limited_row(x, limit, arguments.seeds) for x in names for limit in LIMITS)
 
 
 if __name__ == "__main__":

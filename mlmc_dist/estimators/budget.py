@@ -5,14 +5,18 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate, combinations, pairwise
+from typing import Self
 
 from mlmc_dist.core.errors import JobError
 from mlmc_dist.core.lanes import Plan
 from mlmc_dist.core.ledger import Entry, Ledger, spent
 from mlmc_dist.core.moments import PRICE
 from mlmc_dist.core.terms import Series, Term, telescope
+from mlmc_dist.estimators.adaptive import Adaptive
 from mlmc_dist.estimators.allocation import for_budget, series_of
-from mlmc_dist.estimators.bias import Rule
+from mlmc_dist.estimators.bias import Continuation, Rule
+from mlmc_dist.estimators.continuation import ExpensiveSamples
+from mlmc_dist.estimators.error_budget import Target
 from mlmc_dist.estimators.estimate import Estimate, is_whole, summarise
 from mlmc_dist.estimators.level_choice import PILOT, all_terms, best_subsets, read_pilots
 from mlmc_dist.estimators.variance import Level, read_levels, tagged
@@ -23,7 +27,10 @@ Subset = tuple[int, ...]
 
 @dataclass(frozen=True)
 class AtBudget:
-    """The least variance that `budget` fine steps can buy on the last of `levels`."""
+    """The least variance that `budget` can buy on the last of `levels`, the pilot included.
+
+    A pilot that would take over half of it comes on top, with a warning.
+    """
 
     rule: Rule
     levels: tuple[int, ...]
@@ -33,23 +40,51 @@ class AtBudget:
     """Whether any subset of the levels will do."""
     weighted: bool
 
+    def with_affordable_pilot(self) -> Self:
+        """At most a quarter of the budget, as under `max_cost`."""
+        most = int(self.budget / 4 / self._cost_of(self._terms()))
+        return replace(self, pilot=max(2, min(self.pilot, most)))
+
     def plan(self, ledger: Ledger) -> Plan:
         if not ledger:
             return series_of(dict.fromkeys(self._terms(), self.pilot), PILOT)
+        if begun := tagged(ledger, ""):  # another release may have shared it out otherwise
+            return {Series(term): entry.requested for term, entry in begun}
         rule, pilots = self._chosen(ledger)
-        variances = [level.variance for level in rule.weighted(pilots)]
-        counts = for_budget(variances, [rule.hierarchy.cost(x.term) for x in pilots], self.budget)
-        return {Series(level.term): n for level, n in zip(pilots, counts, strict=True)}
+        terms, variances = [x.term for x in pilots], [x.variance for x in rule.weighted(pilots)]
+        rounding = 2 * self._cost_of(terms)  # the most by which whole samples pass their share
+        left = self.forecast(ledger) - self._pilot_cost - rounding
+        counts = for_budget(variances, list(map(rule.hierarchy.cost, terms)), left)
+        return series_of(dict(zip(terms, counts, strict=True)))
 
     def forecast(self, ledger: Ledger) -> float:
-        return self.budget + self.pilot * sum(map(self.rule.hierarchy.cost, self._terms()))
+        return self.budget + self._pilot_cost * self._is_pilot_on_top
 
     def judge(self, ledger: Ledger) -> Estimate:
         """The pilot stands in until every term has samples of its own."""
         if is_whole(entries := tagged(ledger, "")):
-            return summarise(entries, self._chosen(ledger)[0], spent(ledger))
-        pilots = [x for x in tagged(ledger, PILOT) if x[0] in telescope(self.levels)]
-        return summarise(pilots, self.rule, spent(ledger))
+            found = summarise(entries, self._chosen(ledger)[0], spent(ledger))
+        else:
+            pilots = [x for x in tagged(ledger, PILOT) if x[0] in telescope(self.levels)]
+            found = summarise(pilots, self.rule, spent(ledger))
+        if not self._is_pilot_on_top:
+            return found
+        warning = (
+            f"The pilot costs {self._pilot_cost:.3g}, which is over half of method.budget, so it "
+            "came on top. To stay within the budget, raise that or lower method.pilot."
+        )
+        return replace(found, warnings=(*found.warnings, warning))
+
+    @property
+    def _pilot_cost(self) -> float:
+        return self.pilot * self._cost_of(self._terms())
+
+    @property
+    def _is_pilot_on_top(self) -> bool:
+        return self._pilot_cost > self.budget / 2
+
+    def _cost_of(self, terms: Sequence[Term]) -> float:
+        return sum(map(self.rule.hierarchy.cost, terms))
 
     def _terms(self) -> Sequence[Term]:
         return all_terms(self.levels) if self.choose else telescope(self.levels)
@@ -61,6 +96,33 @@ class AtBudget:
         best = best_subsets(map(pilots.__getitem__, terms), hierarchy.cost, weighted=self.weighted)
         weights = best[self.levels[-1]].weights
         return replace(self.rule, weights=weights), [pilots[term] for term in telescope(weights)]
+
+
+class InRounds(AtBudget):
+    """For expensive samples. A pilot of a handful would misjudge the variances, and yet cost too
+    much to throw away. So continuation MLMC spends the budget, on a target that it never meets."""
+
+    def with_affordable_pilot(self) -> Self:
+        return self  # the limit on the cost sees to that
+
+    def plan(self, ledger: Ledger) -> Plan:
+        if tagged(ledger, PILOT):  # a store of an earlier release
+            return super().plan(ledger)
+        levels = self.levels
+        rule = Continuation(replace(self.rule.hierarchy, exact_level=levels[-1]))
+        run = Adaptive(
+            rule, Target(), self.pilot, levels, levels[-1], self.budget, ExpensiveSamples
+        )
+        return run.plan(ledger)
+
+    def judge(self, ledger: Ledger) -> Estimate:
+        if tagged(ledger, PILOT):
+            return super().judge(ledger)
+        return summarise(tagged(ledger, ""), self.rule, spent(ledger))
+
+    @property
+    def _is_pilot_on_top(self) -> bool:
+        return False
 
 
 def subsets(coarsest: int, finest: int) -> list[Subset]:

@@ -18,12 +18,20 @@ from mlmc_dist.estimators.allocation import (
     Counts,
     difficulty,
     for_variance,
+    most_of,
     on_top,
     within,
 )
 from mlmc_dist.estimators.loop import Multilevel, next_round
-from mlmc_dist.estimators.trend import Trend
-from mlmc_dist.estimators.variance import FEWEST_POINTS, Level, corrections
+from mlmc_dist.estimators.trend import CLEAR, Trend
+from mlmc_dist.estimators.variance import (
+    FEWEST_EVENTS,
+    FEWEST_POINTS,
+    HEAVY_EVENTS,
+    Level,
+    corrections,
+    event_size,
+)
 
 FEWEST = 4
 """The first samples of the costliest level."""
@@ -35,11 +43,12 @@ _MOST_FORESEEN = 2  # levels, since a few samples give α too roughly for more
 _LEAST_BIAS, _LIKELY_BIAS = 0.2, 0.7  # the range of the break-even bias, as a share of the rmse
 _MOST_BIAS = 0.8  # of the rmse, with its doubt
 _PROBE = 0.6  # of a level's cost, to spend on telling whether it is needed
-_CLEAR = 8  # standard errors, at which a mean is known well enough to tell that it has not fallen
 _LEAST_STEPS = 2**12  # that one sample of the coarsest level is taken to be worth
 _DETOUR = 0.05  # of the cost so far, which may be wasted to save a round on the costliest levels
 _EARLY, _WITH_FINEST = 0.15, 0.4  # of the foreseen samples, before the finest level and beside it
 _SPARE = 0.96  # of the variance target, which saves most last rounds
+_WORTH_A_ROUND = 1.25  # times a level's samples
+_REFITS = 30  # of a target to a cost; a few are usually enough
 _KNOWN = 0.15  # a cost that is this uncertain is gone for in one round
 _GUESSED, _STEP = 1.3, 3  # where zero-count bounds raise the cost so much, levels grow by this
 
@@ -57,6 +66,16 @@ class Forecast(NamedTuple):
     def counts(self, target: float, have: Sequence[int], spared: Sequence[int] = ()) -> list[float]:
         return on_top(self.variances, self.costs, target, self.bounds, have, spared)
 
+    def reachable(self, target: float, have: Sequence[int], limit: float) -> float:
+        """That variance, or the least that a cost of `limit` can buy. At a target far below that,
+        the zero-count bounds would seem not to matter, and their levels would get no samples."""
+        target = max(target, difficulty(self.variances, self.costs) ** 2 / limit)
+        for _ in range(_REFITS):
+            if not (excess := self.cost(self.counts(target, have)) / limit) > 1 + _DETOUR:
+                break
+            target *= excess
+        return target
+
 
 class ExpensiveSamples(Multilevel):
     patience: ClassVar[int] = 2**15
@@ -69,7 +88,7 @@ class ExpensiveSamples(Multilevel):
             more = more if first.samples < _BLIND_SAMPLES else {}
             return more | self.pilots(self._next_terms() if self.is_unconfirmed else [])
         last = self.levels[-1]
-        if self._is_flat and not self._trend.has_grown and abs(last.mean) < _CLEAR * last.std_error:
+        if self._is_flat and not self._trend.has_grown and abs(last.mean) < CLEAR * last.std_error:
             return {last.term: 2 * last.samples}
         if self._is_stalled:
             return {}
@@ -81,10 +100,12 @@ class ExpensiveSamples(Multilevel):
         if self.coming():
             return self._grown(self._share_of_foreseen, is_last=False)
         if self._variance > self.variance_budget:
-            return self._towards_target()
-        if self._is_doubtful:
-            return self._probe()
-        return self._trend.wanted() if self._is_open else {}
+            wanted = self._towards_target()
+        elif self._is_doubtful:
+            wanted = self._probe()
+        else:
+            wanted = self._trend.wanted() if self._is_open else {}
+        return most_of([wanted, self._search(wanted)])
 
     def is_biased(self, *, beyond_doubt: bool) -> bool:
         return bool(self.coming())
@@ -128,8 +149,9 @@ class ExpensiveSamples(Multilevel):
     @property
     def _is_flat(self) -> bool:
         """Among the components of a vector, some correction is always small by accident."""
-        is_alone = self.rule.chance_means == 1
-        return self._is_stalled or (is_alone and self.can_refine and self._trend.is_flat)
+        trend, is_alone = self._trend, self.rule.chance_means == 1
+        is_flat = (is_alone and trend.is_flat) or (self.is_leading and trend.is_steady)
+        return self._is_stalled or (is_flat and self.can_refine)
 
     @property
     def _is_growing(self) -> bool:
@@ -181,6 +203,29 @@ class ExpensiveSamples(Multilevel):
         if sum(level.spent for level in last) > _PROBE * (then - now):
             return {}
         return {level.term: 2 * level.samples for level in last}
+
+    def _search(self, wanted: Counts) -> Counts:
+        """More of the two cheapest terms, whose events stand for those of all the others.
+
+        The value gets enough samples that several carry its variance, and any that are almost free.
+
+        A kurtosis other than 3 may come from a long tail or from a jump, and moments cannot tell
+        which. The first correction shows a jump only by straddling it. So it gets samples for
+        plenty of the value's events, while one could matter, at up to the cost of all the rest.
+        """
+        value, levels = self.levels[0].moments.fine, self.levels
+        if not (self.is_leading and value.m2 > 0) or self.rule.hierarchy.zero_count_cap:
+            return {}
+        costs = [wanted.get(x.term, x.samples) * x.sample_cost for x in levels]
+        most = (self.max_cost or math.inf) / 4
+        several = min(HEAVY_EVENTS * value.kurtosis, most / levels[0].sample_cost)
+        counts = [min(_BLIND_SAMPLES, max(several, _DETOUR * sum(costs) / levels[0].sample_cost))]
+        if len(levels) > 1:
+            plenty = 2 * FEWEST_EVENTS * abs(value.kurtosis - 3)
+            affordable = min(sum(costs) - costs[1], most) / levels[1].sample_cost
+            counts.append(min(plenty, 2 * event_size(value) / self.reachable, affordable))
+        pairs = zip(counts, levels, strict=False)
+        return self._grown([n * (n > _WORTH_A_ROUND * x.samples) for n, x in pairs], is_last=False)
 
     @cached_property
     def _break_even(self) -> float:
@@ -265,7 +310,9 @@ class ExpensiveSamples(Multilevel):
     def _towards_target(self) -> Counts:
         """When no level is to come."""
         forecast, have = self._forecast([]), [level.samples for level in self.levels]
-        cost, target = forecast.cost, _SPARE * self.variance_budget
+        cost, spent = forecast.cost, sum(x.samples * x.sample_cost for x in self.levels)
+        limit = (1 + _DETOUR) * (self.max_cost or math.inf) * cost(have) / spent  # to use it all
+        target = forecast.reachable(_SPARE * self.variance_budget, have, limit)
         counts = forecast.counts(target, have)
         seen = forecast._replace(bounds=[0.0] * len(have)).counts(target, have)
         if cost(counts) > _GUESSED * cost(seen) and (part := self._test_guesses(seen, counts)):
@@ -273,10 +320,10 @@ class ExpensiveSamples(Multilevel):
         share = max(1 - 1.5 * self._doubt(counts), 1.6 * cost(have) / cost(counts))
         if share < 1 - 1.5 * _KNOWN and (part := self._part([share * n for n in counts])):
             return part
-        limit = cost(counts) + _DETOUR * cost(have)
+        most = cost(counts) + _DETOUR * cost(have)
         costliest = sorted(range(len(have)), key=lambda k: -forecast.costs[k])
         for spared in range(1, len(have)):
-            if not cost(other := forecast.counts(target, have, costliest[:spared])) <= limit:
+            if not cost(other := forecast.counts(target, have, costliest[:spared])) <= most:
                 break
             counts = other
         return self._grown(self._affordable(counts), is_last=True)

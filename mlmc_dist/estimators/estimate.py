@@ -46,6 +46,8 @@ class Estimate:
     """The sampler's outputs beside the price."""
     output_biases: Mapping[str, float] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
+    assumptions: tuple[str, ...] = ()
+    """What the error rests on, and the samples are too few to show."""
     is_sampled: bool = True
     """False if no random number enters the price."""
     vectors: Mapping[str, Vector] = field(default_factory=dict)
@@ -94,6 +96,22 @@ def shared_readings(
     return {name: representatives([*entries, *checks], name) for name in sizes}
 
 
+def assumptions(levels: Sequence[Level], hierarchy: Hierarchy) -> tuple[str, ...]:
+    """Of expensive samples, which no run can afford enough of to rule these out."""
+    if not hierarchy.is_expensive or hierarchy.scale == 0:
+        return ()
+    fewest, finest = min(reversed(levels), key=lambda x: x.samples), levels[-1].term.fine
+    chance = -math.expm1(math.log(0.05) / fewest.samples)  # missed in one run of twenty
+    rare = (
+        f"No level hides a rare outcome: the {fewest.samples:,} samples of level "
+        f"{fewest.term.fine} could miss one with a chance of {100 * chance:.2g}%. If there may be "
+        "one, give its size as model.scale."
+    )
+    falling = f"The corrections fall beyond level {finest}, as they were fitted to."
+    extrapolates = len(levels) > 1 and not hierarchy.is_exact(finest)
+    return (rare,) * (hierarchy.scale is None) + (falling,) * extrapolates
+
+
 def summarise(
     entries: Sequence[tuple[Term, Entry]],
     rule: Rule,
@@ -132,7 +150,7 @@ def summarise(
     )
     shared = standing_for or shared_readings(entries, rule)
     vectors = {name: Vector.of(entries, name, x, read or plainly) for name, x in shared.items()}
-    estimate = replace(estimate, vectors=vectors)
+    estimate = replace(estimate, vectors=vectors, assumptions=assumptions(levels, hierarchy))
     if math.isnan(std_error):
         return estimate.failing(
             UNRESOLVED,

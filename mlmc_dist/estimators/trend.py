@@ -6,17 +6,20 @@ corrections are judged by both: by their means where those are clear, and by the
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from mlmc_dist.core.terms import Term
 from mlmc_dist.estimators.variance import BEYOND_DOUBT, SURE, Level
 
+CLEAR = 8
+"""Standard errors, at which a mean is known well enough to tell that it has not fallen."""
+
 _FLAT = 0.85  # of an earlier correction: a later one that is as large has not fallen
 _MANY_LEVELS = 16  # over which a correction that does not fall might add up
 _ROUNDING = 1e-4  # of the rmse: corrections so small may grow, as a solver's rounding does
 _LIKELY = 1.5  # standard errors, at which growth counts once there are enough samples
-_ENOUGH = 256  # samples, with which a change that still does not count is too slow to matter
+_ENOUGH = 256  # samples, beyond which one more level tells more of a slow change
 _LEAST_DOUBT = 0.05  # of a ratio of mean squares, so that exact ones may be steady
 _STALL_LEVELS, _STALL_COST = 3, 64  # no fall over so many levels, and such a rise in cost, is final
 
@@ -38,17 +41,29 @@ class Trend:
             return False
         return max(self._rises) > (_LIKELY if self._has_enough else SURE)
 
+    @cached_property
+    def is_steady(self) -> bool:
+        """Whether the last mean is well known, and has not fallen. However small, it may be
+        growing too slowly for one level to show."""
+        if not self._rises or self._has_fallen(_STALL_LEVELS):
+            return False
+        last = self.corrections[-1]
+        return abs(last.mean) > (BEYOND_DOUBT if self._has_enough else CLEAR) * last.std_error
+
     @property
     def is_open(self) -> bool:
         """Whether the last two need more samples to show a fall, which none before has shown."""
         if not self._rises or self._has_enough or self.is_growing or self.is_flat:
             return False
-        return not self._has_fallen(_STALL_LEVELS)
+        return not (self.is_steady or self._has_fallen(_STALL_LEVELS))
 
     @property
     def is_stalled(self) -> bool:
         """Whether they have not fallen for so long that finer levels would only cost more."""
-        return self.has_grown or (self.is_flat and self._far > 0 and self._is_flat_over(self._far))
+        if not (far := self._far):
+            return False
+        is_flat = self.is_flat and self._is_flat_over(far)
+        return self.has_grown or is_flat or (self.is_steady and not self._has_fallen(far))
 
     @property
     def has_grown(self) -> bool:
@@ -93,11 +108,18 @@ class Trend:
 
     def _has_fallen(self, back: int) -> bool:
         """Whether the last mean square is clearly smaller, or its mean than one of so many."""
-        *before, last = self.corrections[-1 - back :]
-        return min(self._rises, default=0.0) < -SURE or any(
-            _FLAT * abs(x.mean) - abs(last.mean) > SURE * math.hypot(x.std_error, last.std_error)
+        (*before, last), least = self.corrections[-1 - back :], self._least_fall
+        return min(self._rises, default=0.0) < -least or any(
+            _FLAT * abs(x.mean) - abs(last.mean) > least * math.hypot(x.std_error, last.std_error)
             for x in before
         )
+
+    @cached_property
+    def _least_fall(self) -> float:
+        """In standard errors. A run that has seen no fall looks again and again, until chance
+        would show one."""
+        earlier = replace(self, corrections=self.corrections[:-1])
+        return BEYOND_DOUBT if earlier.is_steady or earlier.is_growing else SURE
 
 
 def _rise(earlier: Level, later: Level) -> float:

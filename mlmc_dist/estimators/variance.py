@@ -49,10 +49,10 @@ _MISSED_EVENTS = 2
 FEWEST_EVENTS = 25  # to tell how large the next one may be
 _SHOCK_DEVIATIONS = 2  # in its reach; a normal law's mean excess beyond z is about 1/z of them
 _FEW_EVENTS = 3  # to tell that a guess from coarser levels was too large
-_MOST_FORETOLD = 2  # times the variance that the coarser levels foretell
-_FIRST_FALL = 0.25  # the fastest that is believed before two corrections have been compared
+_MOST_ADDED = 2  # times a term's variance, as seen or foretold
+_FIRST_FALL = 1 / 3  # the fastest that is believed before it has been seen twice
 
-_HEAVY_EVENTS = 5  # samples that carry the variance: a Cauchy quantity has about 2
+HEAVY_EVENTS = 5  # samples that carry the variance: a Cauchy quantity has about 2
 _FORESEEN = 10  # times the declared scale: an event up to this size is no sign of a tail
 
 
@@ -260,28 +260,34 @@ def zero_count_bounds(
 def _expensive_bounds(
     terms: Sequence[tuple[Term, TermMoments]], hierarchy: Hierarchy, scale: float
 ) -> Iterator[float]:
-    """With a handful of samples every kurtosis is high, and the coarser ones are the only guide.
+    """The same size × 2/n, where a handful of samples may show neither the size nor the spread.
 
-    Events are expected to shrink as they have so far. That guess fades once a term's samples are
-    enough to hold several events as rare as its own, or as those of the term before. One missed
-    event is then allowed for, which makes up for stopping when the variance happens to be low.
-    The guess counts for no more than the variance that events so large and so rare would bring.
+    The coarser terms foretell both. That guess fades once a term's samples are enough to hold
+    several events so rare. And an event's chance is about (spread / size)², however few the
+    samples, so the bound adds at most twice the variance. Samples of a skewed value that miss its
+    tail have both a low mean and a low spread, so its size gains skewness × spread.
 
     An outcome whose size the user has given may come on any level, whatever the others show.
     """
     declared = (hierarchy.jump or 0.0) * hierarchy.jump_may_hide
-    sizes, rarity = list[float](), 1.0
+    sizes, spreads = list[float](), list[float]()
     for term, moments in terms:
-        samples, own = moments.samples, event_size(moments.correction)
-        kurtosis = moments.correction.kurtosis if own else math.inf
-        doubt = min(1.0, _FEW_EVENTS * max(rarity, kurtosis) / samples) ** 2
-        expected = sizes[-1] * _fall(sizes) if sizes else scale
-        sizes.append(max(own, doubt * expected) if expected >= 0 else math.nan)
-        events = 1 + doubt if term.coarse is not None else _MISSED_EVENTS
-        foretold = expected * math.sqrt(_MOST_FORETOLD * samples / rarity)
-        size = min(sizes[-1] * events, max(own * events, foretold))
-        yield 0.0 if hierarchy.is_certain(term) else max(size, declared) / samples
-        rarity = kurtosis if own else 1.0
+        own, samples = moments.correction, moments.samples
+        if not sizes:
+            size, spread = scale, (hierarchy.scale or math.sqrt(own.variance) or scale)
+        elif len(sizes) == 1:  # nothing has been seen to fall yet
+            share = 1.0 if hierarchy.zero_count_cap else _share_of_value(moments)
+            size, spread = share * sizes[0], share * spreads[0]
+        else:
+            size, spread = _next(sizes), _next(spreads[1:])
+        kurtosis = max((size / spread) ** 2, own.kurtosis) if own.m2 > 0 and spread else math.inf
+        doubt = min(1.0, _FEW_EVENTS * kurtosis / samples) ** 2
+        sizes.append(max(doubt * size, event_size(own)))
+        spreads.append(max(doubt * spread, math.sqrt(own.variance)))
+        skew = abs(own.m3 / own.m2) if own.m2 > 0 and term.coarse is None else 0.0
+        most = spreads[-1] * math.sqrt(_MOST_ADDED / samples)
+        error = min((sizes[-1] + skew) * chance_bound(samples), most)
+        yield 0.0 if hierarchy.is_certain(term) else max(error, declared / samples)
 
 
 def _replaced_size(
@@ -296,10 +302,16 @@ def _replaced_size(
     return max(event_size(moments.fine) for _, moments in terms)
 
 
-def _fall(sizes: Sequence[float]) -> float:
-    """The slower of the last two falls. That from the value to its first correction says little."""
+def _share_of_value(moments: TermMoments) -> float:
+    """A correction's spread over the value's. Samples that miss a tail miss it in both."""
+    gap, value = moments.correction.m2, max(moments.fine.m2, moments.coarse.m2)
+    return math.sqrt(gap / value) if 0 < gap < value else 1.0
+
+
+def _next(sizes: Sequence[float]) -> float:
+    """By the slower of the last two falls. One fall alone is not believed to be fast."""
     falls = [b / a for a, b in pairwise(sizes[-3:]) if a > 0]
-    return min(1.0, max([*falls, _FIRST_FALL * (len(sizes) == 2)])) if falls else 1.0
+    return sizes[-1] * min(1.0, max([*falls, _FIRST_FALL * (len(falls) < 2)]))
 
 
 def _suggested_sizes(
@@ -385,7 +397,7 @@ def heavy_level(
     for level in levels:
         moments = level.moments.correction
         is_far = level.samples >= patience and level.std_error > FAR * rmse
-        is_carried = _HEAVY_EVENTS * moments.kurtosis > level.samples
+        is_carried = HEAVY_EVENTS * moments.kurtosis > level.samples
         if is_far and is_carried and event_size(moments) > _FORESEEN * (hierarchy.scale or 0):
             return level
     return None

@@ -24,7 +24,7 @@ VIEW = "price"
 
 _SCALARS = (
     *("price", "value", "std_error", "bias", "rmse", "reference", "standard_mc_cost"),
-    *("alpha", "beta", "gamma", "scheme", "treatment", "sequence", "sampled"),
+    *("alpha", "beta", "gamma", "scheme", "treatment", "sequence", "sampled", "assumptions"),
 )
 _LEVEL_COLUMNS = {
     "fine": "level",
@@ -61,6 +61,9 @@ def price_variables(estimate: Estimate, context: Variables) -> Variables:
             "sobol" if any(x.is_quasi_random for x in levels) else "pseudo-random",
         ),
         "sampled": Described("false if no random number enters the price", estimate.is_sampled),
+        "assumptions": Described(
+            "what the error rests on, one to a line", "\n".join(estimate.assumptions)
+        ),
         "standard_mc_cost": Described(
             "cost of standard Monte Carlo at equal bias and variance", estimate.standard_cost
         ),
@@ -151,6 +154,7 @@ def summary(result: Mapping[str, Any]) -> str:
         for name, output in (result.get("greeks", {}) | result.get("outputs", {})).items()
     ]
     facts += risk.facts(result) + _method(result)
+    facts += [("assumes", line) for line in result.get("assumptions", "").splitlines()]
     levels = [_level_table(result["levels"])] if result["levels"] else []
     return "\n\n".join([*levels, *trades.summary(result), text.facts(facts)])
 

@@ -7,7 +7,10 @@ import pytest
 
 import mlmc_dist as md
 from benchmarks import expensive
+from mlmc_dist.core.ledger import Entry
+from mlmc_dist.core.moments import PRICE, TermMoments
 from mlmc_dist.estimators.allocation import on_top
+from mlmc_dist.results.report import summary
 from tests.support import solve
 
 
@@ -157,3 +160,53 @@ def test_a_scale_guards_against_a_rare_event_on_the_finest_level_alone():
     lane = expensive.lane_of(case, rmse=0.03)
     errors = [expensive.run(case, lane, seed)[0].price - case.mean for seed in range(40)]
     assert math.sqrt(np.mean(np.square(errors))) <= 1.4 * 0.03
+
+
+def errors_of(name, seeds, **method):
+    """The realised errors and the stated ones."""
+    mean = expensive.CASES[name].mean
+    return np.array([(x.price - mean, x.rmse) for x, _ in runs(name, seeds, **method)]).T
+
+
+@pytest.mark.parametrize("limit", expensive.LIMITS)
+@pytest.mark.parametrize(("name", "most"), [("lognormal", 0.03), ("shaken", 0.24)])
+def test_a_skewed_output_at_a_set_cost_has_an_error_bar_of_its_true_width(name, most, limit):
+    errors, stated = errors_of(name, 60, **expensive.LIMITS[limit])
+    assert math.sqrt(np.mean(errors**2)) <= most  # plain Monte Carlo has 0.48
+    assert 0.7 <= np.median(stated) / math.sqrt(np.mean(errors**2)) <= 2
+    assert all(abs(errors) <= 4 * stated)
+
+
+def test_tiny_corrections_of_a_skewed_output_get_few_samples():
+    for estimate, _ in runs("lognormal", 10, rmse=0.05):
+        assert estimate.status == "converged"
+        assert estimate.levels[-1].samples <= 8
+        assert estimate.levels[-1].variance < 1e-4  # it is 1e-6
+
+
+def test_a_jump_is_not_hidden_by_small_smooth_corrections():
+    errors, stated = errors_of("jumping", 100, rmse=0.02)
+    assert all(abs(errors) <= 4 * stated)
+    assert max(stated) <= 0.02
+
+
+def test_a_value_whose_first_samples_hold_one_small_event_is_sampled_further():
+    lane = expensive.lane_of(expensive.Case(lambda k, z: z[0], 0, {"costs": [1]}, ()), rmse=0.01)
+    stats = {PRICE: TermMoments.of(np.array([0.0] * 31 + [0.01]))}
+    ((series, samples),) = lane.estimator.plan({}).items()
+    assert lane.estimator.plan({series: Entry(samples, 1, stats)})[series] > 100
+
+
+def test_a_result_says_what_its_few_samples_cannot_show():
+    def result(**keys):
+        model = md.Solver(function=expensive.CASES["quartering"].quantity, inputs=2, **keys)
+        return solve(md.Job(model=model, method=md.MLMC(rmse=0.1)))
+
+    listed = result(costs=[1, 4, 16])
+    fewest = int(listed.samples[-1])
+    chance = f"{100 * (1 - 0.05 ** (1 / fewest)):.2g}%"
+    (line,) = listed.assumptions.item().splitlines()
+    assert f"{fewest} samples of level 2 could miss one with a chance of {chance}" in line
+    assert line in summary(listed)
+    assert not result(costs=[1, 4, 16], scale=1).assumptions.item()
+    assert "corrections fall beyond level" in result(cost_order=2, scale=1).assumptions.item()

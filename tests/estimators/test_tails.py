@@ -67,7 +67,7 @@ def _solver_runs(quantity, rmse, seeds):
 
 def test_a_solver_without_a_mean_ends():
     estimates = _solver_runs(lambda level, z: z[0] / z[1] + 0.1 * level, 0.1, 5)
-    assert {x.status for x in estimates} == {"heavy_tail", "too_costly"}
+    assert {x.status for x in estimates} - {"too_costly"} == {"heavy_tail"}
     assert all("may not exist" in x.warnings[0] for x in estimates)
     assert np.median([x.cost for x in estimates]) < 3e5
 

@@ -28,8 +28,10 @@ def runs(correction, seeds, **method):
         lambda k, z: 1e-4 * k * k * (1 + z),
         lambda k, z: 1e-4 * 2**k,
         lambda k, z: 0.01 * k * (1 + 3 * z),
+        lambda k, z: 1e-3 * 1.1**k * (1 + z),
+        lambda k, z: 1e-3 * k * (1 + z),
     ],
-    ids=["doubling", "noisy", "squares", "exact", "steady"],
+    ids=["doubling", "noisy", "squares", "exact", "steady", "slowly growing", "tiny and steady"],
 )
 def test_small_corrections_that_do_not_fall_are_seldom_called_converged(correction):
     stopped = [x for x in runs(correction, 12) if x.status != "converged"]
@@ -106,7 +108,8 @@ def test_a_run_is_given_up_only_for_growth_that_is_long_and_certain(variances, i
 
 def test_a_rare_event_on_a_coarser_level_counts_only_by_its_variance():
     rare = Row(0, 0.01, 10_000, kurtosis=1000)
-    assert 0.01 < levels(Row(), rare, Row(0, 1e-4, 8), hierarchy=EXPENSIVE)[-1].variance < 0.025
+    finest = levels(Row(), rare, Row(0, 1e-4, 8), hierarchy=EXPENSIVE)[-1]
+    assert finest.allowance == pytest.approx(2 * 0.01 / 9)  # twice that of a third of the spread
 
 
 def test_corrections_that_become_rarer_have_the_order_of_their_variance():

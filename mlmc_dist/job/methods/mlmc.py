@@ -9,7 +9,7 @@ from pydantic import Field, PlainValidator
 from mlmc_dist.core.readers import choice, count, flag, listed, number
 from mlmc_dist.core.sampler import Hierarchy
 from mlmc_dist.estimators.bias import Giles2008, Giles2015, Rates, Richardson, Robust, Rule
-from mlmc_dist.estimators.budget import AtBudget
+from mlmc_dist.estimators.budget import AtBudget, InRounds
 from mlmc_dist.estimators.continuation import FEWEST
 from mlmc_dist.estimators.pilot import Chosen
 from mlmc_dist.finance.exercise.jain.date_levels import DateLevels
@@ -52,7 +52,7 @@ class MLMC(Bounding):
         default=None, description="true to weight the coarser levels as control variates"
     )
     budget: Annotated[float, PlainValidator(number(above=0))] | None = Field(
-        default=None, description="the fine time steps to spend after the pilot, such as 2.56e8"
+        default=None, description="the cost to spend, the pilot included, such as 2.56e8"
     )
     finest_level: LevelNumber | None = Field(
         default=None, description="the level whose price a budget is spent on, such as 8"
@@ -126,22 +126,30 @@ class MLMC(Bounding):
                 remedy = "To limit the levels, give method.max_level."
                 raise self.refusal("finest_level", f"but only a budget has one. {remedy}")
             return
-        if not self._fixed_levels() and self.finest_level is None:
-            raise self.refusal("finest_level", "and method.budget needs it. Give one, such as 8.")
-        if (self.coarsest_level or 0) > (self.finest_level or 0):
+        if self.finest_level is not None and (self.coarsest_level or 0) > self.finest_level:
             raise self.refusal("coarsest_level", "which is above method.finest_level. Lower it.")
 
     def _at_budget(self, rule: Rule, budget: float, choose: bool, weighted: bool) -> AtBudget:
-        span = range(self.coarsest_level or 0, (self.finest_level or 0) + 1)
-        levels = self._fixed_levels() or tuple(span)
-        self.check_level(
-            "finest_level" if self.finest_level else "levels", levels[-1], rule.hierarchy
-        )
-        self.check_budget(budget, levels, rule.hierarchy)
-        pilot = self.sized("pilot", rule.hierarchy, 2 * FEWEST)
-        estimator = AtBudget(rule, levels, budget, pilot, choose, weighted)
+        hierarchy = rule.hierarchy
+        levels = self._fixed_levels() or self._span(hierarchy)
+        self.check_level("finest_level" if self.finest_level else "levels", levels[-1], hierarchy)
+        self.check_budget(budget, levels, hierarchy)
+        in_rounds = hierarchy.is_expensive and not (choose or weighted)
+        pilot = self.sized("pilot", hierarchy, FEWEST if in_rounds else 2 * FEWEST)
+        kind = InRounds if in_rounds else AtBudget
+        estimator = kind(rule, levels, budget, pilot, choose, weighted)
+        if self.pilot == MLMC.model_fields["pilot"].default:
+            estimator = estimator.with_affordable_pilot()
         self.check_cost("budget", estimator.forecast({}))
         return estimator
+
+    def _span(self, hierarchy: Hierarchy) -> tuple[int, ...]:
+        """The levels of a budget. They end with the last of a model's `costs`, if it has any."""
+        finest = hierarchy.listed_level if self.finest_level is None else self.finest_level
+        if finest is None:
+            raise self.refusal("finest_level", "and method.budget needs it. Give one, such as 8.")
+        self.check_level("coarsest_level", first := self.coarsest_level or 0, hierarchy)
+        return tuple(range(first, finest + 1))
 
     def _rule(self, hierarchy: Hierarchy) -> Rule:
         given = Rates(*(rate or math.nan for rate in (self.alpha, self.beta, self.gamma)))
