@@ -58,7 +58,7 @@ CASES = {
     "3-quantiles": quantiles(3),
     "19-quantiles": quantiles(19),
     "line": vector(line, 0.03),
-    "line-tight": vector(line, 0.003),
+    "line-tight": vector(line, 0.01),
     "square": vector(square, 0.05),
     "unrelated": vector(unrelated, 0.06),
 }

@@ -9,7 +9,7 @@ from scipy.stats import norm
 import mlmc_dist as md
 from benchmarks import distributions
 from benchmarks.distributions import CALL, DISCOUNT, GBM, call_law
-from mlmc_dist.estimators.statistics import smoothing
+from mlmc_dist.estimators.statistics import estimator, smoothing
 from mlmc_dist.results.report import summary
 from tests.support import REFERENCE, solve
 
@@ -335,3 +335,11 @@ def test_a_smoothed_statistic_states_the_error_that_a_hidden_spike_would_leave(a
     scores = [(x["statistic_value"] - exact) / x["statistic_unsmoothed_rmse"] for x in found]
     assert 0.3 < np.sqrt(np.mean(np.square(scores))) < 1.5
     assert "if a spike hides within" in summary(found[0])
+
+
+def test_a_quantile_that_the_last_bins_do_not_resolve_is_not_blamed_on_the_cost(monkeypatch):
+    monkeypatch.setattr(estimator, "_MOST_STAGES", 0)
+    job = levels(lambda k, a, b: np.where(b > 0, 1 + 1e-9 * a, a), costs=[1], batch=2**16)
+    result = run(job, quantiles=[0.7], rmse=1e-11)
+    assert result.attrs["status"] == "unresolved"
+    assert "More samples would not" in result.attrs["warnings"]
