@@ -213,15 +213,16 @@ class ExpensiveSamples(Multilevel):
         which. The first correction shows a jump only by straddling it. So it gets samples for
         plenty of the value's events, while one could matter, at up to the cost of all the rest.
         """
-        value, levels = self.levels[0].moments.fine, self.levels
-        if not (self.is_leading and value.m2 > 0) or self.rule.hierarchy.zero_count_cap:
+        value, levels, known = self.levels[0].moments.fine, self.levels, self.rule.hierarchy
+        if known.zero_count_cap or not self.is_leading or not (value.m2 > 0 or known.scale is None):
             return {}
+        kurtosis = value.kurtosis if value.m2 > 0 else math.inf
         costs = [wanted.get(x.term, x.samples) * x.sample_cost for x in levels]
         most = (self.max_cost or math.inf) / 4
-        several = min(HEAVY_EVENTS * value.kurtosis, most / levels[0].sample_cost)
+        several = min(HEAVY_EVENTS * kurtosis, most / levels[0].sample_cost)
         counts = [min(_BLIND_SAMPLES, max(several, _DETOUR * sum(costs) / levels[0].sample_cost))]
         if len(levels) > 1:
-            plenty = 2 * FEWEST_EVENTS * abs(value.kurtosis - 3)
+            plenty = 2 * FEWEST_EVENTS * abs(kurtosis - 3)
             affordable = min(sum(costs) - costs[1], most) / levels[1].sample_cost
             counts.append(min(plenty, 2 * event_size(value) / self.reachable, affordable))
         pairs = zip(counts, levels, strict=False)

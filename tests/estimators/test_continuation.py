@@ -197,6 +197,18 @@ def test_a_value_whose_first_samples_hold_one_small_event_is_sampled_further():
     assert lane.estimator.plan({series: Entry(samples, 1, stats)})[series] > 100
 
 
+def test_a_small_event_of_a_correction_does_not_size_a_value_that_has_yet_to_vary():
+    case = expensive.Case(lambda k, z: z[0], 0, {"costs": [1, 4]}, ())
+    estimator = expensive.lane_of(case, rmse=0.01).estimator
+    value, correction = estimator.plan({})
+    fine = np.array([0.0] * 14 + [0.01])
+    ledger = {
+        value: Entry(32, 1, {PRICE: TermMoments.of(np.zeros(32))}),
+        correction: Entry(15, 5, {PRICE: TermMoments.of(fine, 0.99 * fine)}),
+    }
+    assert estimator.plan(ledger)[value] > 100
+
+
 def test_a_result_says_what_its_few_samples_cannot_show():
     def result(**keys):
         model = md.Solver(function=expensive.CASES["quartering"].quantity, inputs=2, **keys)
