@@ -66,7 +66,7 @@ class Summary(NamedTuple):
 
     @property
     def coverage(self):
-        return np.mean(self.scores <= 1.96)
+        return np.mean(np.heaviside(1.96 - self.scores, 1))  # NaN if there is no score
 
     @property
     def width(self):
@@ -135,7 +135,7 @@ def _row(heading, name, summary):
         heading: name.replace("_", " "),
         "Jobs": f"{summary.jobs:,}",
         "Converged": percent(summary.converged),
-        "Estimates": f"{len(summary.scores):,}",
+        "Estimates": f"{np.sum(summary.scores >= 0):,}",
         "Worst score": f"{summary.worst:.1f}",
         "Coverage": percent(summary.coverage),
         "Stated / realised": f"{summary.width:.2f}",
