@@ -131,9 +131,12 @@ class Dispatcher:
     def _has_room(self, taken: int = 0) -> bool:
         if self._failure or not self._backlog:
             return False
-        most = _TASKS_PER_SLOT * self._capacity.slots
-        if self._capacity.may_grow:
-            most += _SHOWN_TASKS if self._backlog.expected(self._backlog.head) else 1
+        most, may_grow = float(_TASKS_PER_SLOT * self._capacity.slots), self._capacity.may_grow
+        if self._backlog.expected(self._backlog.head):
+            most += _SHOWN_TASKS * may_grow
+        else:  # thousands of single batches would keep Dask busy long after the first was timed
+            waited = time.monotonic() - self._began
+            most = min(most + may_grow, _MOST_AT_ONCE + waited * _PEAK_RATE / 2)
         return len(self._flying) + taken < most
 
     def _submit(self, loads: Sequence[list[Piece]]) -> None:

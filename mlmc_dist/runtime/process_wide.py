@@ -5,6 +5,7 @@ If each run restored what it had found, the last to end would leave another's se
 
 import contextlib
 import logging
+import sys
 import threading
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager
@@ -14,6 +15,8 @@ import dask.config
 from distributed.utils import silence_logging_cmgr
 
 _Layers = tuple[Mapping[str, Any], ...]
+
+_SWITCHES = 3200  # a second, for which the threads that want the GIL may ask in all
 
 _LOCK = threading.RLock()
 _APPLIED: dict[object, tuple[_Layers, dask.config.set]] = {}
@@ -42,6 +45,31 @@ class Shared:
             self._holders -= 1
             if not self._holders:
                 self._stack.close()
+
+
+class _Switching:
+    """A thread that waits for the GIL wakes at each switch interval to ask for it. With hundreds
+    of threads that alone fills the cores, so the interval grows with those that are inside."""
+
+    def __init__(self) -> None:
+        self._threads, self._usual = 0, 0.0
+
+    def __enter__(self) -> None:
+        self._count(1)
+
+    def __exit__(self, *_: object) -> None:
+        self._count(-1)
+
+    def _count(self, change: int) -> None:
+        with _LOCK:
+            self._threads += change
+            usual = self._usual or sys.getswitchinterval()
+            if (needed := self._threads / _SWITCHES) > usual or self._usual:
+                sys.setswitchinterval(max(needed, usual))
+                self._usual = usual if needed > usual else 0.0
+
+
+SWITCHING = _Switching()
 
 
 @contextlib.contextmanager

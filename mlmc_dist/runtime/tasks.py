@@ -20,11 +20,13 @@ from mlmc_dist.core.sampler import Sampler
 from mlmc_dist.core.terms import Batch
 from mlmc_dist.core.tree import Merge, Node, graft
 from mlmc_dist.runtime import blas
+from mlmc_dist.runtime.process_wide import SWITCHING
 from mlmc_dist.version import __version__
 
 _STOPPED: dict[str, "Failure | None"] = {}
 """The runs that want no more batches from this process, each with its failure here, if any."""
 _MOST_STOPPED = 256
+_MOST_PROFILED = 64  # threads
 
 LOCAL_THREADS = ContextVar("local_threads", default=1)
 """Of the threaded scheduler, in the tasks that it runs."""
@@ -190,8 +192,10 @@ def run_pieces(version: str, pickled: Sequence[bytes | Payload]) -> bytes:
             f"The worker {here().name} on {socket.gethostname()} has mlmc_dist "
             f"{release()}, and this run has {version}. Install the same versions on both."
         )
-    task, *arguments = (x.load() if isinstance(x, Payload) else _load(x) for x in pickled)
-    return pickle.dumps(task(*arguments))
+    _slow_profiler()
+    with SWITCHING:
+        task, *arguments = (x.load() if isinstance(x, Payload) else _load(x) for x in pickled)
+        return pickle.dumps(task(*arguments))
 
 
 def release() -> str:
@@ -211,6 +215,14 @@ def here() -> Place:
     except ValueError:
         return Place("driver", LOCAL_THREADS.get())
     return Place(str(worker.name), worker.state.nthreads)
+
+
+def _slow_profiler() -> None:
+    """Dask reads every thread's stack each 10 ms. With hundreds, that never lets go of the GIL."""
+    if here().threads > _MOST_PROFILED:
+        with contextlib.suppress(ValueError, KeyError):  # no worker, or no profiler
+            profiler = get_worker().periodic_callbacks["profile"]
+            profiler.callback_time = max(profiler.callback_time, 1000)
 
 
 def _load(pickled: bytes) -> Any:

@@ -1,7 +1,9 @@
 """How work reaches a worker's threads, and what is kept when some is slow, fails or is lost."""
 
+import contextlib
 import os
 import pickle
+import sys
 import threading
 import time
 
@@ -10,10 +12,11 @@ import pytest
 import xarray as xr
 from dask.callbacks import Callback
 from distributed import Future, Status, get_task_stream, get_worker
+from tornado.ioloop import PeriodicCallback
 
 import mlmc_dist as md
 from mlmc_dist.core.ledger import RunState
-from mlmc_dist.runtime import dispatcher, submission
+from mlmc_dist.runtime import dispatcher, submission, tasks
 from mlmc_dist.runtime.checkpoint import Checkpoint, decode, encode
 from mlmc_dist.runtime.clusters import deferred, local
 from mlmc_dist.runtime.clusters.base import Attached
@@ -218,6 +221,23 @@ def test_a_failure_whose_outcome_is_lost_comes_again_with_the_next_task():
     outcome = Task("lost failure", [(max, range(1))], max, allowance=0)([], 0)
     assert outcome.nodes == [[]]
     assert "ZeroDivisionError" in str(outcome.failure.error())
+
+
+def test_hundreds_of_tasks_switch_less_often_while_they_run():
+    usual = sys.getswitchinterval()
+    with contextlib.ExitStack() as stack:
+        for _ in range(640):
+            stack.enter_context(tasks.SWITCHING)
+        assert sys.getswitchinterval() == pytest.approx(0.2, rel=0.05)
+    assert sys.getswitchinterval() == pytest.approx(usual, rel=1e-3)
+
+
+def test_dasks_profiler_is_slowed_on_a_worker_of_many_threads(wide, monkeypatch):
+    (worker,) = wide.client.cluster.workers.values()
+    monkeypatch.setitem(worker.periodic_callbacks, "profile", PeriodicCallback(id, 10))
+    monkeypatch.setattr(tasks, "_MOST_PROFILED", 1)
+    md.run(job(rmse=0.5), client=wide.client)
+    assert worker.periodic_callbacks["profile"].callback_time == 1000
 
 
 def test_batches_that_become_slow_are_shared_out_again(wide, monkeypatch):
