@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import xarray as xr
 from dask.callbacks import Callback
-from distributed import Future, Status, get_task_stream, get_worker
+from distributed import Future, SchedulerPlugin, Status, get_task_stream, get_worker
 from tornado.ioloop import PeriodicCallback
 
 import mlmc_dist as md
@@ -73,19 +73,22 @@ def test_a_worker_is_filled_and_no_more_by_tasks_of_many_batches(wide):
 
 
 def test_tasks_are_named_by_their_term_and_pinned_to_no_worker(wide):
-    def look(progress):
-        for task in list(scheduler.tasks.values()):
-            pins.add(task.worker_restrictions or task.host_restrictions or None)
+    class Pins(SchedulerPlugin):
+        def transition(self, key, *_, **__):
+            if task := scheduler.tasks.get(key):
+                pins.add(bool(task.worker_restrictions or task.host_restrictions))
 
     scheduler, pins = wide.client.cluster.scheduler, set()
+    scheduler.add_plugin(Pins(), name="pins")
     with get_task_stream(wide.client) as stream:
-        md.run(job(budget=1e5, levels=[0, 2, 5]), client=wide.client, progress=look)
+        md.run(job(budget=1e5, levels=[0, 2, 5]), client=wide.client)
+    scheduler.remove_plugin("pins")
     assert {x["key"].partition("-")[0] for x in stream.data} == {
         "level_0",
         "level_2_0",
         "level_5_2",
     }
-    assert pins == {None}
+    assert pins == {False}
 
 
 @pytest.mark.parametrize(
