@@ -12,7 +12,7 @@ from distributed import Client
 
 from mlmc_dist.core.errors import ClusterError, JobError, SamplingError
 from mlmc_dist.core.origin import reading_store
-from mlmc_dist.job.background import BackgroundRun, frozen
+from mlmc_dist.job.background import BackgroundRun
 from mlmc_dist.job.cautions import is_raised
 from mlmc_dist.job.execution import (
     Execution,
@@ -83,9 +83,10 @@ def submit(
     The run keeps your functions, and the variables that they use, as they are now. It shows no
     bar, and calls `progress` on a thread of its own.
     """
-    loaded, invocation = frozen(load_job(job, set)), Invocation.of(job, as_settings(set))
+    loaded, invocation = load_job(job, set), Invocation.of(job, as_settings(set))
     path = None if store is None else store_path(store).absolute()
     execution = Execution(loaded, path, accept_changes=accept_changes, invocation=invocation)
+    execution.freeze()
     placement = Placement(client, cluster, workers)
     _begin(progress, [*execution.cautions, *placement.cautions()])
     checked = partial(_checked, raised=execution.cautions)
@@ -129,11 +130,8 @@ def _begin(progress: Reporter | None, cautions: list[str]) -> None:
 def _complete(execution: Execution, placement: Placement, progress: Reporter | None) -> xr.Dataset:
     """A run with no store is given one if it is stopped in a notebook, by a wall time, or late."""
     is_shown = in_notebook() and not progress
-    with (
-        cell_display(execution.job.model.is_expensive)
-        if is_shown
-        else nullcontext(progress) as report
-    ):
+    display = cell_display(execution.job.model.is_expensive) if is_shown else nullcontext(progress)
+    with display as report:
         reminder = StoreReminder(report, "Stopping it saves it. Next time, give it a store.")
         try:
             return execution.complete(placement, report if execution.path else reminder)

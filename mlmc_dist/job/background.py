@@ -2,7 +2,6 @@
 
 import contextlib
 import os
-import pickle
 import threading
 import weakref
 from collections.abc import Callable
@@ -10,24 +9,9 @@ from concurrent.futures import CancelledError, Future
 
 import xarray as xr
 
-from mlmc_dist.core.pickling import dumps
 from mlmc_dist.job.execution import Execution, Reporter
 from mlmc_dist.job.progress import Clock
-from mlmc_dist.job.schema import Job
-from mlmc_dist.runtime.checks.copies import check_copies
 from mlmc_dist.runtime.driver import Progress
-
-
-def frozen(job: Job) -> Job:
-    """With copies of its functions, so that later cells cannot change what they compute."""
-    if not (functions := job.study().functions):
-        return job
-    check_copies(functions)
-    try:
-        copy: Job = pickle.loads(dumps(job))
-    except Exception:  # sending it to a worker will fail too, and say why
-        return job
-    return copy
 
 
 class BackgroundRun:

@@ -42,8 +42,8 @@ def with_cautions(
         found = lines(texts.flat[k])
         if not any(NO_TELESCOPE in line for line in found):
             found += _mismatches(own, state, _FALSE_ALARM / len(points))[:1]
-        if _has_no_corrections(own, state):
-            found += model.on_equal_levels()
+        if (cautions := model.on_equal_levels()) and _has_no_corrections(own, state):
+            found += cautions
         found += _skipped(failures[k])
         if len(counted := failures[k].values()) > 1 and not any(x.dropped for x in counted):
             found += model.on_no_failures(min(x.samples for x in counted))

@@ -3,6 +3,7 @@
 import contextlib
 import itertools
 import os
+import pickle
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +15,7 @@ from mlmc_dist.core.compiled import check_compiler
 from mlmc_dist.core.errors import StoreError
 from mlmc_dist.core.functions import Absent
 from mlmc_dist.core.ledger import RunState
+from mlmc_dist.core.pickling import dumps
 from mlmc_dist.job import dry_run
 from mlmc_dist.job.cautions import with_cautions
 from mlmc_dist.job.invocation import Invocation
@@ -32,6 +34,7 @@ from mlmc_dist.results.report import (
 from mlmc_dist.runtime import blas, store
 from mlmc_dist.runtime.agenda import Agenda
 from mlmc_dist.runtime.checkpoint import Checkpoint
+from mlmc_dist.runtime.checks.copies import check_copies
 from mlmc_dist.runtime.checks.notes import NOTES
 from mlmc_dist.runtime.clusters import Placement
 from mlmc_dist.runtime.driver import Progress, drive
@@ -95,6 +98,14 @@ class Execution:
     def cautions(self) -> list[str]:
         """The job's likely slips, which are known before any sample is."""
         return shortlist(line for point in self._study.cautions for line in point)
+
+    def freeze(self) -> None:
+        """Go on with copies of the functions, so that later cells cannot change their results."""
+        if self.has_functions:
+            check_copies(self._study.functions)
+            with contextlib.suppress(Exception):  # sending it will fail too, and say why
+                self.job = pickle.loads(dumps(self.job))
+            self._study = self.job.study()
 
     def complete(self, placement: Placement, report: Reporter | None = None) -> xr.Dataset:
         placement.check_machine()
